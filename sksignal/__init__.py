@@ -1,0 +1,27 @@
+"""Extract hidden signals from noisy time series, with the scikit-learn interface."""
+
+from sksignal import datasets, distributions, models
+from sksignal._estimation.estimate import estimate
+from sksignal._estimation.result import Estimation
+from sksignal._estimators.kalman import KalmanFilter, KalmanSmoother
+from sksignal._estimators.stream import Stream
+from sksignal._series.posterior import Forecast, Posterior
+from sksignal.models import Free, Paths, StateSpaceModel
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Estimation",
+    "Forecast",
+    "Free",
+    "KalmanFilter",
+    "KalmanSmoother",
+    "Paths",
+    "Posterior",
+    "StateSpaceModel",
+    "Stream",
+    "datasets",
+    "distributions",
+    "estimate",
+    "models",
+]

@@ -1,0 +1,1 @@
+"""The methods, on arrays. No subpackage imports another."""

@@ -1,0 +1,101 @@
+"""What every method offers the estimators: one pass over rows, from a carry."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from sksignal._utils.typing import Array
+from sksignal.models._rows import Rows
+
+
+class Request(NamedTuple):
+    """What a pass is to compute. An engine may return more where that is free.
+
+    Attributes
+    ----------
+    of : {"states", "observations"}
+        The states, or a fresh draw of each row's observations.
+    horizon : int
+        Row ``t`` uses the rows up to ``t - horizon``. The first ``horizon`` rows of a
+        pass may be wrong unless it begins the series: the caller overlaps passes.
+    point : bool
+        Only the point estimate is needed, which need not be the mean.
+    spread : bool
+        Whether standard deviations are needed.
+    levels : tuple of float
+        The quantiles that are needed.
+    likelihood : bool
+        Whether one-step log predictive densities and diagnostics are needed.
+    """
+
+    of: Literal["states", "observations"] = "states"
+    horizon: int = 0
+    point: bool = False
+    spread: bool = False
+    levels: tuple[float, ...] = ()
+    likelihood: bool = False
+
+
+@dataclass(slots=True)
+class Result:
+    """The outcome of a pass over ``n`` rows.
+
+    Attributes
+    ----------
+    mean, std : ndarray of shape (n, dim)
+    quantiles : ndarray of shape (n, dim, n_levels)
+    log_density : ndarray of shape (n,)
+        Zero for a row with no observed cell.
+    diagnostics : dict of ndarray of shape (n,) or (n, n_observations)
+    carry : object
+        What a later pass needs in order to continue after these rows.
+    """
+
+    mean: Array
+    std: Array | None = None
+    quantiles: Array | None = None
+    log_density: Array | None = None
+    diagnostics: dict[str, Array] = field(default_factory=dict)
+    carry: Any = None
+
+    def __getitem__(self, rows: slice | Array) -> "Result":
+        std, quantiles, log_density = (
+            None if array is None else array[rows]
+            for array in (self.std, self.quantiles, self.log_density)
+        )
+        diagnostics = {name: array[rows] for name, array in self.diagnostics.items()}
+        return Result(
+            self.mean[rows], std, quantiles, log_density, diagnostics, self.carry
+        )
+
+
+class Engine(ABC):
+    """A method prepared for one model. A pass changes neither it nor the carry."""
+
+    @abstractmethod
+    def run(self, carry: Any, rows: Rows, request: Request) -> Result:
+        """Pass over ``rows``; the carry is None where they begin the series."""
+
+    def advance(self, carry: Any, rows: Rows) -> Any:
+        """Return the carry after ``rows``."""
+        return self.run(carry, rows, Request(point=True)).carry
+
+    def run_many(
+        self, series: Sequence[tuple[Any, Rows]], request: Request
+    ) -> list[Result] | None:
+        """Pass over several (carry, rows) at once; None where that gains nothing."""
+        return None
+
+    def forecast(self, carry: Any, rows: Rows, request: Request) -> Result:
+        """Pass over future rows, which hold no observations."""
+        return self.run(carry, rows, request)
+
+
+def gaussian_quantiles(mean: Array, std: Array, levels: Sequence[float]) -> Array:
+    """Return quantiles of shape (n, dim, n_levels); ``std`` may be infinite."""
+    z = ndtri(levels)
+    return mean[..., None] + np.where(z == 0, 0.0, std[..., None]) * z

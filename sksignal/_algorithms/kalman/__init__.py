@@ -1,0 +1,1 @@
+"""Exact filtering and smoothing of linear Gaussian models."""

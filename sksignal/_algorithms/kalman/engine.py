@@ -1,0 +1,138 @@
+"""The Kalman filter and smoother behind the engine interface."""
+
+import numpy as np
+
+from sksignal._algorithms.engine import Engine, Request, Result, gaussian_quantiles
+from sksignal._algorithms.kalman.backward import Smoother
+from sksignal._algorithms.kalman.forward import (
+    Filtered,
+    Moments,
+    State,
+    System,
+    kalman_filter,
+)
+from sksignal._algorithms.kalman.moments import mapped, predicted, standard_deviations
+from sksignal._utils.errors import RowError
+from sksignal._utils.memory import check_memory
+from sksignal._utils.typing import Array
+from sksignal.models._process import Process
+from sksignal.models._rows import Rows
+from sksignal.models._system import (
+    gaussian_start,
+    is_constant,
+    matrices,
+    nonlinear_part,
+)
+
+_METHODS = ("transition", "observation")
+
+
+class KalmanEngine(Engine):
+    """Filters exactly. The carry is the last filtered ``State``."""
+
+    def __init__(self, process: Process) -> None:
+        process.require_laws("A Kalman method")
+        part, start = nonlinear_part(process), gaussian_start(process)
+        if part or start is None:
+            raise ValueError(
+                f"The Kalman methods need a linear Gaussian model, and {process.name}."
+                f"{part}() does not declare one: initial() must be Gaussian or Diffuse, "
+                "and the others LinearNormal(x, ...) of the x they were given. "
+                "XMCFilter works on any model that can be simulated."
+            )
+        self.process = process
+        self.initial = State.initial(start)
+        unit_steps = Rows(np.empty((1, 0)))
+        self._constant = None
+        if all(is_constant(process, method, unit_steps) for method in _METHODS):
+            self._constant = self.system(unit_steps)
+
+    def system(self, rows: Rows) -> System:
+        """Return the matrices for ``rows``."""
+        if self._constant is not None and rows.dt is None:
+            return self._constant
+        return System(*(matrices(self.process, method, rows) for method in _METHODS))
+
+    def log_likelihood(self, rows: Rows) -> float:
+        """Return the log-likelihood of a whole series."""
+        filtered = kalman_filter(self.system(rows), self.initial, rows, likelihood=True)
+        return float(filtered.log_density.sum())
+
+    def run(self, carry: State | None, rows: Rows, request: Request) -> Result:
+        system, state = self.system(rows), carry or self.initial
+        spread = request.spread or bool(request.levels)
+        direct = request.of == "states" and not request.horizon
+        filtered = kalman_filter(
+            system,
+            state,
+            rows,
+            variances=spread and direct,
+            covs=spread and not direct,
+            likelihood=request.likelihood,
+        )
+        moments = filtered.moments
+        for _ in range(request.horizon):
+            moments = predicted(moments, system.transition, state, rows.start == 0)
+        return _result(moments, filtered, system, request)
+
+
+class KalmanSmoothingEngine(KalmanEngine):
+    """Smooths exactly, and draws whole paths."""
+
+    def run(self, carry: State | None, rows: Rows, request: Request) -> Result:
+        state = carry or self.initial
+        smoother = self._smoother(state, rows, request.likelihood)
+        moments = smoother.moments(rows.values, state.mean, rows.start == 0)
+        return _result(moments, smoother.filtered, smoother.system, request)
+
+    def advance(self, carry: State | None, rows: Rows) -> State:
+        return super().run(carry, rows, Request()).carry
+
+    def sample(
+        self, carry: State | None, rows: Rows, rng: np.random.Generator, n_draws: int
+    ) -> Array:
+        """Draw paths given all of ``rows``, shape (n_draws, n, n_states)."""
+        state, first = carry or self.initial, rows.start == 0
+        smoother = self._smoother(state, rows, False)
+        if (unknown := smoother.flats.any(axis=(1, 2))).any():
+            raise RowError(
+                rows.start + int(unknown.argmax()),
+                "the data do not identify a diffuse state, so it cannot be drawn. Give "
+                "it a proper initial law, or more rows.",
+            )
+        means = smoother.means(rows.values[None], state.mean, first)
+        return means + smoother.errors(state.cov, first, rng, n_draws)
+
+    def _smoother(self, state: State, rows: Rows, likelihood: bool) -> Smoother:
+        (n, p), m = rows.values.shape, len(state.mean)
+        check_memory(
+            8.0 * n * (2 * m * m + m * p + p * p),
+            "Smoothing",
+            "Smooth the series in overlapping parts, or use KalmanFilter.",
+        )
+        system = self.system(rows)
+        filtered = kalman_filter(
+            system, state, rows, covs=True, gains=True, likelihood=likelihood
+        )
+        return Smoother.prepare(system, filtered)
+
+
+def _result(
+    moments: Moments, filtered: Filtered, system: System, request: Request
+) -> Result:
+    if request.of == "observations":
+        moments = mapped(moments, system.observation)
+    result = Result(moments.means, carry=filtered.end)
+    if request.spread or request.levels:
+        variances = filtered.variances
+        if len(moments.covs):
+            variances = moments.covs.diagonal(axis1=1, axis2=2)
+        result.std = standard_deviations(variances, moments.flats)
+        if request.levels:
+            result.quantiles = gaussian_quantiles(
+                result.mean, result.std, request.levels
+            )
+    if request.likelihood:
+        result.log_density = filtered.log_density
+        result.diagnostics = {"innovation": filtered.innovations}
+    return result

@@ -1,0 +1,1 @@
+"""Estimating the static parameters that a model leaves free."""

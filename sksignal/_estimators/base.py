@@ -1,0 +1,366 @@
+"""The flow that every estimator shares."""
+
+from abc import ABC, abstractmethod
+from copy import deepcopy
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from sksignal._algorithms.engine import Engine, Request
+from sksignal._estimation.estimate import check_model, estimate_panel
+from sksignal._estimators.forecasting import forecast
+from sksignal._estimators.output import LabelledOutput
+from sksignal._estimators.runner import Position, Runner
+from sksignal._estimators.stream import Stream
+from sksignal._series.panel import Panel, read_panel
+from sksignal._series.posterior import Forecast, Posterior
+from sksignal._series.schema import Schema
+from sksignal._utils.checks import check_choice, check_int
+from sksignal._utils.parallel import Workers
+from sksignal._utils.random import make_seed
+from sksignal._utils.storage import stamp, unstamp
+from sksignal._utils.typing import Array
+from sksignal.models import LocalLevel, Paths, StateSpaceModel
+from sksignal.models._process import Process
+
+
+class Source(NamedTuple):
+    """What ``fit`` was given, for a subclass to prepare from.
+
+    Attributes
+    ----------
+    model : StateSpaceModel or None
+        A private copy. It may have free parameters only where there is a ``panel``.
+    schema : Schema
+    panel : Panel or None
+        The series, in ``fit(X)``.
+    paths : Paths or None
+        The paths, in ``fit(paths)``.
+    from_paths : bool
+        Whether there is no ``model`` argument, so that the paths are the source.
+    """
+
+    model: StateSpaceModel | None
+    schema: Schema
+    panel: Panel | None = None
+    paths: Paths | None = None
+    from_paths: bool = False
+
+
+class Prepared(NamedTuple):
+    """What a subclass made of a ``Source``; ``attributes`` are set on success."""
+
+    engine: Engine
+    process: Process | None
+    state_names: list[str]
+    attributes: dict[str, Any]
+
+
+class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
+    """Owns the public calls. A subclass stores its arguments and builds an engine."""
+
+    _causal: ClassVar[bool]
+    #: Whether the first pass of ``infer`` also gives the spread and the likelihood.
+    _infers_at_once: ClassVar[bool] = True
+    model: StateSpaceModel | None
+    carry_state: bool | str
+
+    @abstractmethod
+    def _prepare(self, source: Source) -> Prepared:
+        """Check the method's own arguments and build its engine, changing nothing."""
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Prepare for a model, for simulated paths or for a series.
+
+        Parameters
+        ----------
+        X : StateSpaceModel, Paths or array-like of shape (n_steps, n_columns)
+            A model takes the place of the ``model`` argument, and may have no free
+            parameters. Paths stand for their own model where there is no ``model``
+            argument. A series, or many, is used to estimate what ``model`` leaves
+            free; with no model, each column has its own local level.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
+        check_choice("carry_state", self.carry_state, ("auto", True, False))
+        horizon = check_int("horizon", getattr(self, "horizon", 0), 0)
+        source = self._source(X)
+        engine, process, state_names, attributes = self._prepare(source)
+        schema = source.schema
+        if source.panel is None:
+            shaped = source.paths.shape[2] if source.paths else schema.n_observed or 1
+            schema = schema.learn(None, process.n_observations if process else shaped)
+        runner = Runner(
+            engine, process, schema, state_names, self._causal, horizon,
+            self.carry_state, self._workers(),
+        )  # fmt: skip
+        if source.panel is not None and self.carry_state:
+            for series in source.panel.series:
+                runner.origins[series.key] = runner.finish(
+                    runner.plan(series, Position())
+                )
+
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        vars(self).update(attributes, _runner=runner)
+        self.model_ = deepcopy(process.model) if process else None
+        columns = schema.fitted or (schema.declared and schema.declared + schema.inputs)
+        self.n_features_in_ = len(columns) or (schema.n_observed or 0) + len(
+            schema.inputs
+        )
+        if columns and all(isinstance(name, str) for name in columns):
+            self.feature_names_in_ = np.array(columns, dtype=object)
+        return self
+
+    def _source(self, X: Any) -> Source:
+        owner, paths = type(self).__name__, X if isinstance(X, Paths) else None
+        if isinstance(X, type):
+            check_model(X)
+        model = X if isinstance(X, StateSpaceModel) else self.model
+        from_paths = paths is not None and model is None
+        if from_paths:
+            model = X.model
+        elif model is None:
+            model = self._default_model()
+        if model is not None:
+            check_model(model)
+        schema = Schema(owner) if model is None else Schema.of(model, owner)
+        if paths is not None or X is model:
+            return Source(deepcopy(model), schema, None, paths, from_paths)
+        panel = read_panel(X, schema)
+        return Source(
+            deepcopy(model), schema.learn(panel.labels, len(panel.observed)), panel
+        )
+
+    def _default_model(self) -> StateSpaceModel | None:
+        return LocalLevel()
+
+    def _resolve(self, source: Source) -> tuple[Process, list[str], dict[str, Any]]:
+        """Estimate what is free. Return the process, the states' names, attributes."""
+        model, panel, attributes = source.model, source.panel, {}
+        if model is None:
+            raise ValueError(
+                f"{type(self).__name__} needs a model, and these paths carry none. Pass "
+                "model=, or use XMCFilter, which learns from the paths themselves."
+            )
+        if panel is not None:
+            attributes["estimation_"] = None
+            if model._free_names():
+                attributes["estimation_"] = estimation = estimate_panel(model, panel)
+                model = deepcopy(estimation.model)
+        process = Process(model)
+        if panel is not None:
+            expected = source.schema.learn(None, process.n_observations)
+            expected.select(None, len(panel.observed) + len(expected.inputs))
+            panel.check_support(process.supports)
+        columns = [str(name) for name in source.schema.observed]
+        columns = columns or [f"y{j}" for j in range(process.n_observations)]
+        return process, model._label_states(process.n_states, columns), attributes
+
+    def _workers(self) -> Workers:
+        n_jobs = getattr(self, "n_jobs", None)
+        if n_jobs is not None and (
+            not isinstance(n_jobs, int | np.integer) or not n_jobs
+        ):
+            raise ValueError(
+                f"n_jobs must be None or a non-zero integer; got {n_jobs!r}."
+            )
+        return Workers(n_jobs, getattr(self, "verbose", 0))
+
+    def _seed(self) -> int:
+        return make_seed(getattr(self, "random_state", 0))
+
+    def _fitted(self) -> Runner:
+        check_is_fitted(self)
+        return vars(self)["_runner"]
+
+    def transform(self, X: Any) -> Any:
+        """Estimate the states.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_steps, n_columns)
+            A series, with NaN for missing cells. Many series are ``Paths``, an array
+            of shape (n_series, n_steps, n_columns) or a frame indexed by
+            (series, time).
+
+        Returns
+        -------
+        ndarray of shape (n_steps, n_states)
+            With a leading axis of series for 3-D input. Under ``set_output``, a frame
+            on the index of ``X``.
+        """
+        return self._labelled(*self._estimate_states(X))
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit to a series or to paths, then estimate their states from the start.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_steps, n_columns)
+            As in :meth:`transform`.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        ndarray of shape (n_steps, n_states)
+        """
+        if isinstance(X, StateSpaceModel):
+            X.__array__()
+        return self._labelled(*self.fit(X)._estimate_states(X, fresh=True))
+
+    def _estimate_states(self, X: Any, fresh: bool = False) -> tuple[Array, Panel]:
+        runner = self._fitted()
+        panel, passes = runner.enter(X, fresh)
+        runner.warn_if_uninformed(passes)
+        results = runner.run(passes, Request(horizon=runner.horizon, point=True))
+        return panel.gather([result.mean for result in results]), panel
+
+    def infer(self, X: Any) -> Posterior:
+        """Estimate the states with their uncertainty.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_steps, n_columns)
+            As in :meth:`transform`.
+
+        Returns
+        -------
+        Posterior
+            Means, standard deviations, quantiles and the log-likelihood.
+        """
+        runner = self._fitted()
+        panel, passes = runner.enter(X)
+        runner.warn_if_uninformed(passes)
+        request = Request(
+            horizon=runner.horizon,
+            spread=self._infers_at_once,
+            levels=vars(self).get("_levels", ()),
+            likelihood=self._infers_at_once,
+        )
+        return Posterior(
+            partial(runner.run, passes), request, panel, runner.state_names
+        )
+
+    def forecast(
+        self, X: Any, steps: int, *, exog: Any = None, index: Any = None
+    ) -> Forecast:
+        """Forecast the states and observations after the last row of ``X``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_steps, n_columns)
+            As in :meth:`transform`.
+        steps : int
+            The number of rows to forecast.
+        exog : array-like of shape (steps, n_inputs), optional
+            The future inputs, where the model has ``exog_names``.
+        index : pandas Index of length steps, optional
+            The future times. By default the index of ``X`` is continued; where it
+            has no frequency, the rows are labelled by steps ahead.
+
+        Returns
+        -------
+        Forecast
+            Its ``states`` and ``observations`` are each a :class:`Posterior`.
+        """
+        runner = self._fitted()
+        panel, passes = runner.enter(X)
+        ends = [runner.finish(one, horizon=0) for one in passes]
+        return forecast(runner, panel, ends, steps, exog, index)
+
+    def score(self, X: Any, y: Any = None, sample_weight: None = None) -> float:
+        """Score the fit; higher is better.
+
+        Parameters
+        ----------
+        X : Paths or array-like of shape (n_steps, n_columns)
+            Paths with their true states, or a series.
+        y : None
+            Ignored.
+        sample_weight : None
+            Rows cannot be weighted. A Pipeline passes None here.
+
+        Returns
+        -------
+        float
+            For ``Paths``, minus the mean squared error of the states. For a series,
+            the mean one-step log predictive density of the rows with an observation.
+        """
+        runner = self._fitted()
+        if sample_weight is not None:
+            raise ValueError("sample_weight is not supported: leave it as None.")
+        if isinstance(X, Paths):
+            return -self._mean_squared_error(X)
+        panel, passes = runner.enter(X)
+        n_rows = sum((~np.isnan(s.values)).any(axis=1).sum() for s in panel.series)
+        if not n_rows:
+            raise ValueError("X is missing in every row, so there is nothing to score.")
+        results = runner.run(passes, Request(likelihood=True))
+        return float(sum(np.sum(r.log_density) for r in results) / n_rows)  # type: ignore[arg-type]
+
+    def _mean_squared_error(self, paths: Paths) -> float:
+        estimates, _ = self._estimate_states(paths)
+        truth = self._truth(paths)
+        if truth.shape[2] != estimates.shape[1]:
+            raise ValueError(
+                f"The paths have {truth.shape[2]} states, and the fitted model "
+                f"{estimates.shape[1]}."
+            )
+        errors = (
+            estimates.reshape(len(paths), -1, truth.shape[2])[:, : truth.shape[1]]
+            - truth
+        )
+        return float(np.mean(errors**2))
+
+    def _truth(self, paths: Paths) -> Array:
+        return paths.states
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the names of the states, as an array of shape ``(n_states,)``."""
+        names = self._fitted().state_names
+        if input_features is not None:
+            if len(input_features) != self.n_features_in_:
+                raise ValueError(
+                    "input_features should have length equal to the number of features "
+                    f"({self.n_features_in_}); got {len(input_features)}."
+                )
+            seen = getattr(self, "feature_names_in_", input_features)
+            if not np.array_equal(seen, input_features):
+                raise ValueError("input_features is not equal to feature_names_in_.")
+        return np.array(names, dtype=object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stamp(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(unstamp(state, type(self).__name__))
+
+
+class Filter(SignalEstimator):
+    """An estimator whose row ``t`` uses the rows up to ``t``."""
+
+    _causal = True
+
+    def stream(self) -> Stream:
+        """Start filtering rows one at a time.
+
+        Returns
+        -------
+        Stream
+            Its ``update(row, time=None)`` gives what ``transform`` gives for that row.
+        """
+        return Stream(self._fitted())

@@ -1,0 +1,81 @@
+"""Forecasts: a pass over future rows that hold no observations."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksignal._algorithms.engine import Engine, Request, Result
+from sksignal._estimators.runner import Pass, Position, Runner, labelled
+from sksignal._series.panel import Panel, Series
+from sksignal._series.posterior import Forecast, Posterior
+from sksignal._series.times import sort_times
+from sksignal._utils.checks import check_int
+from sksignal.models._clock import read_exog
+
+
+def forecast(
+    runner: Runner,
+    past: Panel,
+    ends: list[Position],
+    steps: int,
+    exog: Any,
+    index: Any,
+) -> Forecast:
+    """Forecast each series of ``past`` from its end."""
+    steps = check_int("steps", steps)
+    by_series = isinstance(getattr(exog, "index", None), pd.MultiIndex)
+    passes, labels = [], []
+    for series, end in zip(past.series, ends, strict=True):
+        own = exog.loc[series.key] if by_series else exog
+        inputs = read_exog(own, runner.schema.inputs, steps)
+        times, label = _future(end, steps, index)
+        blank = np.full((steps, len(past.observed)), np.nan)
+        passes.append(runner.plan(Series(blank, inputs, times, series.key), end))
+        labels.append(label)
+    whole = labels[0]
+    if past.series[0].key is not None:
+        keys = [series.key for series in past.series]
+        names = [past.index.names[0], whole.name or past.index.names[1]]
+        whole = pd.concat(
+            [pd.Series(0, at) for at in labels], keys=keys, names=names
+        ).index
+    panel = Panel([one.series for one in passes], None, past.observed, whole)
+    compute = partial(_run, runner.engine, passes)
+    columns = runner.schema.observed or [
+        f"y{label}" if past.labels is None else label for label in past.observed
+    ]
+    return Forecast(
+        Posterior(compute, Request("states"), panel, runner.state_names),
+        Posterior(compute, Request("observations"), panel, columns),
+    )
+
+
+def _future(end: Position, steps: int, index: Any) -> tuple[pd.Index | None, pd.Index]:
+    """Return the future times if they are known, and the labels of the rows."""
+    if index is not None:
+        times, order = sort_times(label := pd.Index(index))
+        early = (
+            times is not None and end.calendar and not end.calendar.precedes(times[0])
+        )
+        if len(label) != steps or order is not None or early:
+            raise ValueError(
+                f"index must hold {steps} increasing times after the end of X; got "
+                f"{label}."
+            )
+        return times, label
+    if end.calendar is None:
+        return None, pd.RangeIndex(end.t, end.t + steps)
+    if (times := end.calendar.continued(steps)) is None:
+        return None, pd.RangeIndex(1, steps + 1, name="steps_ahead")
+    return times, times
+
+
+def _run(engine: Engine, passes: list[Pass], request: Request) -> list[Result]:
+    results = []
+    for one in passes:
+        with labelled(one):
+            result = engine.forecast(one.origin.carry, one.rows, request)
+        results.append(result[one.n_before :])
+    return results

@@ -1,0 +1,113 @@
+"""The Kalman filter and smoother."""
+
+from sksignal._algorithms.kalman.engine import KalmanEngine, KalmanSmoothingEngine
+from sksignal._estimators.base import Filter, Prepared, Source
+from sksignal._estimators.smoother import PathSmoother
+from sksignal._utils.typing import Seed
+from sksignal.models import StateSpaceModel
+
+
+class KalmanFilter(Filter):
+    """The exact filter of a linear Gaussian model.
+
+    It handles diffuse and stationary starts, missing cells, correlated and
+    semidefinite noise, and matrices that change with time.
+
+    Parameters
+    ----------
+    model : StateSpaceModel, optional
+        Its transition and observation must be ``LinearNormal``. With no model,
+        ``fit(X)`` estimates one local level per column.
+    horizon : int, default=0
+        Row ``t`` uses the rows up to ``t - horizon``.
+    carry_state : "auto" or bool, default="auto"
+        Whether a series whose index begins after the fitted one continues from its
+        last state. True continues for bare arrays too; False never does.
+    n_jobs : int, optional
+        The number of series filtered at once.
+
+    Attributes
+    ----------
+    model_ : StateSpaceModel
+        The model in use, with any estimates in place.
+    estimation_ : Estimation or None
+        After ``fit`` on a series, the estimation; None if nothing was free.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        The columns, where the model or the fitted series names them.
+
+    Examples
+    --------
+    >>> from sksignal import KalmanFilter
+    >>> from sksignal.datasets import load_nile
+    >>> from sksignal.models import LocalLevel
+    >>> nile = load_nile()
+    >>> KalmanFilter(LocalLevel()).fit(nile).transform(nile)[-1].round(1)
+    array([798.4])
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel | None = None,
+        *,
+        horizon: int = 0,
+        carry_state: bool | str = "auto",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.model = model
+        self.horizon = horizon
+        self.carry_state = carry_state
+        self.n_jobs = n_jobs
+
+    def _prepare(self, source: Source) -> Prepared:
+        process, names, attributes = self._resolve(source)
+        return Prepared(KalmanEngine(process), process, names, attributes)
+
+
+class KalmanSmoother(PathSmoother):
+    """The exact smoother of a linear Gaussian model: every row uses the whole series.
+
+    Parameters
+    ----------
+    model : StateSpaceModel, optional
+        As in :class:`KalmanFilter`.
+    carry_state : "auto" or bool, default="auto"
+        As in :class:`KalmanFilter`.
+    random_state : int, Generator or None, default=None
+        The seed of :meth:`sample` where that is given none.
+    n_jobs : int, optional
+        The number of series smoothed at once.
+
+    Attributes
+    ----------
+    model_, estimation_, n_features_in_, feature_names_in_
+        As in :class:`KalmanFilter`.
+
+    Examples
+    --------
+    >>> from sksignal import KalmanSmoother
+    >>> from sksignal.models import LocalLevel
+    >>> smoother = KalmanSmoother().fit(LocalLevel(1.0, 1.0, 0.0, 1.0))
+    >>> smoother.transform([1, 2, 4]).ravel()
+    array([1., 2., 3.])
+    >>> smoother.sample([1, 2, 4], n_draws=100).shape
+    (100, 3, 1)
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel | None = None,
+        *,
+        carry_state: bool | str = "auto",
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.model = model
+        self.carry_state = carry_state
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def _prepare(self, source: Source) -> Prepared:
+        process, names, attributes = self._resolve(source)
+        attributes["_sampling_seed"] = self._seed()
+        return Prepared(KalmanSmoothingEngine(process), process, names, attributes)

@@ -1,0 +1,181 @@
+"""Running an engine on the caller's series: where each begins, and what it skips."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sksignal._algorithms.engine import Engine, Request, Result
+from sksignal._series.panel import Panel, Series, read_panel
+from sksignal._series.schema import Schema
+from sksignal._series.times import Calendar
+from sksignal._utils.errors import RowError, warn
+from sksignal._utils.parallel import Workers
+from sksignal.models import Paths
+from sksignal.models._clock import time_steps
+from sksignal.models._process import Process
+from sksignal.models._rows import Rows
+
+
+@dataclass(slots=True)
+class Position:
+    """The end of what has been filtered.
+
+    Under a horizon the ``carry`` stays that many rows behind, and the rows since are
+    ``pending``: the next pass repeats them, so no engine needs a memory of its own.
+    """
+
+    carry: Any = None
+    pending: Rows | None = None
+    t: int = 0
+    calendar: Calendar | None = None
+
+
+@dataclass(slots=True)
+class Pass:
+    """The rows to run for one series, which are the last of them."""
+
+    series: Series
+    origin: Position
+    rows: Rows
+
+    @property
+    def n_before(self) -> int:
+        """The number of pending and skipped rows that lead up to the series."""
+        return len(self.rows) - len(self.series.values)
+
+
+@dataclass
+class Runner:
+    """All that a fitted estimator needs to answer a call."""
+
+    engine: Engine
+    process: Process | None
+    schema: Schema
+    state_names: list[str]
+    causal: bool
+    horizon: int
+    carry_state: bool | str
+    workers: Workers
+    origins: dict[Hashable, Position] = field(default_factory=dict)
+
+    def read(self, X: Any) -> Panel:
+        """Read and check the series in ``X``."""
+        panel = read_panel(X, self.schema)
+        if self.process is not None:
+            panel.check_support(self.process.supports)
+        return panel
+
+    def enter(self, X: Any, fresh: bool = False) -> tuple[Panel, list[Pass]]:
+        """Read ``X`` and plan a pass over each of its series."""
+        panel = self.read(X)
+        fresh = fresh or isinstance(X, Paths)
+        return panel, [
+            self.plan(series, Position() if fresh else self.origin(series))
+            for series in panel.series
+        ]
+
+    def origin(self, series: Series) -> Position:
+        """Return the end of the fitted series if this one continues it."""
+        if (end := self.origins.get(series.key)) is None:
+            return Position()
+        if series.times is not None and end.calendar is not None:
+            continues = end.calendar.precedes(series.times[0])
+        else:
+            continues = self.carry_state is True
+        return end if continues else Position()
+
+    def plan(self, series: Series, origin: Position) -> Pass:
+        """Lead up to ``series`` with the pending rows and any skipped times."""
+        values, exog, times = series.values, series.exog, series.times
+        if origin.calendar is None or times is None:
+            dt = time_steps(times, self.schema.time_unit)
+        else:
+            end = origin.calendar.end
+            gap = origin.calendar.skipped(times[0])
+            if len(gap):
+                values = np.vstack(
+                    [np.full((len(gap), values.shape[1]), np.nan), values]
+                )
+                exog = None if exog is None else self._bridge(exog, len(gap))
+            dt = time_steps(end.append([gap, times]), self.schema.time_unit)
+            dt = None if dt is None else dt[1:]
+        rows = Rows(values, origin.t, dt, exog)
+        if origin.pending is not None:
+            rows = origin.pending.followed_by(rows)
+        return Pass(series, origin, rows)
+
+    def _bridge(self, exog: Any, n: int) -> Any:
+        if self.process is not None and "exog" in self.process.reads["transition"]:
+            raise ValueError(
+                f"X begins {n} rows after the fitted series ends, and the transition "
+                f"needs the inputs {list(self.schema.inputs)} of those rows. Include "
+                "them, with NaN observations."
+            )
+        return np.vstack([np.repeat(exog[:1], n, axis=0), exog])
+
+    def run(self, passes: list[Pass], request: Request) -> list[Result]:
+        """Return each series' result, for its own rows."""
+        results = None
+        if len(passes) > 1:
+            jobs = [(one.origin.carry, one.rows) for one in passes]
+            results = self.engine.run_many(jobs, request)
+        if results is None:
+            tasks = ((self.engine, one, request) for one in passes)
+            workers = self.workers if len(passes) > 1 else Workers()
+            results = list(workers.map(_run, tasks, len(passes), "Series"))
+        return [
+            result[one.n_before :] if one.n_before else result
+            for one, result in zip(passes, results, strict=True)
+        ]
+
+    def finish(self, one: Pass, horizon: int | None = None) -> Position:
+        """Return the position after a pass."""
+        rows, carry, times = one.rows, one.origin.carry, one.series.times
+        horizon = self.horizon if horizon is None else horizon
+        settled = max(len(rows) - horizon, 0)
+        if settled:
+            with labelled(one):
+                carry = self.engine.advance(carry, rows[:settled])
+        pending = None
+        if horizon:
+            pending = rows[settled:]
+            pending.values = pending.values.copy()
+        calendar = None if times is None else Calendar.of(times, one.origin.calendar)
+        return Position(carry, pending, rows.stop, calendar)
+
+    def warn_if_uninformed(self, passes: list[Pass]) -> None:
+        """Warn where a diffuse state is reported before anything was seen of it."""
+        if self.process is None or not (n_diffuse := self.process.diffuse.sum()):
+            return
+        for one in passes:
+            if one.rows.start or one.n_before > self.horizon:
+                continue
+            usable = one.rows.values[: 1 if self.causal else None]
+            n_seen = (~np.isnan(usable)).any(axis=0).sum()
+            if n_seen < min(n_diffuse, usable.shape[1]) or one.n_before < self.horizon:
+                warn(
+                    f"The estimate at {one.series.label(0)} comes before any "
+                    "observation of a diffuse state: its mean is arbitrary and its std "
+                    "infinite. Drop such rows, or give the model a proper initial law."
+                )
+                return
+
+
+def _run(engine: Engine, one: Pass, request: Request) -> Result:
+    with labelled(one):
+        return engine.run(one.origin.carry, one.rows, request)
+
+
+@contextmanager
+def labelled(one: Pass) -> Iterator[None]:
+    """Give an engine's ``RowError`` the caller's label for that row."""
+    try:
+        yield
+    except RowError as error:
+        i = error.t - one.rows.start - one.n_before
+        if not 0 <= i < len(one.series.values):
+            raise
+        raise ValueError(f"At {one.series.label(i)}, {error.reason}") from None

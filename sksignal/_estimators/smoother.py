@@ -1,0 +1,55 @@
+"""What the smoothers that draw paths have in common."""
+
+from typing import Any
+
+import numpy as np
+
+from sksignal._estimators.base import SignalEstimator
+from sksignal._estimators.runner import labelled
+from sksignal._utils.checks import check_int
+from sksignal._utils.memory import check_memory
+from sksignal._utils.random import make_rng, make_seed
+from sksignal._utils.typing import Array, Seed
+
+
+class PathSmoother(SignalEstimator):
+    """An estimator that uses the whole series, and whose engine has ``sample``."""
+
+    _causal = False
+
+    def sample(self, X: Any, n_draws: int, random_state: Seed = None) -> Array:
+        """Draw whole state paths, given the whole series.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_steps, n_columns)
+            One series.
+        n_draws : int
+            The number of paths.
+        random_state : int, Generator or None, default=None
+            The seed. None takes the one that ``fit`` stored, so that equal calls give
+            equal draws.
+
+        Returns
+        -------
+        ndarray of shape (n_draws, n_steps, n_states)
+            With the rows in the order of ``X``.
+        """
+        runner, n_draws = self._fitted(), check_int("n_draws", n_draws)
+        panel, (one, *others) = runner.enter(X)
+        if others:
+            raise ValueError("sample takes one series at a time: loop over them.")
+        size = 32.0 * n_draws * len(one.rows) * len(runner.state_names)
+        check_memory(size, "The draws", "Lower n_draws.")
+        engine: Any = runner.engine
+        seed = (
+            vars(self)["_sampling_seed"]
+            if random_state is None
+            else make_seed(random_state)
+        )
+        with labelled(one):
+            draws = engine.sample(
+                one.origin.carry, one.rows, make_rng(seed, "sample"), n_draws
+            )
+        by_row = panel.gather([draws.swapaxes(0, 1)[one.n_before :]])
+        return np.ascontiguousarray(by_row.swapaxes(0, 1))

@@ -1,0 +1,198 @@
+"""One or many series, read from the caller's table, and results laid out like it."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksignal._series.cells import as_floats, as_table
+from sksignal._series.schema import Schema
+from sksignal._series.times import sort_times
+from sksignal._utils.typing import Array
+from sksignal.distributions._base import REAL, Support
+from sksignal.models import Paths
+from sksignal.models._clock import read_exog, time_steps
+from sksignal.models._rows import Rows
+
+
+@dataclass(slots=True)
+class Series:
+    """One series in time order; ``positions`` are its rows in the caller's table."""
+
+    values: Array
+    exog: Array | None = None
+    times: pd.Index | None = None
+    key: Hashable = None
+    positions: Array | None = None
+
+    def rows(self, time_unit: Any) -> Rows:
+        """Return the rows as they begin a series."""
+        return Rows(self.values, 0, time_steps(self.times, time_unit), self.exog)
+
+    def label(self, i: int) -> str:
+        """Name the ``i``-th row for a message."""
+        row = f"row {i if self.times is None else self.times[i]}"
+        return row if self.key is None else f"{row} of series {self.key!r}"
+
+
+@dataclass
+class Panel:
+    """The series in a table.
+
+    Attributes
+    ----------
+    series : list of Series
+    labels : tuple or None
+        The table's column labels.
+    observed : list
+        The label, or else the position, of each observed column.
+    given_index : pandas Index or None
+        The caller's index.
+    stacked : bool
+        Whether the table had three dimensions.
+    """
+
+    series: list[Series]
+    labels: tuple[Hashable, ...] | None = None
+    observed: Sequence[Hashable] = ()
+    given_index: pd.Index | None = None
+    stacked: bool = False
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The index that results are labelled with."""
+        first = self.series[0]
+        if self.given_index is not None:
+            return self.given_index
+        times = pd.RangeIndex(len(first.values)) if first.times is None else first.times
+        if not self.stacked:
+            return times
+        keys = range(len(self.series))
+        return pd.MultiIndex.from_product([keys, times], names=["series", "time"])
+
+    def gather(self, parts: Sequence[Array]) -> Array:
+        """Put one array per series into the caller's order of rows."""
+        whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if self.series[0].positions is None:
+            return whole
+        result = np.empty_like(whole)
+        result[np.concatenate([np.asarray(s.positions) for s in self.series])] = whole
+        return result
+
+    def check_support(self, supports: Sequence[Support]) -> None:
+        """Refuse values that the model cannot produce."""
+        for j, support in enumerate(supports):
+            for series in self.series if support != REAL else ():
+                if (outside := support.excludes(series.values[:, j])).any():
+                    i = int(outside.argmax())
+                    raise ValueError(
+                        f"Column {self.observed[j]!r} holds {series.values[i, j]:g} at "
+                        f"{series.label(i)}, but the model observes {support}. Correct "
+                        "it, mark it as NaN, or choose another model."
+                    )
+
+
+def read_panel(X: Any, schema: Schema) -> Panel:
+    """Read a series, a 3-D array, ``Paths`` or a frame indexed by (series, time)."""
+    if isinstance(X, Paths):
+        return _read_paths(X, schema)
+    table, indexed = as_table(X)
+    _refuse_empty(table.shape)
+    labels = None
+    if isinstance(table, pd.DataFrame):
+        labels = tuple(table.columns)
+        # A lone Series cannot be mistaken for another column, whatever its name.
+        lone = getattr(X, "ndim", 2) == 1 and len(schema.observed) == 1
+        if labels == tuple(range(len(labels))) or (lone and not schema.inputs):
+            labels = None
+    columns = schema.select(labels, table.shape[-1])
+    if columns != list(range(table.shape[-1])):
+        framed = isinstance(table, pd.DataFrame)
+        table = table.iloc[:, columns] if framed else table[..., columns]  # type: ignore[union-attr]
+    names = list(getattr(table, "columns", columns))
+    index = getattr(table, "index", None) if indexed else None
+    values = as_floats(table)
+    series = _split(values, index)
+    n_observed = len(columns) - len(schema.inputs)
+    if np.isinf(values).any() or np.isnan(values[..., n_observed:]).any():
+        _refuse_cells(series, names, n_observed)
+    for one in series:
+        if schema.inputs:
+            one.exog = one.values[:, n_observed:]
+            one.values = np.ascontiguousarray(one.values[:, :n_observed])
+        if schema.time_unit is not None and one.times is None:
+            raise ValueError(
+                f"The model has time_unit={schema.time_unit!r}, so X needs a pandas "
+                "index of times. Pass one, or leave time_unit unset."
+            )
+    return Panel(series, labels, names[:n_observed], index, values.ndim == 3)
+
+
+def _read_paths(paths: Paths, schema: Schema) -> Panel:
+    bare = Schema(schema.owner, n_observed=schema.n_observed)
+    panel = read_panel(paths.observations, bare)
+    exog = (
+        read_exog(paths.exog, schema.inputs, paths.shape[1]) if schema.inputs else None
+    )
+    times = None if paths.index is None else pd.Index(paths.index)
+    for series in panel.series:
+        series.exog, series.times = exog, times
+    return panel
+
+
+def _split(values: Array, index: pd.Index | None) -> list[Series]:
+    if values.ndim == 3:
+        return [Series(path, key=i) for i, path in enumerate(values)]
+    if index is None:
+        return [Series(values)]
+    if index.nlevels == 1:
+        times, order = sort_times(index)
+        return [
+            Series(values if order is None else values[order], None, times, None, order)
+        ]
+    if index.nlevels > 2 or isinstance(
+        index.levels[0], pd.DatetimeIndex | pd.PeriodIndex
+    ):
+        raise ValueError(
+            "A frame of many series is indexed by (series, time); got the levels "
+            f"{list(index.names)}. Use X.swaplevel() or X.droplevel()."
+        )
+    codes, keys = pd.factorize(index.get_level_values(0), use_na_sentinel=False)
+    all_times = index.get_level_values(1)
+    groups = np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum()[:-1])
+    series = []
+    for key, rows in zip(keys.tolist(), groups, strict=True):
+        try:
+            times, order = sort_times(all_times[rows])
+        except ValueError as error:
+            raise ValueError(f"Series {key!r}: {error}") from None
+        rows = rows if order is None else rows[order]
+        series.append(Series(values[rows], None, times, key, rows))
+    return series
+
+
+def _refuse_empty(shape: tuple[int, ...]) -> None:
+    if 0 in shape:
+        what = "feature" if shape[-1] == 0 and shape[0] else "sample"
+        raise ValueError(
+            f"X is empty: it has 0 {what}(s) (shape={shape}) while a minimum of 1 is "
+            "required. If it came from a file, check the separator and the header."
+        )
+
+
+def _refuse_cells(series: list[Series], names: list[Any], n_observed: int) -> None:
+    for one in series:
+        bad = np.isinf(one.values)
+        bad[:, n_observed:] |= np.isnan(one.values[:, n_observed:])
+        for i, j in np.argwhere(bad)[:1]:
+            remedy = (
+                "Replace infinite values by NaN to treat them as missing."
+                if j < n_observed
+                else "It is an input of the model, and must be finite: fill it."
+            )
+            raise ValueError(
+                f"Column {names[j]!r} holds {one.values[i, j]} at {one.label(i)}. {remedy}"
+            )

@@ -1,0 +1,78 @@
+"""Which columns of a table are observations and which are inputs."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sksignal.models import StateSpaceModel
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What is known of the columns, from the model and from the fitted series.
+
+    Attributes
+    ----------
+    owner : str
+        The name under which errors are reported.
+    declared, inputs : tuple of str
+        The model's ``observation_names`` and ``exog_names``.
+    fitted : tuple or None
+        The labels of the fitted series, in its order.
+    n_observed : int or None
+    """
+
+    owner: str
+    declared: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    time_unit: Any = None
+    fitted: tuple[Hashable, ...] | None = None
+    n_observed: int | None = None
+
+    @classmethod
+    def of(cls, model: StateSpaceModel, owner: str) -> "Schema":
+        """Return what ``model`` declares."""
+        declared, inputs = model._names("observation_names"), model._names("exog_names")
+        return cls(
+            owner, declared, inputs, model.time_unit, None, len(declared) or None
+        )
+
+    def learn(self, labels: tuple[Hashable, ...] | None, n_observed: int) -> "Schema":
+        """Return the schema once a series with these labels is fitted."""
+        return replace(self, fitted=labels, n_observed=n_observed)
+
+    @property
+    def observed(self) -> tuple[Hashable, ...]:
+        """The labels of the observed columns; empty if there are none."""
+        return self.declared or self._others(self.fitted or ())
+
+    def _others(self, labels: Sequence[Hashable]) -> tuple[Hashable, ...]:
+        return tuple(label for label in labels if label not in self.inputs)
+
+    def select(self, labels: tuple[Hashable, ...] | None, width: int) -> list[int]:
+        """Return the positions of the observed columns, followed by the inputs'."""
+        if labels is None and self.fitted and len(self.fitted) == width:
+            labels = self.fitted
+        if labels is None:
+            positions = list(range(width))
+        else:
+            if len(set(labels)) < len(labels):
+                raise ValueError(f"X repeats a column name: {list(labels)}.")
+            wanted = (self.observed or self._others(labels)) + self.inputs
+            absent = [label for label in wanted if label not in labels]
+            unseen = [label for label in labels if label not in wanted]
+            if absent or (unseen and not self.declared):
+                raise ValueError(
+                    f"{self.owner} expects the columns {list(wanted)}, matched by name. "
+                    f"X lacks {absent}, and has besides {unseen}. Rename or select them."
+                )
+            positions = [labels.index(label) for label in wanted]
+        expected = (self.n_observed or 1) + len(self.inputs)
+        if len(positions) < expected or (self.n_observed and len(positions) > expected):
+            inputs = f", then the inputs {list(self.inputs)}" if self.inputs else ""
+            raise ValueError(
+                f"X has {len(positions)} features, but {self.owner} is expecting "
+                f"{expected} features as input: {self.n_observed or 1} observed"
+                f"{inputs}. Rows are time, so a 1-D X is one column."
+            )
+        return positions

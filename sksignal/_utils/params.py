@@ -1,0 +1,89 @@
+"""Objects that are described by their constructor's arguments."""
+
+import inspect
+from copy import deepcopy
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+
+
+@cache
+def _defaults(cls: type) -> dict[str, Any]:
+    if cls.__init__ is object.__init__:  # type: ignore[misc]
+        return {}
+    arguments = inspect.signature(cls).parameters.values()
+    if any(a.kind in (a.VAR_POSITIONAL, a.VAR_KEYWORD) for a in arguments):
+        raise TypeError(
+            f"{cls.__name__}.__init__ must name each parameter: no *args or **kwargs."
+        )
+    return {a.name: a.default for a in arguments}
+
+
+def _equal(a: Any, b: Any) -> bool:
+    return a is b or np.array_equal(np.array(a, object), np.array(b, object))
+
+
+class Parameterized:
+    """Gives ``get_params``, ``set_params``, cloning, equality and printing."""
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters by name; with ``deep``, those of nested ones too."""
+        params = {}
+        for name in _defaults(type(self)):
+            if not hasattr(self, name):
+                raise AttributeError(
+                    f"{type(self).__name__}.__init__ must store its argument {name!r} "
+                    f"as self.{name}."
+                )
+            params[name] = getattr(self, name)
+        if deep:
+            for prefix, child in self._children().items():
+                nested = child.get_params().items()
+                params |= {f"{prefix}__{name}": value for name, value in nested}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters by name, nested ones as ``part__name``, and return self."""
+        own = self.get_params(deep=False)
+        direct = {name: value for name, value in params.items() if name in own}
+        if direct:
+            # The constructor runs again, in case it derives other attributes.
+            self.__init__(**(own | direct))  # type: ignore[misc]
+        for key in params.keys() - direct.keys():
+            prefix, _, name = key.partition("__")
+            if not name or prefix not in self._children():
+                raise ValueError(
+                    f"{type(self).__name__} has no parameter {key!r}; it has "
+                    f"{', '.join(self.get_params()) or 'none'}."
+                )
+            self._children()[prefix].set_params(**{name: params[key]})
+        return self
+
+    def _children(self) -> dict[str, "Parameterized"]:
+        params = self.get_params(deep=False).items()
+        return {name: v for name, v in params if isinstance(v, Parameterized)}
+
+    def __sklearn_clone__(self) -> Self:
+        return deepcopy(self)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Parameterized) or type(self) is not type(other):
+            return False
+        mine, theirs = self.get_params(deep=False), other.get_params(deep=False)
+        return all(_equal(mine[name], theirs[name]) for name in mine)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        defaults = _defaults(type(self))
+        with np.printoptions(precision=4, threshold=12, linewidth=1000):
+            shown = [
+                f"{name}={value:.6g}"
+                if isinstance(value, float)
+                else f"{name}={' '.join(repr(value).split())}"
+                for name, value in self.get_params(deep=False).items()
+                if not _equal(value, defaults[name])
+            ]
+        return f"{type(self).__name__}({', '.join(shown)})"

@@ -1,0 +1,35 @@
+"""Seeds. NumPy's global generator is never touched."""
+
+import zlib
+from numbers import Integral
+
+import numpy as np
+
+from sksignal._utils.typing import Seed
+
+
+def make_seed(random_state: Seed) -> int:
+    """Reduce any ``random_state`` to an integer that can be stored and sent."""
+    if random_state is None:
+        random_state = np.random.default_rng()
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**63))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if isinstance(random_state, Integral) and random_state >= 0:
+        return int(random_state)
+    raise ValueError(
+        "random_state must be None, a non-negative integer or a NumPy generator; "
+        f"got {random_state!r}."
+    )
+
+
+def make_rng(seed: int, *purpose: int | str) -> np.random.Generator:
+    """Return the generator for ``purpose``, independent of every other's."""
+    key = [zlib.crc32(p.encode()) if isinstance(p, str) else int(p) for p in purpose]
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def derive_seed(seed: int, *purpose: int | str) -> int:
+    """Return a 31-bit seed for ``purpose``, which any library accepts."""
+    return int(make_rng(seed, *purpose).integers(2**31 - 1))

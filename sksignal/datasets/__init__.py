@@ -1,0 +1,28 @@
+"""Small public-domain series."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+__all__ = ["load_nile"]
+
+
+def load_nile() -> pd.Series:
+    """Load the annual flow of the Nile at Aswan, 1871-1970.
+
+    The series is from Cobb (1978), "The problem of the Nile: conditional solution
+    to a changepoint problem", as distributed with statsmodels.
+
+    Returns
+    -------
+    Series of shape (100,)
+        The volume in 1e8 cubic metres, indexed by year.
+
+    Examples
+    --------
+    >>> from sksignal.datasets import load_nile
+    >>> float(load_nile().loc[1871])
+    1120.0
+    """
+    with files(__name__).joinpath("nile.csv").open() as file:
+        return pd.read_csv(file, index_col="year")["volume"].astype(float)

@@ -1,0 +1,51 @@
+"""The laws that a model's three methods return.
+
+Parameters broadcast to ``(n, dim)``: one row for each state drawn, one column for
+each variable. Frozen univariate ``scipy.stats`` laws are accepted wherever these
+are, but take much longer to construct.
+"""
+
+from sksignal.distributions._base import Law
+from sksignal.distributions._composite import Independent, Mixture
+from sksignal.distributions._continuous import (
+    Beta,
+    Exponential,
+    Gamma,
+    Laplace,
+    LogNormal,
+    Normal,
+    StudentT,
+    Uniform,
+    Weibull,
+)
+from sksignal.distributions._discrete import (
+    Bernoulli,
+    Binomial,
+    NegativeBinomial,
+    Poisson,
+)
+from sksignal.distributions._foreign import Simulator
+from sksignal.distributions._gaussian import Diffuse, LinearNormal, MultivariateNormal
+
+__all__ = [
+    "Bernoulli",
+    "Beta",
+    "Binomial",
+    "Diffuse",
+    "Exponential",
+    "Gamma",
+    "Independent",
+    "Laplace",
+    "Law",
+    "LinearNormal",
+    "LogNormal",
+    "Mixture",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "Simulator",
+    "StudentT",
+    "Uniform",
+    "Weibull",
+]

@@ -1,0 +1,135 @@
+"""Laws made of other laws."""
+
+from collections.abc import Sequence
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import logsumexp
+
+from sksignal._utils.checks import check_array
+from sksignal._utils.typing import Array
+from sksignal.distributions._base import Law, Support, as_rows
+from sksignal.distributions._foreign import as_law
+
+
+class _Composite(Law):
+    def __init__(self, laws: Sequence[Any]) -> None:
+        name = type(self).__name__
+        if not len(laws):
+            raise ValueError(f"{name} needs at least one law.")
+        self._laws = [as_law(law, f"Each part of {name}") for law in laws]
+
+    @property
+    def _has_density(self) -> bool:
+        return all(law._has_density for law in self._laws)
+
+    def _per_row(self, n: int) -> Self:
+        whole = copy(self)
+        whole._laws = [law._per_row(n) for law in self._laws]
+        return whole
+
+
+class Independent(_Composite):
+    """Independent laws, side by side in columns.
+
+    Parameters
+    ----------
+    *laws : Law
+        The first gives the first columns, and so on.
+
+    Examples
+    --------
+    >>> from sksignal.distributions import Independent, Normal, Poisson
+    >>> Independent(Normal(1.0, 0.5), Poisson(3.0)).mean
+    array([[1., 3.]])
+    """
+
+    def __init__(self, *laws: Any) -> None:
+        super().__init__(laws)
+
+    @property
+    def _dim(self) -> int | None:
+        dims = [law._dim or 0 for law in self._laws]
+        return sum(dims) if all(dims) else None
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        return np.hstack([law.sample(rng, n) for law in self._laws])
+
+    def logpdf(self, value: ArrayLike) -> Array:
+        # A law that does not state its width is taken for one column.
+        ends = np.cumsum([law._dim or 1 for law in self._laws])
+        if not self._has_density:
+            return super().logpdf(value)
+        blocks = np.split(as_rows(value, ends[-1]), ends[:-1], axis=1)
+        terms = [law.logpdf(y) for law, y in zip(self._laws, blocks, strict=True)]
+        return np.sum(np.broadcast_arrays(*terms), axis=0)
+
+    @property
+    def mean(self) -> Array:
+        means = [law.mean for law in self._laws]
+        n = max(map(len, means))
+        return np.hstack([np.broadcast_to(m, (n, m.shape[1])) for m in means])
+
+    def _supports(self, dim: int) -> list[Support]:
+        if self._dim is None:
+            return super()._supports(dim)
+        return [s for law in self._laws for s in law._supports(law._dim or 1)]
+
+
+class Mixture(_Composite):
+    """One of several laws, picked at random for each row.
+
+    Parameters
+    ----------
+    weights : array-like of shape (n_laws,) or (n, n_laws)
+        The probabilities, which sum to one.
+    laws : sequence of Law
+        The components, all with the same number of columns.
+
+    Examples
+    --------
+    >>> from sksignal.distributions import Mixture, Normal
+    >>> Mixture([0.75, 0.25], [Normal(0.0, 1.0), Normal(4.0, 1.0)]).mean
+    array([[1.]])
+    """
+
+    def __init__(self, weights: ArrayLike, laws: Sequence[Any]) -> None:
+        self._weights = np.atleast_2d(check_array("weights", weights))
+        super().__init__(laws)
+        if (
+            self._weights.shape[1] != len(laws)
+            or (self._weights < 0).any()
+            or np.abs(self._weights.sum(axis=1) - 1).max() > 1e-6
+        ):
+            raise ValueError(
+                f"weights must be {len(laws)} probabilities that sum to one; got "
+                f"{weights!r}."
+            )
+
+    @property
+    def _dim(self) -> int | None:
+        return max(law._dim or 0 for law in self._laws) or None
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        edges = np.cumsum(self._weights, axis=1)[:, :-1]
+        picks = (rng.random((n, 1)) >= edges).sum(axis=1)
+        draws = [law.sample(rng, n) for law in self._laws]
+        if len({draw.shape for draw in draws}) > 1:
+            raise ValueError("The laws of a Mixture must have equally many columns.")
+        return np.stack(draws)[picks, np.arange(n)]
+
+    def logpdf(self, value: ArrayLike) -> Array:
+        terms = np.broadcast_arrays(*(law.logpdf(value) for law in self._laws))
+        with np.errstate(divide="ignore"):
+            return logsumexp(np.stack(terms, axis=1) + np.log(self._weights), axis=1)
+
+    @property
+    def mean(self) -> Array:
+        means = np.stack(np.broadcast_arrays(*(law.mean for law in self._laws)), axis=1)
+        return (self._weights[:, :, None] * means).sum(axis=1)
+
+    def _supports(self, dim: int) -> list[Support]:
+        first, *others = (law._supports(dim) for law in self._laws)
+        return first if all(s == first for s in others) else super()._supports(dim)

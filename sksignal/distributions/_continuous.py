@@ -1,0 +1,328 @@
+"""Laws on the real line and its parts."""
+
+from typing import ClassVar
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+from scipy.special import betaln, gammaln, xlog1py, xlogy
+
+from sksignal._utils.linalg import LOG_2PI
+from sksignal._utils.typing import Array
+from sksignal.distributions._base import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Elementwise,
+    Size,
+    Support,
+)
+
+
+class Normal(Elementwise):
+    """The Gaussian law, with independent columns.
+
+    Parameters
+    ----------
+    loc, scale : array-like, broadcast to (n, dim)
+        The mean and the standard deviation.
+
+    Examples
+    --------
+    >>> from sksignal.distributions import Normal
+    >>> Normal([0.0, 3.0], 0.5).mean
+    array([[0., 3.]])
+    """
+
+    _domains: ClassVar = {"scale": NON_NEGATIVE}
+
+    def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        super().__init__(loc=loc, scale=scale)
+
+    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
+        loc, scale = args
+        return loc + scale * rng.standard_normal(size)
+
+    def _log_density(self, y: Array, *args: Array) -> Array:
+        loc, scale = args
+        if not scale.all():
+            raise ValueError(
+                "Normal has no density where its scale is 0. XMCFilter works without "
+                "one, as does KalmanFilter on a linear model."
+            )
+        return -0.5 * ((y - loc) / scale) ** 2 - (np.log(scale) + 0.5 * LOG_2PI)
+
+    def _expectation(self, *args: Array) -> Array:
+        return args[0]
+
+
+class StudentT(Elementwise):
+    """Student's t law, with independent columns.
+
+    Parameters
+    ----------
+    df, loc, scale : array-like, broadcast to (n, dim)
+        The degrees of freedom, the centre and the scale. The variance is
+        ``scale**2 * df / (df - 2)``.
+
+    Examples
+    --------
+    >>> from sksignal.distributions import StudentT
+    >>> StudentT(4, loc=2.0).mean
+    array([[2.]])
+    """
+
+    _domains: ClassVar = {"df": POSITIVE, "scale": POSITIVE}
+
+    def __init__(
+        self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0
+    ) -> None:
+        super().__init__(df=df, loc=loc, scale=scale)
+
+    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
+        df, loc, scale = args
+        return loc + scale * rng.standard_t(df, size)
+
+    def _log_density(self, y: Array, *args: Array) -> Array:
+        df, loc, scale = args
+        constant = betaln(df / 2, 0.5) + 0.5 * np.log(df) + np.log(scale)
+        return -(df + 1) / 2 * np.log1p(((y - loc) / scale) ** 2 / df) - constant
+
+    def _expectation(self, *args: Array) -> Array:
+        df, loc, _ = args
+        if (df <= 1).any():
+            raise ValueError("StudentT has no mean where df is at most 1.")
+        return loc
+
+
+class Laplace(Elementwise):
+    """The double exponential law.
+
+    Parameters
+    ----------
+    loc, scale : array-like, broadcast to (n, dim)
+        The centre and the mean absolute deviation.
+
+    Examples
+    --------
+    >>> from sksignal.distributions import Laplace
+    >>> Laplace(1.0, 2.0).mean
+    array([[1.]])
+    """
+
+    _domains: ClassVar = {"scale": POSITIVE}
+
+    def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        super().__init__(loc=loc, scale=scale)
+
+    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
+        loc, scale = args
+        return rng.laplace(loc, scale, size)
+
+    def _log_density(self, y: Array, *args: Array) -> Array:
+        loc, scale = args
+        return -np.abs(y - loc) / scale - np.log(2 * scale)
+
+    def _expectation(self, *args: Array) -> Array:
+        return args[0]
+
+
+class Uniform(Elementwise):
+    """The uniform law on an interval.
+
+    Parameters
+    ----------
+    low, high : array-like, broadcast to (n, dim)
+        The ends of the interval.
+
+    Examples
+    --------
+    >>> from sksignal.distributions import Uniform
+    >>> Uniform(0.0, 4.0).mean
+    array([[2.]])
+    """
+
+    def __init__(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
+        super().__init__(low=low, high=high)
+
+    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
+        low, high = args
+        return rng.uniform(low, high, size)
+
+    def _log_density(self, y: Array, *args: Array) -> Array:
+        low, high = args
+        return np.where((low <= y) & (y <= high), -np.log(high - low), -np.inf)
+
+    def _expectation(self, *args: Array) -> Array:
+        low, high = args
+        return (low + high) / 2
+
+
+class LogNormal(Elementwise):
+    """The law of ``exp(z)`` for a Gaussian ``z``.
+
+    Parameters
+    ----------
+    loc, scale : array-like, broadcast to (n, dim)
+        The mean and the standard deviation of the logarithm.
+
+    Examples
+    --------
+    >>> from sksignal.distributions import LogNormal
+    >>> LogNormal(-0.5, 1.0).mean
+    array([[1.]])
+    """
+
+    _domains: ClassVar = {"scale": POSITIVE}
+    _support = POSITIVE
+
+    def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        super().__init__(loc=loc, scale=scale)
+
+    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
+        loc, scale = args
+        return rng.lognormal(loc, scale, size)
+
+    def _log_density(self, y: Array, *args: Array) -> Array:
+        loc, scale = args
+        z = (np.log(y) - loc) / scale
+        return -0.5 * (z**2 + LOG_2PI) - np.log(scale * y)
+
+    def _expectation(self, *args: Array) -> Array:
+        loc, scale = args
+        return np.exp(loc + scale**2 / 2)
+
+
+class Exponential(Elementwise):
+    """The exponential law.
+
+    Parameters
+    ----------
+    rate : array-like, broadcast to (n, dim)
+        The inverse of the mean.
+
+    Examples
+    --------
+    >>> from sksignal.distributions import Exponential
+    >>> Exponential(4.0).mean
+    array([[0.25]])
+    """
+
+    _domains: ClassVar = {"rate": POSITIVE}
+    _support = NON_NEGATIVE
+
+    def __init__(self, rate: ArrayLike = 1.0) -> None:
+        super().__init__(rate=rate)
+
+    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
+        (rate,) = args
+        return rng.standard_exponential(size) / rate
+
+    def _log_density(self, y: Array, *args: Array) -> Array:
+        (rate,) = args
+        return np.log(rate) - rate * y
+
+    def _expectation(self, *args: Array) -> Array:
+        return 1 / args[0]
+
+
+class Gamma(Elementwise):
+    """The gamma law.
+
+    Parameters
+    ----------
+    shape, scale : array-like, broadcast to (n, dim)
+        The mean is their product.
+
+    Examples
+    --------
+    >>> from sksignal.distributions import Gamma
+    >>> Gamma(2.0, 3.0).mean
+    array([[6.]])
+    """
+
+    _domains: ClassVar = {"shape": POSITIVE, "scale": POSITIVE}
+    _support = POSITIVE
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
+        super().__init__(shape=shape, scale=scale)
+
+    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
+        shape, scale = args
+        return rng.gamma(shape, scale, size)
+
+    def _log_density(self, y: Array, *args: Array) -> Array:
+        shape, scale = args
+        return xlogy(shape - 1, y) - y / scale - shape * np.log(scale) - gammaln(shape)
+
+    def _expectation(self, *args: Array) -> Array:
+        shape, scale = args
+        return shape * scale
+
+
+class Weibull(Elementwise):
+    """The Weibull law.
+
+    Parameters
+    ----------
+    shape, scale : array-like, broadcast to (n, dim)
+        ``(y / scale) ** shape`` is standard exponential.
+
+    Examples
+    --------
+    >>> from sksignal.distributions import Weibull
+    >>> Weibull(1.0, 3.0).mean
+    array([[3.]])
+    """
+
+    _domains: ClassVar = {"shape": POSITIVE, "scale": POSITIVE}
+    _support = POSITIVE
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
+        super().__init__(shape=shape, scale=scale)
+
+    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
+        shape, scale = args
+        return scale * rng.weibull(shape, size)
+
+    def _log_density(self, y: Array, *args: Array) -> Array:
+        shape, scale = args
+        log_u = shape * np.log(y / scale)
+        return np.log(shape / y) + log_u - np.exp(log_u)
+
+    def _expectation(self, *args: Array) -> Array:
+        shape, scale = args
+        return scale * np.exp(gammaln(1 + 1 / shape))
+
+
+class Beta(Elementwise):
+    """The beta law on the unit interval.
+
+    Parameters
+    ----------
+    a, b : array-like, broadcast to (n, dim)
+        The shapes; the mean is ``a / (a + b)``.
+
+    Examples
+    --------
+    >>> from sksignal.distributions import Beta
+    >>> Beta(1.0, 3.0).mean
+    array([[0.25]])
+    """
+
+    _domains: ClassVar = {"a": POSITIVE, "b": POSITIVE}
+    _support = Support(0, 1, open=True)
+
+    def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
+        super().__init__(a=a, b=b)
+
+    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
+        a, b = args
+        return rng.beta(a, b, size)
+
+    def _log_density(self, y: Array, *args: Array) -> Array:
+        a, b = args
+        return xlogy(a - 1, y) + xlog1py(b - 1, -y) - betaln(a, b)
+
+    def _expectation(self, *args: Array) -> Array:
+        a, b = args
+        return a / (a + b)

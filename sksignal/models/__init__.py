@@ -1,0 +1,19 @@
+"""The built-in models. A parameter left None is estimated from the data."""
+
+from sksignal.models._base import StateSpaceModel
+from sksignal.models._free import Free
+from sksignal.models._growth import NonlinearGrowth
+from sksignal.models._linear import LinearGaussian
+from sksignal.models._local_level import LocalLevel
+from sksignal.models._paths import Paths
+from sksignal.models._volatility import StochasticVolatility
+
+__all__ = [
+    "Free",
+    "LinearGaussian",
+    "LocalLevel",
+    "NonlinearGrowth",
+    "Paths",
+    "StateSpaceModel",
+    "StochasticVolatility",
+]

@@ -1,0 +1,175 @@
+"""The class that every model inherits from."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from sksignal._utils.checks import check_int
+from sksignal._utils.memory import check_memory
+from sksignal._utils.random import make_rng, make_seed
+from sksignal._utils.typing import Array, Seed
+from sksignal.distributions import Law
+from sksignal.models._clock import read_exog, time_steps
+from sksignal.models._diffuse import stand_in
+from sksignal.models._free import Estimable
+from sksignal.models._paths import Paths
+from sksignal.models._process import Process
+from sksignal.models._rows import Rows, Step
+from sksignal.models._simulation import draw_paths
+
+
+class StateSpaceModel(Estimable):
+    """A hidden state that moves through time and is observed with noise.
+
+    A subclass stores its constructor's arguments under their own names and returns a
+    law from each of :meth:`initial`, :meth:`transition` and :meth:`observation`. A
+    model that is not Markov overrides :meth:`simulate` in their place.
+
+    Attributes
+    ----------
+    state_names, observation_names : sequence of str, optional
+        The labels of the output, and the columns of a series that are observed.
+    exog_names : sequence of str, optional
+        The columns of a series that are inputs, which reach the laws as ``step.exog``.
+    time_unit : str, Timedelta or float, optional
+        Unset, each row is one step. Set, as in ``"1D"``, ``step.dt`` comes from the
+        series' index.
+    time_invariant : bool, optional
+        Whether the laws are the same at every row. Unset, it is true if they read
+        neither ``step.t`` nor ``step.exog``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sksignal import StateSpaceModel
+    >>> from sksignal.distributions import Normal, Poisson
+    >>> class Population(StateSpaceModel):
+    ...     def __init__(self, growth=0.1, noise=0.05):
+    ...         self.growth = growth
+    ...         self.noise = noise
+    ...
+    ...     def initial(self):
+    ...         return Normal(3.0, 0.5)
+    ...
+    ...     def transition(self, x, step):
+    ...         return Normal(x + self.growth * (1 - np.exp(x) / 50), self.noise)
+    ...
+    ...     def observation(self, x, step):
+    ...         return Poisson(np.exp(x))
+    >>> Population().simulate(n_steps=100, n_paths=5, random_state=0).states.shape
+    (5, 100, 1)
+    """
+
+    state_names: Sequence[str] | None = None
+    observation_names: Sequence[str] | None = None
+    exog_names: Sequence[str] | None = None
+    time_unit: Any = None
+    time_invariant: bool | None = None
+
+    def initial(self) -> Law:
+        """Return the law of the state at the first row."""
+        raise NotImplementedError(f"{type(self).__name__} must define initial().")
+
+    def transition(self, x: Array, step: Step) -> Law:
+        """Return the law of the state at a row, given the one before.
+
+        Parameters
+        ----------
+        x : ndarray of shape (n, n_states)
+            Previous states.
+        step : object
+            ``step.t`` is the 0-based position of the row being entered, ``step.dt``
+            the time since the previous row, and ``step.exog`` the row's inputs.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define transition().")
+
+    def observation(self, x: Array, step: Step) -> Law:
+        """Return the law of a row's observations, given its state.
+
+        Parameters
+        ----------
+        x : ndarray of shape (n, n_states)
+            States at this row.
+        step : object
+            As in :meth:`transition`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define observation().")
+
+    def simulate(
+        self,
+        n_steps: int,
+        n_paths: int = 1,
+        random_state: Seed = None,
+        *,
+        exog: Any = None,
+        index: Any = None,
+    ) -> Paths:
+        """Draw independent paths of states and observations.
+
+        A diffuse state starts from a Gaussian law around zero. Where the observation
+        noise is additive, its standard deviation is 1,000 times the larger of the
+        state's and the observation's noise; elsewhere 10 times the state's.
+
+        Parameters
+        ----------
+        n_steps, n_paths : int
+            The length of each path, and their number.
+        random_state : int, Generator or None, default=None
+            The seed.
+        exog : array-like of shape (n_steps, n_inputs), optional
+            The inputs, where the model has ``exog_names``.
+        index : pandas Index of length n_steps, optional
+            The times. With a ``time_unit`` they set ``step.dt``.
+
+        Returns
+        -------
+        Paths
+            With arrays of shape ``(n_paths, n_steps, dim)``.
+        """
+        n_steps, n_paths = check_int("n_steps", n_steps), check_int("n_paths", n_paths)
+        process = Process(self)
+        width = process.n_states + process.n_observations
+        check_memory(
+            16.0 * n_steps * n_paths * width, "The paths", "Lower n_paths or n_steps."
+        )
+        if index is not None and len(index := pd.Index(index)) != n_steps:
+            raise ValueError(f"index must hold {n_steps} times; got {len(index)}.")
+        exog = read_exog(exog, self._names("exog_names"), n_steps)
+        rows = Rows(np.empty((n_steps, 0)), 0, time_steps(index, self.time_unit), exog)
+        rng = make_rng(make_seed(random_state), "simulate")
+        drawn = draw_paths(process, rows, stand_in(process), rng, n_paths)
+        states, observations = (np.ascontiguousarray(a.swapaxes(0, 1)) for a in drawn)
+        return Paths(
+            states,
+            observations,
+            exog=exog,
+            index=index,
+            model=deepcopy(self),
+            time_invariant=process.time_invariant,
+        )
+
+    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError(
+            "A model has no rows to split or transform. Pass "
+            "model.simulate(n_steps, n_paths) or a series in its place."
+        )
+
+    def _simulates_from_laws(self) -> bool:
+        return type(self).simulate is StateSpaceModel.simulate
+
+    def _names(self, attribute: str) -> tuple[str, ...]:
+        names = getattr(self, attribute)
+        if names is None:
+            return ()
+        return (names,) if isinstance(names, str) else tuple(names)
+
+    def _label_states(self, n_states: int, columns: Sequence[str]) -> list[str]:
+        """Return the states' names, given those of the observed columns."""
+        return list(self._names("state_names")) or [f"x{i}" for i in range(n_states)]
+
+    def _by_column(self, n_columns: int) -> "list[StateSpaceModel] | None":
+        """Return one model per column, where the columns share nothing."""
+        return None

@@ -1,0 +1,114 @@
+"""Parameters that are left to be estimated."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sksignal._utils.checks import check_array
+from sksignal._utils.params import Parameterized
+from sksignal._utils.typing import Array
+from sksignal.distributions._base import REAL, Support
+
+
+@dataclass(frozen=True, eq=False)
+class Free:
+    """Marks a parameter, or one entry of a matrix, as to be estimated.
+
+    Parameters
+    ----------
+    start : float or array-like
+        Where the search starts, strictly between the bounds. An array frees all its
+        entries; a covariance of a built-in model stays positive semidefinite.
+    low, high : float, optional
+        Bounds, in addition to those that a built-in model knows.
+
+    Examples
+    --------
+    >>> from sksignal import Free
+    >>> from sksignal.models import LocalLevel
+    >>> LocalLevel(sigma_state=Free(10.0, high=50), sigma_obs=100.0)
+    LocalLevel(sigma_state=Free(10.0, high=50), sigma_obs=100)
+    """
+
+    start: ArrayLike
+    low: float | None = None
+    high: float | None = None
+
+    def __post_init__(self) -> None:
+        start = check_array("The start of Free", self.start)
+        if (self.low is not None and (start <= self.low).any()) or (
+            self.high is not None and (start >= self.high).any()
+        ):
+            raise ValueError(f"{self!r} must start strictly between its bounds.")
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Free)
+            and (self.low, self.high) == (other.low, other.high)
+            and np.array_equal(self.start, other.start)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.low, self.high))
+
+    def __repr__(self) -> str:
+        bounds = {"low": self.low, "high": self.high}
+        shown = "".join(f", {k}={v!r}" for k, v in bounds.items() if v is not None)
+        return f"Free({self.start!r}{shown})"
+
+
+class Matrix(Enum):
+    """The domains that tie a matrix's entries together."""
+
+    COVARIANCE = "covariance"
+    CORRELATION = "correlation"
+
+
+Domain = Support | Matrix
+STATIONARY = Support(-1, 1, open=True)
+
+
+def holds_free(value: Any) -> bool:
+    """Tell whether ``value`` is ``Free`` or has a ``Free`` entry."""
+    if isinstance(value, list | tuple):
+        return any(map(holds_free, value))
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return any(map(holds_free, value.flat))
+    return isinstance(value, Free)
+
+
+class Estimable(Parameterized):
+    """An object whose parameters may be free."""
+
+    #: The parameters that are free when left None, and the values they can take.
+    _domains: ClassVar[dict[str, Domain]] = {}
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        """Return starts, taken from the data, for the parameters left None."""
+        return {}
+
+    def _domain(self, name: str) -> Domain | None:
+        prefix, _, rest = name.partition("__")
+        child = self._children().get(prefix) if rest else None
+        if isinstance(child, Estimable):
+            return child._domain(rest)
+        return self._domains.get(name)
+
+    def _free_names(self) -> list[str]:
+        return [
+            name
+            for name, value in self.get_params().items()
+            if holds_free(value) or (value is None and self._domain(name) is not None)
+        ]
+
+    def _value(self, name: str) -> Array:
+        """Return a parameter as floats, checked against its domain."""
+        label = f"{type(self).__name__}: {name}"
+        value = check_array(label, getattr(self, name))
+        domain = self._domains.get(name, REAL)
+        if isinstance(domain, Support) and domain.excludes(value).any():
+            raise ValueError(f"{label} takes {domain}; got {getattr(self, name)!r}.")
+        return value

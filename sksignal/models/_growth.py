@@ -1,0 +1,58 @@
+"""The standard test case of nonlinear filtering."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from sksignal._utils.typing import Array
+from sksignal.distributions import Law, Normal
+from sksignal.distributions._base import NON_NEGATIVE
+from sksignal.models._base import StateSpaceModel
+from sksignal.models._free import Domain
+from sksignal.models._rows import Step
+
+
+class NonlinearGrowth(StateSpaceModel):
+    """A forced nonlinear state whose sign the observations hide.
+
+    Equation 16 of Moussa, Blasques and Koopman (2025), "Extremum Monte Carlo filters",
+    with ``t`` counted from 0 and a standard normal first state::
+
+        x[t] = x[t-1] / 2 + 25 x[t-1] / (1 + x[t-1]**2) + 8 cos(1.2 (t + 1)) + noise
+        y[t] = x[t]**2 / 20 + noise
+
+    Parameters
+    ----------
+    sigma_state : float, default=sqrt(0.1)
+    sigma_obs : float, default=1.0
+        The standard deviations of the two Gaussian noises. Estimated if None.
+
+    Examples
+    --------
+    >>> from sksignal.models import NonlinearGrowth
+    >>> NonlinearGrowth().simulate(n_steps=100, n_paths=3, random_state=0).shape
+    (3, 100, 1)
+    """
+
+    _domains: ClassVar[dict[str, Domain]] = {
+        "sigma_state": NON_NEGATIVE,
+        "sigma_obs": NON_NEGATIVE,
+    }
+
+    def __init__(self, sigma_state: Any = 0.1**0.5, sigma_obs: Any = 1.0) -> None:
+        self.sigma_state = sigma_state
+        self.sigma_obs = sigma_obs
+
+    def initial(self) -> Law:
+        return Normal(0.0, 1.0)
+
+    def transition(self, x: Array, step: Step) -> Law:
+        drift = x / 2 + 25 * x / (1 + x**2) + 8 * np.cos(1.2 * (step.t + 1))
+        return Normal(drift, self._value("sigma_state"))
+
+    def observation(self, x: Array, step: Step) -> Law:
+        return Normal(x**2 / 20, self._value("sigma_obs"))
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        # The equations fix the units, so the data have little to add.
+        return {"sigma_state": 1.0, "sigma_obs": 1.5}

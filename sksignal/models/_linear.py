@@ -1,0 +1,209 @@
+"""The general linear Gaussian model."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
+
+from sksignal._utils.checks import check_array
+from sksignal._utils.linalg import as_covariance
+from sksignal._utils.typing import Array
+from sksignal.distributions import Diffuse, Law, LinearNormal, MultivariateNormal
+from sksignal.distributions._base import REAL
+from sksignal.distributions._structure import Affine
+from sksignal.models._base import StateSpaceModel
+from sksignal.models._free import Domain, Free, Matrix
+from sksignal.models._moments import change_variance
+from sksignal.models._rows import Rows, Step
+
+
+class LinearGaussian(StateSpaceModel):
+    """States and observations that are linear, with Gaussian noise.
+
+    ::
+
+        x[t] = transition_matrix @ x[t-1] + transition_offset + N(0, transition_cov)
+        y[t] = observation_matrix @ x[t] + observation_offset + N(0, observation_cov)
+
+    A matrix or covariance left None is estimated. An extra leading axis on a matrix,
+    covariance or offset means time: its row ``t`` is used to enter, or to observe,
+    row ``t``. A number stands for that multiple of the identity.
+
+    Parameters
+    ----------
+    transition_matrix : array-like of shape (n_states, n_states), optional
+    observation_matrix : array-like of shape (n_observations, n_states), optional
+    transition_cov : array-like of shape (n_states, n_states), optional
+    observation_cov : array-like of shape (n_observations, n_observations), optional
+        Covariances may be semidefinite; a vector stands for a diagonal.
+    initial_mean : array-like of shape (n_states,), optional
+        Unset, it is the stationary mean under ``"stationary"`` and else zero.
+    initial_cov : array-like, "diffuse" or "stationary", default="diffuse"
+        The covariance of the state at the first row. None means diffuse.
+    transition_offset : array-like of shape (n_states,), default=0
+    observation_offset : array-like of shape (n_observations,), default=0
+
+    Examples
+    --------
+    A level with a drifting slope:
+
+    >>> from sksignal.models import LinearGaussian
+    >>> model = LinearGaussian([[1, 1], [0, 1]], [[1, 0]], [0.1, 0.01], 1.0)
+    >>> model.simulate(n_steps=50, random_state=0).states.shape
+    (1, 50, 2)
+    """
+
+    _domains: ClassVar[dict[str, Domain]] = {
+        "transition_matrix": REAL,
+        "observation_matrix": REAL,
+        "transition_cov": Matrix.COVARIANCE,
+        "observation_cov": Matrix.COVARIANCE,
+    }
+
+    def __init__(
+        self,
+        transition_matrix: Any = None,
+        observation_matrix: Any = None,
+        transition_cov: Any = None,
+        observation_cov: Any = None,
+        initial_mean: Any = None,
+        initial_cov: Any = "diffuse",
+        transition_offset: Any = 0.0,
+        observation_offset: Any = 0.0,
+    ) -> None:
+        self.transition_matrix = transition_matrix
+        self.observation_matrix = observation_matrix
+        self.transition_cov = transition_cov
+        self.observation_cov = observation_cov
+        self.initial_mean = initial_mean
+        self.initial_cov = initial_cov
+        self.transition_offset = transition_offset
+        self.observation_offset = observation_offset
+
+    def initial(self) -> Law:
+        n_states = self._n_states() or 1
+        kind = "diffuse" if self.initial_cov is None else self.initial_cov
+        mean = np.zeros(n_states)
+        if not isinstance(kind, str):
+            cov = as_covariance("initial_cov", kind, n_states)
+        elif kind == "diffuse":
+            return Diffuse(n_states)
+        elif kind == "stationary":
+            mean, cov = stationary_moments(*self._at("transition", Step(0)))
+        else:
+            raise ValueError(
+                "initial_cov must be an array, 'diffuse' or 'stationary'; got "
+                f"{kind!r}."
+            )
+        if self.initial_mean is not None:
+            mean = self._vector("initial_mean", n_states)
+        return MultivariateNormal(mean, cov)
+
+    def transition(self, x: Array, step: Step) -> Law:
+        matrix, offset, cov = self._at("transition", step)
+        return LinearNormal(x, matrix, cov, offset)
+
+    def observation(self, x: Array, step: Step) -> Law:
+        matrix, offset, cov = self._at("observation", step)
+        return LinearNormal(x, matrix, cov, offset)
+
+    def _transition_matrices(self, rows: Rows) -> Affine:
+        return self._at("transition", slice(rows.start, rows.stop))
+
+    def _observation_matrices(self, rows: Rows) -> Affine:
+        return self._at("observation", slice(rows.start, rows.stop))
+
+    def _n_states(self) -> int | None:
+        for name in (
+            "transition_matrix",
+            "observation_matrix",
+            "transition_cov",
+            "initial_mean",
+            "initial_cov",
+        ):
+            value = getattr(self, name)
+            if shape := np.shape(value.start if isinstance(value, Free) else value):
+                return shape[-1]
+        return None
+
+    def _vector(self, name: str, dim: int, value: Array | None = None) -> Array:
+        value = self._value(name) if value is None else value
+        if value.ndim > 2 or value.shape[-1:] not in ((), (1,), (dim,)):
+            raise ValueError(
+                f"{name} must have shape ({dim},), or (n_steps, {dim}) where it "
+                f"changes with time; got {value.shape}."
+            )
+        return value + np.zeros(dim)
+
+    def _rows_of(self, name: str, ndim: int, when: Step | slice) -> Array:
+        """Return a parameter, cut to ``when`` if it has an axis of time."""
+        value = np.asarray(getattr(self, name))
+        if value.ndim > ndim and len(value) == 1:
+            value = value[0]
+        elif value.ndim > ndim:
+            last = when.stop - 1 if isinstance(when, slice) else when.t
+            if last >= len(value):
+                raise ValueError(
+                    f"{name} covers {len(value)} rows, and row {last} was asked for. "
+                    "Extend its leading axis over all n_steps, forecasts included."
+                )
+            value = value[when if isinstance(when, slice) else last]
+        return check_array(name, value)
+
+    def _at(self, part: str, when: Step | slice) -> Affine:
+        n_states = self._n_states() or 1
+        matrix = self._rows_of(f"{part}_matrix", 2, when)
+        matrix = np.atleast_2d(matrix) if matrix.ndim else matrix * np.eye(n_states)
+        dim = n_states if part == "transition" else matrix.shape[-2]
+        if matrix.ndim > 3 or matrix.shape[-2:] != (dim, n_states):
+            raise ValueError(
+                f"{part}_matrix must have shape ({dim}, {n_states}), for {n_states} "
+                f"states; got {matrix.shape}."
+            )
+        offset = self._rows_of(f"{part}_offset", 1, when)
+        cov = self._rows_of(f"{part}_cov", 2, when)
+        return Affine(
+            matrix,
+            self._vector(f"{part}_offset", dim, offset),
+            as_covariance(f"{part}_cov", cov, dim),
+        )
+
+    def _domain(self, name: str) -> Domain | None:
+        if name == "initial_cov" and self.initial_cov is not None:
+            return Matrix.COVARIANCE
+        return super()._domain(name)
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        n_columns = values.shape[1]
+        n_states = self._n_states() or n_columns
+        noise = change_variance(values) / 3
+        loadings = np.eye(n_columns, n_states)
+        if self.observation_matrix is None:
+            # Equal loadings would leave the search on a saddle.
+            loadings = loadings + 0.1 * (loadings == 0)
+        state_noise = (
+            noise if n_states == n_columns else np.full(n_states, noise.mean())
+        )
+        return {
+            "transition_matrix": np.diag(np.linspace(0.9, 0.5, n_states)),
+            "observation_matrix": loadings,
+            "transition_cov": np.diag(state_noise),
+            "observation_cov": np.diag(noise),
+        }
+
+
+def stationary_moments(matrix: Array, offset: Array, cov: Array) -> tuple[Array, Array]:
+    """Return the mean and covariance that a linear transition leaves unchanged."""
+    radius = np.abs(np.linalg.eigvals(matrix)).max()
+    if radius >= 1 - 1e-12:
+        raise ValueError(
+            "A stationary start needs a transition matrix with all eigenvalues inside "
+            f"the unit circle; the largest has modulus {radius:.6g}. Use a diffuse one."
+        )
+    solution = solve_discrete_lyapunov(matrix, cov)
+    mean = np.linalg.solve(np.eye(len(matrix)) - matrix, offset)
+    # States that no noise reaches are exactly constant, whatever rounding says.
+    reached = cov.diagonal() > 0
+    for _ in matrix:
+        reached = reached | (matrix[:, reached] != 0).any(axis=1)
+    return mean, (solution + solution.T) / 2 * np.outer(reached, reached)

@@ -1,0 +1,19 @@
+"""Rough moments of a series with gaps, from which searches start."""
+
+import numpy as np
+
+from sksignal._utils.typing import Array
+
+
+def observed_columns(values: Array) -> list[Array]:
+    """Return each column without its missing cells."""
+    return [column[~np.isnan(column)] for column in values.T]
+
+
+def change_variance(values: Array) -> Array:
+    """Return each column's mean squared change, or a positive stand-in for zero."""
+    result = []
+    for column in observed_columns(values):
+        change = np.mean(np.diff(column) ** 2) if len(column) > 1 else 0.0
+        result.append(change or np.max(column**2, initial=0.0) or 1.0)
+    return np.array(result)

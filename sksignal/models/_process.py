@@ -1,0 +1,150 @@
+"""A model with all its parameters given, checked and ready for the algorithms."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sksignal._utils.typing import Array
+from sksignal.distributions._base import Law, Support
+from sksignal.distributions._foreign import as_law
+from sksignal.distributions._structure import pin_diffuse
+from sksignal.models._rows import Step
+
+if TYPE_CHECKING:
+    from sksignal.models._base import StateSpaceModel
+
+
+def defined_at(model: Any, name: str) -> int:
+    """Return how far up the model's bases ``name`` is defined."""
+    return next(i for i, cls in enumerate(type(model).__mro__) if name in vars(cls))
+
+
+class Process:
+    """Calls a model's methods and checks what they return.
+
+    Attributes
+    ----------
+    has_laws : bool
+        False for a model that only overrides ``simulate``.
+    n_states, n_observations : int
+    diffuse : ndarray of shape (n_states,)
+        Flags for the states with a flat initial law.
+    reads : dict
+        What ``"transition"`` and ``"observation"`` each read of their step.
+    """
+
+    def __init__(self, model: "StateSpaceModel") -> None:
+        self.model = model
+        self.name = type(model).__name__
+        if free := model._free_names():
+            raise ValueError(
+                f"{self.name} has free parameters: {', '.join(free)}. Give them "
+                "values, or estimate them from a series X with "
+                "Estimator(model).fit(X) or sksignal.estimate(model, X)."
+            )
+        self.simulates_itself = not model._simulates_from_laws()
+        self.has_laws = not self.simulates_itself or (
+            defined_at(model, "simulate") >= defined_at(model, "transition")
+        )
+        self.reads: dict[str, set[str]] = {}
+        with np.errstate(all="ignore"):
+            self._probe_laws() if self.has_laws else self._probe_simulation()
+        for attribute, count in [
+            ("state_names", self.n_states),
+            ("observation_names", self.n_observations),
+        ]:
+            if (names := model._names(attribute)) and len(names) != count:
+                raise ValueError(
+                    f"{self.name}.{attribute} must hold {count} names; got {names}."
+                )
+
+    def _probe_laws(self) -> None:
+        # With a single row, no parameter's shape can be read in two ways.
+        rng = np.random.default_rng(0)
+        law, self.diffuse = self.initial()
+        x = self.example = law.sample(rng, 1)
+        self.n_states = x.shape[1]
+        widths = {}
+        for method in ("transition", "observation"):
+            step = self.example_step()
+            law = self._call(method, x, step)
+            widths[method] = law._dim or law.sample(rng, 1).shape[1]
+            self.reads[method] = step._read
+        if widths["transition"] != self.n_states:
+            raise ValueError(
+                f"{self.name}.initial() gives {self.n_states} states, but "
+                f"transition() gives {widths['transition']}."
+            )
+        self.n_observations = widths["observation"]
+
+    def _probe_simulation(self) -> None:
+        n_inputs = len(self.model._names("exog_names"))
+        inputs = {"exog": np.ones((3, n_inputs))} if n_inputs else {}
+        paths = self.model.simulate(3, 2, 0, **inputs)
+        self.n_states, self.n_observations = paths.states.shape[2], paths.shape[2]
+        self.diffuse = np.zeros(self.n_states, dtype=bool)
+        reads = set() if paths.time_invariant else {"t"}
+        self.reads = {"transition": reads, "observation": reads}
+
+    def example_step(self) -> Step:
+        """Return a step on which to look at the type of a law."""
+        return Step(1, 1.0, np.ones(len(self.model._names("exog_names"))))
+
+    def example_law(self, method: str) -> Law:
+        """Return what ``method`` gives for one state, to look at its type."""
+        with np.errstate(all="ignore"):
+            return self._call(method, self.example, self.example_step())
+
+    def require_laws(self, user: str) -> None:
+        """Refuse a model that can only be simulated as a whole."""
+        if not self.has_laws:
+            raise ValueError(
+                f"{user} needs a model's initial, transition and observation laws, and "
+                f"{self.name} overrides simulate() in their place. XMCFilter works "
+                "without them."
+            )
+
+    @cached_property
+    def time_invariant(self) -> bool:
+        """Whether the laws are the same at all rows that are equally far apart."""
+        if self.model.time_invariant is not None:
+            return bool(self.model.time_invariant)
+        return not any(reads - {"dt"} for reads in self.reads.values())
+
+    @cached_property
+    def supports(self) -> list[Support]:
+        """The values that each observed column can take."""
+        if not self.has_laws:
+            return [Support()] * self.n_observations
+        return self.example_law("observation")._supports(self.n_observations)
+
+    def initial(self) -> tuple[Law, Array]:
+        """Return the first law with its diffuse states at zero, and their flags."""
+        return pin_diffuse(as_law(self.model.initial(), f"{self.name}.initial()"))
+
+    def transition(self, x: Array, step: Step) -> Law:
+        """Return the law of the states at ``step``, given the previous ones."""
+        return self._fitted("transition", x, step, self.n_states)
+
+    def observation(self, x: Array, step: Step) -> Law:
+        """Return the law of the observations at ``step``, given its states."""
+        return self._fitted("observation", x, step, self.n_observations)
+
+    def _call(self, method: str, x: Array, step: Step) -> Law:
+        # A copy, since a method may well write ``x += ...``.
+        law = getattr(self.model, method)(x.copy(), step)
+        return law if isinstance(law, Law) else as_law(law, f"{self.name}.{method}()")
+
+    def _fitted(self, method: str, x: Array, step: Step, dim: int) -> Law:
+        law = self._call(method, x, step)
+        if law._dim != dim:
+            # A parameter such as x[:, 0] holds one value per row, not per column.
+            law = law._per_row(len(x))
+            if law._dim not in (dim, None):
+                raise ValueError(
+                    f"{self.name}.{method}() must give {dim} columns, but gave "
+                    f"{law._dim} for {len(x)} states. Keep parameters two-dimensional: "
+                    "write x[:, [0]] for x[:, 0]."
+                )
+        return law

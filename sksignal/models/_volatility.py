@@ -1,0 +1,75 @@
+"""Stochastic volatility of one series of returns."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from sksignal._utils.typing import Array
+from sksignal.distributions import Law, LinearNormal, Normal
+from sksignal.distributions._base import NON_NEGATIVE, REAL
+from sksignal.models._base import StateSpaceModel
+from sksignal.models._free import STATIONARY, Domain
+from sksignal.models._rows import Step
+
+
+class AutoregressiveState(StateSpaceModel):
+    """A stationary Gaussian AR(1) state, for subclasses to observe."""
+
+    _domains: ClassVar[dict[str, Domain]] = {
+        "mean": REAL,
+        "persistence": STATIONARY,
+        "sigma": NON_NEGATIVE,
+    }
+
+    def __init__(
+        self, mean: Any = None, persistence: Any = None, sigma: Any = None
+    ) -> None:
+        self.mean = mean
+        self.persistence = persistence
+        self.sigma = sigma
+
+    def initial(self) -> Law:
+        std = self._value("sigma") / np.sqrt(1 - self._value("persistence") ** 2)
+        return Normal(self._value("mean"), std)
+
+    def transition(self, x: Array, step: Step) -> Law:
+        # initial() has checked the values; this is the hot path.
+        offset = self.mean * (1 - self.persistence)
+        return LinearNormal(x, self.persistence, self.sigma**2, offset)
+
+
+class StochasticVolatility(AutoregressiveState):
+    """Gaussian returns whose log variance is a stationary AR(1) process.
+
+    ::
+
+        x[t] = mean + persistence * (x[t-1] - mean) + sigma * N(0, 1)
+        y[t] = exp(x[t] / 2) * N(0, 1)
+
+    Parameters
+    ----------
+    mean : float, optional
+        The mean of the log variance.
+    persistence : float in (-1, 1), optional
+        Its autocorrelation.
+    sigma : float, optional
+        The standard deviation of its innovations. Each is estimated if None.
+
+    Examples
+    --------
+    >>> from sksignal.models import StochasticVolatility
+    >>> model = StochasticVolatility(mean=0.0, persistence=0.98, sigma=0.15)
+    >>> model.simulate(n_steps=250, random_state=0).observations.shape
+    (1, 250, 1)
+    """
+
+    state_names = ("log_variance",)
+
+    def observation(self, x: Array, step: Step) -> Law:
+        return Normal(0.0, np.exp(0.5 * x))
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        sizes = np.abs(values[np.abs(values) > 0])
+        # The median of a standard normal's size is 0.6745.
+        mean = 2 * np.log(np.median(sizes) / 0.6745) if len(sizes) else 0.0
+        return {"mean": mean, "persistence": 0.95, "sigma": 0.2}
