@@ -1,10 +1,11 @@
 """Extract hidden signals from noisy time series, with the scikit-learn interface."""
 
-from sksignal import datasets, distributions, models
+from sksignal import datasets, distributions, learners, models
 from sksignal._estimation.estimate import estimate
 from sksignal._estimation.result import Estimation
 from sksignal._estimators.kalman import KalmanFilter, KalmanSmoother
 from sksignal._estimators.stream import Stream
+from sksignal._estimators.xmc import XMCFilter, XMCRegressionSmoother
 from sksignal._series.posterior import Forecast, Posterior
 from sksignal.models import Free, Paths, StateSpaceModel
 
@@ -20,8 +21,11 @@ __all__ = [
     "Posterior",
     "StateSpaceModel",
     "Stream",
+    "XMCFilter",
+    "XMCRegressionSmoother",
     "datasets",
     "distributions",
     "estimate",
+    "learners",
     "models",
 ]

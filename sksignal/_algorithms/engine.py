@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -62,7 +62,7 @@ class Result:
     diagnostics: dict[str, Array] = field(default_factory=dict)
     carry: Any = None
 
-    def __getitem__(self, rows: slice | Array) -> "Result":
+    def __getitem__(self, rows: int | slice | Array) -> "Result":
         std, quantiles, log_density = (
             None if array is None else array[rows]
             for array in (self.std, self.quantiles, self.log_density)
@@ -71,6 +71,17 @@ class Result:
         return Result(
             self.mean[rows], std, quantiles, log_density, diagnostics, self.carry
         )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Result"], axis: int = 0) -> "Result":
+        """Concatenate results, keeping the last one's carry."""
+
+        def join(name: str) -> Any:
+            arrays = [getattr(part, name) for part in parts]
+            return None if arrays[0] is None else np.concatenate(arrays, axis=axis)
+
+        arrays = map(join, ("mean", "std", "quantiles", "log_density"))
+        return replace(cls(*arrays), carry=parts[-1].carry)
 
 
 class Engine(ABC):

@@ -109,7 +109,7 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
 
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
-        vars(self).update(attributes, _runner=runner)
+        self.__dict__.update(attributes, _runner=runner)
         self.model_ = deepcopy(process.model) if process else None
         columns = schema.fitted or (schema.declared and schema.declared + schema.inputs)
         self.n_features_in_ = len(columns) or (schema.n_observed or 0) + len(
@@ -144,7 +144,8 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
 
     def _resolve(self, source: Source) -> tuple[Process, list[str], dict[str, Any]]:
         """Estimate what is free. Return the process, the states' names, attributes."""
-        model, panel, attributes = source.model, source.panel, {}
+        model, panel = source.model, source.panel
+        attributes: dict[str, Any] = {}
         if model is None:
             raise ValueError(
                 f"{type(self).__name__} needs a model, and these paths carry none. Pass "
@@ -165,14 +166,14 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
         return process, model._label_states(process.n_states, columns), attributes
 
     def _workers(self) -> Workers:
-        n_jobs = getattr(self, "n_jobs", None)
+        n_jobs: Any = getattr(self, "n_jobs", None)
         if n_jobs is not None and (
             not isinstance(n_jobs, int | np.integer) or not n_jobs
         ):
             raise ValueError(
                 f"n_jobs must be None or a non-zero integer; got {n_jobs!r}."
             )
-        return Workers(n_jobs, getattr(self, "verbose", 0))
+        return Workers(n_jobs and int(n_jobs), getattr(self, "verbose", 0))
 
     def _seed(self) -> int:
         return make_seed(getattr(self, "random_state", 0))

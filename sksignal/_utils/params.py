@@ -9,13 +9,13 @@ import numpy as np
 
 
 @cache
-def _defaults(cls: type) -> dict[str, Any]:
-    if cls.__init__ is object.__init__:  # type: ignore[misc]
+def _defaults(constructor: Any) -> dict[str, Any]:
+    if constructor is object.__init__:
         return {}
-    arguments = inspect.signature(cls).parameters.values()
+    arguments = list(inspect.signature(constructor).parameters.values())[1:]
     if any(a.kind in (a.VAR_POSITIONAL, a.VAR_KEYWORD) for a in arguments):
         raise TypeError(
-            f"{cls.__name__}.__init__ must name each parameter: no *args or **kwargs."
+            f"{constructor.__qualname__} must name each parameter: no *args or **kwargs."
         )
     return {a.name: a.default for a in arguments}
 
@@ -30,7 +30,7 @@ class Parameterized:
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the parameters by name; with ``deep``, those of nested ones too."""
         params = {}
-        for name in _defaults(type(self)):
+        for name in _defaults(type(self).__init__):
             if not hasattr(self, name):
                 raise AttributeError(
                     f"{type(self).__name__}.__init__ must store its argument {name!r} "
@@ -77,7 +77,7 @@ class Parameterized:
         return hash(type(self))
 
     def __repr__(self) -> str:
-        defaults = _defaults(type(self))
+        defaults = _defaults(type(self).__init__)
         with np.printoptions(precision=4, threshold=12, linewidth=1000):
             shown = [
                 f"{name}={value:.6g}"

@@ -5,13 +5,17 @@ from sksignal.models._free import Free
 from sksignal.models._growth import NonlinearGrowth
 from sksignal.models._linear import LinearGaussian
 from sksignal.models._local_level import LocalLevel
+from sksignal.models._multivariate_volatility import MultivariateStochasticVolatility
 from sksignal.models._paths import Paths
+from sksignal.models._trend import IntegratedRandomWalk
 from sksignal.models._volatility import StochasticVolatility
 
 __all__ = [
     "Free",
+    "IntegratedRandomWalk",
     "LinearGaussian",
     "LocalLevel",
+    "MultivariateStochasticVolatility",
     "NonlinearGrowth",
     "Paths",
     "StateSpaceModel",

@@ -77,7 +77,7 @@ class Rows:
     @property
     def observed(self) -> Array:
         """Flags, of shape (n,), for the rows with at least one cell."""
-        return ~np.isnan(self.values).all(axis=1)
+        return np.asarray(~np.isnan(self.values).all(axis=1))
 
     def step(self, i: int) -> Step:
         """Return the step of the ``i``-th of these rows."""

@@ -1,0 +1,50 @@
+"""Run the benchmarks, each in a process of its own so that its memory is its own."""
+
+import argparse
+import importlib
+import platform
+import subprocess
+import sys
+
+from examples.benchmarks.measure import peak_memory
+
+MODULES = ("kalman", "xmc")
+
+
+def studies():
+    for module in MODULES:
+        for study in importlib.import_module(f"examples.benchmarks.{module}").STUDIES:
+            yield f"{module}.{study.__name__}", study
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help="prefixes, such as kalman or xmc.growth"
+    )
+    parser.add_argument(
+        "--quick",
+        action="store_true",
+        help="tiny sizes: checks only that the code runs",
+    )
+    parser.add_argument("--list", action="store_true")
+    arguments = parser.parse_args()
+    chosen = {n: s for n, s in studies() if n.startswith(tuple(arguments.names) or "")}
+    if not chosen:
+        parser.error(f"no benchmark starts with {arguments.names}; see --list")
+    if arguments.list:
+        print("\n".join(chosen))
+    elif len(chosen) > 1 and not arguments.quick:
+        print(platform.platform(), platform.processor(), flush=True)
+        for name in chosen:
+            subprocess.run([sys.executable, "-m", __package__, name], check=True)
+    else:
+        for name, study in chosen.items():
+            print(f"\n{name}: {study.__doc__.splitlines()[0]}", flush=True)
+            for line in study(arguments.quick):
+                print(f"  {line}", flush=True)
+            print(f"  peak memory {peak_memory():.2f} GB", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Extremum Monte Carlo: simulate, then regress."""

@@ -1,0 +1,247 @@
+"""The rows and features that a nonlinear learner is trained on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sksignal._algorithms.engine import Request
+from sksignal._algorithms.xmc.linear import LinearRegressions, within_reach
+from sksignal._algorithms.xmc.sample import Draws, Sample
+from sksignal._algorithms.xmc.screening import MOST_COLUMNS, screen
+from sksignal._algorithms.xmc.windows import EMPTY, Views, Window, gap_views, group_rows
+from sksignal._utils.memory import check_memory
+from sksignal._utils.random import make_rng
+from sksignal._utils.typing import Array
+
+USUAL, EDGE, GAPS = range(3)
+_TIMES_PER_NETWORK = 128
+
+
+class Group(NamedTuple):
+    """The views that share a regression.
+
+    Attributes
+    ----------
+    kind : int
+        ``USUAL`` has full windows without gaps, ``EDGE`` the rows near the ends of a
+        series without gaps, and ``GAPS`` all others.
+    times : tuple of int
+        The times it serves; empty where a time-invariant model is pooled over all.
+    """
+
+    kind: int
+    times: tuple[int, ...] = ()
+
+
+class Block(NamedTuple):
+    """Targets that are learned together, and the columns that they are learned from."""
+
+    targets: Array
+    columns: Array
+
+
+class Picks(NamedTuple):
+    """Rows of the sample, each a path seen through one of the ``views``."""
+
+    draws: Draws
+    views: Views
+    view: Array
+    path: Array
+
+    @property
+    def t(self) -> Array:
+        """The time of each row."""
+        return self.views.t[self.view]
+
+
+@dataclass
+class Design:
+    """Sorts views into groups, and turns them into features.
+
+    Outside the usual group, a window's values come with their distances in time and
+    with the least squares estimate for that very view, from which a learner need
+    only learn the departures.
+    """
+
+    sample: Sample
+    window: Window
+    of: str
+    steady_state: int | None
+    joint: bool
+    seed: int
+
+    @cached_property
+    def linear(self) -> LinearRegressions:
+        """Least squares on the same views."""
+        return LinearRegressions(self.sample, self.window, self.of, self.steady_state)
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The separate regressions that each group needs."""
+        targets = np.arange(len(self.sample.scales[self.of].unit))
+        columns = np.arange(self.sample.n_observations)
+        if len(columns) > MOST_COLUMNS:
+            if self.of not in self.sample.screened:
+                self.sample.screened[self.of] = screen(self.sample.draws(), self.of)
+            chosen = self.sample.screened[self.of]
+            return [Block(targets[[j]], chosen[j]) for j in targets]
+        if self.joint:
+            return [Block(targets, columns)]
+        return [Block(targets[[j]], columns) for j in targets]
+
+    def split(self, views: Views) -> list[tuple[Group, Array]]:
+        """Return each group that ``views`` fall in, with the numbers of its views."""
+        usual = (views.offsets == self.window.usual).all(axis=1)
+        if self.steady_state is not None:
+            usual &= views.t >= self.steady_state
+        kinds = np.where(views.gapless, np.where(usual, USUAL, EDGE), GAPS)
+        if self.steady_state is not None:
+            return [(Group(int(kinds[r[0]])), r) for r in group_rows(kinds)]
+        # At a time of its own a row near the start is usual, but for empty slots. Near
+        # the end it is so only if the series ends where the simulated paths do.
+        plain = Views.plain_offsets(
+            self.window, views.t, np.maximum(self.sample.n_steps, views.t + 1)
+        )
+        kinds[views.gapless & (views.offsets == plain).all(axis=1)] = USUAL
+        n = self.sample.n_steps
+        step = _TIMES_PER_NETWORK if self.joint else 1
+        first = np.where(views.t < n, views.t // step * step, views.t)
+        return [
+            (Group(int(kinds[r[0]]), tuple(range(t, min(t + step, max(n, t + 1))))), r)
+            for r in group_rows(kinds, first)
+            for t in [int(first[r[0]])]
+        ]
+
+    def picks(self, group: Group, n_rows: int, validation: bool) -> Picks:
+        """Draw up to ``n_rows`` rows of the training or the validation paths."""
+        draws = self.sample.draws(max(group.times, default=0) + 1)
+        views, paths = self._views(group, draws), draws.paths(validation)
+        rng = make_rng(self.seed, "rows", validation, group.kind, *group.times[:1])
+        # Views of one time differ only in their gaps: more rows would repeat paths.
+        n_rows = min(n_rows, len(np.unique(views.t)) * len(paths))
+        check_memory(
+            40.0 * n_rows * self.window.size,
+            "The regression",
+            "Lower n_paths or window.",
+        )
+        path, turn = np.divmod(np.arange(n_rows), len(paths))[::-1]
+        view = (rng.integers(len(views.t), size=len(paths))[path] + turn) % len(views.t)
+        return Picks(draws, views, view, paths.start + path)
+
+    def _views(self, group: Group, draws: Draws) -> Views:
+        n, p, window = draws.n_steps, self.sample.n_observations, self.window
+        rng = make_rng(self.seed, "views", group.kind, *group.times[:1])
+        times, ahead = np.array(group.times, dtype=int), max(window.usual[-1], 0)
+        if group.kind == GAPS:
+            count = 256 if len(times) == 1 else 1024 if p <= MOST_COLUMNS else 256
+            if not len(times):
+                times = (n * rng.random(count) ** 0.6).astype(int)
+            return gap_views(window, np.resize(times, count), n, p, rng)
+        if group.kind == USUAL:
+            if not len(times):
+                last = n - 1 - ahead
+                times = rng.permutation(
+                    np.arange(min(max(self.steady_state or 0, n // 4), last), last + 1)
+                )
+            end = np.maximum(self.sample.n_steps, times + 1)
+            return Views.plain(window, times, end, p)
+        if len(times):  # Series that end before the simulated paths do.
+            times = np.resize(times, max(len(times), 64) * 4)
+            reach = min(window.size, window.lead)
+            return Views.plain(
+                window,
+                times,
+                np.minimum(times + 1 + rng.integers(reach, size=len(times)), n),
+                p,
+            )
+        times = np.append(
+            np.arange(min(self.steady_state or 0, n)), np.arange(n - ahead, n)
+        )
+        ends = np.full(len(times), n)
+        if window.lead > 0:  # Series shorter than the window.
+            short = rng.integers(1, min(window.size, n) + 1, size=len(times) // 4 + 1)
+            times, ends = np.append(times, rng.integers(short)), np.append(ends, short)
+        order = rng.permutation(len(times))
+        return Views.plain(window, times[order], ends[order], p)
+
+    def projections(self, group: Group, picks: Picks) -> Array | None:
+        """Return the least squares estimates for sampled rows, where they are used."""
+        if group.kind == USUAL:
+            return None
+        result = np.empty(
+            (len(picks.view), picks.draws.of(self.of).shape[2]), self.sample.dtype
+        )
+        for rows in group_rows(picks.view):
+            i = picks.view[rows[0]]
+            line, views = self.linear.line(picks.views, i), picks.views
+            times = (views.t[i] + views.offsets[i]).clip(0)
+            values = picks.draws.observations[times[None], picks.path[rows, None]]
+            result[rows] = values[:, views.seen[i]] @ line.slopes + line.intercept
+        return result
+
+    def table(
+        self, group: Group, block: Block, picks: Picks, projections: Array | None
+    ) -> tuple[Array, Array]:
+        """Return the features and the targets of sampled rows."""
+        views, draws = picks.views, picks.draws
+        observations = draws.observations
+        if len(block.columns) < observations.shape[2]:
+            observations = np.ascontiguousarray(observations[..., block.columns])
+        starts = (views.t[:, None] + views.offsets).clip(0) * observations.shape[1]
+        flat = observations.reshape(-1, len(block.columns))
+        values = flat.take(starts[picks.view] + picks.path[:, None], axis=0)
+        if not (seen := views.seen[..., block.columns]).all():
+            values[~seen[picks.view]] = np.nan
+        context = self._context(group, views)[picks.view]
+        y = draws.of(self.of)[picks.t[:, None], picks.path[:, None], block.targets]
+        return self._join(block, values, context, projections), y
+
+    def features(self, group: Group, views: Views, values: Array) -> list[Array]:
+        """Return each block's features for ``values`` (n_series, n, size, p)."""
+        projections = None
+        if group.kind != USUAL:
+            projections = np.concatenate(
+                self.linear.predict(views, values, Request()).mean
+            )
+        context = np.tile(self._context(group, views), (len(values), 1))
+        flat = values.reshape(-1, *values.shape[2:])
+        return [
+            self._join(b, flat[..., b.columns], context, projections)
+            for b in self.blocks
+        ]
+
+    def _context(self, group: Group, views: Views) -> Array:
+        """Describe the views: their time and, if they are unusual, their distances."""
+        parts = [np.empty((len(views.t), 0))]
+        if len(group.times) > 1:
+            parts.append(views.t[:, None] == np.array(group.times))
+        if group.kind != USUAL:
+            n = self.sample.n_steps
+            empty = views.offsets == EMPTY
+            if self.sample.wanders and not group.times:
+                nearest = np.where(empty, 2**50, np.abs(views.offsets)).min(axis=1)
+                within_reach(
+                    nearest[~empty.all(axis=1)].max(keepdims=True, initial=0),
+                    n,
+                    self.sample,
+                )
+            distances = np.arcsinh(np.where(empty, -n, views.offsets).clip(-n, n))
+            # The latest row and a few earlier ones say enough of where the gaps are.
+            slots = np.unique(np.geomspace(1, self.window.size, 6).round().astype(int))
+            parts.append(distances[:, -slots])
+            if not group.times:
+                parts.append(
+                    np.log1p(np.minimum(views.t, self.steady_state or 0))[:, None]
+                )
+        return np.hstack(parts).astype(np.float32)
+
+    def _join(
+        self, block: Block, values: Array, context: Array, projections: Array | None
+    ) -> Array:
+        # Latest first, so that whitening takes each earlier row given the later ones.
+        parts = [values[:, ::-1].reshape(len(values), -1), context]
+        if projections is not None:
+            parts.insert(0, projections[:, block.targets])
+        return np.concatenate(parts, axis=1, dtype=self.sample.dtype)

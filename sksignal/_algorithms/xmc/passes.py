@@ -1,0 +1,123 @@
+"""Forward and backward passes over a finite chain."""
+
+import numpy as np
+
+from sksignal._algorithms.xmc.counting import Transitions
+from sksignal._utils.jit import fast_jit
+from sksignal._utils.typing import Array
+
+#: The chance of a move that was never simulated, so that no series is impossible.
+ESCAPE = np.float32(1e-7)
+_NEGLIGIBLE = np.float32(1e-9)
+
+
+@fast_jit
+def move(chain: Transitions, t: int, p: Array, out: Array) -> None:
+    """Set ``out`` to the law of the cells at row ``t``, given ``p`` at the row before."""
+    first, column, bounds, data, occupancy = chain
+    now, lost = min(t, len(first) - 1), ESCAPE
+    out[:] = 0
+    for i in range(len(p) if t else 0):
+        weight = p[i]
+        if weight > _NEGLIGIBLE:
+            if first[now, i] == first[now, i + 1]:
+                lost += weight
+            for r in range(first[now, i], first[now, i + 1]):
+                start, at = np.uint64(column[r]), bounds[r]
+                for k in range(bounds[r + 1] - at):
+                    out[start + k] += weight * data[at + k]
+    lost = lost if t else np.float32(1.0)
+    for j in range(len(out)):
+        out[j] += lost * occupancy[now, j]
+
+
+@fast_jit
+def pull(chain: Transitions, t: int, p: Array, ratio: Array, out: Array) -> None:
+    """Set ``out`` to ``p`` at row ``t - 1`` times the mean of ``ratio`` at row ``t``."""
+    first, column, bounds, data, occupancy = chain
+    now, escaped = min(t, len(first) - 1), np.float32(0.0)
+    for j in range(len(ratio)):
+        escaped += occupancy[now, j] * ratio[j]
+    for i in range(len(p)):
+        total = ESCAPE * escaped
+        if p[i] > _NEGLIGIBLE:
+            if first[now, i] == first[now, i + 1]:
+                total += escaped
+            for r in range(first[now, i], first[now, i + 1]):
+                start, at = np.uint64(column[r]), bounds[r]
+                for k in range(bounds[r + 1] - at):
+                    total += data[at + k] * ratio[start + k]
+        out[i] = p[i] * total
+
+
+@fast_jit
+def _normalise(p: Array) -> float:
+    total = 0.0
+    for j in range(len(p)):
+        total += p[j]
+    factor = np.float32(1 / total)
+    for j in range(len(p)):
+        p[j] = max(p[j] * factor, np.float32(1e-18))
+    return total
+
+
+@fast_jit
+def forward(
+    chain: Transitions, table: Array, bins: Array, start: int, p: Array
+) -> tuple[Array, Array, Array]:
+    """Filter rows from position ``start``, given ``p`` at the row before.
+
+    ``bins`` (n, n_columns) point into the emission ``table`` (n_bins, n_cells), and
+    are negative where missing. Returns the predicted and the filtered laws, each
+    (n, n_cells), and the log probability of each row's bins.
+    """
+    shape = (len(bins), len(p))
+    predicted, filtered = np.empty(shape, np.float32), np.empty(shape, np.float32)
+    log_mass = np.zeros(len(bins))
+    for i in range(len(bins)):
+        move(chain, start + i, filtered[i - 1] if i else p, predicted[i])
+        _normalise(predicted[i])
+        for j in range(len(p)):
+            filtered[i, j] = predicted[i, j]
+        for b in bins[i]:
+            if b >= 0:
+                for j in range(len(p)):
+                    filtered[i, j] *= table[b, j]
+                log_mass[i] += np.log(_normalise(filtered[i]))
+    return predicted, filtered, log_mass
+
+
+@fast_jit
+def ahead(chain: Transitions, filtered: Array, start: int, horizon: int) -> Array:
+    """Return the law at each row given the rows up to ``horizon`` before it."""
+    result, spare = np.empty_like(filtered), np.empty_like(filtered[0])
+    for i in range(len(filtered)):
+        for j in range(len(spare)):
+            result[i, j] = filtered[max(i - horizon, 0), j]
+        for t in range(start + max(i - horizon + 1, 0), start + i + 1):
+            move(chain, t, result[i], spare)
+            _normalise(spare)
+            for j in range(len(spare)):
+                result[i, j] = spare[j]
+    return result
+
+
+@fast_jit
+def backward(
+    chain: Transitions, predicted: Array, filtered: Array, start: int, lag: int
+) -> Array:
+    """Return the law at each row given the rows up to ``lag`` after it."""
+    n, n_cells = filtered.shape
+    result, p, ratio = filtered.copy(), filtered[0].copy(), filtered[0].copy()
+    for last in range(min(lag, n - 1), n):
+        for j in range(n_cells):
+            p[j] = filtered[last, j]
+        for i in range(last - 1, max(last - lag, 0) - 1, -1):
+            for j in range(n_cells):
+                ratio[j] = p[j] / predicted[i + 1, j]
+            pull(chain, start + i + 1, filtered[i], ratio, p)
+            _normalise(p)
+            if last == n - 1 or i == last - lag:
+                for j in range(n_cells):
+                    result[i, j] = p[j]
+    return result

@@ -1,0 +1,162 @@
+"""A nonlinear learner's regressions, fitted when their group is first needed."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sksignal._algorithms.engine import Request, Result
+from sksignal._algorithms.xmc.design import EDGE, Block, Design, Group
+from sksignal._algorithms.xmc.windows import Views
+from sksignal._utils.random import derive_seed
+from sksignal._utils.typing import Array
+from sksignal.learners import Forest, Learner
+from sksignal.learners._base import seeded
+
+_VALIDATION_ROWS = 40_000
+MOST_ROWS, _MOST_ROWS_IN_ALL = 1.2e6, 2e7
+
+
+def fit_learner(
+    learner: Learner, X: Array, y: Array, X_val: Array, y_val: Array
+) -> Any:
+    """Fit one regression. Its arguments are all that a worker is sent."""
+    if y.shape[1] == 1:
+        y, y_val = y[:, 0], y_val[:, 0]
+    return learner.fit(X, y, X_val, y_val)
+
+
+def fit_spread(learner: Learner, X: Array, y: Array, seed: int) -> list[Forest]:
+    """Learn each target's error, given the features and the estimate.
+
+    The rows are validation rows, on which the errors are as large as they will be on
+    data. Trees split on the error's size as well as its sign.
+    """
+    mean = learner.predict(X).reshape(y.shape)
+    forests = []
+    for estimate, error in zip(mean.T, (y - mean).T, strict=True):
+        size = np.abs(error).argsort().argsort() / len(error)
+        guide = np.column_stack([error.argsort().argsort() / len(error), 2 * size])
+        forest = Forest(
+            n_estimators=16, min_samples_leaf=50, max_features=0.5, random_state=seed
+        )
+        forests.append(forest._grow(np.column_stack([estimate, X]), error, guide))
+    return forests
+
+
+@dataclass
+class LearnedRegressions:
+    """The regressions of one design by one learner."""
+
+    design: Design
+    learner: Learner
+    _means: dict[Group, list[Any]] = field(default_factory=dict)
+    _spreads: dict[Group, list[Any]] = field(default_factory=dict)
+
+    def prepare(self) -> None:
+        """Fit the regressions that a series without gaps needs."""
+        sample = self.design.sample
+        times = np.arange(sample.n_steps)
+        views = Views.plain(
+            self.design.window, times, len(times), sample.n_observations
+        )
+        self._fit([group for group, _ in self.design.split(views)])
+
+    def n_rows(self, group: Group) -> int:
+        """Return how many training rows a group's regressions get."""
+        design = self.design
+        n_paths = len(design.sample.draws().paths(False))
+        per_path = 1.0 if len(group.times) == 1 else self.learner._rows_per_path
+        n_rows = min(
+            n_paths * per_path, MOST_ROWS, _MOST_ROWS_IN_ALL / len(design.blocks)
+        )
+        return int(max(n_rows / (2 if group.kind == EDGE else 1), n_paths))
+
+    def tables(
+        self, group: Group, n_rows: int | None, blocks: Sequence[Block]
+    ) -> Iterator[tuple[Array, ...]]:
+        """Yield each block's training rows, if any, and its validation rows."""
+        sizes = [(_VALIDATION_ROWS, True)]
+        if n_rows is not None:
+            sizes = [(n_rows, False), (min(_VALIDATION_ROWS, n_rows), True)]
+        picks = [self.design.picks(group, *size) for size in sizes]
+        both = [(p, self.design.projections(group, p)) for p in picks]
+        for block in blocks:
+            yield sum((self.design.table(group, block, *one) for one in both), ())
+
+    def _seed(self, group: Group, i: int) -> int:
+        return derive_seed(self.design.seed, "learner", i, group.kind, *group.times[:1])
+
+    def _fit(self, groups: Sequence[Group]) -> None:
+        groups, blocks = [g for g in groups if g not in self._means], self.design.blocks
+        tasks = (
+            (seeded(self.learner, self._seed(group, i)), *table)
+            for group in groups
+            for i, table in enumerate(self.tables(group, self.n_rows(group), blocks))
+        )
+        self._means |= self._by_group(fit_learner, tasks, groups, "Regressing")
+
+    def _fit_spreads(self, groups: Sequence[Group]) -> None:
+        groups = [group for group in groups if group not in self._spreads]
+        tasks = (
+            (self._means[group][i], *table, self._seed(group, i))
+            for group in groups
+            for i, table in enumerate(self.tables(group, None, self.design.blocks))
+        )
+        self._spreads |= self._by_group(fit_spread, tasks, groups, "Spreads")
+
+    def _by_group(
+        self, function: Any, tasks: Any, groups: Sequence[Group], label: str
+    ) -> dict[Group, list[Any]]:
+        if not groups:
+            return {}
+        n = len(self.design.blocks)
+        fitted = list(
+            self.design.sample.workers.map(function, tasks, n * len(groups), label)
+        )
+        return {group: fitted[i * n : (i + 1) * n] for i, group in enumerate(groups)}
+
+    def predict(self, views: Views, values: Array, request: Request) -> Result:
+        """Regress on ``values`` (n_series, n, size, p), giving (n_series, n, k)."""
+        design, parts = self.design, self.design.split(views)
+        self._fit([group for group, _ in parts])
+        if (request.spread or request.levels) and not isinstance(self.learner, Forest):
+            self._fit_spreads([group for group, _ in parts])
+        shape = (*values.shape[:2], len(design.sample.scales[design.of].unit))
+        mean, std = np.empty(shape), np.empty(shape)
+        quantiles = np.empty((*shape, len(request.levels)))
+        for group, rows in parts:
+            features = design.features(group, views.take(rows), values[:, rows])
+            for i, (block, X) in enumerate(zip(design.blocks, features, strict=True)):
+                centres = self._means[group][i].predict(X).reshape(len(X), -1)
+                for j, (target, centre) in enumerate(
+                    zip(block.targets, centres.T, strict=True)
+                ):
+                    at, size = (slice(None), rows, target), (len(values), len(rows))
+                    mean[at] = centre.reshape(size)
+                    if request.spread or request.levels:
+                        spread, points = self._summarise(
+                            group, i, j, X, centre, request
+                        )
+                        std[at], quantiles[at] = (
+                            spread.reshape(size),
+                            points.reshape(*size, -1),
+                        )
+        return Result(
+            mean, std if request.spread else None, quantiles if request.levels else None
+        )
+
+    def _summarise(
+        self, group: Group, i: int, j: int, X: Array, mean: Array, request: Request
+    ) -> tuple[Array, Array]:
+        if isinstance(self.learner, Forest):
+            forest = self._means[group][i]
+            variance = forest._mean_square(X) - mean**2
+            return np.sqrt(variance.clip(0)), forest._quantiles(X, request.levels)
+        forest, X = (
+            self._spreads[group][i][j],
+            np.column_stack([mean, X]).astype(X.dtype),
+        )
+        quantiles = mean[:, None] + forest._quantiles(X, request.levels)
+        return np.sqrt(forest._mean_square(X)), quantiles

@@ -1,0 +1,200 @@
+"""Extremum Monte Carlo estimators that regress the state on the observations."""
+
+from typing import Any
+
+from sksignal._algorithms.xmc.windows import UNLIMITED
+from sksignal._estimators.base import Filter
+from sksignal._estimators.xmc_base import XMCEstimator
+from sksignal._utils.checks import check_int
+from sksignal._utils.typing import Seed
+from sksignal.models import StateSpaceModel
+
+
+class XMCFilter(XMCEstimator, Filter):
+    """A filter for any model that can be simulated: no density is needed.
+
+    ``fit`` simulates paths and regresses their states on their observations, as in
+    Moussa, Blasques and Koopman (2025), "Extremum Monte Carlo filters". Filtering
+    then only evaluates the regressions. Those for gaps, spreads and forecasts are
+    fitted when first needed, from the same seed.
+
+    Parameters
+    ----------
+    model : StateSpaceModel, optional
+        With none, ``fit(paths)`` learns from those paths, and ``fit(X)`` estimates one
+        local level per column.
+    learner : str or regressor, default="auto"
+        ``"linear"``, ``"chain"``, ``"boosting"``, ``"forest"``, ``"network"``, an
+        object from :mod:`sksignal.learners` or any scikit-learn regressor. ``"auto"``
+        keeps the best on the validation paths.
+    window : int, optional
+        How many observed rows each estimate uses. Chosen on the validation paths by
+        default. Setting it rules out the chain, which uses all rows.
+    n_paths : int, optional
+        The number of simulated paths, a tenth of them for validation. By default
+        100,000, or fewer where they would take over about 1 GB.
+    n_steps : int, optional
+        The longest series that a model which changes with time can filter. By default
+        the length of the fitted series or paths, else 100. Any other model filters
+        any length, and is simulated no longer than that needs.
+    steady_state : "auto" or int, default="auto"
+        The row from which one regression serves all later rows, for a model that does
+        not change with time. It is at least the first row with a full window.
+    horizon : int, default=0
+        Row ``t`` uses the rows up to ``t - horizon``.
+    loss : {"mean", "median", "mode"}, default="mean"
+        What ``transform`` estimates.
+    quantiles : float or sequence of float, optional
+        Quantiles that ``infer`` computes in its first pass.
+    target : callable, or states by name or position, optional
+        What to estimate in place of all the states. A callable takes ``Paths`` and
+        returns an array (n_paths, n_steps, n_targets); if it looks ahead, the last
+        rows may be NaN or left out.
+    tune : int, default=0
+        The number of trials of a Bayesian search over the window and the learner's
+        settings.
+    carry_state : "auto" or bool, default="auto"
+        Whether a series whose index begins after the fitted one continues from its
+        last rows. True continues for bare arrays too; False never does.
+    random_state : int, Generator or None, default=None
+        The seed.
+    n_jobs : int, optional
+        The number of joblib workers. The results do not depend on it.
+    verbose : int, default=0
+        If positive, show progress bars.
+
+    Attributes
+    ----------
+    learner_ : str or regressor
+        The learner in use.
+    learner_params_ : dict
+        Its settings, after any tuning; absent for ``"linear"`` and ``"chain"``.
+    comparison_ : DataFrame
+        Each learner tried, with its window and its mean squared error on the
+        standardised validation paths, best first.
+    window_ : int or None
+        The window in use; None for the chain.
+    steady_state_ : int or None
+        The first row of the steady state; None if the model changes with time.
+    model_, estimation_, n_features_in_, feature_names_in_
+        As in :class:`KalmanFilter`. ``model_`` is None for paths that carry none.
+
+    Examples
+    --------
+    >>> from sksignal import XMCFilter
+    >>> from sksignal.models import LocalLevel
+    >>> model = LocalLevel(1.0, 1.0, initial_mean=0.0, initial_std=1.0)
+    >>> XMCFilter(random_state=0).fit(model).transform([1, 2, 4]).ravel().round(1)
+    array([0.5, 1.4, 3. ])
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel | None = None,
+        *,
+        learner: Any = "auto",
+        window: int | None = None,
+        n_paths: int | None = None,
+        n_steps: int | None = None,
+        steady_state: int | str = "auto",
+        horizon: int = 0,
+        loss: str = "mean",
+        quantiles: Any = None,
+        target: Any = None,
+        tune: int = 0,
+        carry_state: bool | str = "auto",
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.model = model
+        self.learner = learner
+        self.window = window
+        self.n_paths = n_paths
+        self.n_steps = n_steps
+        self.steady_state = steady_state
+        self.horizon = horizon
+        self.loss = loss
+        self.quantiles = quantiles
+        self.target = target
+        self.tune = tune
+        self.carry_state = carry_state
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _lead(self) -> int:
+        return -self.horizon
+
+
+class XMCRegressionSmoother(XMCEstimator):
+    """A smoother for any model that can be simulated, by regression on both sides.
+
+    Each state is regressed on the ``window`` observed rows nearest to it (appendix A
+    of Moussa, Blasques and Koopman, 2025). The state need not be Markov.
+
+    Parameters
+    ----------
+    model : StateSpaceModel, optional
+        As in :class:`XMCFilter`.
+    lag : int, optional
+        If set, row ``t`` uses the rows up to ``t + lag`` only.
+    learner, window, n_paths, n_steps, steady_state, loss, quantiles, target, tune
+        As in :class:`XMCFilter`.
+    carry_state, random_state, n_jobs, verbose
+        As in :class:`XMCFilter`.
+
+    Attributes
+    ----------
+    learner_, learner_params_, comparison_, window_, steady_state_, model_
+        As in :class:`XMCFilter`.
+
+    Examples
+    --------
+    >>> from sksignal import XMCRegressionSmoother
+    >>> from sksignal.models import LocalLevel
+    >>> model = LocalLevel(1.0, 1.0, initial_mean=0.0, initial_std=1.0)
+    >>> smoother = XMCRegressionSmoother(random_state=0).fit(model)
+    >>> smoother.transform([1, 2, 4]).ravel().round(1)
+    array([1., 2., 3.])
+    """
+
+    _causal = False
+
+    def __init__(
+        self,
+        model: StateSpaceModel | None = None,
+        *,
+        lag: int | None = None,
+        learner: Any = "auto",
+        window: int | None = None,
+        n_paths: int | None = None,
+        n_steps: int | None = None,
+        steady_state: int | str = "auto",
+        loss: str = "mean",
+        quantiles: Any = None,
+        target: Any = None,
+        tune: int = 0,
+        carry_state: bool | str = "auto",
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.model = model
+        self.lag = lag
+        self.learner = learner
+        self.window = window
+        self.n_paths = n_paths
+        self.n_steps = n_steps
+        self.steady_state = steady_state
+        self.loss = loss
+        self.quantiles = quantiles
+        self.target = target
+        self.tune = tune
+        self.carry_state = carry_state
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _lead(self) -> int:
+        return UNLIMITED if self.lag is None else check_int("lag", self.lag, 0)

@@ -1,0 +1,103 @@
+"""The protocol by which XMC regresses, and the adapter for outside regressors."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+
+from sksignal._utils.typing import Array
+
+
+class Learner(RegressorMixin, BaseEstimator, ABC):
+    """A regressor that may watch validation rows while it learns.
+
+    The XMC estimators accept any scikit-learn regressor as their ``learner``. Subclass
+    this one to be given the validation rows as well, and NaN for missing cells. A
+    parameter ``random_state`` that is None is seeded by the estimator.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sksignal.learners import Learner
+    >>> class Constant(Learner):
+    ...     def fit(self, X, y, X_val=None, y_val=None):
+    ...         self.mean_ = y.mean()
+    ...         return self
+    ...
+    ...     def predict(self, X):
+    ...         return np.full(len(X), self.mean_)
+    """
+
+    #: Whether one fit serves all targets, and all times of a time-varying model.
+    _joint: ClassVar[bool] = False
+    #: How many rows of each path a regression pooled over time can put to use.
+    _rows_per_path: ClassVar[float] = 1.0
+
+    @abstractmethod
+    def fit(
+        self, X: Array, y: Array, X_val: Array | None = None, y_val: Array | None = None
+    ) -> Self:
+        """Learn the mean of ``y`` (n,) given ``X`` (n, n_features)."""
+
+    @abstractmethod
+    def predict(self, X: Array) -> Array:
+        """Return the mean, of shape ``(n,)``."""
+
+    def _suggest(self, trial: Any) -> dict[str, Any]:
+        """Draw settings from an Optuna trial."""
+        return {}
+
+
+def seeded(estimator: Any, seed: int) -> Any:
+    """Return a clone in which every ``random_state`` left None is ``seed``."""
+    params = estimator.get_params().items()
+    unset = [k for k, value in params if k.endswith("random_state") and value is None]
+    return clone(estimator).set_params(**dict.fromkeys(unset, seed))
+
+
+def hold_out(
+    X: Array, y: Array, X_val: Array | None, y_val: Array | None
+) -> tuple[Array, Array, Array, Array]:
+    """Return training and validation rows; the last tenth if none are given."""
+    X, y = np.asarray(X), np.asarray(y)
+    if X_val is not None and y_val is not None:
+        return X, y, np.asarray(X_val), np.asarray(y_val)
+    cut = len(X) - max(len(X) // 10, 1)
+    return X[:cut], y[:cut], X[cut:], y[cut:]
+
+
+class Filler:
+    """Replaces NaN by a column's median, and appends flags for where it was."""
+
+    def __init__(self, X: Array) -> None:
+        missing = np.isnan(X)
+        self.flagged = np.flatnonzero(missing.any(axis=0))
+        self.medians = np.zeros(X.shape[1], dtype=X.dtype)
+        for j in self.flagged:
+            if len(seen := X[~missing[:, j], j][:10_000]):
+                self.medians[j] = np.median(seen)
+
+    def __call__(self, X: Array) -> Array:
+        missing = np.isnan(X)
+        if not len(self.flagged) and not missing.any():
+            return X
+        return np.hstack([np.where(missing, self.medians, X), missing[:, self.flagged]])
+
+
+class Outside(Learner):
+    """Any scikit-learn regressor."""
+
+    def __init__(self, regressor: Any) -> None:
+        self.regressor = regressor
+
+    def fit(
+        self, X: Array, y: Array, X_val: Array | None = None, y_val: Array | None = None
+    ) -> Self:
+        self.filler_ = Filler(X)
+        self.regressor_ = clone(self.regressor)
+        self.regressor_.fit(self.filler_(X).astype(float), y.astype(float))
+        return self
+
+    def predict(self, X: Array) -> Array:
+        return np.ravel(self.regressor_.predict(self.filler_(X).astype(float)))

@@ -1,0 +1,93 @@
+"""A quantile regression forest."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from sksignal._utils.typing import Array
+from sksignal.learners._base import Filler, Learner
+from sksignal.learners._trees import Trees, leaf_average, leaf_quantiles
+
+
+class Forest(Learner):
+    """Extremely randomised trees whose leaves keep their rows, and so give quantiles.
+
+    Parameters
+    ----------
+    n_estimators : int, default=32
+    min_samples_leaf : int, default=8
+    max_features : float, default=1.0
+        As in quantile-forest's ``ExtraTreesQuantileRegressor``.
+    random_state : int, optional
+        The seed.
+
+    Examples
+    --------
+    >>> from sksignal import XMCFilter
+    >>> from sksignal.learners import Forest
+    >>> XMCFilter(learner=Forest(n_estimators=100), loss="median")
+    XMCFilter(learner=Forest(n_estimators=100), loss='median')
+    """
+
+    def __init__(
+        self,
+        *,
+        n_estimators: int = 32,
+        min_samples_leaf: int = 8,
+        max_features: float = 1.0,
+        random_state: int | None = None,
+    ) -> None:
+        self.n_estimators = n_estimators
+        self.min_samples_leaf = min_samples_leaf
+        self.max_features = max_features
+        self.random_state = random_state
+
+    def fit(
+        self, X: Array, y: Array, X_val: Array | None = None, y_val: Array | None = None
+    ) -> Self:
+        return self._grow(X, y, y)
+
+    def _grow(self, X: Array, y: Array, guide: Array) -> Self:
+        """Keep ``y`` in the leaves of trees that split so as to explain ``guide``."""
+        from quantile_forest import ExtraTreesQuantileRegressor
+
+        self.filler_ = Filler(np.asarray(X, dtype=np.float32))
+        # Cuts are drawn evenly over a feature's range, which outliers would stretch.
+        self.spread_ = (
+            np.quantile(np.abs(self.filler_(X)[:10_000]), 0.9, axis=0) + 1e-30
+        )
+        forest = ExtraTreesQuantileRegressor(
+            self.n_estimators,
+            min_samples_leaf=self.min_samples_leaf,
+            max_features=self.max_features,
+            max_samples_leaf=None,
+            random_state=self.random_state or 0,
+        )
+        self.trees_ = Trees.of(forest.fit(self._features(X), guide))
+        self.y_ = np.array(y, dtype=np.float32)
+        return self
+
+    def _features(self, X: Array) -> Array:
+        squashed = np.arcsinh(self.filler_(np.asarray(X)) / self.spread_)
+        return np.ascontiguousarray(squashed, dtype=np.float32)
+
+    def predict(self, X: Array) -> Array:
+        return leaf_average(self.trees_, self._features(X), self.y_.astype(float))
+
+    def _mean_square(self, X: Array) -> Array:
+        return leaf_average(self.trees_, self._features(X), self.y_.astype(float) ** 2)
+
+    def _quantiles(self, X: Array, levels: tuple[float, ...]) -> Array:
+        order = self.y_.argsort(kind="stable")
+        ranks = np.empty(len(order), dtype=np.int32)
+        ranks[order] = np.arange(len(order))
+        features = self._features(X)
+        return leaf_quantiles(
+            self.trees_, features, self.y_[order], ranks, np.array(levels)
+        )
+
+    def _suggest(self, trial: Any) -> dict[str, Any]:
+        return {
+            "min_samples_leaf": trial.suggest_int("min_samples_leaf", 2, 100, log=True),
+            "max_features": trial.suggest_float("max_features", 0.2, 1.0),
+        }

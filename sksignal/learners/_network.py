@@ -1,0 +1,86 @@
+"""A neural network regressor."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from sksignal._utils.typing import Array
+from sksignal.learners._base import Learner, hold_out
+from sksignal.learners._perceptron import Perceptron, squared_error
+from sksignal.learners._scaling import Inputs, Outputs
+
+
+class Network(Learner):
+    """A small float32 perceptron; one serves all states and all times.
+
+    Parameters
+    ----------
+    hidden : tuple of int, default=(64, 64, 64)
+        The widths of the hidden layers.
+    epochs : int, default=10
+        The most passes over the rows. The best pass on the validation rows is kept.
+    learning_rate : float, default=0.004
+        Adam's first rate, which falls linearly to zero.
+    random_state : int, optional
+        The seed.
+
+    Examples
+    --------
+    >>> from sksignal import XMCFilter
+    >>> from sksignal.learners import Network
+    >>> XMCFilter(learner=Network(hidden=(128, 128)))
+    XMCFilter(learner=Network(hidden=(128, 128)))
+    """
+
+    _joint: ClassVar[bool] = True
+    _rows_per_path: ClassVar[float] = 40.0
+
+    def __init__(
+        self,
+        *,
+        hidden: tuple[int, ...] = (64, 64, 64),
+        epochs: int = 10,
+        learning_rate: float = 0.004,
+        random_state: int | None = None,
+    ) -> None:
+        self.hidden = hidden
+        self.epochs = epochs
+        self.learning_rate = learning_rate
+        self.random_state = random_state
+
+    def fit(
+        self, X: Array, y: Array, X_val: Array | None = None, y_val: Array | None = None
+    ) -> Self:
+        X, y, X_val, y_val = hold_out(X, y, X_val, y_val)
+        self.target_shape_ = y.shape[1:]
+        self.inputs_ = Inputs(X)
+        head = slice(50_000)
+        self.outputs_ = Outputs(
+            self.inputs_.standardised(X[head]), y.reshape(len(y), -1)[head]
+        )
+        data = (*self._scaled(X, y), *self._scaled(X_val, y_val))
+        rng = np.random.default_rng(self.random_state or 0)
+        self.net_ = Perceptron([data[0].shape[1], *self.hidden, data[1].shape[1]], rng)
+        self.net_.train(data, squared_error, self.epochs, self.learning_rate, rng)
+        return self
+
+    def _baseline(self, X: Array) -> Array:
+        if not self.outputs_.slopes.any():
+            return self.outputs_.centre
+        return self.outputs_.baseline(self.inputs_.standardised(X))
+
+    def _scaled(self, X: Array, y: Array) -> tuple[Array, Array]:
+        rest = (y.reshape(len(y), -1) - self._baseline(X)) / self.outputs_.spread
+        return self.inputs_(X), rest.astype(np.float32)
+
+    def predict(self, X: Array) -> Array:
+        X = np.asarray(X)
+        mean = self._baseline(X) + self.outputs_.spread * self.net_(self.inputs_(X))
+        return mean.reshape(len(X), *self.target_shape_)
+
+    def _suggest(self, trial: Any) -> dict[str, Any]:
+        width = trial.suggest_int("width", 16, 128, log=True)
+        return {
+            "hidden": (width,) * trial.suggest_int("depth", 1, 4),
+            "learning_rate": trial.suggest_float("learning_rate", 5e-4, 2e-2, log=True),
+        }

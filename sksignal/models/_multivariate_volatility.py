@@ -1,0 +1,103 @@
+"""Stochastic volatility of many series of returns."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from sksignal._utils.linalg import as_covariance
+from sksignal._utils.typing import Array
+from sksignal.distributions import Law, LinearNormal, MultivariateNormal
+from sksignal.distributions._base import REAL
+from sksignal.distributions._structure import Affine
+from sksignal.models._base import StateSpaceModel
+from sksignal.models._free import STATIONARY, Domain, Matrix
+from sksignal.models._linear import stationary_moments
+from sksignal.models._rows import Step
+
+
+class MultivariateStochasticVolatility(StateSpaceModel):
+    """Correlated returns whose log variances follow a stationary vector AR(1).
+
+    The model of Harvey, Ruiz and Shephard (1994), "Multivariate stochastic variance
+    models"::
+
+        x[t] = mean + persistence @ (x[t-1] - mean) + N(0, state_cov)
+        y[t] = exp(x[t] / 2) * N(0, correlation)
+
+    A number stands for the same value in every series. Each parameter is estimated
+    if None.
+
+    Parameters
+    ----------
+    mean : array-like of shape (d,), optional
+    persistence : array-like of shape (d,) or (d, d), optional
+    state_cov : array-like of shape (d,) or (d, d), optional
+    correlation : array-like of shape (d, d), optional
+
+    Examples
+    --------
+    >>> from sksignal.models import MultivariateStochasticVolatility
+    >>> model = MultivariateStochasticVolatility(0.0, 0.9, 0.1, [[1, 0.5], [0.5, 1]])
+    >>> model.simulate(n_steps=50, random_state=0).shape
+    (1, 50, 2)
+    """
+
+    _domains: ClassVar[dict[str, Domain]] = {
+        "mean": REAL,
+        "persistence": STATIONARY,
+        "state_cov": Matrix.COVARIANCE,
+        "correlation": Matrix.CORRELATION,
+    }
+
+    def __init__(
+        self,
+        mean: Any = None,
+        persistence: Any = None,
+        state_cov: Any = None,
+        correlation: Any = None,
+    ) -> None:
+        self.mean = mean
+        self.persistence = persistence
+        self.state_cov = state_cov
+        self.correlation = correlation
+
+    def _n_series(self) -> int:
+        sizes = {n for name in self._domains for n in np.shape(getattr(self, name))}
+        if len(sizes) > 1:
+            raise ValueError(
+                f"The parameters disagree on the number of series: {sorted(sizes)}."
+            )
+        return max(sizes, default=1)
+
+    def _dynamics(self) -> Affine:
+        d, matrix = self._n_series(), np.asarray(self.persistence, dtype=float)
+        matrix = matrix if matrix.ndim == 2 else np.eye(d) * matrix
+        mean = self._value("mean") + np.zeros(d)
+        return Affine(
+            matrix, mean - matrix @ mean, as_covariance("state_cov", self.state_cov, d)
+        )
+
+    def _correlation(self) -> Array:
+        d, value = self._n_series(), self._value("correlation")
+        matrix = value if value.ndim else np.where(np.eye(d), 1.0, value)
+        if matrix.ndim != 2 or np.abs(matrix.diagonal() - 1).max() > 1e-8:
+            raise ValueError(
+                f"correlation must be a matrix with a unit diagonal; got {value}."
+            )
+        return as_covariance("correlation", matrix, d)
+
+    def initial(self) -> Law:
+        return MultivariateNormal(*stationary_moments(*self._dynamics()))
+
+    def transition(self, x: Array, step: Step) -> Law:
+        matrix, offset, cov = self._dynamics()
+        return LinearNormal(x, matrix, cov, offset)
+
+    def observation(self, x: Array, step: Step) -> Law:
+        return MultivariateNormal(0.0, self._correlation(), scale=np.exp(0.5 * x))
+
+    def _label_states(self, n_states: int, columns: Sequence[str]) -> list[str]:
+        if self.state_names is not None:
+            return super()._label_states(n_states, columns)
+        return [f"{name}_log_variance" for name in columns]
