@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sksignal._algorithms.kalman.engine import KalmanEngine
+from sksignal._algorithms.kalman.engine import log_likelihood
 from sksignal._estimation.optimise import maximise
 from sksignal._estimation.parameters import ParameterMap
 from sksignal._estimation.result import Estimation, tabulate
@@ -98,13 +98,12 @@ def _estimate(
         series = [_without_leading_gap(rows) for rows in series]
     _check_enough(process, series, len(parameters))
 
-    def log_likelihood(u: Any) -> float:
-        engine = KalmanEngine(Process(parameters.build(u)))
-        return sum(engine.log_likelihood(rows) for rows in series)
-
-    found = maximise(log_likelihood, parameters.bounded)
+    found = maximise(
+        lambda u: log_likelihood(process.at(parameters.build(u)), series),
+        parameters.bounded,
+    )
     return Estimation(
-        parameters.build(found.u),
+        deepcopy(parameters.build(found.u)),
         found.value,
         found.converged,
         "kalman",

@@ -4,7 +4,7 @@ The vector is zero at the starts. A bounded value moves in proportion to its dis
 from the bound, so the search is the same in any units.
 """
 
-from copy import deepcopy
+from copy import copy, deepcopy
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -142,7 +142,8 @@ class ParameterMap(Generic[Owner]):
     def build(self, u: Array) -> Owner:
         """Return a copy of the owner with the values at ``u``."""
         values = {k: v if v.ndim else float(v) for k, v in self._values(u).items()}
-        return deepcopy(self.owner).set_params(**values)
+        nested = any("__" in name for name in values)
+        return (deepcopy if nested else copy)(self.owner).set_params(**values)
 
     def natural(self, u: Array) -> Array:
         """Return the free values at ``u``, in the order of ``labels``."""

@@ -21,5 +21,7 @@ def jit(function: Callable[..., Any] | None = None, **options: Any) -> Any:
         return numba.njit(**options)(function)
 
 
-fast_jit = jit(fastmath=_FAST)
+fast_jit = jit(fastmath=_FAST, _nrt=True)
+#: For a loop that allocates nothing: counting references can take most of its time.
+lean_jit = jit(fastmath=_FAST, _nrt=False)
 inline = jit(inline="always")

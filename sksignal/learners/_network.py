@@ -17,9 +17,10 @@ class Network(Learner):
     ----------
     hidden : tuple of int, default=(64, 64, 64)
         The widths of the hidden layers.
-    epochs : int, default=10
-        The most passes over the rows. The best pass on the validation rows is kept.
-    learning_rate : float, default=0.004
+    epochs : int, optional
+        The most passes over the rows; the best on the validation rows is kept. By
+        default 12 for 30,000 rows, and 5 for a million.
+    learning_rate : float, default=0.008
         Adam's first rate, which falls linearly to zero.
     random_state : int, optional
         The seed.
@@ -39,8 +40,8 @@ class Network(Learner):
         self,
         *,
         hidden: tuple[int, ...] = (64, 64, 64),
-        epochs: int = 10,
-        learning_rate: float = 0.004,
+        epochs: int | None = None,
+        learning_rate: float = 0.008,
         random_state: int | None = None,
     ) -> None:
         self.hidden = hidden
@@ -61,7 +62,8 @@ class Network(Learner):
         data = (*self._scaled(X, y), *self._scaled(X_val, y_val))
         rng = np.random.default_rng(self.random_state or 0)
         self.net_ = Perceptron([data[0].shape[1], *self.hidden, data[1].shape[1]], rng)
-        self.net_.train(data, squared_error, self.epochs, self.learning_rate, rng)
+        epochs = self.epochs or round(12 * (30_000 / len(X)) ** 0.25)
+        self.net_.train(data, squared_error, epochs, self.learning_rate, rng)
         return self
 
     def _baseline(self, X: Array) -> Array:

@@ -25,8 +25,8 @@ def squash(z: Array) -> Array:
 class Inputs:
     """Expands features into the forms that a small network learns from quickly.
 
-    Each real feature gives its squashed value; the logarithm of its size, which
-    carries volatility; and what the earlier features do not predict of it, which
+    Each real feature gives its squashed value; its sign and the logarithm of its size,
+    which carry volatility; and what the earlier features do not predict of it, which
     shows small changes of a level that wanders far.
     """
 
@@ -56,7 +56,11 @@ class Inputs:
         news = squash((z @ self.whitener).astype(np.float32))
         z = z.astype(np.float32)
         flags = self.filler(X)[:, ~self.real].astype(np.float32)
-        return np.hstack([squash(z), np.log(np.abs(z) + 0.01) + 0.6, news, flags])
+        size = np.abs(z) + np.float32(0.002)
+        signs = z / (size + np.float32(0.01))
+        return np.hstack(
+            [squash(z), 0.7 * np.log(size) + 0.5, 0.5 * signs, news, flags]
+        )
 
 
 class Outputs:

@@ -1,5 +1,6 @@
 """A model with all its parameters given, checked and ready for the algorithms."""
 
+from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -86,6 +87,12 @@ class Process:
         self.diffuse = np.zeros(self.n_states, dtype=bool)
         reads = set() if paths.time_invariant else {"t"}
         self.reads = {"transition": reads, "observation": reads}
+
+    def at(self, model: "StateSpaceModel") -> "Process":
+        """Return this process at other values of the parameters, without new checks."""
+        process = copy(self)
+        process.model = model
+        return process
 
     def example_step(self) -> Step:
         """Return a step on which to look at the type of a law."""

@@ -27,6 +27,18 @@ from sksignal.models._system import (
 _METHODS = ("transition", "observation")
 
 
+def log_likelihood(process: Process, series: list[Rows]) -> float:
+    """Return that of whole series, under a process known to be linear and Gaussian."""
+    start = gaussian_start(process)
+    assert start is not None
+    state, system, total = State.initial(start), None, 0.0
+    for rows in series:
+        if system is None or not all(is_constant(process, m, rows) for m in _METHODS):
+            system = System(*(matrices(process, method, rows) for method in _METHODS))
+        total += kalman_filter(system, state, rows, likelihood=True).log_density.sum()
+    return float(total)
+
+
 class KalmanEngine(Engine):
     """Filters exactly. The carry is the last filtered ``State``."""
 
@@ -52,11 +64,6 @@ class KalmanEngine(Engine):
         if self._constant is not None and rows.dt is None:
             return self._constant
         return System(*(matrices(self.process, method, rows) for method in _METHODS))
-
-    def log_likelihood(self, rows: Rows) -> float:
-        """Return the log-likelihood of a whole series."""
-        filtered = kalman_filter(self.system(rows), self.initial, rows, likelihood=True)
-        return float(filtered.log_density.sum())
 
     def run(self, carry: State | None, rows: Rows, request: Request) -> Result:
         system, state = self.system(rows), carry or self.initial

@@ -13,7 +13,7 @@ from sksignal._algorithms.kalman.update import (
     predict_flat,
 )
 from sksignal._utils.errors import RowError
-from sksignal._utils.jit import fast_jit
+from sksignal._utils.jit import fast_jit, lean_jit
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.distributions._structure import Affine
@@ -100,7 +100,8 @@ def kalman_filter(
         np.zeros((n, m, p)) if gains else _SKIP_3D,
         np.zeros((n, p, p)) if gains else _SKIP_3D,
     )
-    status, row, rank, n_flat = _filter(
+    kernel = _filter_scalar if m == p == 1 else _allocate_and_filter
+    status, row, rank, n_flat = kernel(
         *system.transition, *system.observation, rows.values, rows.start == 0,
         a, P, A, state.rank, means, all_covs, flats, *outputs,
     )  # fmt: skip
@@ -111,17 +112,25 @@ def kalman_filter(
 
 
 @fast_jit
+def _allocate_and_filter(*arguments: Array) -> tuple[int, int, int, int]:
+    _, p, m = arguments[3].shape
+    scratch = (
+        np.empty((2, m)), np.empty((m, m)), np.empty((m, p)), np.empty((p, m)),
+        np.empty((p, p)), np.empty((p, p)), np.empty(p), np.empty(p), np.full(p, -1),
+    )  # fmt: skip
+    return _filter(scratch, *arguments)
+
+
+@lean_jit
 def _filter(
+    scratch: tuple[Array, ...],
     T: Array, c: Array, Q: Array, Z: Array, d: Array, H: Array, y: Array, first: bool,
     a: Array, P: Array, A: Array, rank: int,
     means: Array, covs: Array, flats: Array, variances: Array, log_density: Array,
     innovations: Array, gains: Array, precisions: Array,
 ) -> tuple[int, int, int, int]:  # fmt: skip
     (n_rows, p), m = y.shape, len(a)
-    work, TP, row_gains = np.empty((2, m)), np.empty((m, m)), np.empty((m, p))
-    loads, noise, mix = np.empty((p, m)), np.empty((p, p)), np.empty((p, p))
-    centred, error = np.empty(p), np.empty(p)
-    seen = np.full(p, -1)
+    work, TP, row_gains, loads, noise, mix, centred, error, seen = scratch
     varying = len(Z) > 1 or len(H) > 1
     n_ready = n_flat = 0
     for t in range(n_rows):
@@ -186,3 +195,49 @@ def _filter(
                 gains[t, i, seen[k]] = row_gains[i, k]
         n_flat += rank > 0
     return 0, n_rows, rank, n_flat
+
+
+@fast_jit
+def _filter_scalar(
+    T: Array, c: Array, Q: Array, Z: Array, d: Array, H: Array, y: Array, first: bool,
+    mean: Array, cov: Array, flat: Array, rank: int,
+    means: Array, covs: Array, flats: Array, variances: Array, log_density: Array,
+    innovations: Array, gains: Array, precisions: Array,
+) -> tuple[int, int, int, int]:  # fmt: skip
+    """Do as ``_filter`` for one state and one column, in registers: far faster."""
+    a, P, A, n_flat = mean[0], cov[0, 0], flat[0, 0], 0
+    for t in range(len(y)):
+        if t or not first:
+            slope = T[min(t, len(T) - 1), 0, 0]
+            a, A = slope * a + c[min(t, len(c) - 1), 0], slope * A
+            P = slope * slope * P + Q[min(t, len(Q) - 1), 0, 0]
+        z, h = Z[min(t, len(Z) - 1), 0, 0], H[min(t, len(H) - 1), 0, 0]
+        v, f = y[t, 0] - d[min(t, len(d) - 1), 0] - z * a, z * z * P + h
+        gain = precision = 0.0
+        if math.isnan(v):
+            pass
+        elif z * A != 0.0:
+            gain, P, f, A = 1 / z, h / (z * z), (z * A) ** 2, 0.0
+        elif f > 0.0:
+            precision = 1 / f
+            gain, P = z * P * precision, P * h * precision
+        elif abs(v) > 1e-6 * (abs(v + z * a) + abs(z * a)):
+            return _IMPOSSIBLE, t, 0, n_flat
+        if gain != 0.0 or precision != 0.0:
+            a += gain * v
+            if len(log_density):
+                log_density[t] = -0.5 * (LOG_2PI + math.log(f) + v * v * precision)
+                innovations[t, 0] = v * math.sqrt(precision) if precision else np.nan
+        if not math.isfinite(a + P):
+            return _OVERFLOW, t, 0, n_flat
+        means[t, 0], n_flat = a, n_flat + (A != 0.0)
+        if len(variances):
+            variances[t, 0] = P
+        if len(covs):
+            covs[t, 0, 0] = P
+        if len(gains):
+            gains[t, 0, 0], precisions[t, 0, 0] = gain, precision
+        if A != 0.0 and len(flats):
+            flats[t, 0, 0] = A
+    mean[0], cov[0, 0], flat[0, 0] = a, P, A
+    return 0, len(y), int(A != 0.0), n_flat

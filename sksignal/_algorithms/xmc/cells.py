@@ -1,8 +1,9 @@
 """Cutting states and observations into the cells of a finite chain."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from sksignal._utils.jit import jit
@@ -20,7 +21,13 @@ class Cells(NamedTuple):
         """Cut the states (n, n_states) into about ``n_cells`` cells."""
         if states.shape[1] == 1:
             return cls(bin_edges(states[:, 0], n_cells))
-        pool = states[rng.integers(len(states), size=30 * n_cells)].astype(float)
+        pool = states[rng.integers(len(states), size=60 * n_cells)].astype(float)
+        # Rare regions get more than their share, or their cells would be vast.
+        sparsity = KDTree(pool[:n_cells]).query(pool, 4)[0][:, -1] ** (
+            0.6 * pool.shape[1]
+        )
+        chances = sparsity + 1e-9
+        pool = rng.choice(pool, 20 * n_cells, p=chances / chances.sum())
         points = np.unique(pool[:n_cells], axis=0)
         # A few of Lloyd's steps round the cells, which lowers the spread within them.
         for _ in range(4):
@@ -35,6 +42,18 @@ class Cells(NamedTuple):
 
     def __len__(self) -> int:
         return len(self.points) + (self.points.ndim == 1)
+
+    def blend(self) -> Any:
+        """Return the sparse matrix that averages each cell with its neighbours."""
+        n = len(self)
+        if self.points.ndim == 1:
+            near = (np.arange(n)[:, None] + [-1, 0, 1]).clip(0, n - 1)
+        else:
+            count = min(2 * self.points.shape[1] + 1, n)
+            near = KDTree(self.points).query(self.points, count)[1].reshape(n, -1)
+        rows = np.repeat(np.arange(n), near.shape[1])
+        weights = np.full(near.size, 1 / near.shape[1], dtype=np.float32)
+        return csr_array((weights, (rows, near.ravel())), shape=(n, n))
 
     def find(self, states: Array) -> Array:
         """Return the cell of each state in (..., n_states)."""

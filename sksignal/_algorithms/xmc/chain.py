@@ -46,7 +46,7 @@ class Chain(NamedTuple):
         )
         emissions = [
             Emission.of(
-                found, np.ascontiguousarray(column), len(cells), sample.invariant
+                found, np.ascontiguousarray(column), cells.blend(), sample.invariant
             )
             for column in np.moveaxis(y, 2, 0)
         ]
@@ -109,8 +109,12 @@ class ChainEngine(Engine):
         if n_states == 1:
             n_cells = int(np.clip(2 * np.sqrt(n_moves), 30, 400))
         else:
+            n_moves = min(n_moves, _POOLED_VECTORS)
+            most = 1500 * (n_states - 1)
             n_cells = int(
-                np.clip(n_moves / (600 if sample.invariant else 50), 50, 5000)
+                np.clip(
+                    n_moves / (600 if sample.invariant else 50), 50, min(most, 4000)
+                )
             )
         states = draws.states[:, : min(n_paths, 20_000)].reshape(-1, n_states)
         engine = cls(

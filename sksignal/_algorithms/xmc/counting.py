@@ -88,41 +88,47 @@ class Emission(NamedTuple):
     atoms: Atoms
 
     @classmethod
-    def of(cls, cells: Array, y: Array, n_cells: int, pooled: bool) -> "Emission":
-        """Count, choosing on held-out paths how far to smooth and whether to pool."""
+    def of(cls, cells: Array, y: Array, blend: Any, pooled: bool) -> "Emission":
+        """Count, choosing on held-out paths how far to smooth and whether to pool.
+
+        ``blend`` is the sparse matrix that averages each cell with its neighbours.
+        """
         edges = bin_edges(y.ravel(), int(np.clip(np.sqrt(y.size) / 5, 20, 200)))
-        n_bins, held = len(edges) + 1, max(cells.shape[1] // 10, 1)
+        n_bins, n_cells, held = len(edges) + 1, blend.shape[0], max(y.shape[1] // 10, 1)
         bins = find_bins(edges, y.ravel()).reshape(y.shape)
         pairs = bins.astype(np.intp) * n_cells + cells
 
         def count(part: Array) -> Array:
-            return np.bincount(part.ravel(), minlength=n_bins * n_cells).reshape(
-                n_bins, -1
-            )
+            counts = np.bincount(part.ravel(), minlength=n_bins * n_cells)
+            return counts.reshape(n_bins, -1).astype(np.float32)
 
-        def best_width(rows: list[Any]) -> tuple[Any, float]:
+        def best_smoothing(rows: list[Any]) -> tuple[float, int]:
             splits = [(count(pairs[r, held:]), count(pairs[r, :held])) for r in rows]
-            scores = [
-                (
-                    sum(
-                        np.vdot(test, np.log(_smoothed(train, width)))
-                        for train, test in splits
-                    ),
-                    width,
+
+            def score(width: float, rounds: int) -> float:
+                tables = (_smoothed(train, blend, width, rounds) for train, _ in splits)
+                return sum(
+                    _fit(t, test) for t, (_, test) in zip(tables, splits, strict=True)
                 )
-                for width in (0.0, 0.7, 1.5, 3.0, 6.0)
-            ]
-            return max(scores)
+
+            width = max((0.0, 0.7, 1.5, 3.0, 6.0), key=lambda w: score(w, 1))
+            return width, max((0, 1, 3, 10, 30), key=lambda r: score(width, r))
 
         rows: list[Any] = [slice(None)]
-        width = best_width(rows)[1]
+        smoothing = best_smoothing(rows)
         if not pooled:
             times = np.unique(np.linspace(0, len(y) - 1, 7).astype(int)).tolist()
-            own_score, own_width = best_width(times)
-            shared = np.log(_smoothed(count(pairs[:, held:]), width))
-            if own_score > np.vdot(count(pairs[times, :held]), shared):
-                width, rows = own_width, list(range(len(y)))
-        table = np.stack([_smoothed(count(pairs[r]), width) for r in rows])
+            own = best_smoothing(times)
+            shared = _smoothed(count(pairs[:, held:]), blend, *smoothing)
+            gain = sum(
+                _fit(_smoothed(count(pairs[t, held:]), blend, *own), test)
+                - _fit(shared, test)
+                for t in times
+                for test in [count(pairs[t, :held])]
+            )
+            if gain > 0:
+                smoothing, rows = own, list(range(len(y)))
+        table = np.stack([_smoothed(count(pairs[r]), blend, *smoothing) for r in rows])
         return cls(edges, table, Atoms.of(bins.ravel(), y.reshape(-1, 1), n_bins))
 
     def log_widths(self, y: Array, bins: Array, lattice: float) -> Array:
@@ -147,14 +153,21 @@ class Emission(NamedTuple):
         return np.log(widths) + 2 * np.log1p(np.where(single, 0, beyond) / widths)
 
 
-def _smoothed(counts: Array, width: float) -> Array:
-    """Return probabilities (n_bins, n_cells) from counts, with a floor under them."""
-    marginal = counts.sum(axis=1, keepdims=True) + 0.5
-    ratio = counts / marginal
-    if width:  # Relative to the marginal law, which takes out the uneven bin widths.
-        ratio = gaussian_filter1d(counts.astype(float), width, axis=0, mode="constant")
-        ratio /= gaussian_filter1d(marginal, width, axis=0, mode="constant")
-    # A thin, far tail keeps the ranking of cells when none has seen such a bin.
-    tails = gaussian_filter1d(ratio, len(counts) / 20, axis=0, mode="nearest")
-    table = (ratio + 2e-4 * tails) * marginal + 5e-5 * marginal / marginal.sum()
+def _fit(table: Array, counts: Array) -> float:
+    return float(np.sum(counts * np.log(table), dtype=float))
+
+
+def _smoothed(counts: Array, blend: Any, width: float, rounds: int) -> Array:
+    """Return probabilities (n_bins, n_cells), smoothed over both and with a floor."""
+    for _ in range(rounds):
+        counts = (blend @ counts.T).T
+    marginal = counts.sum(axis=1, keepdims=True) + np.float32(0.5)
+    # Relative to the marginal law, which takes out the uneven widths of the bins.
+    near, far = (
+        gaussian_filter1d(np.eye(len(counts), dtype=np.float32), w, mode="constant")
+        for w in (width or 0.1, len(counts) / 20)
+    )
+    # The wide kernel keeps a ranking of the cells where none has seen such a bin.
+    kernel = near / (near @ marginal) + 2e-4 * far / (far @ marginal)
+    table = (kernel @ counts + 5e-5 / marginal.sum()) * marginal
     return (table / table.sum(axis=0)).astype(np.float32)

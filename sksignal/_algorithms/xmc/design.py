@@ -17,6 +17,7 @@ from sksignal._utils.typing import Array
 
 USUAL, EDGE, GAPS = range(3)
 _TIMES_PER_NETWORK = 128
+_BEYOND = 8
 
 
 class Group(NamedTuple):
@@ -119,8 +120,7 @@ class Design:
         draws = self.sample.draws(max(group.times, default=0) + 1)
         views, paths = self._views(group, draws), draws.paths(validation)
         rng = make_rng(self.seed, "rows", validation, group.kind, *group.times[:1])
-        # Views of one time differ only in their gaps: more rows would repeat paths.
-        n_rows = min(n_rows, len(np.unique(views.t)) * len(paths))
+        n_rows = min(n_rows, len(views.t) * len(paths))
         check_memory(
             40.0 * n_rows * self.window.size,
             "The regression",
@@ -189,10 +189,15 @@ class Design:
         observations = draws.observations
         if len(block.columns) < observations.shape[2]:
             observations = np.ascontiguousarray(observations[..., block.columns])
-        starts = (views.t[:, None] + views.offsets).clip(0) * observations.shape[1]
+        slots = self._layout(group, views)
+        offsets = np.take_along_axis(views.offsets, slots, axis=1)
+        starts = (views.t[:, None] + offsets).clip(0) * observations.shape[1]
         flat = observations.reshape(-1, len(block.columns))
         values = flat.take(starts[picks.view] + picks.path[:, None], axis=0)
-        if not (seen := views.seen[..., block.columns]).all():
+        seen = np.take_along_axis(
+            views.seen[..., block.columns], slots[..., None], axis=1
+        )
+        if not (seen := seen & (slots >= 0)[..., None]).all():
             values[~seen[picks.view]] = np.nan
         context = self._context(group, views)[picks.view]
         y = draws.of(self.of)[picks.t[:, None], picks.path[:, None], block.targets]
@@ -206,11 +211,40 @@ class Design:
                 self.linear.predict(views, values, Request()).mean
             )
         context = np.tile(self._context(group, views), (len(values), 1))
+        if group.kind != USUAL:
+            slots = self._layout(group, views)
+            values = values[:, np.arange(len(slots))[:, None], slots]
+            values[:, slots < 0] = np.nan
         flat = values.reshape(-1, *values.shape[2:])
         return [
             self._join(b, flat[..., b.columns], context, projections)
             for b in self.blocks
         ]
+
+    def _layout(self, group: Group, views: Views) -> Array:
+        """Return which of a view's slots fills each place of the features, or -1.
+
+        A row keeps the place that its time would have without gaps, so that a place
+        always means the same. The nearest rows beyond that span follow, side by side.
+        """
+        size, usual = self.window.size, self.window.usual
+        if group.kind == USUAL:
+            return np.broadcast_to(np.arange(size), views.offsets.shape)
+        slots = np.full(views.offsets.shape, -1)
+        view, slot = np.nonzero(
+            (views.offsets >= usual[0]) & (views.offsets <= usual[-1])
+        )
+        slots[view, views.offsets[view, slot] - usual[0]] = slot
+        extra = np.arange(min(size, _BEYOND))
+        before = (views.offsets < usual[0]).sum(axis=1, keepdims=True) - 1 - extra
+        after = (views.offsets <= usual[-1]).sum(axis=1, keepdims=True) + extra
+        parts = [before[:, ::-1].clip(-1), slots]
+        if self.window.lead > usual[-1]:
+            parts.insert(0, np.where(after < size, after, -1))
+        slots = np.hstack(parts)
+        return np.where(
+            np.take_along_axis(views.offsets, slots, axis=1) == EMPTY, -1, slots
+        )
 
     def _context(self, group: Group, views: Views) -> Array:
         """Describe the views: their time and, if they are unusual, their distances."""
@@ -227,10 +261,14 @@ class Design:
                     n,
                     self.sample,
                 )
-            distances = np.arcsinh(np.where(empty, -n, views.offsets).clip(-n, n))
-            # The latest row and a few earlier ones say enough of where the gaps are.
-            slots = np.unique(np.geomspace(1, self.window.size, 6).round().astype(int))
-            parts.append(distances[:, -slots])
+            usual = self.window.usual
+            before = np.where(views.offsets < usual[0], views.offsets, EMPTY).max(
+                axis=1
+            )
+            after = np.where(views.offsets > usual[-1], views.offsets, -EMPTY).min(
+                axis=1
+            )
+            parts.append(np.arcsinh(np.column_stack([before, after]).clip(-n, n)))
             if not group.times:
                 parts.append(
                     np.log1p(np.minimum(views.t, self.steady_state or 0))[:, None]

@@ -41,8 +41,11 @@ class XMCEngine(Engine):
     ) -> "XMCEngine":
         """Note the simulated range, and let go of the paths if they are large."""
         y = sample.draws().observations
-        low, high = y.min(axis=0).min(axis=0), y.max(axis=0).max(axis=0)
-        margin = 0.05 * (high - low)
+        lows, highs = y.min(axis=0), y.max(axis=0)
+        low, high, few = lows.min(axis=0), highs.max(axis=0), len(lows) // 50 + 1
+        # The range may grow again by as much as it did since the first few paths.
+        growth = (high - low) - (highs[:few].max(axis=0) - lows[:few].min(axis=0))
+        margin = np.maximum(growth / 2, 0.05 * (high - low))
         sample.release()
         return cls(inner, sample, loss, low - margin, high + margin, extrapolates)
 
@@ -111,9 +114,7 @@ class XMCEngine(Engine):
     def _widened(self, request: Request) -> Request:
         if not request.point or self.loss == "mean":
             return request
-        return request._replace(
-            point=False, levels=(0.5,) if self.loss == "median" else _MODE_GRID
-        )
+        return request._replace(levels=(0.5,) if self.loss == "median" else _MODE_GRID)
 
     def _restored(self, result: Result, rows: Rows, request: Request) -> Result:
         centre, unit = self.sample.scales[request.of]

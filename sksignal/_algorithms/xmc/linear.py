@@ -190,7 +190,7 @@ class LinearRegressions:
                 min(wide_ahead, draws.n_steps - 1 - anchor),
             )
         span = wide_back + wide_ahead + 1
-        if span * p <= _SHARED_COLUMNS and span <= draws.n_steps:
+        if span * p <= _SHARED_COLUMNS and span <= min(draws.n_steps, 4 * size + 16):
             rows, back, ahead = (
                 np.arange(-wide_back, wide_ahead + 1),
                 wide_back,
@@ -198,9 +198,10 @@ class LinearRegressions:
             )
         else:
             rows = used
-        times = (
-            (anchor,) if anchor >= 0 else pooled_times(draws, back, ahead, _POOLED_ROWS)
-        )
+        # A view that is rare, as inside a long gap, is worth fewer rows.
+        common = rows is not used or np.array_equal(offsets, self.window.usual)
+        n_rows = _POOLED_ROWS if common else _POOLED_ROWS // 20
+        times = (anchor,) if anchor >= 0 else pooled_times(draws, back, ahead, n_rows)
         cells = (np.searchsorted(rows, used)[:, None] * p + np.arange(p))[seen[filled]]
         return draws, Block(times, tuple(rows.tolist())), cells
 

@@ -8,7 +8,12 @@ from sksignal._utils.typing import Array
 
 #: The chance of a move that was never simulated, so that no series is impossible.
 ESCAPE = np.float32(1e-7)
-_NEGLIGIBLE = np.float32(1e-9)
+
+
+@fast_jit
+def _least(p: Array) -> float:
+    """Return the probability under which a cell is not moved, to save time."""
+    return 1e-9 if len(p) <= 500 else 1e-6
 
 
 @fast_jit
@@ -16,10 +21,10 @@ def move(chain: Transitions, t: int, p: Array, out: Array) -> None:
     """Set ``out`` to the law of the cells at row ``t``, given ``p`` at the row before."""
     first, column, bounds, data, occupancy = chain
     now, lost = min(t, len(first) - 1), ESCAPE
-    out[:] = 0
+    out[:], least = 0, _least(p)
     for i in range(len(p) if t else 0):
         weight = p[i]
-        if weight > _NEGLIGIBLE:
+        if weight > least:
             if first[now, i] == first[now, i + 1]:
                 lost += weight
             for r in range(first[now, i], first[now, i + 1]):
@@ -40,7 +45,7 @@ def pull(chain: Transitions, t: int, p: Array, ratio: Array, out: Array) -> None
         escaped += occupancy[now, j] * ratio[j]
     for i in range(len(p)):
         total = ESCAPE * escaped
-        if p[i] > _NEGLIGIBLE:
+        if p[i] > _least(p):
             if first[now, i] == first[now, i + 1]:
                 total += escaped
             for r in range(first[now, i], first[now, i + 1]):

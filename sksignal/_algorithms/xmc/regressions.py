@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sksignal._algorithms.engine import Request, Result
-from sksignal._algorithms.xmc.design import EDGE, Block, Design, Group
+from sksignal._algorithms.xmc.design import EDGE, GAPS, Block, Design, Group
 from sksignal._algorithms.xmc.windows import Views
 from sksignal._utils.random import derive_seed
 from sksignal._utils.typing import Array
@@ -15,7 +15,7 @@ from sksignal.learners import Forest, Learner
 from sksignal.learners._base import seeded
 
 _VALIDATION_ROWS = 40_000
-MOST_ROWS, _MOST_ROWS_IN_ALL = 1.2e6, 2e7
+MOST_ROWS, _MOST_ROWS_IN_ALL = 1.2e6, 5e7
 
 
 def fit_learner(
@@ -67,11 +67,13 @@ class LearnedRegressions:
         """Return how many training rows a group's regressions get."""
         design = self.design
         n_paths = len(design.sample.draws().paths(False))
-        per_path = 1.0 if len(group.times) == 1 else self.learner._rows_per_path
+        per_path = self.learner._rows_per_path
+        if group.kind == GAPS:  # A path teaches something new under each pattern.
+            per_path = max(per_path, 4)
         n_rows = min(
             n_paths * per_path, MOST_ROWS, _MOST_ROWS_IN_ALL / len(design.blocks)
         )
-        return int(max(n_rows / (2 if group.kind == EDGE else 1), n_paths))
+        return int(max(n_rows / (3 if group.kind == EDGE else 1), n_paths))
 
     def tables(
         self, group: Group, n_rows: int | None, blocks: Sequence[Block]
@@ -121,7 +123,7 @@ class LearnedRegressions:
         """Regress on ``values`` (n_series, n, size, p), giving (n_series, n, k)."""
         design, parts = self.design, self.design.split(views)
         self._fit([group for group, _ in parts])
-        if (request.spread or request.levels) and not isinstance(self.learner, Forest):
+        if (request.spread or request.levels) and not self._own_quantiles(request):
             self._fit_spreads([group for group, _ in parts])
         shape = (*values.shape[:2], len(design.sample.scales[design.of].unit))
         mean, std = np.empty(shape), np.empty(shape)
@@ -147,13 +149,18 @@ class LearnedRegressions:
             mean, std if request.spread else None, quantiles if request.levels else None
         )
 
+    def _own_quantiles(self, request: Request) -> bool:
+        """Tell whether a forest's leaves serve: for a median or mode, they do.
+
+        As a measure of spread they are too wide, by the width of the leaves.
+        """
+        return request.point and isinstance(self.learner, Forest)
+
     def _summarise(
         self, group: Group, i: int, j: int, X: Array, mean: Array, request: Request
     ) -> tuple[Array, Array]:
-        if isinstance(self.learner, Forest):
-            forest = self._means[group][i]
-            variance = forest._mean_square(X) - mean**2
-            return np.sqrt(variance.clip(0)), forest._quantiles(X, request.levels)
+        if self._own_quantiles(request):
+            return np.zeros(len(X)), self._means[group][i]._quantiles(X, request.levels)
         forest, X = (
             self._spreads[group][i][j],
             np.column_stack([mean, X]).astype(X.dtype),

@@ -20,6 +20,7 @@ from sksignal.learners._base import seeded
 from sksignal.models._rows import Rows
 
 TRIAL_ROWS = 30_000
+_JUDGED_ROWS = 16_000
 _LINEAR_COLUMNS = 800
 _LEARNED_COLUMNS = 128
 _TRIAL_BLOCKS = 3
@@ -51,14 +52,14 @@ class Trials:
     def times(self) -> tuple[int, ...]:
         """The times t*: at the end for a filter, in the middle for a smoother."""
         n = self.sample.n_steps
-        centre = n - 1 - max(min(self.lead, n // 2 - 4), 0)
-        spacing = max(n // 32, 1) if self.sample.invariant else 1
-        return tuple(sorted({max(centre - spacing * i, 0) for i in range(8)}))
+        centre = n - 1 - max(min(self.lead, n // 3), 0)
+        count = max(n // 3, 1) if self.sample.invariant else 8
+        return tuple(range(max(centre + 1 - count, 0), centre + 1))
 
     @cached_property
     def paths(self) -> range:
         """The validation paths in use."""
-        return self.sample.draws().paths(True)[:2500]
+        return self.sample.draws().paths(True)[: _JUDGED_ROWS // len(self.times)]
 
     @cached_property
     def targets(self) -> Array:
@@ -201,9 +202,9 @@ class Trials:
                 list(losses.values())[:-1]
             ):
                 break
+        size = min(losses, key=losses.__getitem__)
         # The final fit of a pooled regression has more rows, and can use a longer window.
-        bound = min(losses.values()) * (1.005 if self.sample.invariant else 1.0)
-        return max(size for size, loss in losses.items() if loss <= bound)
+        return min(3 * size // 2, self.largest) if self.sample.invariant else size
 
     def tuned(
         self, learner: Learner | None, size: int | None, n_trials: int

@@ -9,6 +9,7 @@ from sksignal._algorithms.engine import Engine
 from sksignal._algorithms.xmc.chain import ChainEngine
 from sksignal._algorithms.xmc.regressions import MOST_ROWS
 from sksignal._algorithms.xmc.sample import Sample, Simulation, Target
+from sksignal._algorithms.xmc.screening import MOST_COLUMNS
 from sksignal._algorithms.xmc.selection import TRIAL_ROWS, Trials
 from sksignal._algorithms.xmc.windowed import WindowedEngine
 from sksignal._algorithms.xmc.windows import Window
@@ -99,7 +100,7 @@ def train(sample: Sample, settings: Settings, lattices: Array, linear: bool) -> 
     chain, learner, size = None, settings.learner, settings.window
     if learner == "chain":
         chain = ChainEngine.fit(sample, settings.lead, lattices, settings.seed)
-        entries = [Entry("chain", None, None, trials.engine_loss(chain)[0])]
+        entries = [Entry("chain", None, None, np.nan)]
     elif isinstance(learner, Learner):
         size = size or trials.learned_window(learner)
         entries = [Entry(type(learner).__name__.lower(), learner, size, np.nan)]
@@ -161,7 +162,11 @@ def _race(
         settled = loss < linear.loss and _is_resolved(chain, loss, expected)
 
     size = settings.window or trials.learned_window(Network())
-    for learner in (Network(), Boosting()):
+    # Under screening each target has a network of its own, on few columns.
+    network = (
+        Network(hidden=(32, 32)) if sample.n_observations > MOST_COLUMNS else Network()
+    )
+    for learner in (network, Boosting()):
         n_rows = TRIAL_ROWS
         most = min(learner._rows_per_path * sample.n_paths, MOST_ROWS)
         loss, gain = trials.loss(learner, size, n_rows), np.inf

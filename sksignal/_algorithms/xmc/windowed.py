@@ -128,7 +128,8 @@ class WindowedEngine(Engine):
             self._steady = regressions.line(views, 0)
 
     def run(self, carry: Recent | None, rows: Rows, request: Request) -> Result:
-        if request.point and len(rows) == 1 and (result := self._step(carry, rows)):
+        plain = request.point and not request.levels and request.of == "states"
+        if plain and len(rows) == 1 and (result := self._step(carry, rows)):
             return result
         return self.run_many([(carry, rows)], request)[0]
 

@@ -150,7 +150,7 @@ def gap_views(
                 - rng.integers(window.size) * (rng.random() < 0.4)
             )
             seen[max(stop - int(n_steps ** rng.random()), 0) : max(stop, 0)] = False
-        if window.lead > 0 and rng.random() < 0.1:
+        if window.lead > 0 and rng.random() < 0.2:  # The series ends.
             seen[t + 1 + rng.integers(window.size) :] = False
         observed = np.flatnonzero(seen.any(axis=1))
         views.append(Views.of(window, seen[observed], observed, np.array([t]), n_steps))
