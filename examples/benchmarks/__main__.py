@@ -8,7 +8,7 @@ import sys
 
 from examples.benchmarks.measure import peak_memory
 
-MODULES = ("kalman", "xmc")
+MODULES = ("kalman", "xmc", "particle")
 
 
 def studies():

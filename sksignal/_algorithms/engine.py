@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from sksignal._utils.errors import RowError
 from sksignal._utils.typing import Array
 from sksignal.models._rows import Rows
 
@@ -53,6 +54,8 @@ class Result:
     diagnostics : dict of ndarray of shape (n,) or (n, n_observations)
     carry : object
         What a later pass needs in order to continue after these rows.
+    doubt : RowError or None
+        The first row whose estimate is unreliable, to be warned of.
     """
 
     mean: Array
@@ -61,6 +64,7 @@ class Result:
     log_density: Array | None = None
     diagnostics: dict[str, Array] = field(default_factory=dict)
     carry: Any = None
+    doubt: RowError | None = None
 
     def __getitem__(self, rows: int | slice | Array) -> "Result":
         std, quantiles, log_density = (
@@ -69,7 +73,13 @@ class Result:
         )
         diagnostics = {name: array[rows] for name, array in self.diagnostics.items()}
         return Result(
-            self.mean[rows], std, quantiles, log_density, diagnostics, self.carry
+            self.mean[rows],
+            std,
+            quantiles,
+            log_density,
+            diagnostics,
+            self.carry,
+            self.doubt,
         )
 
     @classmethod

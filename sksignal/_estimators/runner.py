@@ -46,6 +46,13 @@ class Pass:
         """The number of pending and skipped rows that lead up to the series."""
         return len(self.rows) - len(self.series.values)
 
+    def describe(self, error: RowError) -> str:
+        """Word an engine's complaint with the caller's label for its row."""
+        i = error.t - self.rows.start - self.n_before
+        if not 0 <= i < len(self.series.values):
+            return str(error)
+        return f"At {self.series.label(i)}, {error.reason}"
+
 
 @dataclass
 class Runner:
@@ -126,6 +133,10 @@ class Runner:
             tasks = ((self.engine, one, request) for one in passes)
             workers = self.workers if len(passes) > 1 else Workers()
             results = list(workers.map(_run, tasks, len(passes), "Series"))
+        for one, result in zip(passes, results, strict=True):
+            if result.doubt is not None:
+                warn(one.describe(result.doubt))
+                break
         return [
             result[one.n_before :] if one.n_before else result
             for one, result in zip(passes, results, strict=True)
@@ -175,7 +186,4 @@ def labelled(one: Pass) -> Iterator[None]:
     try:
         yield
     except RowError as error:
-        i = error.t - one.rows.start - one.n_before
-        if not 0 <= i < len(one.series.values):
-            raise
-        raise ValueError(f"At {one.series.label(i)}, {error.reason}") from None
+        raise ValueError(one.describe(error)) from None

@@ -16,7 +16,7 @@ from sksignal._estimators.runner import Pass, Position, Runner
 from sksignal._series.panel import Panel, Series
 from sksignal._series.posterior import Forecast
 from sksignal._series.times import Calendar
-from sksignal._utils.errors import RowError
+from sksignal._utils.errors import RowError, warn
 from sksignal._utils.storage import stamp, unstamp
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL
@@ -70,12 +70,13 @@ class Stream:
         values = None if position is None else self._plain(row)
         if position is None or values is None:
             return self._update_slowly(row, time)
+        rows, label = Rows(values, position.t), position.t if time is None else time
         try:
-            rows = Rows(values, position.t)
             result = runner.engine.run(position.carry, rows, self._request)
         except RowError as error:
-            label = error.t if time is None else time
             raise ValueError(f"At row {label}, {error.reason}") from None
+        if result.doubt is not None:
+            warn(f"At row {label}, {result.doubt.reason}")
         self._position = Position(result.carry, None, rows.stop, position.calendar)
         if time is not None:
             self._times.append(time)

@@ -115,7 +115,7 @@ class XMCEstimator(SignalEstimator):
             raise ValueError(
                 f"{type(self).__name__} cannot take the inputs in exog_names "
                 f"{list(source.schema.inputs)}: its regressions would hold for one run "
-                "of their values only. Use a Kalman method."
+                "of their values only. Use a Kalman or particle method."
             )
         process = None
         attributes: dict[str, Any] = {}

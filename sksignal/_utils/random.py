@@ -1,6 +1,8 @@
 """Seeds. NumPy's global generator is never touched."""
 
 import zlib
+from functools import cached_property
+from hashlib import blake2b
 from numbers import Integral
 
 import numpy as np
@@ -33,3 +35,26 @@ def make_rng(seed: int, *purpose: int | str) -> np.random.Generator:
 def derive_seed(seed: int, *purpose: int | str) -> int:
     """Return a 31-bit seed for ``purpose``, which any library accepts."""
     return int(make_rng(seed, *purpose).integers(2**31 - 1))
+
+
+class RowGenerators:
+    """A generator for each row, cheap enough to ask for at every one."""
+
+    def __init__(self, seed: int, purpose: str) -> None:
+        self._key = f"{seed} {purpose} "
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return np.random.Generator(np.random.PCG64(0))
+
+    def at(self, t: int) -> np.random.Generator:
+        """Return row ``t``'s generator, which is valid until the next is asked for."""
+        digest = blake2b(f"{self._key}{t}".encode(), digest_size=32).digest()
+        state, stream = int.from_bytes(digest[:16]), int.from_bytes(digest[16:]) | 1
+        self._rng.bit_generator.state = {
+            "bit_generator": "PCG64",
+            "state": {"state": state, "inc": stream},
+            "has_uint32": 0,
+            "uinteger": 0,
+        }
+        return self._rng

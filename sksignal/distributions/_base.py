@@ -114,6 +114,7 @@ class Elementwise(Law):
     _support: Support = REAL
 
     def __init__(self, **parameters: ArrayLike) -> None:
+        self._least: dict[str, float] = {}
         self._parameters = {
             name: self._checked(name, value) for name, value in parameters.items()
         }
@@ -171,8 +172,12 @@ class Elementwise(Law):
                 f"{type(self).__name__}: {name} must broadcast to (n, dim); got shape "
                 f"{array.shape}."
             )
-        domain = self._domains.get(name)
-        if domain is not None and (outside := domain.excludes(array)).any():
+        if (domain := self._domains.get(name)) is None:
+            return array
+        least = self._least[name] = np.minimum.reduce(array, axis=None)
+        if least > domain.low and domain.high == np.inf and not domain.integer:
+            return array
+        if (outside := domain.excludes(array)).any():
             raise ValueError(
                 f"{type(self).__name__}: {name} takes {domain}; got "
                 f"{array[outside].flat[0]:g}."

@@ -7,6 +7,7 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 from scipy.special import betaln, gammaln, xlog1py, xlogy
 
+from sksignal._utils.jit import jit
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import (
@@ -15,7 +16,31 @@ from sksignal.distributions._base import (
     Elementwise,
     Size,
     Support,
+    as_rows,
 )
+
+
+def gaussian_log_density(y: Array, loc: Array, scale: Array) -> Array:
+    """Return the log density of one column, in one pass: particle filters live on it."""
+    sizes = {y.size, loc.size, scale.size}
+    if len(sizes - {1}) > 1:
+        raise ValueError(
+            f"A law and its value disagree on the number of rows: {sizes}."
+        )
+    scale = scale.ravel()
+    return _gaussian_column(y.ravel(), loc.ravel(), scale, np.log(scale))
+
+
+@jit
+def _gaussian_column(y: Array, loc: Array, scale: Array, log_scale: Array) -> Array:
+    result = np.empty(max(len(y), len(loc), len(scale)))
+    a, b, c = np.uint64(len(y) > 1), np.uint64(len(loc) > 1), np.uint64(len(scale) > 1)
+    for i in range(np.uint64(len(result))):
+        z = (y[a * i] - loc[b * i]) / scale[c * i]
+        result[i] = (
+            0.0 if np.isnan(y[a * i]) else -0.5 * (z * z + LOG_2PI) - log_scale[c * i]
+        )
+    return result
 
 
 class Normal(Elementwise):
@@ -40,7 +65,16 @@ class Normal(Elementwise):
 
     def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
         loc, scale = args
-        return loc + scale * rng.standard_normal(size)
+        draws = rng.standard_normal(size)
+        draws *= scale
+        draws += loc
+        return draws
+
+    def logpdf(self, value: ArrayLike) -> Array:
+        loc, scale = self._parameters.values()
+        if self._dim == 1 and self._least["scale"] > 0:
+            return gaussian_log_density(as_rows(value, 1), loc, scale)
+        return super().logpdf(value)
 
     def _log_density(self, y: Array, *args: Array) -> Array:
         loc, scale = args

@@ -1,6 +1,7 @@
 """Gaussian laws with correlated columns, and the flat law of an unknown start."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from sksignal._utils.checks import check_array, check_int
 from sksignal._utils.linalg import LOG_2PI, as_covariance, covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import Law, as_rows
+from sksignal.distributions._continuous import gaussian_log_density
 
 
 class MultivariateNormal(Law):
@@ -48,6 +50,12 @@ class MultivariateNormal(Law):
                 "Pass scale= for variances that differ by row."
             )
 
+    @staticmethod
+    def _unchecked(mean: Array, cov: Array) -> "MultivariateNormal":
+        law = object.__new__(MultivariateNormal)
+        law._mean, law._cov, law._scale = mean, cov, None
+        return law
+
     @property
     def mean(self) -> Array:
         return self._as_rows(self._mean)
@@ -68,10 +76,13 @@ class MultivariateNormal(Law):
         noise = times(noise, covariance_root(self._cov))
         if self._scale is not None:
             noise *= self._as_rows(self._scale)
-        return self.mean + noise
+        noise += self.mean
+        return noise
 
     def logpdf(self, value: ArrayLike) -> Array:
         y = as_rows(value, self._dim)
+        if self._dim == 1 and self._scale is None and self._cov[0, 0] > 0:
+            return gaussian_log_density(y, self.mean, np.sqrt(self._cov))
         error, missing = y - self.mean, np.isnan(y)
         jacobian: Array | float = 0.0
         if self._scale is not None:
@@ -91,7 +102,9 @@ class MultivariateNormal(Law):
 
 def times(x: Array, matrix: Array) -> Array:
     """Return ``x @ matrix.T``, without BLAS's overhead when ``x`` is one column."""
-    return x * matrix.T if matrix.shape[1] == 1 else x @ matrix.T
+    if matrix.shape[1] > 1:
+        return x @ matrix.T
+    return x * (matrix.T if len(matrix) > 1 else matrix.item())
 
 
 def _log_density(error: Array, cov: Array) -> Array:
@@ -102,12 +115,14 @@ def _log_density(error: Array, cov: Array) -> Array:
             "A Gaussian law with a singular covariance has no density. XMCFilter "
             "works without one, as does KalmanFilter on a linear model."
         )
-    if len(cov) == 1:
-        distance = error[:, 0] ** 2 / cov[0, 0]
-    else:
-        white = solve_triangular(root, error.T, lower=True, check_finite=False)
-        distance = np.einsum("ij,ij->j", white, white)
+    white = solve_triangular(root, error.T, lower=True, check_finite=False)
+    distance = np.einsum("ij,ij->j", white, white)
     return -0.5 * distance - (np.log(pivots).sum() + 0.5 * len(cov) * LOG_2PI)
+
+
+def _are_plain(matrix: Any, cov: Any, offset: Any) -> bool:
+    numbers = all(isinstance(value, float) for value in (matrix, cov, offset))
+    return numbers and cov >= 0 and abs(matrix + cov + offset) < np.inf
 
 
 class LinearNormal(MultivariateNormal):
@@ -142,6 +157,11 @@ class LinearNormal(MultivariateNormal):
         if self._x.ndim < 2:
             self._x = self._x.reshape(-1, 1)
         n_states = self._x.shape[1]
+        if n_states == 1 and _are_plain(matrix, cov, offset):
+            # The usual scalar law, built at every row, skips the general checks.
+            self._matrix, self._cov = np.array([[[matrix]], [[cov]]])
+            self._offset, self._scale = np.array(offset), None
+            return
         self._matrix = check_array("matrix", matrix)
         if self._matrix.ndim == 0:
             self._matrix = self._matrix * np.eye(n_states)

@@ -14,7 +14,7 @@ class Boosting(Learner):
 
     Parameters
     ----------
-    learning_rate : float, default=0.1
+    learning_rate : float, default=0.08
     min_child_samples : int, default=10
         As in LightGBM.
     num_leaves : int, optional
@@ -37,7 +37,7 @@ class Boosting(Learner):
     def __init__(
         self,
         *,
-        learning_rate: float = 0.1,
+        learning_rate: float = 0.08,
         num_leaves: int | None = None,
         min_child_samples: int = 10,
         max_rounds: int = 1000,

@@ -1,21 +1,25 @@
 """The built-in models. A parameter left None is estimated from the data."""
 
 from sksignal.models._base import StateSpaceModel
+from sksignal.models._cev import CEV
 from sksignal.models._free import Free
 from sksignal.models._growth import NonlinearGrowth
 from sksignal.models._linear import LinearGaussian
 from sksignal.models._local_level import LocalLevel
 from sksignal.models._multivariate_volatility import MultivariateStochasticVolatility
+from sksignal.models._neoclassical import NeoclassicalGrowth
 from sksignal.models._paths import Paths
 from sksignal.models._trend import IntegratedRandomWalk
 from sksignal.models._volatility import StochasticVolatility
 
 __all__ = [
+    "CEV",
     "Free",
     "IntegratedRandomWalk",
     "LinearGaussian",
     "LocalLevel",
     "MultivariateStochasticVolatility",
+    "NeoclassicalGrowth",
     "NonlinearGrowth",
     "Paths",
     "StateSpaceModel",

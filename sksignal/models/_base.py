@@ -110,8 +110,9 @@ class StateSpaceModel(Estimable):
         """Draw independent paths of states and observations.
 
         A diffuse state starts from a Gaussian law around zero. Where the observation
-        noise is additive, its standard deviation is 1,000 times the larger of the
-        state's and the observation's noise; elsewhere 10 times the state's.
+        noise is additive, its standard deviation is 100 times the larger of the state's
+        and the observation's noise, or 1,000 times under a ``LinearNormal`` transition.
+        Elsewhere it is 10 times the state's noise.
 
         Parameters
         ----------

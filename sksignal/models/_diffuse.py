@@ -10,10 +10,11 @@ from sksignal.distributions import Laplace, StudentT
 from sksignal.distributions._structure import as_affine, as_gaussian
 from sksignal.models._process import Process
 from sksignal.models._rows import Rows, Step
+from sksignal.models._system import is_linear
 
-ADDITIVE_WIDTH = 1000.0
-# A state inside a link such as exp() overflows long before the additive width.
-LINKED_WIDTH = 10.0
+# In multiples of the noise. Nonlinear dynamics may explode far from home, and a state
+# inside a link such as exp() overflows sooner still.
+LINEAR_WIDTH, ADDITIVE_WIDTH, LINKED_WIDTH = 1000.0, 100.0, 10.0
 
 
 class StandIn(NamedTuple):
@@ -35,29 +36,40 @@ def _spread(draws: Array) -> Array:
 
 def stand_in(process: Process, rows: Rows | None = None) -> StandIn:
     """Scale the stand-in to the model's noise, and centre it on ``rows`` if given."""
-    centre, flags = np.zeros(process.n_states), process.diffuse
-    if not flags.any():
-        return StandIn(centre, centre)
-    step, rng, n = process.example_step(), np.random.default_rng(0), 2000
+    if not process.diffuse.any():
+        return StandIn(np.zeros(process.n_states), np.zeros(process.n_states))
+    centre, noise, additive = noise_scale(process, rows)
+    width = LINKED_WIDTH
+    if additive:
+        width = LINEAR_WIDTH if is_linear(process, "transition") else ADDITIVE_WIDTH
+    return StandIn(centre, width * noise * process.diffuse)
+
+
+def noise_scale(process: Process, rows: Rows | None) -> tuple[Array, Array, bool]:
+    """Return where the first observed row puts each state, and how noisy it is there.
+
+    The last value tells whether the observation noise is additive.
+    """
+    centre, step = np.zeros(process.n_states), process.example_step()
     if rows is not None and rows.observed.any():
         first = int(rows.observed.argmax())
-        centre = locate(process, rows.values[first], rows.step(first)) * flags
-    x = process.example + centre
-    law = process.observation(x, step)
+        centre = locate(process, rows.values[first], rows.step(first)) * process.diffuse
+    x, rng, n = process.example + centre, np.random.default_rng(0), 2000
     states = np.repeat(x, n, axis=0)
     noise = _spread(process.transition(states, step).sample(rng, n))
-    if affine := as_affine(law, x):
+    additive = _is_location(process, x, step)
+    if affine := as_affine(process.observation(x, step), x):
         loadings = np.abs(affine.matrix)
         errors = np.sqrt(affine.cov.diagonal())[:, None]
-        per_state = errors / np.where(loadings > 0, loadings, np.nan)
-        noise = np.fmax(noise, np.fmin.reduce(per_state, axis=0))
-    additive = bool(affine) or _is_location(process, x, step)
-    if additive and not affine:
+        per_state = np.fmin.reduce(errors / np.where(loadings > 0, loadings, np.nan))
+        # A state that no column loads on, such as a slope, shows only through others.
+        noise = np.fmax(
+            noise, np.where(np.isnan(per_state), np.fmin.reduce(per_state), per_state)
+        )
+    elif additive:
         errors = _spread(process.observation(states, step).sample(rng, n))
         noise = np.maximum(noise, errors.min())
-    noise = np.where(noise > 0, noise, noise.max() or 1.0)
-    width = ADDITIVE_WIDTH if additive else LINKED_WIDTH
-    return StandIn(centre, width * noise * flags)
+    return centre, np.where(noise > 0, noise, noise.max() or 1.0), additive
 
 
 def _is_location(process: Process, x: Array, step: Step) -> bool:
@@ -78,6 +90,12 @@ def locate(process: Process, y: Array, step: Step) -> Array:
         x[0, flags] = free * unit
         return (process.observation(x, step).mean[0, seen] - y[seen]) / size
 
+    if affine := as_affine(process.observation(x, step), x):
+        error = (y - affine.offset - affine.matrix @ x[0])[seen]
+        x[0, flags] = np.linalg.lstsq(affine.matrix[seen][:, flags], error, rcond=None)[
+            0
+        ]
+        return x[0]
     size = np.abs(y[seen]).max() or 1.0
     unit = size if _is_location(process, x, step) else 1.0
     try:

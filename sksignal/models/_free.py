@@ -104,6 +104,11 @@ class Estimable(Parameterized):
             if holds_free(value) or (value is None and self._domain(name) is not None)
         ]
 
+    def _check_values(self) -> None:
+        """Check all parameters once, so that the laws need not at every row."""
+        for name in self._domains:
+            self._value(name)
+
     def _value(self, name: str) -> Array:
         """Return a parameter as floats, checked against its domain."""
         label = f"{type(self).__name__}: {name}"

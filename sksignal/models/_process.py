@@ -103,6 +103,18 @@ class Process:
         with np.errstate(all="ignore"):
             return self._call(method, self.example, self.example_step())
 
+    def has_density(self, method: str) -> bool:
+        """Tell whether the law that ``method`` returns has a density."""
+        # Away from zero, where a noise that grows with the state would vanish.
+        x = self.example + 0.5 * self.diffuse
+        with np.errstate(all="ignore"):
+            law = self._call(method, x, self.example_step())
+            try:
+                law.logpdf(law.sample(np.random.default_rng(0), 1))
+            except ValueError:
+                return False
+        return True
+
     def require_laws(self, user: str) -> None:
         """Refuse a model that can only be simulated as a whole."""
         if not self.has_laws:

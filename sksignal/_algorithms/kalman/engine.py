@@ -50,7 +50,7 @@ class KalmanEngine(Engine):
                 f"The Kalman methods need a linear Gaussian model, and {process.name}."
                 f"{part}() does not declare one: initial() must be Gaussian or Diffuse, "
                 "and the others LinearNormal(x, ...) of the x they were given. "
-                "XMCFilter works on any model that can be simulated."
+                "ParticleFilter and XMCFilter need no linearity."
             )
         self.process = process
         self.initial = State.initial(start)

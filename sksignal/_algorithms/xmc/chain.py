@@ -90,12 +90,15 @@ class ChainEngine(Engine):
         As in a ``Window``: positive for a smoother.
     lattices : ndarray of shape (n_observations,)
         The standardised spacing of each column of counts; 0 for other columns.
+    calibration : float
+        Scales the states' spread: coarse cells blur the dynamics, and so overstate it.
     """
 
     sample: Sample
     lead: int
     lattices: Array
     cells: Cells
+    calibration: float = 1.0
     _chains: dict[int, Chain] = field(default_factory=dict)
 
     @classmethod
@@ -175,7 +178,7 @@ class ChainEngine(Engine):
         else:
             p = predicted if request.horizon else filtered
         if request.of == "states":
-            result = _summarise(p, chain.targets, request)
+            result = _summarise(p, chain.targets, request, self.calibration)
         else:
             result = _observations(p, chain, rows, request)
         if request.likelihood:
@@ -190,13 +193,17 @@ class ChainEngine(Engine):
         return result, filtered
 
 
-def _summarise(p: Array, atoms: Atoms, request: Request) -> Result:
+def _summarise(p: Array, atoms: Atoms, request: Request, factor: float = 1.0) -> Result:
     p = p.astype(float)
     result = Result(p @ atoms.mean)
     if request.spread:
-        result.std = atoms.std(p, result.mean)
+        result.std = factor * atoms.std(p, result.mean)
     if request.levels:
         result.quantiles = atoms.quantiles(p, request.levels)
+        if factor != 1 and not request.point:
+            result.quantiles += (factor - 1) * (
+                result.quantiles - result.mean[..., None]
+            )
     return result
 
 

@@ -81,7 +81,7 @@ class XMCEngine(Engine):
                 raise ValueError(
                     f"XMC was trained on even steps of {dt:g} time_unit, and here is a "
                     f"step of {odd[0]:g}. Put the series on an even grid with "
-                    "X.asfreq(...), or use a Kalman method, which takes uneven steps."
+                    "X.asfreq(...), or use a Kalman or particle method."
                 )
 
     def _standardised(self, rows: Rows, check: bool = True) -> Rows:

@@ -13,7 +13,7 @@ ESCAPE = np.float32(1e-7)
 @fast_jit
 def _least(p: Array) -> float:
     """Return the probability under which a cell is not moved, to save time."""
-    return 1e-9 if len(p) <= 500 else 1e-6
+    return 1e-7 if len(p) <= 500 else 1e-6
 
 
 @fast_jit

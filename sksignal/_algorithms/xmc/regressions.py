@@ -69,7 +69,7 @@ class LearnedRegressions:
         n_paths = len(design.sample.draws().paths(False))
         per_path = self.learner._rows_per_path
         if group.kind == GAPS:  # A path teaches something new under each pattern.
-            per_path = max(per_path, 4)
+            per_path = max(per_path, 8)
         n_rows = min(
             n_paths * per_path, MOST_ROWS, _MOST_ROWS_IN_ALL / len(design.blocks)
         )

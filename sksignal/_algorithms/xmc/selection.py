@@ -203,8 +203,9 @@ class Trials:
             ):
                 break
         size = min(losses, key=losses.__getitem__)
-        # The final fit of a pooled regression has more rows, and can use a longer window.
-        return min(3 * size // 2, self.largest) if self.sample.invariant else size
+        # The final fit has more rows than these trials, and can use a longer window.
+        more = self.sample.invariant or self.sample.n_paths > TRIAL_ROWS
+        return min(3 * size // 2, self.largest) if more else size
 
     def tuned(
         self, learner: Learner | None, size: int | None, n_trials: int

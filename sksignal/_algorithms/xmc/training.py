@@ -159,6 +159,11 @@ def _race(
         chain = ChainEngine.fit(sample, settings.lead, lattices, settings.seed)
         loss, expected = trials.engine_loss(chain)
         entries.append(Entry("chain", None, None, loss))
+        if (
+            chain.cells.points.ndim > 1
+            and chain.chain(0).targets.variance.any(axis=0).all()
+        ):
+            chain.calibration = np.sqrt(loss / expected)
         settled = loss < linear.loss and _is_resolved(chain, loss, expected)
 
     size = settings.window or trials.learned_window(Network())

@@ -1,0 +1,1 @@
+"""Filters and smoothers that carry a swarm of particles."""

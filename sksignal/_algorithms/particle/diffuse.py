@@ -1,0 +1,81 @@
+"""Starting particles from the first observed row, where the initial law is flat."""
+
+from itertools import product
+
+import numpy as np
+
+from sksignal._algorithms.particle.matching import matched_noise
+from sksignal._algorithms.particle.swarm import Swarm
+from sksignal._utils.linalg import covariance_root
+from sksignal._utils.typing import Array
+from sksignal.distributions import MultivariateNormal
+from sksignal.distributions._structure import Affine, as_affine
+from sksignal.models._diffuse import noise_scale
+from sksignal.models._process import Process
+from sksignal.models._rows import Rows, Step
+
+#: The flat law is a Gaussian one, around the row, this many times the noise wide.
+WIDTH = 30.0
+
+
+def start_at(
+    process: Process, x: Array, row: Rows, rng: np.random.Generator
+) -> tuple[Swarm, float]:
+    """Draw the diffuse columns of ``x`` given the first observed ``row``.
+
+    The log density follows the Kalman methods' convention: that under a flat prior,
+    less half of log(2 pi) for each diffuse state.
+    """
+    flags, y, step = process.diffuse, row.values[0], row.step(0)
+    centre, noise = (array[flags] for array in noise_scale(process, row)[:2])
+    point = x.mean(axis=0, keepdims=True)
+    point[:, flags] = centre
+    white, std = matched_noise(rng, len(x), len(centre)), WIDTH * noise
+    if flags.all() and (affine := as_affine(process.observation(point, step), point)):
+        x, log_density = _exactly(affine, y, centre, std, white)
+        return Swarm.even(x), log_density + np.log(std).sum()
+    # Importance sampling from a Laplace approximation, widened to be safe.
+    curvatures, axes = np.linalg.eigh(_curvature(process, point, noise, y, step))
+    spreads = np.minimum(2 / np.sqrt(curvatures.clip(1e-300)), WIDTH)
+    u, x = (white * spreads) @ axes.T, x.copy()
+    x[:, flags] = centre + noise * u
+    ratio = ((white**2).sum(axis=1) - ((u / WIDTH) ** 2).sum(axis=1)) / 2
+    volume = np.log(spreads * noise).sum() - np.log(len(x))
+    return Swarm.weighted(
+        x, process.observation(x, step).logpdf(y) + ratio + volume, row.start
+    )
+
+
+def _exactly(
+    law: Affine, y: Array, centre: Array, std: Array, white: Array
+) -> tuple[Array, float]:
+    seen = ~np.isnan(y)
+    loads, noise = law.matrix[seen] * std, law.cov[np.ix_(seen, seen)]
+    error = (y - law.offset - law.matrix @ centre)[seen]
+    total = loads @ loads.T + noise
+    log_density = MultivariateNormal(0.0, total).logpdf(error)[0]
+    gain = np.linalg.solve(total, loads).T
+    kept = np.eye(len(centre)) - gain @ loads
+    root = covariance_root(kept @ kept.T + gain @ noise @ gain.T)
+    return centre + std * (gain @ error + white @ root.T), log_density
+
+
+def _curvature(
+    process: Process, point: Array, noise: Array, y: Array, step: Step
+) -> Array:
+    """Return minus the Hessian of the log density, per unit of each state's noise."""
+    moves = np.zeros((len(noise), process.n_states))
+    moves[:, process.diffuse] = np.diag(noise) / 2
+    corners = [
+        point[0] + s * a + r * b
+        for a, b in product(moves, moves)
+        for s, r in ((1, 1), (1, -1), (-1, 1), (-1, -1))
+    ]
+    values = process.observation(np.array(corners), step).logpdf(y)
+    bend = np.broadcast_to(values, len(corners)).reshape(len(noise), -1, 4) @ [
+        -1,
+        1,
+        1,
+        -1,
+    ]
+    return np.where(np.isfinite(bend), bend, 0.0)

@@ -1,0 +1,205 @@
+"""Filters with particles for observations with additive Gaussian noise."""
+
+from typing import Any
+
+import numpy as np
+
+from sksignal._algorithms.particle.criteria import best_smoothing
+from sksignal._algorithms.particle.presmoothed import (
+    EnsembleEngine,
+    PresmoothedEngine,
+    has_additive_noise,
+)
+from sksignal._estimators.base import Filter, Prepared, Source
+from sksignal._estimators.particle import prepare_swarm
+from sksignal._utils.checks import check_choice, check_int, check_real
+from sksignal._utils.typing import Seed
+from sksignal.distributions._foreign import as_law
+from sksignal.models import StateSpaceModel
+from sksignal.models._process import Process
+
+
+def _require_additive(process: Process, user: str) -> None:
+    if not has_additive_noise(process):
+        raise ValueError(
+            f"{user} needs Gaussian observation noise whose size does not depend on the "
+            f"state, which {process.name}.observation() lacks. Use ParticleFilter or "
+            "XMCFilter."
+        )
+
+
+class PresmoothedParticleFilter(Filter):
+    """A particle filter that stands sharp observations, and needs no transition density.
+
+    The predicted swarm is smoothed into a Gaussian mixture, which the row updates in
+    closed form (Kleppe and Skaug, "Bandwidth selection in pre-smoothed particle
+    filters"). The observation may be any function of the state plus Gaussian noise.
+    The state must be continuous.
+
+    Parameters
+    ----------
+    model : StateSpaceModel, optional
+        With no model, ``fit(X)`` estimates one local level per column.
+    n_particles : int, default=10_000
+    smoothing : "auto" or float in [0, 1], default="auto"
+        The parameter b: 1 is the bootstrap filter's update, 0 the Gaussian one.
+        ``"auto"`` minimises the error of the predictive density at each row.
+    resampling : {"auto", "continuous", "systematic"}, default="auto"
+        Continuous resampling makes the likelihood, for a fixed seed, continuous in the
+        parameters. It costs ``n_particles**2`` a row beyond two states, so ``"auto"``
+        uses it for one or two only.
+    match_moments : bool, default=True
+        Whether Gaussian state noise and resampled particles are given their exact
+        means and covariances, which lowers the Monte Carlo error.
+    horizon, quantiles, carry_state, random_state, n_jobs
+        As in :class:`ParticleFilter`.
+
+    Attributes
+    ----------
+    model_, estimation_, n_features_in_, feature_names_in_
+        As in :class:`KalmanFilter`.
+
+    Examples
+    --------
+    >>> from sksignal import PresmoothedParticleFilter
+    >>> from sksignal.models import LocalLevel
+    >>> sharp = LocalLevel(1.0, 1e-6, initial_mean=0.0, initial_std=1.0)
+    >>> posterior = PresmoothedParticleFilter(random_state=0).fit(sharp).infer([1, 2, 4])
+    >>> round(posterior.log_likelihood, 1), list(posterior.diagnostics)
+    (-5.8, ['log_density', 'effective_sample_size', 'smoothing'])
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel | None = None,
+        *,
+        n_particles: int = 10_000,
+        smoothing: float | str = "auto",
+        resampling: str = "auto",
+        match_moments: bool = True,
+        horizon: int = 0,
+        quantiles: Any = None,
+        carry_state: bool | str = "auto",
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.model = model
+        self.n_particles = n_particles
+        self.smoothing = smoothing
+        self.resampling = resampling
+        self.match_moments = match_moments
+        self.horizon = horizon
+        self.quantiles = quantiles
+        self.carry_state = carry_state
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def _prepare(self, source: Source) -> Prepared:
+        b = (
+            -1.0
+            if self.smoothing == "auto"
+            else check_real("smoothing", self.smoothing, 0, 1)
+        )
+        check_choice(
+            "resampling", self.resampling, ("auto", "continuous", "systematic")
+        )
+        check_choice("match_moments", self.match_moments, (True, False))
+        first, names, attributes = prepare_swarm(self, source)
+        process = first[0]
+        _require_additive(process, type(self).__name__)
+        continuous = self.resampling == "continuous" or (
+            self.resampling == "auto" and process.n_states <= 2
+        )
+        engine = PresmoothedEngine(*first, continuous, bool(self.match_moments), b)
+        return Prepared(engine, process, names, attributes)
+
+    @staticmethod
+    def optimal_smoothing(
+        prior: Any, y: float, noise_std: float, n_particles: int, criterion: str = "C1"
+    ) -> float:
+        """Return the best b for one update of a known prior by ``y = x + noise``.
+
+        Parameters
+        ----------
+        prior : Law
+            The law of one state, with a density: a ``Mixture`` of ``Normal``, say.
+        y, noise_std : float
+            The observation, and the standard deviation of its Gaussian noise.
+        n_particles : int
+            The size of the swarm.
+        criterion : {"C1", "C2", "C3"}, default="C1"
+            The mean squared error of the predictive density, of its logarithm, or of
+            the posterior distribution function (section 3.2 of the paper).
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from sksignal import PresmoothedParticleFilter
+        >>> from sksignal.distributions import Mixture, Normal
+        >>> prior = Mixture([0.7, 0.3], [Normal(-0.37, 0.69), Normal(0.82, 1.1)])
+        >>> round(PresmoothedParticleFilter.optimal_smoothing(prior, 5.0, 0.5, 1000), 3)
+        0.832
+        """
+        check_choice("criterion", criterion, ("C1", "C2", "C3"))
+        if (prior := as_law(prior, "prior"))._dim not in (1, None):
+            raise ValueError(f"prior must have one column; got {prior._dim}.")
+        noise_std = check_real("noise_std", noise_std, 0, np.inf, closed=False)
+        n = check_int("n_particles", n_particles)
+        return best_smoothing(prior, check_real("y", y), noise_std, n, criterion)
+
+
+class EnsembleKalmanFilter(Filter):
+    """The stochastic ensemble Kalman filter, for additive Gaussian observation noise.
+
+    It has no weights to collapse, but its update is linear: on a model that is not
+    linear and Gaussian, it stays biased however large the ensemble.
+
+    Parameters
+    ----------
+    model : StateSpaceModel, optional
+        With no model, ``fit(X)`` estimates one local level per column.
+    n_particles : int, default=10_000
+        The size of the ensemble.
+    horizon, quantiles, carry_state, random_state, n_jobs
+        As in :class:`ParticleFilter`.
+
+    Attributes
+    ----------
+    model_, estimation_, n_features_in_, feature_names_in_
+        As in :class:`KalmanFilter`.
+
+    Examples
+    --------
+    >>> from sksignal import EnsembleKalmanFilter
+    >>> from sksignal.models import LocalLevel
+    >>> model = LocalLevel(1.0, 1.0, initial_mean=0.0, initial_std=1.0)
+    >>> EnsembleKalmanFilter(random_state=0).fit(model).transform([1, 2, 4]).round(1).T
+    array([[0.5, 1.4, 3. ]])
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel | None = None,
+        *,
+        n_particles: int = 10_000,
+        horizon: int = 0,
+        quantiles: Any = None,
+        carry_state: bool | str = "auto",
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.model = model
+        self.n_particles = n_particles
+        self.horizon = horizon
+        self.quantiles = quantiles
+        self.carry_state = carry_state
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def _prepare(self, source: Source) -> Prepared:
+        first, names, attributes = prepare_swarm(self, source)
+        _require_additive(first[0], type(self).__name__)
+        return Prepared(EnsembleEngine(*first), first[0], names, attributes)

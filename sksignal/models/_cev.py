@@ -1,0 +1,97 @@
+"""A short interest rate observed with noise."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from sksignal._utils.checks import check_real
+from sksignal._utils.typing import Array
+from sksignal.distributions import Diffuse, Law, LinearNormal, Normal
+from sksignal.distributions._base import NON_NEGATIVE
+from sksignal.models._base import StateSpaceModel
+from sksignal.models._free import Domain
+from sksignal.models._moments import change_variance, observed_columns
+from sksignal.models._rows import Step
+
+
+class CEV(StateSpaceModel):
+    """The constant elasticity of variance diffusion, in Euler steps, plus noise.
+
+    Section 4.1 of Kleppe and Skaug, "Bandwidth selection in pre-smoothed particle
+    filters". The volatility uses the rate's absolute value, so the rate may go below
+    zero::
+
+        x[t] = x + delta (alpha - beta x) + sqrt(delta) sigma |x|**gamma N(0, 1)
+        y[t] = x[t] + sigma_obs N(0, 1),   where x is x[t-1]
+
+    Parameters
+    ----------
+    alpha, beta, sigma, gamma, sigma_obs : float, optional
+        None of them negative. Each is estimated if None.
+    delta : float, default=1/252
+        The time between rows, in years.
+    initial_mean, initial_std : float, optional
+        The law of the first rate; diffuse unless ``initial_std`` is set.
+
+    Examples
+    --------
+    >>> from sksignal.models import CEV
+    >>> model = CEV(4.8, 2.3, 0.2, 1.6, 0.024, initial_mean=2.0, initial_std=0.1)
+    >>> model.simulate(n_steps=252, random_state=0).shape
+    (1, 252, 1)
+    """
+
+    state_names = ("rate",)
+    _domains: ClassVar[dict[str, Domain]] = dict.fromkeys(
+        ["alpha", "beta", "sigma", "gamma", "sigma_obs"], NON_NEGATIVE
+    )
+
+    def __init__(
+        self,
+        alpha: Any = None,
+        beta: Any = None,
+        sigma: Any = None,
+        gamma: Any = None,
+        sigma_obs: Any = None,
+        delta: float = 1 / 252,
+        initial_mean: Any = None,
+        initial_std: Any = None,
+    ) -> None:
+        self.alpha = alpha
+        self.beta = beta
+        self.sigma = sigma
+        self.gamma = gamma
+        self.sigma_obs = sigma_obs
+        self.delta = delta
+        self.initial_mean = initial_mean
+        self.initial_std = initial_std
+
+    def initial(self) -> Law:
+        self._check_values()
+        check_real("delta", self.delta, 0, closed=False)
+        if self.initial_std is None:
+            return Diffuse()
+        return Normal(self.initial_mean or 0.0, self.initial_std)
+
+    def transition(self, x: Array, step: Step) -> Law:
+        dt = self.delta * step.dt
+        drift = x * (1 - dt * self.beta) + dt * self.alpha
+        return Normal(drift, dt**0.5 * self.sigma * np.abs(x) ** self.gamma)
+
+    def observation(self, x: Array, step: Step) -> Law:
+        return LinearNormal(x, 1.0, self.sigma_obs**2)
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        rates, change = observed_columns(values)[0], np.sqrt(change_variance(values)[0])
+        level = np.abs(rates).mean() or 1.0
+        # A diffusion with this speed would have the series' own variance.
+        beta = min(change**2 / (2 * rates.var() or change**2), 0.5) / self.delta
+        gamma = self.gamma if isinstance(self.gamma, float | int) else 1.0
+        sigma = 0.8 * change / (self.delta**0.5 * level**gamma)
+        return {
+            "alpha": beta * level,
+            "beta": beta,
+            "sigma": sigma,
+            "gamma": gamma,
+            "sigma_obs": 0.4 * change,
+        }
