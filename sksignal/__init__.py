@@ -1,6 +1,7 @@
 """Extract hidden signals from noisy time series, with the scikit-learn interface."""
 
-from sksignal import datasets, distributions, learners, models
+from sksignal import datasets, distributions, families, learners, models
+from sksignal._algorithms.score.theory import Stability
 from sksignal._estimation.estimate import estimate
 from sksignal._estimation.result import Estimation
 from sksignal._estimators.kalman import KalmanFilter, KalmanSmoother
@@ -9,6 +10,7 @@ from sksignal._estimators.presmoothed import (
     EnsembleKalmanFilter,
     PresmoothedParticleFilter,
 )
+from sksignal._estimators.score import ExplicitScoreFilter, ImplicitScoreFilter
 from sksignal._estimators.stream import Stream
 from sksignal._estimators.xmc import XMCFilter, XMCRegressionSmoother
 from sksignal._series.posterior import Forecast, Posterior
@@ -19,8 +21,10 @@ __version__ = "0.1.0"
 __all__ = [
     "EnsembleKalmanFilter",
     "Estimation",
+    "ExplicitScoreFilter",
     "Forecast",
     "Free",
+    "ImplicitScoreFilter",
     "KalmanFilter",
     "KalmanSmoother",
     "ParticleFilter",
@@ -28,6 +32,7 @@ __all__ = [
     "Paths",
     "Posterior",
     "PresmoothedParticleFilter",
+    "Stability",
     "StateSpaceModel",
     "Stream",
     "XMCFilter",
@@ -35,6 +40,7 @@ __all__ = [
     "datasets",
     "distributions",
     "estimate",
+    "families",
     "learners",
     "models",
 ]

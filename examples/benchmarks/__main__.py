@@ -8,7 +8,7 @@ import sys
 
 from examples.benchmarks.measure import peak_memory
 
-MODULES = ("kalman", "xmc", "particle")
+MODULES = ("kalman", "xmc", "particle", "score")
 
 
 def studies():

@@ -4,12 +4,11 @@ from copy import deepcopy
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sksignal._algorithms.kalman.engine import log_likelihood
 from sksignal._estimation.optimise import maximise
 from sksignal._estimation.parameters import ParameterMap
-from sksignal._estimation.result import Estimation, tabulate
+from sksignal._estimation.result import Estimation, combine, tabulate
 from sksignal._series.panel import Panel, read_panel
 from sksignal._series.schema import Schema
 from sksignal._utils.checks import check_choice
@@ -62,13 +61,10 @@ def check_model(model: Any) -> None:
 def estimate_panel(model: StateSpaceModel, panel: Panel) -> Estimation:
     """Estimate one model on all the series of ``panel``."""
     series = [one.rows(model.time_unit) for one in panel.series]
-    seen = np.any([(~np.isnan(rows.values)).any(axis=0) for rows in series], axis=0)
-    if model._free_names() and not seen.all():
-        raise ValueError(
-            f"Column {panel.observed[seen.argmin()]!r} is missing in every row, so "
-            "nothing can be estimated from it. Drop it, or give all parameters values."
-        )
-    separate = len(seen) > 1 and model._free_names() and model._by_column(len(seen))
+    if model._free_names():
+        panel.check_observed()
+    n_columns = len(panel.observed)
+    separate = n_columns > 1 and model._free_names() and model._by_column(n_columns)
     if separate:
         result = _estimate_by_column(model, separate, series)
     else:
@@ -145,12 +141,4 @@ def _estimate_by_column(
         name: np.array([getattr(part.model, name) for part in parts])
         for name in model._free_names()
     }
-    tables = [part._table.add_suffix(f"[{j}]", axis=0) for j, part in enumerate(parts)]
-    return Estimation(
-        deepcopy(model).set_params(**values),
-        sum(part.log_likelihood for part in parts),
-        all(part.converged for part in parts),
-        parts[0].method,
-        _count_rows(series),
-        pd.concat(tables),
-    )
+    return combine(parts, deepcopy(model).set_params(**values))

@@ -97,7 +97,7 @@ def derivatives(
         return (up - down) / 2, bend
 
 
-def _inspect_bounds(
+def inspect_bounds(
     f: Objective, u: Array, value: float, bounded: Array
 ) -> tuple[Array, Array | None]:
     """Flag the coordinates on a bound, and return a better point if one is seen.
@@ -164,7 +164,7 @@ def maximise(
         u = np.where(bounded, np.clip(u, -LIMIT, LIMIT), u)
         value = f(u)
         scales = curvature_scales(f, u, value, bounded)
-        on_bound, better = _inspect_bounds(f, u, value, bounded)
+        on_bound, better = inspect_bounds(f, u, value, bounded)
         found = examine(f, u, scales, on_bound, precision)
         if better is not None:
             u, found = better, found._replace(converged=False)

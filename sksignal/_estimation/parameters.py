@@ -4,16 +4,15 @@ The vector is zero at the starts. A bounded value moves in proportion to its dis
 from the bound, so the search is the same in any units.
 """
 
-from copy import copy, deepcopy
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 from scipy.special import expit, logit
 
+from sksignal._parameters.free import Domain, Estimable, Free, Matrix
 from sksignal._utils.linalg import as_covariance, covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL, Support
-from sksignal.models._free import Domain, Estimable, Free, Matrix
 
 #: A bounded coordinate is at its bound, for all purposes, this far from zero.
 LIMIT = 25.0
@@ -68,6 +67,8 @@ class _Entries:
         return Support(-1, 1) if domain is Matrix.CORRELATION else REAL
 
     def value(self, u: Array) -> Array:
+        if not self.fixed.ndim:
+            return np.array(_move(u[0], self.start[0], self.low[0], self.high[0]))
         result = self.fixed.copy()
         result[self.mask] = list(map(_move, u, self.start, self.low, self.high))
         return np.tril(result) + np.tril(result, -1).T if self.symmetric else result
@@ -130,20 +131,22 @@ class ParameterMap(Generic[Owner]):
         blocks = self.blocks.values()
         self.labels = [label for block in blocks for label in block.labels]
         self.bounded = np.array([b for block in blocks for b in block.bounded], bool)
-        self._ends = np.cumsum([len(block.labels) for block in blocks])[:-1]
+        self._ends = np.cumsum([len(block.labels) for block in blocks]).tolist()
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def _values(self, u: Array) -> dict[str, Array]:
-        parts = zip(self.blocks.items(), np.split(u, self._ends), strict=False)
-        return {name: block.value(part) for (name, block), part in parts}
+        parts = zip(self.blocks.items(), self._ends, strict=True)
+        return {
+            name: block.value(u[end - len(block.labels) : end])
+            for (name, block), end in parts
+        }
 
     def build(self, u: Array) -> Owner:
         """Return a copy of the owner with the values at ``u``."""
         values = {k: v if v.ndim else float(v) for k, v in self._values(u).items()}
-        nested = any("__" in name for name in values)
-        return (deepcopy if nested else copy)(self.owner).set_params(**values)
+        return self.owner._with(**values)
 
     def natural(self, u: Array) -> Array:
         """Return the free values at ``u``, in the order of ``labels``."""

@@ -118,3 +118,16 @@ class Estimation:
                 f"The estimate of {', '.join(flagged)}, and has no standard error. "
                 "Consider fixing it, or a simpler model."
             )
+
+
+def combine(parts: list[Estimation], model: Any) -> Estimation:
+    """Return as one the estimations of columns that share nothing."""
+    tables = [part._table.add_suffix(f"[{j}]", axis=0) for j, part in enumerate(parts)]
+    return Estimation(
+        model,
+        sum(part.log_likelihood for part in parts),
+        all(part.converged for part in parts),
+        parts[0].method,
+        max(part.n_rows for part in parts),
+        pd.concat(tables),
+    )

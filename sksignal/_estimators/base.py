@@ -23,6 +23,7 @@ from sksignal._utils.parallel import Workers
 from sksignal._utils.random import make_seed
 from sksignal._utils.storage import stamp, unstamp
 from sksignal._utils.typing import Array
+from sksignal.distributions._base import REAL, Support
 from sksignal.models import LocalLevel, Paths, StateSpaceModel
 from sksignal.models._process import Process
 
@@ -57,6 +58,8 @@ class Prepared(NamedTuple):
     process: Process | None
     state_names: list[str]
     attributes: dict[str, Any]
+    #: What each observed column can take, where the process does not say.
+    supports: list[Support] | None = None
 
 
 class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
@@ -92,13 +95,15 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
         check_choice("carry_state", self.carry_state, ("auto", True, False))
         horizon = check_int("horizon", getattr(self, "horizon", 0), 0)
         source = self._source(X)
-        engine, process, state_names, attributes = self._prepare(source)
+        engine, process, state_names, attributes, supports = self._prepare(source)
         schema = source.schema
+        if supports is None:
+            width = source.paths.shape[2] if source.paths else 0
+            supports = process.supports if process else [REAL] * width
         if source.panel is None:
-            shaped = source.paths.shape[2] if source.paths else schema.n_observed or 1
-            schema = schema.learn(None, process.n_observations if process else shaped)
+            schema = schema.learn(None, len(supports))
         runner = Runner(
-            engine, process, schema, state_names, self._causal, horizon,
+            engine, process, schema, supports, state_names, self._causal, horizon,
             self.carry_state, self._workers(),
         )  # fmt: skip
         if source.panel is not None and self.carry_state:
@@ -120,7 +125,7 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
         return self
 
     def _source(self, X: Any) -> Source:
-        owner, paths = type(self).__name__, X if isinstance(X, Paths) else None
+        paths = X if isinstance(X, Paths) else None
         if isinstance(X, type):
             check_model(X)
         model = X if isinstance(X, StateSpaceModel) else self.model
@@ -131,13 +136,17 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
             model = self._default_model()
         if model is not None:
             check_model(model)
-        schema = Schema(owner) if model is None else Schema.of(model, owner)
+        schema = self._schema(model)
         if paths is not None or X is model:
             return Source(deepcopy(model), schema, None, paths, from_paths)
         panel = read_panel(X, schema)
         return Source(
             deepcopy(model), schema.learn(panel.labels, len(panel.observed)), panel
         )
+
+    def _schema(self, model: StateSpaceModel | None) -> Schema:
+        owner = type(self).__name__
+        return Schema(owner) if model is None else Schema.of(model, owner)
 
     def _default_model(self) -> StateSpaceModel | None:
         return LocalLevel()

@@ -13,6 +13,7 @@ from sksignal._series.schema import Schema
 from sksignal._series.times import Calendar
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.parallel import Workers
+from sksignal.distributions._base import Support
 from sksignal.models import Paths
 from sksignal.models._clock import time_steps
 from sksignal.models._process import Process
@@ -61,6 +62,7 @@ class Runner:
     engine: Engine
     process: Process | None
     schema: Schema
+    supports: list[Support]
     state_names: list[str]
     causal: bool
     horizon: int
@@ -71,8 +73,7 @@ class Runner:
     def read(self, X: Any) -> Panel:
         """Read and check the series in ``X``."""
         panel = read_panel(X, self.schema)
-        if self.process is not None:
-            panel.check_support(self.process.supports)
+        panel.check_support(self.supports)
         return panel
 
     def enter(self, X: Any, fresh: bool = False) -> tuple[Panel, list[Pass]]:

@@ -45,8 +45,7 @@ class Stream:
         self._position: Position | None = None
         # Enough times to tell business days from days.
         self._times: deque[Any] = deque(maxlen=16)
-        supports = runner.process.supports if runner.process else ()
-        self._restricted = [(j, s) for j, s in enumerate(supports) if s != REAL]
+        self._restricted = [(j, s) for j, s in enumerate(runner.supports) if s != REAL]
 
     def update(self, row: Any, time: Any = None) -> Array:
         """Take in the next row.

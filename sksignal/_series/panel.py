@@ -82,6 +82,15 @@ class Panel:
         result[np.concatenate([np.asarray(s.positions) for s in self.series])] = whole
         return result
 
+    def check_observed(self) -> None:
+        """Refuse a column from which nothing can be estimated."""
+        seen = np.any([(~np.isnan(s.values)).any(axis=0) for s in self.series], axis=0)
+        if not seen.all():
+            raise ValueError(
+                f"Column {self.observed[seen.argmin()]!r} is missing in every row, so "
+                "nothing can be estimated from it. Drop it, or give all parameters values."
+            )
+
     def check_support(self, supports: Sequence[Support]) -> None:
         """Refuse values that the model cannot produce."""
         for j, support in enumerate(supports):

@@ -15,7 +15,7 @@ class Boosting(Learner):
     Parameters
     ----------
     learning_rate : float, default=0.08
-    min_child_samples : int, default=10
+    min_child_samples : int, default=3
         As in LightGBM.
     num_leaves : int, optional
         By default it grows with the cube root of the number of rows.
@@ -39,7 +39,7 @@ class Boosting(Learner):
         *,
         learning_rate: float = 0.08,
         num_leaves: int | None = None,
-        min_child_samples: int = 10,
+        min_child_samples: int = 3,
         max_rounds: int = 1000,
         random_state: int | None = None,
     ) -> None:
@@ -61,7 +61,7 @@ class Boosting(Learner):
         params = {
             "objective": "l2",
             "learning_rate": self.learning_rate,
-            "num_leaves": self.num_leaves or max(round(len(X) ** (1 / 3) / 2.8), 4),
+            "num_leaves": self.num_leaves or max(round(len(X) ** (1 / 3) / 2), 16),
             "feature_fraction_bynode": 0.7,
             "path_smooth": 10,
             "min_data_in_bin": 1,
@@ -98,6 +98,6 @@ class Boosting(Learner):
             "learning_rate": trial.suggest_float("learning_rate", 0.03, 0.3, log=True),
             "num_leaves": trial.suggest_int("num_leaves", 4, 128, log=True),
             "min_child_samples": trial.suggest_int(
-                "min_child_samples", 5, 300, log=True
+                "min_child_samples", 2, 300, log=True
             ),
         }

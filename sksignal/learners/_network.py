@@ -20,7 +20,7 @@ class Network(Learner):
     epochs : int, optional
         The most passes over the rows; the best on the validation rows is kept. By
         default 12 for 30,000 rows, and 5 for a million.
-    learning_rate : float, default=0.008
+    learning_rate : float, default=0.005
         Adam's first rate, which falls linearly to zero.
     random_state : int, optional
         The seed.
@@ -41,7 +41,7 @@ class Network(Learner):
         *,
         hidden: tuple[int, ...] = (64, 64, 64),
         epochs: int | None = None,
-        learning_rate: float = 0.008,
+        learning_rate: float = 0.005,
         random_state: int | None = None,
     ) -> None:
         self.hidden = hidden

@@ -122,10 +122,7 @@ class Perceptron:
                     gradient = self.gradient(X.take(rows, 0), y.take(rows, 0), loss)
                     now = rate * min(step / 50, 1.01 - step / n_steps)
                     _adam(self.weights, gradient, first, second, now, step)
-                stale += 1
+                # Under a falling rate the last epochs gain most, so none is skipped.
                 if (value := loss(self(X_val), y_val)[0]) < best:
-                    best, kept, stale = value, self.weights.copy(), 0
-                # The last epochs, at the lowest rates, gain most: be slow to stop.
-                if stale > max(5, epochs // 2):
-                    break
+                    best, kept = value, self.weights.copy()
         self.weights = kept

@@ -1,9 +1,10 @@
 """The built-in models. A parameter left None is estimated from the data."""
 
+from sksignal._parameters.free import Free
 from sksignal.models._base import StateSpaceModel
 from sksignal.models._cev import CEV
-from sksignal.models._free import Free
 from sksignal.models._growth import NonlinearGrowth
+from sksignal.models._latent import LatentAR
 from sksignal.models._linear import LinearGaussian
 from sksignal.models._local_level import LocalLevel
 from sksignal.models._multivariate_volatility import MultivariateStochasticVolatility
@@ -16,6 +17,7 @@ __all__ = [
     "CEV",
     "Free",
     "IntegratedRandomWalk",
+    "LatentAR",
     "LinearGaussian",
     "LocalLevel",
     "MultivariateStochasticVolatility",

@@ -4,12 +4,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sksignal._parameters.free import Domain
 from sksignal._utils.checks import check_real
 from sksignal._utils.typing import Array
 from sksignal.distributions import Diffuse, Law, LinearNormal, Normal
 from sksignal.distributions._base import NON_NEGATIVE
 from sksignal.models._base import StateSpaceModel
-from sksignal.models._free import Domain
 from sksignal.models._moments import change_variance, observed_columns
 from sksignal.models._rows import Step
 

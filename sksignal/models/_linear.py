@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
+from sksignal._parameters.free import Domain, Free, Matrix
 from sksignal._utils.checks import check_array
 from sksignal._utils.linalg import as_covariance
 from sksignal._utils.typing import Array
@@ -12,7 +13,6 @@ from sksignal.distributions import Diffuse, Law, LinearNormal, MultivariateNorma
 from sksignal.distributions._base import REAL
 from sksignal.distributions._structure import Affine
 from sksignal.models._base import StateSpaceModel
-from sksignal.models._free import Domain, Free, Matrix
 from sksignal.models._moments import change_variance
 from sksignal.models._rows import Rows, Step
 

@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sksignal._parameters.free import Domain, Free
 from sksignal._utils.typing import Array
 from sksignal.distributions import Diffuse, Law, LinearNormal, Normal
 from sksignal.distributions._base import NON_NEGATIVE
 from sksignal.distributions._structure import Affine
 from sksignal.models._base import StateSpaceModel
-from sksignal.models._free import Domain, Free
 from sksignal.models._moments import change_variance
 from sksignal.models._rows import Rows, Step
 

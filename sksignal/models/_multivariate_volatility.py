@@ -5,13 +5,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sksignal._parameters.free import STATIONARY, Domain, Matrix
 from sksignal._utils.linalg import as_covariance
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law, LinearNormal, MultivariateNormal
 from sksignal.distributions._base import REAL
 from sksignal.distributions._structure import Affine
 from sksignal.models._base import StateSpaceModel
-from sksignal.models._free import STATIONARY, Domain, Matrix
 from sksignal.models._linear import stationary_moments
 from sksignal.models._rows import Step
 

@@ -4,11 +4,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sksignal._parameters.free import STATIONARY, Domain
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law, LinearNormal, Normal
 from sksignal.distributions._base import NON_NEGATIVE, REAL
 from sksignal.models._base import StateSpaceModel
-from sksignal.models._free import STATIONARY, Domain
 from sksignal.models._rows import Step
 
 

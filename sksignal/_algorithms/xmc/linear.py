@@ -100,6 +100,11 @@ class Line:
         return np.sqrt(self.cov.diagonal().clip(0))
 
 
+def affordable_rows(n_columns: int) -> float:
+    """Return how many rows to pool: fewer for wide regressions, whose cost is steep."""
+    return min(_POOLED_ROWS, 4e10 / max(n_columns, 1) ** 2)
+
+
 def pooled_times(draws: Draws, back: int, ahead: int, n_rows: float) -> tuple[int, ...]:
     """Return late times, which stand for the long run, enough to give ``n_rows``."""
     last = draws.n_steps - 1 - ahead
@@ -200,7 +205,7 @@ class LinearRegressions:
             rows = used
         # A view that is rare, as inside a long gap, is worth fewer rows.
         common = rows is not used or np.array_equal(offsets, self.window.usual)
-        n_rows = _POOLED_ROWS if common else _POOLED_ROWS // 20
+        n_rows = affordable_rows(len(rows) * p) / (1 if common else 20)
         times = (anchor,) if anchor >= 0 else pooled_times(draws, back, ahead, n_rows)
         cells = (np.searchsorted(rows, used)[:, None] * p + np.arange(p))[seen[filled]]
         return draws, Block(times, tuple(rows.tolist())), cells

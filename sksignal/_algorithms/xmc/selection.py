@@ -9,7 +9,12 @@ from sklearn.base import clone
 
 from sksignal._algorithms.engine import Engine, Request
 from sksignal._algorithms.xmc.design import USUAL, Design, Group
-from sksignal._algorithms.xmc.linear import Block, LinearRegressions, pooled_times
+from sksignal._algorithms.xmc.linear import (
+    Block,
+    LinearRegressions,
+    affordable_rows,
+    pooled_times,
+)
 from sksignal._algorithms.xmc.regressions import LearnedRegressions, fit_learner
 from sksignal._algorithms.xmc.sample import Sample
 from sksignal._algorithms.xmc.windows import EMPTY, Views, Window
@@ -164,7 +169,9 @@ class Trials:
         linear = LinearRegressions(self.sample, widest, "states", None)
         if self.sample.invariant:
             offsets = widest.usual
-            times = pooled_times(draws, -offsets[0], max(offsets[-1], 0), 400_000)
+            times = pooled_times(
+                draws, -offsets[0], max(offsets[-1], 0), affordable_rows(largest * p)
+            )
         else:
             times = self.times[-1:]
             offsets = Views.plain_offsets(widest, np.array(times), draws.n_steps)[0]

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sksignal._parameters.named import Parameterized
 from sksignal._utils.checks import check_array
-from sksignal._utils.params import Parameterized
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL, Support
 
@@ -88,7 +88,12 @@ class Estimable(Parameterized):
 
     def _starts(self, values: Array) -> dict[str, Any]:
         """Return starts, taken from the data, for the parameters left None."""
-        return {}
+        return {
+            f"{prefix}__{name}": start
+            for prefix, child in self._children().items()
+            if isinstance(child, Estimable)
+            for name, start in child._starts(values).items()
+        }
 
     def _domain(self, name: str) -> Domain | None:
         prefix, _, rest = name.partition("__")

@@ -1,7 +1,7 @@
 """Objects that are described by their constructor's arguments."""
 
 import inspect
-from copy import deepcopy
+from copy import copy, deepcopy
 from functools import cache
 from typing import Any, Self
 
@@ -63,6 +63,16 @@ class Parameterized:
     def _children(self) -> dict[str, "Parameterized"]:
         params = self.get_params(deep=False).items()
         return {name: v for name, v in params if isinstance(v, Parameterized)}
+
+    def _with(self, **params: Any) -> Self:
+        """Return a copy at other values, which shares what it leaves unchanged."""
+        new, children = copy(self), self._children()
+        nested: dict[str, dict[str, Any]] = {}
+        for key in [key for key in params if "__" in key]:
+            prefix, _, name = key.partition("__")
+            nested.setdefault(prefix, {})[name] = params.pop(key)
+        params |= {name: children[name]._with(**own) for name, own in nested.items()}
+        return new.set_params(**params)
 
     def __sklearn_clone__(self) -> Self:
         return deepcopy(self)

@@ -1,0 +1,1 @@
+"""Implicit and explicit score-driven filters."""

@@ -1,0 +1,199 @@
+"""The implicit and the explicit score-driven filter."""
+
+from typing import Any
+
+import numpy as np
+
+from sksignal._algorithms.score import theory
+from sksignal._algorithms.score.scalar import EXPLICIT, IMPLICIT, NEWTON, Rule
+from sksignal._estimators.score_base import ScoreFilter
+from sksignal._utils.checks import check_choice, check_real
+from sksignal._utils.typing import Seed
+from sksignal.families import Family
+from sksignal.models import StateSpaceModel
+
+
+class ImplicitScoreFilter(ScoreFilter):
+    """A filter that moves to the state that best fits the row, under a penalty.
+
+    The update maximises ``log p(y | x) - (x - prediction)**2 / (2 * learning_rate)``,
+    so it cannot overshoot (Donker van Heel, Lange, van Dijk and van Os, 2025, on
+    implicit and explicit score-driven filters). ``fit(X)`` estimates by maximum
+    likelihood whatever is None or :class:`Free`, the family's parameters included.
+
+    Parameters
+    ----------
+    model : StateSpaceModel, optional
+        A ``LatentAR`` or linear Gaussian model, which supplies what is None below.
+        ``fit(model)`` chooses the learning rate that tracks its state best.
+    family : str, Family or callable, optional
+        From :mod:`sksignal.families`, or a function ``log_density(y, x)``. By default
+        the model's, else the Gaussian location. Under a family of one column, each
+        column of ``X`` is filtered on its own.
+    learning_rate : float or array-like of shape (n_states,) or (n_states, n_states)
+        Estimated if None, as a diagonal for several states.
+    persistence : float or array-like of shape (n_states,) or (n_states, n_states)
+    mean : float or array-like of shape (n_states,)
+        The prediction is ``mean + persistence * (last update - mean)``.
+    initial_state : float, array-like of shape (n_states,) or "first", optional
+        The first prediction; ``mean`` by default. For a location family, ``"first"``
+        takes the first observation, and leaves that row out of the likelihood.
+    solver : {"exact", "newton"}, default="exact"
+        ``"newton"`` takes a single Newton step, which is faster but can overshoot.
+    bounds : (float or None, float or None), optional
+        The range to which a single state is confined.
+    horizon : int, default=0
+        Row ``t`` uses the rows up to ``t - horizon``: 1 gives the predictions.
+    carry_state : "auto" or bool, default="auto"
+        As in :class:`KalmanFilter`.
+    random_state : int, Generator or None, default=0
+        The seed of forecasts, and of the simulation in ``fit(model)``.
+
+    Attributes
+    ----------
+    family_, learning_rate_, persistence_, mean_, initial_state_
+        The values in use; one for each column where columns are filtered apart.
+    stability_ : Stability
+        Whether the filter is sure to forget its start, and why.
+    model_, estimation_, n_features_in_, feature_names_in_
+        As in :class:`KalmanFilter`. ``model_`` is None without a model.
+
+    Examples
+    --------
+    >>> from sksignal import ImplicitScoreFilter
+    >>> tracker = ImplicitScoreFilter(
+    ...     family="poisson", learning_rate=0.5, persistence=1, initial_state=0
+    ... )
+    >>> tracker.fit_transform([1, 2000, 1, 1]).ravel().round(3)
+    array([0.   , 7.593, 2.428, 1.225])
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel | None = None,
+        *,
+        family: Any = None,
+        learning_rate: Any = None,
+        persistence: Any = None,
+        mean: Any = None,
+        initial_state: Any = None,
+        solver: str = "exact",
+        bounds: tuple[float | None, float | None] | None = None,
+        horizon: int = 0,
+        carry_state: bool | str = "auto",
+        random_state: Seed = 0,
+    ) -> None:
+        self.model = model
+        self.family = family
+        self.learning_rate = learning_rate
+        self.persistence = persistence
+        self.mean = mean
+        self.initial_state = initial_state
+        self.solver = solver
+        self.bounds = bounds
+        self.horizon = horizon
+        self.carry_state = carry_state
+        self.random_state = random_state
+
+    def _rule(self, family: Any) -> Rule:
+        check_choice("solver", self.solver, ("exact", "newton"))
+        low, high = (
+            family._states[:2] if isinstance(family, Family) else (-np.inf, np.inf)
+        )
+        if self.bounds is not None:
+            if np.array(self.bounds).shape != (2,) or not isinstance(family, Family):
+                raise ValueError(
+                    "bounds must be (low, high), for a family of one state; got "
+                    f"{self.bounds!r}."
+                )
+            low = low if self.bounds[0] is None else max(low, self.bounds[0])
+            high = high if self.bounds[1] is None else min(high, self.bounds[1])
+            if not low < high:
+                raise ValueError(
+                    f"bounds must leave the state some room; got {self.bounds!r}."
+                )
+        return Rule(
+            IMPLICIT if self.solver == "exact" else NEWTON, 0.0, float(low), float(high)
+        )
+
+    def optimal_learning_rate(
+        self, score_variance: float, innovation_variance: float
+    ) -> float:
+        """Return the single rate that minimises the long-run bound, by Corollary 2.
+
+        Parameters
+        ----------
+        score_variance, innovation_variance : float
+            As in :meth:`mse_bound`. The family must be strongly log-concave.
+
+        Returns
+        -------
+        float
+        """
+        return theory.optimal_rate(
+            self._recursion("optimal_learning_rate"),
+            check_real("score_variance", score_variance, 0, closed=False),
+            check_real("innovation_variance", innovation_variance, 0, closed=False),
+        )
+
+
+class ExplicitScoreFilter(ScoreFilter):
+    """The ordinary score-driven (GAS) filter: a step along the score at the prediction.
+
+    It can diverge where the family's curvature is unbounded, and then says at which
+    row. :class:`ImplicitScoreFilter` cannot.
+
+    Parameters
+    ----------
+    model, family, learning_rate, persistence, mean, initial_state
+        As in :class:`ImplicitScoreFilter`.
+    scaling : {0, 0.5, 1}, default=0
+        The power of the Fisher information by which the score is divided.
+    horizon, carry_state, random_state
+        As in :class:`ImplicitScoreFilter`.
+
+    Attributes
+    ----------
+    family_, learning_rate_, persistence_, mean_, initial_state_, stability_
+        As in :class:`ImplicitScoreFilter`.
+    model_, estimation_, n_features_in_, feature_names_in_
+        As in :class:`ImplicitScoreFilter`.
+
+    Examples
+    --------
+    >>> from sksignal import ExplicitScoreFilter
+    >>> tracker = ExplicitScoreFilter(
+    ...     family="poisson", learning_rate=0.1, persistence=1, mean=0
+    ... )
+    >>> tracker.fit_transform([6])
+    array([[0.5]])
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel | None = None,
+        *,
+        family: Any = None,
+        learning_rate: Any = None,
+        persistence: Any = None,
+        mean: Any = None,
+        initial_state: Any = None,
+        scaling: float = 0,
+        horizon: int = 0,
+        carry_state: bool | str = "auto",
+        random_state: Seed = 0,
+    ) -> None:
+        self.model = model
+        self.family = family
+        self.learning_rate = learning_rate
+        self.persistence = persistence
+        self.mean = mean
+        self.initial_state = initial_state
+        self.scaling = scaling
+        self.horizon = horizon
+        self.carry_state = carry_state
+        self.random_state = random_state
+
+    def _rule(self, family: Any) -> Rule:
+        check_choice("scaling", self.scaling, (0, 0.5, 1))
+        return Rule(EXPLICIT, float(self.scaling))

@@ -1,0 +1,1 @@
+"""Objects described by named parameters, some of which may be free."""

@@ -1,0 +1,125 @@
+"""What an observation family is."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sksignal._parameters.free import Estimable
+from sksignal._utils.typing import Array
+from sksignal.distributions import Law
+from sksignal.distributions._base import REAL, Support, as_rows
+
+
+class Family(Estimable):
+    """The density of an observation given one number, the state.
+
+    A subclass needs only :meth:`log_density`; its derivatives are then taken
+    numerically. It stores its constructor's arguments under their own names, and those
+    given as :class:`sksignal.Free` are estimated. With :meth:`sample` it can also
+    forecast, and be simulated inside ``LatentAR``.
+
+    Attributes
+    ----------
+    curvature_range : tuple of float
+        The least and the greatest curvature over all observations and states, on which
+        the guarantees of stability rest. Unbounded unless a subclass says otherwise.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sksignal.families import Family
+    >>> class Gumbel(Family):
+    ...     def log_density(self, y, x):
+    ...         return x - y - np.exp(x - y)
+    >>> Gumbel().curvature(1.0, 1.0).round(4)
+    np.float64(1.0)
+    """
+
+    _n_columns: ClassVar[int] = 1
+    _support: ClassVar[Support] = REAL
+    _states: ClassVar[Support] = REAL
+    #: Whether the state is a location, which the first observation can stand for.
+    _location: ClassVar[bool] = False
+    #: Whether the filter's likelihood may have jumps or several peaks.
+    _rugged: ClassVar[bool] = True
+
+    @property
+    def curvature_range(self) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+    def log_density(self, y: Any, x: Any) -> Any:
+        """Return the log density of ``y`` at the states ``x``; the two broadcast."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_density().")
+
+    def score(self, y: Any, x: Any) -> Any:
+        """Return the derivative of the log density in ``x``."""
+        h = 1e-5 * (1 + 1e-3 * np.abs(x))
+        return (self.log_density(y, x + h) - self.log_density(y, x - h)) / (2 * h)
+
+    def curvature(self, y: Any, x: Any) -> Any:
+        """Return minus the derivative of the score in ``x``."""
+        h = 1e-3 * (1 + 1e-3 * np.abs(x))
+        return (self.score(y, x - h) - self.score(y, x + h)) / (2 * h)
+
+    def information(self, x: Any) -> Any:
+        """Return the expected curvature at ``x``, which Fisher scaling divides by."""
+        raise ValueError(
+            f"Fisher scaling needs {type(self).__name__}.information(x). Define it, or "
+            "use scaling=0."
+        )
+
+    def sample(self, rng: np.random.Generator, x: Array) -> Array:
+        """Draw one observation for each state in ``x`` (n,)."""
+        raise ValueError(
+            f"Forecasts and simulations need {type(self).__name__}.sample(rng, x), which "
+            "draws one observation for each state. Define it."
+        )
+
+    def _law(self, x: Array) -> Law:
+        """Return the law of the observations given the states ``x`` (n, 1)."""
+        return FamilyLaw(self, x[:, 0])
+
+    def _typical_state(self, values: Array) -> float:
+        """Return about the constant state that fits ``values`` (n, columns) best."""
+        y = values[~np.isnan(values[:, 0]), 0][:500]
+        grid = np.concatenate(
+            [np.linspace(-20, 20, 81), np.quantile(y, [0.25, 0.5, 0.75])]
+        )
+        with np.errstate(all="ignore"):
+            fits = [np.sum(self.log_density(y, np.full(len(y), x))) for x in grid]
+        return float(grid[np.argmax(np.nan_to_num(fits, nan=-np.inf))])
+
+
+class FamilyLaw(Law):
+    """A family's law at given states."""
+
+    def __init__(self, family: Family, x: Array) -> None:
+        self._family, self._x = family, x
+
+    @property
+    def _dim(self) -> int:
+        return self._family._n_columns
+
+    def _supports(self, dim: int) -> list[Support]:
+        return [self._family._support] * dim
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        draws = self._family.sample(rng, np.broadcast_to(self._x, n))
+        return np.reshape(draws, (n, -1)).astype(float)
+
+    def logpdf(self, value: ArrayLike) -> Array:
+        y = as_rows(value, self._dim)
+        values = self._family.log_density(y[:, 0] if self._dim == 1 else y, self._x)
+        return np.where(np.isnan(y).all(axis=1), 0.0, values)
+
+
+class FromFunction(Family):
+    """The family of a function ``log_density(y, x)``."""
+
+    def __init__(self, function: Callable[[Any, Any], Any]) -> None:
+        self.function = function
+
+    def log_density(self, y: Any, x: Any) -> Any:
+        return self.function(y, x)

@@ -1,0 +1,143 @@
+"""Families whose state sets a variance or a correlation."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+import sksignal.distributions as laws
+import sksignal.families._kernels as kernels
+from sksignal._parameters.free import Domain
+from sksignal._utils.typing import Array
+from sksignal.distributions import Law
+from sksignal.distributions._base import Support
+from sksignal.families._compiled import Compiled, t_constant
+
+_FINITE_VARIANCE = Support(2, 1e4, open=True)
+
+
+class _Correlation(Compiled):
+    _n_columns = 2
+
+    def sample(self, rng: np.random.Generator, x: Array) -> Array:
+        first, second = rng.standard_normal((2, len(x)))
+        return np.column_stack(
+            [first, np.tanh(x / 2) * first + second / np.cosh(x / 2)]
+        )
+
+    def _typical_state(self, values: Array) -> float:
+        r = np.nansum(values.prod(axis=1)) / (np.nansum(values**2) / 2 or 1.0)
+        return float(2 * np.arctanh(np.clip(r, -0.99, 0.99)))
+
+
+class GaussianVolatility(Compiled):
+    """Gaussian returns with variance ``exp(x)``; ``"gaussian_volatility"``.
+
+    Examples
+    --------
+    >>> from sksignal.families import GaussianVolatility
+    >>> float(GaussianVolatility().score(3.0, 0.0))
+    4.0
+    """
+
+    _code = kernels.GAUSSIAN_VOLATILITY
+
+    def _law(self, x: Array) -> Law:
+        return laws.Normal(0.0, np.exp(x / 2))
+
+    def _typical_state(self, values: Array) -> float:
+        return float(np.log(np.nanmean(values**2) or 1.0))
+
+
+class TVolatility(Compiled):
+    """Student's t returns with variance ``exp(x)``; ``"t_volatility"``.
+
+    Parameters
+    ----------
+    df : float, optional
+        The degrees of freedom, above 2. Estimated if None.
+
+    Examples
+    --------
+    >>> from sksignal.families import TVolatility
+    >>> float(TVolatility(3.0).score(1.0, 0.0))
+    0.5
+    """
+
+    _code = kernels.T_VOLATILITY
+    _domains: ClassVar[dict[str, Domain]] = {"df": _FINITE_VARIANCE}
+
+    def __init__(self, df: Any = None) -> None:
+        self.df = df
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        return {"df": 8.0}
+
+    @property
+    def curvature_range(self) -> tuple[float, float]:
+        return 0.0, (self.df + 1) / 8
+
+    def _numbers(self) -> tuple[float, ...]:
+        return self.df, 1, t_constant(self.df, self.df - 2)
+
+    def _law(self, x: Array) -> Law:
+        return laws.StudentT(self.df, 0.0, np.exp(x / 2) * np.sqrt(1 - 2 / self.df))
+
+    def _typical_state(self, values: Array) -> float:
+        return float(np.log(np.nanmean(values**2) or 1.0))
+
+
+class GaussianCorrelation(_Correlation):
+    """Two standard normal columns with correlation ``tanh(x / 2)``.
+
+    By name, ``"gaussian_correlation"``.
+
+    Examples
+    --------
+    >>> from sksignal.families import GaussianCorrelation
+    >>> float(GaussianCorrelation().score([1.0, 2.0], 0.0))
+    1.0
+    """
+
+    _code = kernels.GAUSSIAN_CORRELATION
+
+    @property
+    def curvature_range(self) -> tuple[float, float]:
+        return -0.25, np.inf
+
+
+class TCorrelation(_Correlation):
+    """Two Student's t columns of unit variance, with correlation ``tanh(x / 2)``.
+
+    By name, ``"t_correlation"``.
+
+    Parameters
+    ----------
+    df : float, optional
+        The degrees of freedom, above 2. Estimated if None.
+
+    Examples
+    --------
+    >>> from sksignal.families import TCorrelation
+    >>> float(TCorrelation(6.0).score([1.0, 0.0], 0.0))
+    0.0
+    """
+
+    _code = kernels.T_CORRELATION
+    _domains: ClassVar[dict[str, Domain]] = {"df": _FINITE_VARIANCE}
+
+    def __init__(self, df: Any = None) -> None:
+        self.df = df
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        return {"df": 8.0}
+
+    @property
+    def curvature_range(self) -> tuple[float, float]:
+        return -0.25, (self.df + 1) / 4
+
+    def _numbers(self) -> tuple[float, ...]:
+        return self.df, 1, t_constant(self.df, self.df - 2)
+
+    def sample(self, rng: np.random.Generator, x: Array) -> Array:
+        mixing = rng.chisquare(self.df, (len(x), 1)) / (self.df - 2)
+        return super().sample(rng, x) / np.sqrt(mixing)

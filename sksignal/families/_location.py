@@ -1,0 +1,165 @@
+"""Families whose state is a location, with scores scaled to be free of units."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import betaln, zeta
+
+import sksignal.distributions as laws
+import sksignal.families._kernels as kernels
+from sksignal._parameters.free import Domain
+from sksignal._utils.linalg import LOG_2PI
+from sksignal._utils.typing import Array
+from sksignal.distributions import Law
+from sksignal.distributions._base import POSITIVE, Support
+from sksignal.families._compiled import Compiled, t_constant
+
+
+def noise_start(values: Array) -> float:
+    """Return a robust guess at the size of the noise."""
+    y = values[~np.isnan(values[:, 0]), 0]
+    changes = np.abs(np.diff(y, prepend=y[0]))
+    return float(np.median(changes) or changes.mean() or abs(y[0]) or 1.0)
+
+
+class _Location(Compiled):
+    _location = True
+
+    def _typical_state(self, values: Array) -> float:
+        return float(np.nanmedian(values))
+
+
+class GaussianLocation(_Location):
+    """A mean under Gaussian noise; ``"gaussian_location"``.
+
+    The score is multiplied by the variance, which makes it the error ``y - x``.
+
+    Parameters
+    ----------
+    scale : float, optional
+        The standard deviation of the noise. Estimated if None.
+
+    Examples
+    --------
+    >>> from sksignal.families import GaussianLocation
+    >>> float(GaussianLocation(10.0).score(3.0, 1.0))
+    2.0
+    """
+
+    _code = kernels.GAUSSIAN_LOCATION
+    _domains: ClassVar[dict[str, Domain]] = {"scale": POSITIVE}
+
+    def __init__(self, scale: Any = None) -> None:
+        self.scale = scale
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        return {"scale": noise_start(values)}
+
+    @property
+    def curvature_range(self) -> tuple[float, float]:
+        return 1.0, 1.0
+
+    def _numbers(self) -> tuple[float, ...]:
+        return 1, self.scale, -LOG_2PI / 2 - np.log(self.scale)
+
+    def _law(self, x: Array) -> Law:
+        return laws.LinearNormal(x, 1.0, self.scale**2)
+
+
+class TLocation(_Location):
+    """A centre under Student's t noise, robust to outliers; ``"t_location"``.
+
+    The score is scaled to be ``e / (1 + e**2 / (df * scale**2))`` for the error ``e``.
+
+    Parameters
+    ----------
+    scale : float, optional
+        The scale of the noise. Estimated if None.
+    df : float, optional
+        Its degrees of freedom. Estimated if None.
+
+    Examples
+    --------
+    >>> from sksignal.families import TLocation
+    >>> float(TLocation(1.0, 4.0).score(2.0, 0.0))
+    1.0
+    """
+
+    _code = kernels.T_LOCATION
+    _rugged = True
+    _domains: ClassVar[dict[str, Domain]] = {
+        "scale": POSITIVE,
+        "df": Support(0, 1e4, open=True),
+    }
+
+    def __init__(self, scale: Any = None, df: Any = None) -> None:
+        self.scale = scale
+        self.df = df
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        return {"scale": noise_start(values), "df": 4.0}
+
+    @property
+    def curvature_range(self) -> tuple[float, float]:
+        return -0.125, 1.0
+
+    def _numbers(self) -> tuple[float, ...]:
+        return self.df, self.scale, t_constant(self.df, self.df * self.scale**2)
+
+    def _law(self, x: Array) -> Law:
+        return laws.StudentT(self.df, x, self.scale)
+
+
+class EGB2Location(_Location):
+    """A mean under symmetric EGB2 noise; ``"egb2_location"``.
+
+    The score is multiplied by the variance. It is bounded, and the density log-concave.
+
+    Parameters
+    ----------
+    scale : float, optional
+        The standard deviation of the noise. Estimated if None.
+    shape : float, optional
+        From Laplace's law near 0 to the Gaussian far above 1. Estimated if None.
+
+    Examples
+    --------
+    >>> from sksignal.families import EGB2Location
+    >>> float(EGB2Location(1.0, 0.5).score(2.0, 2.0))
+    0.0
+    """
+
+    _code = kernels.EGB2_LOCATION
+    _rugged = True
+    _domains: ClassVar[dict[str, Domain]] = {
+        "scale": POSITIVE,
+        "shape": Support(1e-4, 1e4),
+    }
+
+    def __init__(self, scale: Any = None, shape: Any = None) -> None:
+        self.scale = scale
+        self.shape = shape
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        return {"scale": noise_start(values), "shape": 0.5}
+
+    @property
+    def curvature_range(self) -> tuple[float, float]:
+        return 0.0, float(self.shape * zeta(2, self.shape))
+
+    def _numbers(self) -> tuple[float, ...]:
+        factor = 2 * zeta(2, self.shape)  # The variance of a standard EGB2 variable.
+        width = self.scale / np.sqrt(factor)
+        return (
+            self.shape,
+            width,
+            -np.log(width) - betaln(self.shape, self.shape),
+            factor,
+        )
+
+    def sample(self, rng: np.random.Generator, x: Array) -> Array:
+        # Logarithms of gamma variables, drawn so that a small shape cannot underflow.
+        size = (2, len(x))
+        logs = np.log(rng.gamma(self.shape + 1, size=size))
+        logs -= rng.standard_exponential(size) / self.shape
+        return x + self._numbers()[1] * (logs[0] - logs[1])

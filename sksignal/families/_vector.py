@@ -1,0 +1,145 @@
+"""Families with several states."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from sksignal._parameters.free import Domain, Estimable, Matrix
+from sksignal._utils.checks import check_array
+from sksignal._utils.linalg import as_covariance
+from sksignal._utils.typing import Array
+from sksignal.distributions import Law, LinearNormal, StudentT
+from sksignal.distributions._base import Support
+from sksignal.distributions._structure import Affine
+from sksignal.families._compiled import Compiled
+from sksignal.families._location import noise_start
+from sksignal.families._names import as_family
+
+
+class LinearObservation(Estimable):
+    """Observations ``matrix @ x + offset`` with Gaussian noise.
+
+    The score is not scaled, so the implicit update with Kalman's predicted covariance
+    as its learning rate is Kalman's update, as is the explicit one with the filtered.
+
+    Parameters
+    ----------
+    matrix : array-like of shape (n_observations, n_states)
+    cov : array-like of shape (n_observations, n_observations), optional
+        The covariance of the noise, its diagonal or one variance. Estimated if None.
+    offset : array-like of shape (n_observations,), default=0
+
+    Examples
+    --------
+    >>> from sksignal import ImplicitScoreFilter
+    >>> from sksignal.families import LinearObservation
+    >>> family = LinearObservation([[1, 1], [1, -1]], cov=1.0)
+    >>> tracker = ImplicitScoreFilter(
+    ...     family=family, learning_rate=0.5, persistence=1, mean=0
+    ... )
+    >>> tracker.fit_transform([[4.0, 0.0]])
+    array([[1., 1.]])
+    """
+
+    _domains: ClassVar[dict[str, Domain]] = {"cov": Matrix.COVARIANCE}
+
+    def __init__(self, matrix: Any, cov: Any = None, offset: Any = 0.0) -> None:
+        self.matrix = matrix
+        self.cov = cov
+        self.offset = offset
+
+    def _affine(self) -> Affine:
+        matrix = np.atleast_2d(check_array("matrix", self.matrix))
+        offset = check_array("offset", self.offset) + np.zeros(len(matrix))
+        return Affine(matrix, offset, as_covariance("cov", self.cov, len(matrix)))
+
+    def _law(self, x: Array) -> Law:
+        matrix, offset, cov = self._affine()
+        return LinearNormal(x, matrix, cov, offset)
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        return {
+            "cov": np.diag([noise_start(column[:, None]) ** 2 for column in values.T])
+        }
+
+
+class Regression(Estimable):
+    """A regression whose coefficients are the states.
+
+    The state of ``family`` is the linear predictor. ``X`` holds one observed column
+    and the inputs.
+
+    Parameters
+    ----------
+    exog_names : sequence of str
+        The columns of ``X`` that are inputs; in an array, the last ones.
+    family : str or Family, default="gaussian_location"
+        A built-in family of one column, such as ``"poisson"`` or ``"logistic"``.
+    intercept : bool, default=True
+        Whether the first state is a constant term.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sksignal import ImplicitScoreFilter
+    >>> from sksignal.families import Regression
+    >>> family = Regression(["price"], "poisson")
+    >>> tracker = ImplicitScoreFilter(
+    ...     family=family, learning_rate=0.1, persistence=1, mean=0
+    ... )
+    >>> X = pd.DataFrame({"sales": [3, 0, 4], "price": [-0.5, 1.0, -1.0]})
+    >>> tracker.fit(X).get_feature_names_out().tolist()
+    ['intercept', 'price']
+    """
+
+    def __init__(
+        self,
+        exog_names: Sequence[str],
+        family: Any = "gaussian_location",
+        intercept: bool = True,
+    ) -> None:
+        self.exog_names = [exog_names] if isinstance(exog_names, str) else exog_names
+        self.family = as_family(family)
+        self.intercept = intercept
+        if not isinstance(self.family, Compiled) or self.family._n_columns > 1:
+            raise ValueError(
+                f"Regression takes a built-in family of one column; got {family!r}."
+            )
+
+    def _design(self, exog: Any) -> Array:
+        return np.column_stack([np.ones((len(exog), int(self.intercept))), exog])
+
+
+class TLocationScale(Estimable):
+    """Student's t observations whose centre and log squared scale are the two states.
+
+    By name, ``"t_location_scale"``. The centre's learning rate counts in units of the
+    predicted scale, which frees it of the data's units.
+
+    Parameters
+    ----------
+    df : float, optional
+        The degrees of freedom. Estimated if None.
+
+    Examples
+    --------
+    >>> from sksignal import ImplicitScoreFilter
+    >>> from sksignal.families import TLocationScale
+    >>> tracker = ImplicitScoreFilter(
+    ...     family=TLocationScale(4.0), learning_rate=0.2, persistence=0.9, mean=0
+    ... )
+    >>> tracker.fit_transform([0.5, 9.0, 0.2]).shape
+    (3, 2)
+    """
+
+    _domains: ClassVar[dict[str, Domain]] = {"df": Support(0, 1e4, open=True)}
+
+    def __init__(self, df: Any = None) -> None:
+        self.df = df
+
+    def _law(self, x: Array) -> Law:
+        return StudentT(self.df, x[:, :1], np.exp(x[:, 1:] / 2))
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        return {"df": 6.0}

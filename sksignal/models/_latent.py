@@ -1,0 +1,82 @@
+"""An autoregressive state under any observation family."""
+
+from typing import Any
+
+import numpy as np
+
+from sksignal._parameters.free import Domain
+from sksignal._utils.checks import check_real
+from sksignal._utils.typing import Array
+from sksignal.distributions import Law, StudentT
+from sksignal.distributions._base import Support
+from sksignal.families._names import as_family
+from sksignal.models._rows import Step
+from sksignal.models._volatility import AutoregressiveState
+
+
+class LatentAR(AutoregressiveState):
+    """A stationary AR(1) state, observed through a family.
+
+    Parameters
+    ----------
+    family : str or Family, optional
+        From :mod:`sksignal.families`; the Gaussian location by default. Its own
+        parameters are reached as ``family__df`` and so on.
+    mean, persistence : float, optional
+        The mean of the state and its autocorrelation.
+    sigma : float, optional
+        The standard deviation of its innovations. Each of these is estimated if None.
+    df : float, optional
+        If set, the innovations are Student's t with these degrees of freedom, above 2,
+        and still that deviation. The first state is Gaussian either way.
+
+    Examples
+    --------
+    >>> from sksignal.models import LatentAR
+    >>> model = LatentAR("poisson", mean=1.0, persistence=0.95, sigma=0.2)
+    >>> model.simulate(n_steps=100, random_state=0).shape
+    (1, 100, 1)
+    """
+
+    def __init__(
+        self,
+        family: Any = None,
+        mean: Any = None,
+        persistence: Any = None,
+        sigma: Any = None,
+        df: Any = None,
+    ) -> None:
+        super().__init__(mean, persistence, sigma)
+        self._family = as_family(family)
+        # A name cannot hold the shape parameters that its family has.
+        self.family = self._family if self._family._domains else family
+        self.df = df
+
+    def initial(self) -> Law:
+        self._family._check_values()
+        if self.df is not None:
+            check_real("df", self.df, 2, closed=False)
+        return super().initial()
+
+    def transition(self, x: Array, step: Step) -> Law:
+        law = super().transition(x, step)
+        if self.df is None:
+            return law
+        return StudentT(self.df, law.mean, self.sigma * np.sqrt(1 - 2 / self.df))
+
+    def observation(self, x: Array, step: Step) -> Law:
+        return self._family._law(x)
+
+    def _domain(self, name: str) -> Domain | None:
+        if name == "df" and self.df is not None:
+            return Support(2, open=True)
+        return super()._domain(name)
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        spread = (np.nanstd(values) or 1.0) if self._family._location else 0.6
+        own = {
+            "mean": self._family._typical_state(values),
+            "persistence": 0.85,
+            "sigma": 0.4 * spread,
+        }
+        return super()._starts(values) | own
