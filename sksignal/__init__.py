@@ -1,6 +1,6 @@
 """Extract hidden signals from noisy time series, with the scikit-learn interface."""
 
-from sksignal import datasets, distributions, families, learners, models
+from sksignal import datasets, distributions, families, learners, models, plotting
 from sksignal._algorithms.score.theory import Stability
 from sksignal._estimation.estimate import estimate
 from sksignal._estimation.result import Estimation
@@ -13,6 +13,7 @@ from sksignal._estimators.presmoothed import (
 from sksignal._estimators.score import ExplicitScoreFilter, ImplicitScoreFilter
 from sksignal._estimators.stream import Stream
 from sksignal._estimators.xmc import XMCFilter, XMCRegressionSmoother
+from sksignal._estimators.xmc_smoother import XMCSmoother
 from sksignal._series.posterior import Forecast, Posterior
 from sksignal.models import Free, Paths, StateSpaceModel
 
@@ -37,10 +38,12 @@ __all__ = [
     "Stream",
     "XMCFilter",
     "XMCRegressionSmoother",
+    "XMCSmoother",
     "datasets",
     "distributions",
     "estimate",
     "families",
     "learners",
     "models",
+    "plotting",
 ]

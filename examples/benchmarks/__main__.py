@@ -8,7 +8,7 @@ import sys
 
 from examples.benchmarks.measure import peak_memory
 
-MODULES = ("kalman", "xmc", "particle", "score")
+MODULES = ("kalman", "xmc", "particle", "score", "paths")
 
 
 def studies():

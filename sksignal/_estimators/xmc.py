@@ -37,9 +37,10 @@ class XMCFilter(XMCEstimator, Filter):
         The longest series that a model which changes with time can filter. By default
         the length of the fitted series or paths, else 100. Any other model filters
         any length, and is simulated no longer than that needs.
-    steady_state : "auto" or int, default="auto"
+    steady_state : "auto", int or False, default="auto"
         The row from which one regression serves all later rows, for a model that does
-        not change with time. It is at least the first row with a full window.
+        not change with time. It is at least the first row with a full window. False
+        fits each of ``n_steps`` rows on its own.
     horizon : int, default=0
         Row ``t`` uses the rows up to ``t - horizon``.
     loss : {"mean", "median", "mode"}, default="mean"

@@ -6,9 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from sksignal._algorithms.engine import Engine
 from sksignal._algorithms.xmc.engine import XMCEngine
 from sksignal._algorithms.xmc.sample import Sample, Simulation, Target, apply_target
-from sksignal._algorithms.xmc.training import Settings, simulated_sample, train
+from sksignal._algorithms.xmc.training import Settings, Trained, simulated_sample, train
+from sksignal._algorithms.xmc.windowed import WindowedEngine
 from sksignal._estimators.base import Prepared, SignalEstimator, Source
 from sksignal._utils.checks import check_choice, check_int, check_levels
 from sksignal._utils.typing import Array
@@ -19,13 +21,21 @@ from sksignal.models._diffuse import stand_in
 from sksignal.models._process import Process
 from sksignal.models._system import nonlinear_part
 
-_LEARNERS = {"boosting": Boosting, "forest": Forest, "network": Network}
+
+def is_linear_gaussian(process: Process | None) -> bool:
+    """Tell whether least squares are known to be the best learner."""
+    return process is not None and not nonlinear_part(process)
 
 
 class XMCEstimator(SignalEstimator):
     """Simulates, or takes the given paths, and trains."""
 
     _infers_at_once: ClassVar[bool] = False
+    _learners: ClassVar[dict[str, type]] = {
+        "boosting": Boosting,
+        "forest": Forest,
+        "network": Network,
+    }
     learner: Any
     window: int | None
     n_paths: int | None
@@ -40,8 +50,20 @@ class XMCEstimator(SignalEstimator):
         """Return how many rows after its own an estimate may use."""
         raise NotImplementedError
 
-    def _prepare(self, source: Source) -> Prepared:
+    def _train(
+        self, sample: Sample, settings: Settings, process: Process | None
+    ) -> tuple[Trained, Engine]:
+        """Return what was chosen, and the engine with its main regressions fitted."""
         check_choice("loss", self.loss, ("mean", "median", "mode"))
+        trained = train(sample, settings, is_linear_gaussian(process))
+        if isinstance(trained.engine, WindowedEngine):
+            trained.engine.prepare()
+        extrapolates = trained.choice.name == "linear"
+        return trained, XMCEngine.around(
+            trained.engine, trained.sample, self.loss, extrapolates
+        )
+
+    def _prepare(self, source: Source) -> Prepared:
         levels = (
             () if self.quantiles is None else check_levels("quantiles", self.quantiles)
         )
@@ -52,9 +74,8 @@ class XMCEstimator(SignalEstimator):
                 "steady_state reuses a regression at later rows, which is wrong for a "
                 "model that changes with time. Leave it at 'auto'."
             )
-        linear = process is not None and not nonlinear_part(process)
-        trained = train(sample, settings, _lattices(sample), linear)
-        choice, sample = trained.choice, trained.sample
+        trained, engine = self._train(sample, settings, process)
+        choice = trained.choice
         table = pd.DataFrame(trained.entries).set_index("name").rename_axis("learner")
         attributes |= {
             "learner_": getattr(choice.learner, "regressor", choice.name),
@@ -64,27 +85,31 @@ class XMCEstimator(SignalEstimator):
             .astype({"window": "Int64"})
             .sort_values("loss"),
             "_levels": levels,
+            "_sampling_seed": settings.seed,
         }
-        engine = XMCEngine.around(
-            trained.engine, sample, self.loss, choice.name == "linear"
-        )
         if choice.learner is not None:
             attributes["learner_params_"] = choice.learner.get_params(deep=False)
         return Prepared(engine, process, names, attributes)
 
-    def _settings(self, source: Source) -> Settings:
-        learner = self.learner
-        if isinstance(learner, str):
-            check_choice("learner", learner, ("auto", "linear", "chain", *_LEARNERS))
-            learner = _LEARNERS[learner]() if learner in _LEARNERS else learner
-        elif not all(
-            hasattr(learner, name) for name in ("fit", "predict", "get_params")
-        ):
+    def _adapt(self, learner: Any) -> Any:
+        """Return the object to train for a learner that is not given by name."""
+        if not all(hasattr(learner, name) for name in ("fit", "predict", "get_params")):
             raise ValueError(
                 f"learner must be a name or a scikit-learn regressor; got {learner!r}."
             )
-        elif not isinstance(learner, Learner):
-            learner = Outside(learner)
+        return learner if isinstance(learner, Learner) else Outside(learner)
+
+    def _settings(self, source: Source) -> Settings:
+        learner = self.learner
+        if isinstance(learner, str):
+            check_choice(
+                "learner", learner, ("auto", "linear", "chain", *self._learners)
+            )
+            learner = (
+                self._learners[learner]() if learner in self._learners else learner
+            )
+        else:
+            learner = self._adapt(learner)
         if learner == "chain" and (self.window is not None or callable(self.target)):
             raise ValueError(
                 "learner='chain' follows the state through the whole series, so it "
@@ -98,12 +123,15 @@ class XMCEstimator(SignalEstimator):
 
         def optional(name: str, low: int = 1) -> int | None:
             value = getattr(self, name)
-            return None if value in (None, "auto") else check_int(name, value, low)
+            unset = value in (None, "auto") or (
+                name == "steady_state" and value is False
+            )
+            return None if unset else check_int(name, value, low)
 
         return Settings(
             learner, optional("window"), self._lead(), optional("steady_state", 0),
             optional("tune", 0) or 0, optional("n_paths", 20), optional("n_steps") or n_steps,
-            self._seed(),
+            self._seed(), self.steady_state is not False,
         )  # fmt: skip
 
     def _sample(
@@ -126,13 +154,15 @@ class XMCEstimator(SignalEstimator):
         target, names = self._target(names)
         if process is None or source.from_paths:
             assert source.paths is not None
-            sample = Sample.given(source.paths, target, self._workers())
+            sample = Sample.given(
+                source.paths, target, settings.pooled, self._workers()
+            )
         else:
             unit = process.model.time_unit
             rows = source.panel.series[0].rows(unit) if source.panel else None
             dt = 1.0 if not rows or rows.dt is None or len(rows) < 2 else rows.dt[1]
             simulation = Simulation(process, stand_in(process, rows), dt, settings.seed)
-            if self.n_steps is None and process.time_invariant:
+            if self.n_steps is None and process.time_invariant and settings.pooled:
                 # Such a model will be asked about longer series than a short fitted one.
                 settings = replace(settings, n_steps=max(settings.n_steps, 100))
             sample = simulated_sample(simulation, target, settings, self._workers())
@@ -154,13 +184,8 @@ class XMCEstimator(SignalEstimator):
         return chosen, [names[i] for i in chosen]
 
     def _truth(self, paths: Paths) -> Array:
+        if self.target is None:
+            return paths.states
         engine: Any = self._fitted().engine
         by_time = paths.states.swapaxes(0, 1), paths.observations.swapaxes(0, 1)
         return apply_target(engine.sample.target, *by_time).swapaxes(0, 1)
-
-
-def _lattices(sample: Sample) -> Array:
-    """Return the standardised spacing of each column of counts, and 0 for the others."""
-    centre, unit = sample.scales["observations"]
-    y = centre + unit * sample.draws().observations[-1, :2000]
-    return (np.abs(y - y.round()) < 1e-3).all(axis=0) * (np.ptp(y, axis=0) > 0.5) / unit

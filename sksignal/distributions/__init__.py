@@ -26,6 +26,7 @@ from sksignal.distributions._discrete import (
 )
 from sksignal.distributions._foreign import Simulator
 from sksignal.distributions._gaussian import Diffuse, LinearNormal, MultivariateNormal
+from sksignal.distributions._stable import Stable
 
 __all__ = [
     "Bernoulli",
@@ -45,6 +46,7 @@ __all__ = [
     "Normal",
     "Poisson",
     "Simulator",
+    "Stable",
     "StudentT",
     "Uniform",
     "Weibull",

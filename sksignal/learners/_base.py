@@ -101,3 +101,49 @@ class Outside(Learner):
 
     def predict(self, X: Array) -> Array:
         return np.ravel(self.regressor_.predict(self.filler_(X).astype(float)))
+
+
+class Density(BaseEstimator, ABC):
+    """The law of some targets given features, learned from rows of both.
+
+    ``XMCSmoother`` takes any subclass as its ``learner``. Features are NaN where a
+    cell is missing. A parameter ``random_state`` that is None is seeded by the smoother.
+
+    Examples
+    --------
+    >>> from sksignal.learners import Density
+    >>> class Unconditional(Density):
+    ...     def fit(self, X, y, X_val=None, y_val=None):
+    ...         self.y_ = y
+    ...         return self
+    ...
+    ...     def sample(self, rng, X):
+    ...         return rng.choice(self.y_, len(X))
+    """
+
+    #: How many rows of each path a density pooled over time can put to use.
+    _rows_per_path: ClassVar[float] = 1.0
+
+    @abstractmethod
+    def fit(
+        self, X: Array, y: Array, X_val: Array | None = None, y_val: Array | None = None
+    ) -> Self:
+        """Learn the law of ``y`` (n, n_targets) given ``X`` (n, n_features)."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, X: Array) -> Array:
+        """Draw one ``y`` for each row, of shape ``(n, n_targets)``."""
+
+    def logpdf(self, X: Array, y: Array) -> Array:
+        """Return the log density, of shape ``(n,)``. Importance weights need it."""
+        raise ValueError(
+            f"{type(self).__name__} has no density. Use learner='network'."
+        )
+
+    def _warmed_by(self, neighbour: Any) -> Self:
+        """Let the next ``fit`` start from a fit at a neighbouring time, if that helps."""
+        return self
+
+    def _suggest(self, trial: Any) -> dict[str, Any]:
+        """Draw settings from an Optuna trial."""
+        return {}

@@ -1,12 +1,13 @@
 """A quantile regression forest."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from sksignal._utils.typing import Array
-from sksignal.learners._base import Filler, Learner
-from sksignal.learners._trees import Trees, leaf_average, leaf_quantiles
+from sksignal.learners._base import Density, Filler, Learner
+from sksignal.learners._scaling import Inputs, Outputs
+from sksignal.learners._trees import Trees, leaf_average, leaf_draws, leaf_quantiles
 
 
 class Forest(Learner):
@@ -91,3 +92,56 @@ class Forest(Learner):
             "min_samples_leaf": trial.suggest_int("min_samples_leaf", 2, 100, log=True),
             "max_features": trial.suggest_float("max_features", 0.2, 1.0),
         }
+
+
+class ForestDensity(Density):
+    """Draws the error of a training row that shares a leaf with the features.
+
+    A draw picks a tree, then a member of its leaf, so its cost does not grow with the
+    number of rows. The law is discrete, and gives no importance weights.
+
+    Parameters
+    ----------
+    n_estimators : int, default=12
+    min_samples_leaf : int, default=5
+    max_features : float, default=1.0
+    random_state : int, optional
+        As in :class:`Forest`.
+
+    Examples
+    --------
+    >>> from sksignal import XMCSmoother
+    >>> from sksignal.learners import ForestDensity
+    >>> XMCSmoother(learner=ForestDensity(n_estimators=50))
+    XMCSmoother(learner=ForestDensity(n_estimators=50))
+    """
+
+    _rows_per_path: ClassVar[float] = 2.0
+    _suggest = Forest._suggest  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        *,
+        n_estimators: int = 12,
+        min_samples_leaf: int = 5,
+        max_features: float = 1.0,
+        random_state: int | None = None,
+    ) -> None:
+        self.n_estimators = n_estimators
+        self.min_samples_leaf = min_samples_leaf
+        self.max_features = max_features
+        self.random_state = random_state
+
+    def fit(
+        self, X: Array, y: Array, X_val: Array | None = None, y_val: Array | None = None
+    ) -> Self:
+        self.outputs_ = Outputs(Inputs(X), X, y)
+        errors = y - self.outputs_.baseline(X)
+        guide = errors / self.outputs_.spread
+        self.forest_ = Forest(**self.get_params())._grow(X, errors, guide.squeeze())
+        return self
+
+    def sample(self, rng: np.random.Generator, X: Array) -> Array:
+        forest = self.forest_
+        rows = leaf_draws(forest.trees_, forest._features(X), rng.random((2, len(X))))
+        return self.outputs_.baseline(X) + forest.y_[rows]

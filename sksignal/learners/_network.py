@@ -6,7 +6,7 @@ import numpy as np
 
 from sksignal._utils.typing import Array
 from sksignal.learners._base import Learner, hold_out
-from sksignal.learners._perceptron import Perceptron, squared_error
+from sksignal.learners._perceptron import Perceptron, squared_error, suggest_layers
 from sksignal.learners._scaling import Inputs, Outputs
 
 
@@ -55,10 +55,7 @@ class Network(Learner):
         X, y, X_val, y_val = hold_out(X, y, X_val, y_val)
         self.target_shape_ = y.shape[1:]
         self.inputs_ = Inputs(X)
-        head = slice(50_000)
-        self.outputs_ = Outputs(
-            self.inputs_.standardised(X[head]), y.reshape(len(y), -1)[head]
-        )
+        self.outputs_ = Outputs(self.inputs_, X, y.reshape(len(y), -1))
         data = (*self._scaled(X, y), *self._scaled(X_val, y_val))
         rng = np.random.default_rng(self.random_state or 0)
         self.net_ = Perceptron([data[0].shape[1], *self.hidden, data[1].shape[1]], rng)
@@ -66,23 +63,18 @@ class Network(Learner):
         self.net_.train(data, squared_error, epochs, self.learning_rate, rng)
         return self
 
-    def _baseline(self, X: Array) -> Array:
-        if not self.outputs_.slopes.any():
-            return self.outputs_.centre
-        return self.outputs_.baseline(self.inputs_.standardised(X))
-
     def _scaled(self, X: Array, y: Array) -> tuple[Array, Array]:
-        rest = (y.reshape(len(y), -1) - self._baseline(X)) / self.outputs_.spread
+        rest = (
+            y.reshape(len(y), -1) - self.outputs_.baseline(X)
+        ) / self.outputs_.spread
         return self.inputs_(X), rest.astype(np.float32)
 
     def predict(self, X: Array) -> Array:
         X = np.asarray(X)
-        mean = self._baseline(X) + self.outputs_.spread * self.net_(self.inputs_(X))
+        mean = self.outputs_.baseline(X) + self.outputs_.spread * self.net_(
+            self.inputs_(X)
+        )
         return mean.reshape(len(X), *self.target_shape_)
 
     def _suggest(self, trial: Any) -> dict[str, Any]:
-        width = trial.suggest_int("width", 16, 128, log=True)
-        return {
-            "hidden": (width,) * trial.suggest_int("depth", 1, 4),
-            "learning_rate": trial.suggest_float("learning_rate", 5e-4, 2e-2, log=True),
-        }
+        return suggest_layers(trial)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -102,19 +103,14 @@ class Perceptron:
         epochs: int,
         rate: float,
         rng: np.random.Generator,
-    ) -> None:
-        """Descend with a falling rate, and keep the best weights on validation rows."""
+    ) -> float:
+        """Descend, keep the best weights on the validation rows, and return their loss."""
         X, y, X_val, y_val = data
         batch = int(np.clip(len(X) // 250, 32, 256))
         n_steps = epochs * -(-len(X) // batch)
         first, second = np.zeros_like(self.weights), np.zeros_like(self.weights)
         with single_blas_thread():
-            best, kept, stale, step = (
-                loss(self(X_val), y_val)[0],
-                self.weights.copy(),
-                0,
-                0,
-            )
+            best, kept, step = loss(self(X_val), y_val)[0], self.weights.copy(), 0
             for _ in range(epochs):
                 order = rng.permutation(len(X))
                 for start in range(0, len(X), batch):
@@ -126,3 +122,13 @@ class Perceptron:
                 if (value := loss(self(X_val), y_val)[0]) < best:
                     best, kept = value, self.weights.copy()
         self.weights = kept
+        return best
+
+
+def suggest_layers(trial: Any) -> dict[str, Any]:
+    """Draw a network's shape and rate from an Optuna trial."""
+    width = trial.suggest_int("width", 16, 128, log=True)
+    return {
+        "hidden": (width,) * trial.suggest_int("depth", 1, 4),
+        "learning_rate": trial.suggest_float("learning_rate", 5e-4, 2e-2, log=True),
+    }

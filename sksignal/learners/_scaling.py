@@ -1,5 +1,7 @@
 """Scaling that extreme draws cannot wreck."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -64,17 +66,50 @@ class Inputs:
 
 
 class Outputs:
-    """Takes off the targets what is linear in the features, and scales the rest."""
+    """Takes off the targets what least squares explain, and scales the rest.
 
-    def __init__(self, z: Array, y: Array) -> None:
-        z, y = z[:_MOST_ROWS], y[:_MOST_ROWS].astype(float)
-        centre, spread = robust_scale(y)
-        design = np.column_stack([z, np.ones(len(z))])
-        slopes = np.linalg.lstsq(design, y - centre, rcond=None)[0][:-1]
-        # A line lets outliers through unbounded: it must explain much to be worth that.
-        self.slopes = slopes * (robust_scale(y - z @ slopes)[1] < 0.3 * spread)
-        self.centre, self.spread = robust_scale(y - z @ self.slopes)
+    The regressors are the light-tailed features themselves, and bounded forms of the
+    values and sizes of all, so that no outlier moves the line far.
+    """
 
-    def baseline(self, z: Array) -> Array:
+    def __init__(self, inputs: Inputs, X: Array, y: Array) -> None:
+        self.inputs, self.slopes = inputs, None
+        X, y = X[: 4 * _MOST_ROWS], y[: 4 * _MOST_ROWS].astype(float)
+        self.light = np.abs(inputs.standardised(X[:_MOST_ROWS])).max(axis=0) < 10
+        self.centre, spread = robust_scale(y)
+        head = slice(_MOST_ROWS // 5)
+        slopes = self._least_squares(X[head], y[head])
+        rest = robust_scale(y[head] - self._design(X[head]) @ slopes)[1]
+        # Under a poor line, the learner would have to undo its kinks.
+        if (worth := rest < 0.3 * spread).any():
+            self.slopes = self._least_squares(X, y) * worth
+        self.shift = np.zeros(y.shape[1])
+        self.shift, self.spread = robust_scale((y - self.baseline(X))[:_MOST_ROWS])
+
+    def _design(self, X: Array) -> Array:
+        z = self.inputs.standardised(X)
+        heavy = squash(z[:, ~self.light].astype(np.float32))
+        sizes = np.abs(heavy)
+        return np.hstack(
+            [np.ones((len(z), 1)), z[:, self.light], heavy, sizes, np.sqrt(sizes)]
+        )
+
+    def _least_squares(self, X: Array, y: Array) -> Array:
+        gram: Any = 0.0
+        for i in range(0, len(X), 10_000):
+            both = np.hstack(
+                [self._design(X[i : i + 10_000]), y[i : i + 10_000] - self.centre]
+            )
+            gram = gram + both.T @ both
+        k = y.shape[1]
+        return np.linalg.lstsq(gram[:-k, :-k], gram[:-k, -k:], rcond=1e-14)[0]
+
+    def baseline(self, X: Array) -> Array:
         """Return what is taken off."""
-        return self.centre + (z @ self.slopes if self.slopes.any() else 0.0)
+        if self.slopes is None:
+            return self.centre + self.shift
+        blocks = [
+            self._design(X[i : i + 10_000]) @ self.slopes
+            for i in range(0, len(X), 10_000)
+        ]
+        return self.centre + self.shift + np.concatenate(blocks)

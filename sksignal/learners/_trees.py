@@ -108,3 +108,13 @@ def leaf_quantiles(
                     rest -= fine[place]
                     result[i, j] = ordered[block * width + place]
     return result
+
+
+@jit
+def leaf_draws(trees: Trees, X: Array, uniforms: Array) -> Array:
+    """Pick for each row a tree, then a member of its leaf, whatever the forest's size."""
+    rows = np.empty(len(X), np.intp)
+    for i in range(len(X)):
+        first, stop = _leaf(trees, int(uniforms[0, i] * len(trees.roots)), X, i)
+        rows[i] = trees.members[first + int(uniforms[1, i] * (stop - first))]
+    return rows

@@ -11,7 +11,7 @@ from sksignal.models._multivariate_volatility import MultivariateStochasticVolat
 from sksignal.models._neoclassical import NeoclassicalGrowth
 from sksignal.models._paths import Paths
 from sksignal.models._trend import IntegratedRandomWalk
-from sksignal.models._volatility import StochasticVolatility
+from sksignal.models._volatility import StableStochasticVolatility, StochasticVolatility
 
 __all__ = [
     "CEV",
@@ -24,6 +24,7 @@ __all__ = [
     "NeoclassicalGrowth",
     "NonlinearGrowth",
     "Paths",
+    "StableStochasticVolatility",
     "StateSpaceModel",
     "StochasticVolatility",
 ]

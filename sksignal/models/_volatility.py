@@ -6,8 +6,8 @@ import numpy as np
 
 from sksignal._parameters.free import STATIONARY, Domain
 from sksignal._utils.typing import Array
-from sksignal.distributions import Law, LinearNormal, Normal
-from sksignal.distributions._base import NON_NEGATIVE, REAL
+from sksignal.distributions import Law, LinearNormal, Normal, Stable
+from sksignal.distributions._base import NON_NEGATIVE, REAL, Support
 from sksignal.models._base import StateSpaceModel
 from sksignal.models._rows import Step
 
@@ -73,3 +73,56 @@ class StochasticVolatility(AutoregressiveState):
         # The median of a standard normal's size is 0.6745.
         mean = 2 * np.log(np.median(sizes) / 0.6745) if len(sizes) else 0.0
         return {"mean": mean, "persistence": 0.95, "sigma": 0.2}
+
+
+class StableStochasticVolatility(StochasticVolatility):
+    """Stochastic volatility with stable noise: heavy tails, and no density.
+
+    Equation 11 of Moussa (2025), "Simulation smoothing for state space models"::
+
+        x[t] = mean + persistence * (x[t-1] - mean) + sigma * N(0, 1)
+        y[t] = exp(x[t] / 2) * Stable(alpha, beta)
+
+    Parameters
+    ----------
+    mean, persistence, sigma : float, optional
+        As in :class:`StochasticVolatility`.
+    alpha : float in (0, 2], optional
+        The tail index.
+    beta : float in [-1, 1], optional
+        The skew. Each is estimated if None.
+
+    Examples
+    --------
+    >>> from sksignal.models import StableStochasticVolatility
+    >>> model = StableStochasticVolatility(1.632, 0.989, 0.14, alpha=1.819, beta=-0.05)
+    >>> model.simulate(n_steps=253, random_state=0).shape
+    (1, 253, 1)
+    """
+
+    _domains: ClassVar[dict[str, Domain]] = StochasticVolatility._domains | {
+        "alpha": Support(1e-3, 2),
+        "beta": Support(-1, 1),
+    }
+
+    def __init__(
+        self,
+        mean: Any = None,
+        persistence: Any = None,
+        sigma: Any = None,
+        alpha: Any = None,
+        beta: Any = None,
+    ) -> None:
+        super().__init__(mean, persistence, sigma)
+        self.alpha = alpha
+        self.beta = beta
+
+    def observation(self, x: Array, step: Step) -> Law:
+        scale = np.exp(0.5 * x)
+        # At alpha = 1 a stable law's scale also shifts it, which a product does not.
+        loc = -self.beta / np.pi * x * scale if self.alpha == 1 else 0.0
+        return Stable(self.alpha, self.beta, loc, scale)
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        starts = super()._starts(values)
+        return starts | {"mean": starts["mean"] - np.log(2), "alpha": 1.7, "beta": 0.0}

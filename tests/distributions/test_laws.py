@@ -96,3 +96,16 @@ def test_composite_laws():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("alpha", "beta"), [(0.7, 0.5), (1.0, 0.0), (1.0, -0.8), (1.5, 0.9), (2.0, 0.3)]
+)
+def test_stable_draws_follow_scipy_s_law(alpha, beta):
+    draws = d.Stable(alpha, beta, 1.0, 3.0).sample(np.random.default_rng(0), 100_000)
+    levels = [0.05, 0.3, 0.6, 0.95]
+    assert_allclose(
+        stats.levy_stable.cdf(np.quantile(draws, levels), alpha, beta, 1.0, 3.0),
+        levels,
+        atol=0.006,
+    )

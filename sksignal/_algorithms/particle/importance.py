@@ -103,22 +103,26 @@ class AuxiliaryEngine(BootstrapEngine):
     ) -> Update:
         if swarm is None:
             return super().update(swarm, y, step, rng)
-        expected = np.broadcast_to(self.prior(swarm.x, step).mean, swarm.x.shape)
+        # Uneven weights are evened first: else a sharp guess would revive particles
+        # whose weight is next to nothing.
+        x, log_weights, first = self.select(swarm, rng)
+        expected = np.broadcast_to(self.prior(x, step).mean, x.shape)
         guess = np.broadcast_to(
-            self.process.observation(expected, step).logpdf(y), len(expected)
+            self.process.observation(expected, step).logpdf(y), len(x)
         )
         # A particle that is ruled out here could never make up for it.
         possible = np.isfinite(guess)
         guess = np.where(
             possible, guess, guess[possible].min() if possible.any() else 0.0
         )
-        tilted, log_mass = Swarm.weighted(swarm.x, swarm.log_weights + guess, step._t)
+        tilted, log_mass = Swarm.weighted(x, log_weights + guess, step._t)
         x, log_weights, ancestors = self.select(tilted, rng)
-        log_weights = (
-            log_weights + log_mass - (guess if ancestors is None else guess[ancestors])
-        )
+        picks = slice(None) if ancestors is None else ancestors
+        log_weights = log_weights + log_mass - guess[picks]
         x = self.prior(x, step).sample(rng, len(x))
-        return self.weigh(x, log_weights, ancestors, y, step)
+        return self.weigh(
+            x, log_weights, ancestors if first is None else first[picks], y, step
+        )
 
 
 class AdaptedEngine(BootstrapEngine):

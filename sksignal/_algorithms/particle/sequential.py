@@ -11,7 +11,8 @@ import numpy as np
 
 from sksignal._algorithms.engine import Engine, Request, Result
 from sksignal._algorithms.particle.diffuse import start_at
-from sksignal._algorithms.particle.swarm import Summaries, Swarm
+from sksignal._algorithms.particle.swarm import Swarm
+from sksignal._algorithms.summaries import Summaries
 from sksignal._utils.errors import RowError
 from sksignal._utils.random import RowGenerators
 from sksignal._utils.typing import Array

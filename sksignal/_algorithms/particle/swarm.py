@@ -1,11 +1,10 @@
-"""Weighted particles, and their summaries."""
+"""Weighted particles."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.engine import Request, Result
 from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
@@ -90,52 +89,3 @@ def _normalise(log_weights: Array, weights: Array) -> tuple[float, float]:
         weights[i] *= factor
         log_weights[i] -= log_total
     return log_total, total * total / squares
-
-
-@fast_jit
-def _moments(x: Array, weights: Array, mean: Array, std: Array) -> bool:
-    finite = True
-    for j in range(len(x)):
-        first = second = 0.0
-        for i in range(len(weights)):
-            first += weights[i] * x[j, i]
-        for i in range(len(weights)):
-            second += weights[i] * (x[j, i] - first) ** 2
-        mean[j], std[j] = first, math.sqrt(second)
-        finite &= math.isfinite(second)
-    return finite
-
-
-class Summaries:
-    """Collects a ``Result`` row by row, so that no swarm need be kept."""
-
-    def __init__(self, n_rows: int, dim: int, start: int, request: Request) -> None:
-        self.start, self.levels = start, request.levels
-        self.mean, self.std = np.empty((n_rows, dim)), np.empty((n_rows, dim))
-        self.quantiles = np.empty((n_rows, dim, len(self.levels)))
-
-    def add(self, i: int, values: Array, weights: Array) -> None:
-        """Summarise the ``i``-th row's weighted ``values`` (n, dim)."""
-        columns = np.ascontiguousarray(values.T)
-        if not _moments(columns, weights, self.mean[i], self.std[i]):
-            raise RowError(
-                self.start + i,
-                "the particles are not finite. The model's dynamics may explode at "
-                "these parameters.",
-            )
-        for j, column in enumerate(columns if self.levels else ()):
-            order = column.argsort()
-            passed = weights[order].cumsum()
-            places = np.searchsorted(passed, np.multiply(self.levels, passed[-1]))
-            self.quantiles[i, j] = column[order[places]]
-
-    def unknown(self, i: int, flags: Array) -> None:
-        """Mark the flagged columns of a row as not identified."""
-        self.std[i, flags] = np.inf
-        for k, level in enumerate(self.levels):
-            if level != 0.5:
-                self.quantiles[i, flags, k] = math.copysign(np.inf, level - 0.5)
-
-    def result(self) -> Result:
-        """Return what was collected."""
-        return Result(self.mean, self.std, self.quantiles if self.levels else None)

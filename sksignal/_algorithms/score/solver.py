@@ -26,7 +26,7 @@ def climb(
         score, curvature = terms(k, y, x)
         excess, slope = rate * score - (x - p), 1 + rate * curvature
         step = excess / slope if 0 < slope < math.inf else math.nan
-        if abs(step) < 1e-7 * unit:  # Newton's next step would be its square.
+        if abs(step) < 1e-6 * unit:  # Newton's next step would be its square.
             return x + step
         if excess > 0 or (math.isnan(excess) and x < p):
             low = x

@@ -88,23 +88,18 @@ class ChainEngine(Engine):
     ----------
     lead : int
         As in a ``Window``: positive for a smoother.
-    lattices : ndarray of shape (n_observations,)
-        The standardised spacing of each column of counts; 0 for other columns.
     calibration : float
         Scales the states' spread: coarse cells blur the dynamics, and so overstate it.
     """
 
     sample: Sample
     lead: int
-    lattices: Array
     cells: Cells
     calibration: float = 1.0
     _chains: dict[int, Chain] = field(default_factory=dict)
 
     @classmethod
-    def fit(
-        cls, sample: Sample, lead: int, lattices: Array, seed: int
-    ) -> "ChainEngine":
+    def fit(cls, sample: Sample, lead: int, seed: int) -> "ChainEngine":
         """Choose the cells and count the chain."""
         draws = sample.draws()
         n_states, n_paths = draws.states.shape[2], len(draws.paths(False))
@@ -120,9 +115,7 @@ class ChainEngine(Engine):
                 )
             )
         states = draws.states[:, : min(n_paths, 20_000)].reshape(-1, n_states)
-        engine = cls(
-            sample, lead, lattices, Cells.of(states, n_cells, make_rng(seed, "cells"))
-        )
+        engine = cls(sample, lead, Cells.of(states, n_cells, make_rng(seed, "cells")))
         engine.chain(0)
         return engine
 
@@ -185,7 +178,7 @@ class ChainEngine(Engine):
             bins = chain.bins(rows)[0]
             for j, emission in enumerate(chain.emissions):
                 widths = emission.log_widths(
-                    rows.values[:, j], bins[:, j], self.lattices[j]
+                    rows.values[:, j], bins[:, j], self.sample.lattices[j]
                 )
                 log_mass -= np.where(bins[:, j] < 0, 0.0, widths)
             result.log_density = log_mass

@@ -1,5 +1,6 @@
 """The rows and features that a nonlinear learner is trained on."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,12 +13,15 @@ from sksignal._algorithms.xmc.sample import Draws, Sample
 from sksignal._algorithms.xmc.screening import MOST_COLUMNS, screen
 from sksignal._algorithms.xmc.windows import EMPTY, Views, Window, gap_views, group_rows
 from sksignal._utils.memory import check_memory
-from sksignal._utils.random import make_rng
+from sksignal._utils.random import derive_seed, make_rng
 from sksignal._utils.typing import Array
 
 USUAL, EDGE, GAPS = range(3)
 _TIMES_PER_NETWORK = 128
 _BEYOND = 8
+_VALIDATION_ROWS = 40_000
+#: Limits on one regression, on all of a group's, and on the cells of one table.
+MOST_ROWS, _MOST_ROWS_IN_ALL, _MOST_CELLS = 1.2e6, 5e7, 8e7
 
 
 class Group(NamedTuple):
@@ -64,6 +68,15 @@ class Design:
     Outside the usual group, a window's values come with their distances in time and
     with the least squares estimate for that very view, from which a learner need
     only learn the departures.
+
+    Attributes
+    ----------
+    joint : bool
+        Whether one regression serves all targets and many times.
+    whole : bool
+        Whether all targets are learned together from all columns, as a density must.
+    backward : bool
+        Whether the next state comes first among the features of sampled rows.
     """
 
     sample: Sample
@@ -72,6 +85,8 @@ class Design:
     steady_state: int | None
     joint: bool
     seed: int
+    whole: bool = False
+    backward: bool = False
 
     @cached_property
     def linear(self) -> LinearRegressions:
@@ -81,14 +96,14 @@ class Design:
     @cached_property
     def blocks(self) -> list[Block]:
         """The separate regressions that each group needs."""
-        targets = np.arange(len(self.sample.scales[self.of].unit))
+        targets = np.arange(self.sample.dim(self.of))
         columns = np.arange(self.sample.n_observations)
-        if len(columns) > MOST_COLUMNS:
+        if len(columns) > MOST_COLUMNS and not self.whole:
             if self.of not in self.sample.screened:
                 self.sample.screened[self.of] = screen(self.sample.draws(), self.of)
             chosen = self.sample.screened[self.of]
             return [Block(targets[[j]], chosen[j]) for j in targets]
-        if self.joint:
+        if self.joint or self.whole:
             return [Block(targets, columns)]
         return [Block(targets[[j]], columns) for j in targets]
 
@@ -117,7 +132,7 @@ class Design:
 
     def picks(self, group: Group, n_rows: int, validation: bool) -> Picks:
         """Draw up to ``n_rows`` rows of the training or the validation paths."""
-        draws = self.sample.draws(max(group.times, default=0) + 1)
+        draws = self.sample.draws(max(group.times, default=0) + 1 + self.backward)
         views, paths = self._views(group, draws), draws.paths(validation)
         rng = make_rng(self.seed, "rows", validation, group.kind, *group.times[:1])
         n_rows = min(n_rows, len(views.t) * len(paths))
@@ -131,7 +146,11 @@ class Design:
         return Picks(draws, views, view, paths.start + path)
 
     def _views(self, group: Group, draws: Draws) -> Views:
-        n, p, window = draws.n_steps, self.sample.n_observations, self.window
+        n, p, window = (
+            draws.n_steps - self.backward,
+            self.sample.n_observations,
+            self.window,
+        )
         rng = make_rng(self.seed, "views", group.kind, *group.times[:1])
         times, ahead = np.array(group.times, dtype=int), max(window.usual[-1], 0)
         if group.kind == GAPS:
@@ -165,6 +184,39 @@ class Design:
             times, ends = np.append(times, rng.integers(short)), np.append(ends, short)
         order = rng.permutation(len(times))
         return Views.plain(window, times[order], ends[order], p)
+
+    def tables(self, group: Group, n_rows: int | None) -> Iterator[tuple[Array, ...]]:
+        """Yield each block's training rows, if any, and its validation rows."""
+        sizes = [(_VALIDATION_ROWS, True)]
+        if n_rows is not None:
+            sizes = [(n_rows, False), (min(_VALIDATION_ROWS, n_rows), True)]
+        picks = [self.picks(group, *size) for size in sizes]
+        both = [(one, self.projections(group, one)) for one in picks]
+        for block in self.blocks:
+            yield sum((self.table(group, block, *one) for one in both), ())
+
+    def n_rows(self, group: Group, per_path: float) -> int:
+        """Return how many training rows a group gets, at about ``per_path`` a path."""
+        n_paths = len(self.sample.draws().paths(False))
+        if group.kind == GAPS:  # A path teaches something new under each pattern.
+            per_path = max(per_path, 8)
+        width = self.window.size * len(self.blocks[0].columns) + len(group.times)
+        n_rows = min(
+            n_paths * per_path,
+            MOST_ROWS,
+            _MOST_ROWS_IN_ALL / len(self.blocks),
+            _MOST_CELLS / width,
+        )
+        return int(
+            max(
+                n_rows / (3 if group.kind == EDGE else 1),
+                min(n_paths, _MOST_CELLS / width),
+            )
+        )
+
+    def seed_for(self, group: Group, block: int = 0) -> int:
+        """Return the seed of one regression."""
+        return derive_seed(self.seed, "learner", block, group.kind, *group.times[:1])
 
     def projections(self, group: Group, picks: Picks) -> Array | None:
         """Return the least squares estimates for sampled rows, where they are used."""
@@ -201,7 +253,12 @@ class Design:
             values[~seen[picks.view]] = np.nan
         context = self._context(group, views)[picks.view]
         y = draws.of(self.of)[picks.t[:, None], picks.path[:, None], block.targets]
-        return self._join(block, values, context, projections), y
+        X = self._join(block, values, context, projections)
+        return (
+            np.hstack([draws.states[picks.t + 1, picks.path], X])
+            if self.backward
+            else X
+        ), y
 
     def features(self, group: Group, views: Views, values: Array) -> list[Array]:
         """Return each block's features for ``values`` (n_series, n, size, p)."""

@@ -50,13 +50,13 @@ class XMCEngine(Engine):
         return cls(inner, sample, loss, low - margin, high + margin, extrapolates)
 
     def run(self, carry: Any, rows: Rows, request: Request) -> Result:
-        found = self.inner.run(carry, self._standardised(rows), self._widened(request))
+        found = self.inner.run(carry, self.standardised(rows), self._widened(request))
         return self._restored(found, rows, request)
 
     def run_many(
         self, series: Sequence[tuple[Any, Rows]], request: Request
     ) -> list[Result]:
-        scaled = [(carry, self._standardised(rows)) for carry, rows in series]
+        scaled = [(carry, self.standardised(rows)) for carry, rows in series]
         widened = self._widened(request)
         found = self.inner.run_many(scaled, widened) or [
             self.inner.run(carry, rows, widened) for carry, rows in scaled
@@ -66,8 +66,14 @@ class XMCEngine(Engine):
             for r, (_, rows) in zip(found, series, strict=True)
         ]
 
+    def log_density(self, carry: Any, rows: Rows) -> Any:
+        """Return the rows' one-step log predictive densities."""
+        request = Request("observations", 1, likelihood=True)
+        found = self.inner.run(carry, self.standardised(rows, check=False), request)
+        return self._restored(found, rows, request).log_density
+
     def advance(self, carry: Any, rows: Rows) -> Any:
-        return self.inner.advance(carry, self._standardised(rows, check=False))
+        return self.inner.advance(carry, self.standardised(rows, check=False))
 
     def forecast(self, carry: Any, rows: Rows, request: Request) -> Result:
         self._check_steps(rows)
@@ -84,14 +90,15 @@ class XMCEngine(Engine):
                     "X.asfreq(...), or use a Kalman or particle method."
                 )
 
-    def _standardised(self, rows: Rows, check: bool = True) -> Rows:
+    def standardised(self, rows: Rows, check: bool = True) -> Rows:
+        """Return ``rows`` in the sample's units, checked against what was simulated."""
         sample = self.sample
         self._check_steps(rows)
         values = sample.scales["observations"].apply(rows.values)
         if check and not sample.invariant and rows.stop > sample.n_steps:
             raise ValueError(
-                f"The series reaches row {rows.stop - 1}, but the model changes with "
-                f"time and was fitted for n_steps={sample.n_steps}. Fit with "
+                f"The series reaches row {rows.stop - 1}, but there is no steady state "
+                f"and the model was fitted for n_steps={sample.n_steps}. Fit with "
                 f"n_steps={rows.stop} or more."
             )
         if check and ((values < self.low) | (values > self.high)).any():

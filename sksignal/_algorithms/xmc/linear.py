@@ -35,7 +35,7 @@ class Block(NamedTuple):
             times = t + np.array(self.offsets, dtype=int)
             for start in range(paths.start, paths.stop, 10_000):
                 part = slice(start, min(start + 10_000, paths.stop))
-                y = draws.of(of)[t, part].astype(float)
+                y = draws.at(of, t, part).astype(float)
                 X = draws.observations[times, part].swapaxes(0, 1)
                 yield X.reshape(len(y), -1).astype(float), y
 
@@ -151,7 +151,7 @@ class LinearRegressions:
         key = anchor, views.offsets[i].tobytes(), views.seen[i].tobytes()
         if (line := self._cache.get(key)) is None:
             draws, block, cells = self._locate(anchor, views.offsets[i], views.seen[i])
-            line = self.moments(draws, block).solve(cells, draws.of(self.of).shape[2])
+            line = self.moments(draws, block).solve(cells, self.sample.dim(self.of))
             self._remember(key, line, line.slopes.nbytes + line.cov.nbytes)
         return line
 
@@ -180,14 +180,18 @@ class LinearRegressions:
         sample, p = self.sample, self.sample.n_observations
         filled = offsets != EMPTY
         used = within_reach(offsets[filled], STRETCH * sample.n_steps // 2, sample)
-        back, ahead = -int(used.min(initial=0)), int(used.max(initial=0))
+        back, ahead = (
+            -int(used.min(initial=0)),
+            int(used.max(initial=self.of == "pairs")),
+        )
         if anchor >= 0:
             anchor = max(anchor, back)
         draws = sample.draws(max(anchor, back) + ahead + 1)
         # Views with different gaps share one block, where that stays small.
         size = self.window.size
         wide_back, wide_ahead = (
-            min(-(-r // size) * size, draws.n_steps - 1) for r in (back, ahead)
+            min(-(-reach // size) * size, draws.n_steps - 1) if reach > 1 else reach
+            for reach in (back, ahead)
         )
         if anchor >= 0:
             wide_back, wide_ahead = (
@@ -212,7 +216,7 @@ class LinearRegressions:
 
     def predict(self, views: Views, values: Array, request: Request) -> Result:
         """Regress on ``values`` (n_series, n, size, p), giving (n_series, n, k)."""
-        shape = (*values.shape[:2], len(self.sample.scales[self.of].unit))
+        shape = (*values.shape[:2], self.sample.dim(self.of))
         mean = np.empty(shape)
         std = np.empty(shape) if request.spread else None
         quantiles = np.empty((*shape, len(request.levels))) if request.levels else None
@@ -221,7 +225,9 @@ class LinearRegressions:
             if std is not None:
                 std[:, rows] = line.std
             if quantiles is not None:
-                errors = self._error_quantiles(views, rows[0], request.levels)
+                errors = np.quantile(
+                    self.errors(views, rows[0]), request.levels, axis=0
+                ).T
                 quantiles[:, rows] = centre[..., None] + errors
         return Result(mean, std, quantiles)
 
@@ -238,17 +244,26 @@ class LinearRegressions:
                 (X if seen.all() else X[..., seen]) @ line.slopes + line.intercept,
             )
 
-    def _error_quantiles(
-        self, views: Views, i: int, levels: tuple[float, ...]
-    ) -> Array:
+    def errors(self, views: Views, i: int) -> Array:
+        """Return the errors of the ``i``-th view's regression on the training paths."""
         anchor = int(self.anchors(views.take(slice(i, i + 1)))[0])
         draws, block, cells = self._locate(anchor, views.offsets[i], views.seen[i])
         line, paths = self.line(views, i), draws.paths(False)
         n_rows = int(np.clip(5e6 / (len(cells) + 1), 20_000, 100_000))
         block = block._replace(anchors=block.anchors[: -(-n_rows // len(paths))])
         chunks = block.gather(draws, self.of, paths[:n_rows])
-        errors = [y - X[:, cells] @ line.slopes - line.intercept for X, y in chunks]
-        return np.quantile(np.concatenate(errors), levels, axis=0).T
+        return np.concatenate(
+            [y - X[:, cells] @ line.slopes - line.intercept for X, y in chunks]
+        )
+
+    def is_gaussian(self) -> bool:
+        """Tell whether the errors at the last time have a Gaussian law's shape."""
+        n, p = self.sample.n_steps, self.sample.n_observations
+        errors = self.errors(Views.plain(self.window, np.array([n - 1]), n, p), 0)
+        z = errors[:, errors.std(axis=0) > 1e-7]
+        z = (z - z.mean(axis=0)) / z.std(axis=0)
+        departure = (z**3).mean(axis=0) ** 2 / 6 + ((z**4).mean(axis=0) - 3) ** 2 / 24
+        return bool((departure < 1e-3 + 30 / len(z)).all())
 
     def __getstate__(self) -> dict[str, Any]:
         lines = {k: v for k, v in list(self._cache.items()) if isinstance(v, Line)}

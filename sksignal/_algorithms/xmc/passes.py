@@ -126,3 +126,46 @@ def backward(
                 for j in range(n_cells):
                     result[i, j] = p[j]
     return result
+
+
+@fast_jit
+def draw_before(
+    chain: Transitions, t: int, p: Array, later: Array, uniforms: Array
+) -> tuple[Array, Array]:
+    """Draw cells at row ``t - 1``, whose filtered law is ``p``, given ``later`` ones.
+
+    Returns the cells and the probability of each draw.
+    """
+    first, column, bounds, data, occupancy = chain
+    now, n, least = min(t, len(first) - 1), len(p), _least(p)
+    slot = np.full(n, -1)
+    for j in later:
+        slot[j] = 0
+    sources, n_slots = np.flatnonzero(p > least), 0
+    for j in range(n):
+        if slot[j] == 0:
+            slot[j], n_slots = n_slots, n_slots + 1
+    # The joint law of the pairs, as a row for each later cell that is in use.
+    joint = np.zeros((n_slots, len(sources)), np.float32)
+    for s, i in enumerate(sources):
+        for r in range(first[now, i], first[now, i + 1]):
+            for k in range(bounds[r + 1] - bounds[r]):
+                if slot[column[r] + k] >= 0:
+                    joint[slot[column[r] + k], s] = data[bounds[r] + k]
+    passed = np.empty(joint.shape)
+    for j in np.flatnonzero(slot >= 0):
+        total = 0.0
+        for s, i in enumerate(sources):
+            stray = 1.0 if first[now, i] == first[now, i + 1] else ESCAPE
+            joint[slot[j], s] = p[i] * (joint[slot[j], s] + stray * occupancy[now, j])
+            total += joint[slot[j], s]
+            passed[slot[j], s] = total
+    cells, chances = np.empty_like(later), np.empty(len(later))
+    for d in range(len(later)):
+        row = slot[later[d]]
+        s = min(
+            np.searchsorted(passed[row], uniforms[d] * passed[row, -1]),
+            len(sources) - 1,
+        )
+        cells[d], chances[d] = sources[s], joint[row, s] / passed[row, -1]
+    return cells, chances

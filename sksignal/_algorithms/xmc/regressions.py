@@ -1,21 +1,17 @@
 """A nonlinear learner's regressions, fitted when their group is first needed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from sksignal._algorithms.engine import Request, Result
-from sksignal._algorithms.xmc.design import EDGE, GAPS, Block, Design, Group
+from sksignal._algorithms.xmc.design import Design, Group
 from sksignal._algorithms.xmc.windows import Views
-from sksignal._utils.random import derive_seed
 from sksignal._utils.typing import Array
 from sksignal.learners import Forest, Learner
 from sksignal.learners._base import seeded
-
-_VALIDATION_ROWS = 40_000
-MOST_ROWS, _MOST_ROWS_IN_ALL = 1.2e6, 5e7
 
 
 def fit_learner(
@@ -63,48 +59,22 @@ class LearnedRegressions:
         )
         self._fit([group for group, _ in self.design.split(views)])
 
-    def n_rows(self, group: Group) -> int:
-        """Return how many training rows a group's regressions get."""
-        design = self.design
-        n_paths = len(design.sample.draws().paths(False))
-        per_path = self.learner._rows_per_path
-        if group.kind == GAPS:  # A path teaches something new under each pattern.
-            per_path = max(per_path, 8)
-        n_rows = min(
-            n_paths * per_path, MOST_ROWS, _MOST_ROWS_IN_ALL / len(design.blocks)
-        )
-        return int(max(n_rows / (3 if group.kind == EDGE else 1), n_paths))
-
-    def tables(
-        self, group: Group, n_rows: int | None, blocks: Sequence[Block]
-    ) -> Iterator[tuple[Array, ...]]:
-        """Yield each block's training rows, if any, and its validation rows."""
-        sizes = [(_VALIDATION_ROWS, True)]
-        if n_rows is not None:
-            sizes = [(n_rows, False), (min(_VALIDATION_ROWS, n_rows), True)]
-        picks = [self.design.picks(group, *size) for size in sizes]
-        both = [(p, self.design.projections(group, p)) for p in picks]
-        for block in blocks:
-            yield sum((self.design.table(group, block, *one) for one in both), ())
-
-    def _seed(self, group: Group, i: int) -> int:
-        return derive_seed(self.design.seed, "learner", i, group.kind, *group.times[:1])
-
     def _fit(self, groups: Sequence[Group]) -> None:
-        groups, blocks = [g for g in groups if g not in self._means], self.design.blocks
+        design, groups = self.design, [g for g in groups if g not in self._means]
         tasks = (
-            (seeded(self.learner, self._seed(group, i)), *table)
+            (seeded(self.learner, design.seed_for(group, i)), *table)
             for group in groups
-            for i, table in enumerate(self.tables(group, self.n_rows(group), blocks))
+            for n_rows in [design.n_rows(group, self.learner._rows_per_path)]
+            for i, table in enumerate(design.tables(group, n_rows))
         )
         self._means |= self._by_group(fit_learner, tasks, groups, "Regressing")
 
     def _fit_spreads(self, groups: Sequence[Group]) -> None:
-        groups = [group for group in groups if group not in self._spreads]
+        design, groups = self.design, [g for g in groups if g not in self._spreads]
         tasks = (
-            (self._means[group][i], *table, self._seed(group, i))
+            (self._means[group][i], *table, design.seed_for(group, i))
             for group in groups
-            for i, table in enumerate(self.tables(group, None, self.design.blocks))
+            for i, table in enumerate(design.tables(group, None))
         )
         self._spreads |= self._by_group(fit_spread, tasks, groups, "Spreads")
 
@@ -125,7 +95,7 @@ class LearnedRegressions:
         self._fit([group for group, _ in parts])
         if (request.spread or request.levels) and not self._own_quantiles(request):
             self._fit_spreads([group for group, _ in parts])
-        shape = (*values.shape[:2], len(design.sample.scales[design.of].unit))
+        shape = (*values.shape[:2], design.sample.dim(design.of))
         mean, std = np.empty(shape), np.empty(shape)
         quantiles = np.empty((*shape, len(request.levels)))
         for group, rows in parts:

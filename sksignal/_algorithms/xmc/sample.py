@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +41,12 @@ class Draws(NamedTuple):
         n = self.targets.shape[1]
         cut = n - int(np.ceil(VALIDATION_SHARE * n))
         return range(cut, n) if validation else range(cut)
+
+    def at(self, what: str, t: int, paths: slice) -> Array:
+        """Return one time's values; ``"pairs"`` are the state and the next one."""
+        if what == "pairs":
+            return np.hstack([self.states[t, paths], self.states[t + 1, paths]])
+        return self.of(what)[t, paths]
 
     def of(self, what: str) -> Array:
         """Return what is regressed when ``what`` is requested."""
@@ -177,7 +184,9 @@ class Sample:
         )  # fmt: skip
 
     @classmethod
-    def given(cls, paths: Paths, target: Target, workers: Workers) -> "Sample":
+    def given(
+        cls, paths: Paths, target: Target, pooled: bool, workers: Workers
+    ) -> "Sample":
         """Wrap paths from outside."""
         if np.isnan(paths.observations).any() or len(paths) < 20:
             raise ValueError(
@@ -185,13 +194,29 @@ class Sample:
                 f"better. Got {len(paths)}, with {np.isnan(paths.observations).sum()} NaN."
             )
         raw = paths.states.swapaxes(0, 1), paths.observations.swapaxes(0, 1)
-        sample = cls.from_pilot(*raw, None, target, paths.time_invariant, workers)
+        sample = cls.from_pilot(
+            *raw, None, target, paths.time_invariant and pooled, workers
+        )
         sample._drawn[sample.n_steps] = sample._standardise(*raw)
         return sample
 
     def resized(self, n_steps: int, n_paths: int) -> "Sample":
         """Return the sample with another size."""
         return replace(self, n_steps=n_steps, n_paths=n_paths, _drawn={})
+
+    def dim(self, what: str) -> int:
+        """Return the number of columns that are regressed."""
+        return (
+            2 * self.dim("markov") if what == "pairs" else len(self.scales[what].unit)
+        )
+
+    @cached_property
+    def lattices(self) -> Array:
+        """The standardised spacing of each column of counts, and 0 for the others."""
+        centre, unit = self.scales["observations"]
+        y = centre + unit * self.draws().observations[-1, :2000]
+        whole = (np.abs(y - y.round()) < 1e-3).all(axis=0) & (np.ptp(y, axis=0) > 0.5)
+        return whole / unit
 
     @property
     def n_observations(self) -> int:

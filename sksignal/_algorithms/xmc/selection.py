@@ -1,5 +1,6 @@
 """Choosing the window, the steady state and the settings on the validation paths."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,7 @@ from sksignal._algorithms.xmc.linear import (
     affordable_rows,
     pooled_times,
 )
-from sksignal._algorithms.xmc.regressions import LearnedRegressions, fit_learner
+from sksignal._algorithms.xmc.regressions import fit_learner
 from sksignal._algorithms.xmc.sample import Sample
 from sksignal._algorithms.xmc.windows import EMPTY, Views, Window
 from sksignal._utils.random import derive_seed
@@ -34,6 +35,39 @@ _TRIAL_BLOCKS = 3
 def _sizes(largest: int, ratio: float) -> list[int]:
     sizes = np.round(ratio ** np.arange(40)).clip(max=largest)
     return np.unique(sizes).astype(int).tolist()
+
+
+def search(
+    loss: Callable[[Any, int], float],
+    learner: Any,
+    window: int,
+    largest: int | None,
+    n_trials: int,
+    seed: int,
+) -> tuple[Any, int]:
+    """Improve on a learner and a window by TPE; with no ``largest`` the window stays."""
+    import optuna
+
+    tried = [(loss(learner, window), learner, window)]
+    level = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    try:
+        sampler = optuna.samplers.TPESampler(
+            seed=derive_seed(seed, "tune"), n_startup_trials=min(10, n_trials // 2 + 1)
+        )
+        study = optuna.create_study(sampler=sampler)
+        for _ in range(n_trials):
+            trial, size = study.ask(), window
+            if largest is not None:
+                size = trial.suggest_int(
+                    "window", 1, min(largest, 4 * window), log=True
+                )
+            candidate = learner and clone(learner).set_params(**learner._suggest(trial))
+            tried.append((loss(candidate, size), candidate, size))
+            study.tell(trial, tried[-1][0])
+    finally:
+        optuna.logging.set_verbosity(level)
+    return min(tried, key=lambda entry: entry[0])[1:]
 
 
 @dataclass
@@ -69,7 +103,7 @@ class Trials:
     @cached_property
     def targets(self) -> Array:
         """The targets in use: a few stand for many."""
-        n = len(self.sample.scales["states"].unit)
+        n = self.sample.dim("states")
         if n <= 8:
             return np.arange(n)
         return np.linspace(0, n - 1, _TRIAL_BLOCKS).astype(int)
@@ -140,20 +174,17 @@ class Trials:
                 (Group(USUAL, (t,)), np.array([i])) for i, t in enumerate(self.times)
             ]
             n_rows //= 3
-        regressions = LearnedRegressions(design, learner)
         prototype = seeded(learner, derive_seed(self.seed, "trial"))
         tasks = (
             (clone(prototype), *table)
             for group, _ in groups
-            for table in regressions.tables(group, n_rows, design.blocks)
+            for table in design.tables(group, n_rows)
         )
         total = len(groups) * len(design.blocks)
         fitted = iter(
             list(self.sample.workers.map(fit_learner, tasks, total, "Trying"))
         )
-        estimates = np.zeros(
-            (*values.shape[:2], len(self.sample.scales["states"].unit))
-        )
+        estimates = np.zeros((*values.shape[:2], self.sample.dim("states")))
         for group, rows in groups:
             features = design.features(group, views.take(rows), values[:, rows])
             for block, X in zip(design.blocks, features, strict=True):
@@ -218,33 +249,17 @@ class Trials:
         self, learner: Learner | None, size: int | None, n_trials: int
     ) -> tuple[Any, int]:
         """Search the learner's settings, and the window unless given, with Optuna."""
-        import optuna
-
         start = size or (
             self.learned_window(learner) if learner else self.linear_window()
         )
-        tried = [(self._full_loss(learner, start), learner, start)]
-        level = optuna.logging.get_verbosity()
-        optuna.logging.set_verbosity(optuna.logging.WARNING)
-        try:
-            seed = derive_seed(self.seed, "tune")
-            sampler = optuna.samplers.TPESampler(
-                seed=seed, n_startup_trials=min(10, n_trials // 2 + 1)
-            )
-            study = optuna.create_study(sampler=sampler)
-            for _ in range(n_trials):
-                trial = study.ask()
-                window = size or trial.suggest_int(
-                    "window", 1, min(self.largest, 4 * start), log=True
-                )
-                candidate = learner and clone(learner).set_params(
-                    **learner._suggest(trial)
-                )
-                tried.append((self._full_loss(candidate, window), candidate, window))
-                study.tell(trial, tried[-1][0])
-        finally:
-            optuna.logging.set_verbosity(level)
-        return min(tried, key=lambda entry: entry[0])[1:]
+        return search(
+            self._full_loss,
+            learner,
+            start,
+            None if size else self.largest,
+            n_trials,
+            self.seed,
+        )
 
     def _full_loss(self, learner: Learner | None, size: int) -> float:
         return (

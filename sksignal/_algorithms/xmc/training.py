@@ -7,14 +7,13 @@ import numpy as np
 
 from sksignal._algorithms.engine import Engine
 from sksignal._algorithms.xmc.chain import ChainEngine
-from sksignal._algorithms.xmc.regressions import MOST_ROWS
+from sksignal._algorithms.xmc.design import MOST_ROWS
 from sksignal._algorithms.xmc.sample import Sample, Simulation, Target
 from sksignal._algorithms.xmc.screening import MOST_COLUMNS
 from sksignal._algorithms.xmc.selection import TRIAL_ROWS, Trials
 from sksignal._algorithms.xmc.windowed import WindowedEngine
 from sksignal._algorithms.xmc.windows import Window
 from sksignal._utils.parallel import Workers
-from sksignal._utils.typing import Array
 from sksignal.learners import Boosting, Learner, Network
 from sksignal.models._system import nonlinear_part
 
@@ -37,13 +36,14 @@ class Settings:
     n_paths: int | None
     n_steps: int
     seed: int
+    pooled: bool
 
 
 class Entry(NamedTuple):
     """A learner's best showing; ``learner`` is None for least squares and the chain."""
 
     name: str
-    learner: Learner | None
+    learner: Any
     window: int | None
     loss: float
 
@@ -62,7 +62,8 @@ def simulated_sample(
     simulation: Simulation, target: Target, settings: Settings, workers: Workers
 ) -> Sample:
     """Size the sample: a model that is the same at all times needs only short paths."""
-    invariant, n_steps = simulation.process.time_invariant, settings.n_steps
+    invariant = simulation.process.time_invariant and settings.pooled
+    n_steps = settings.n_steps
     pilot = simulation(
         min(n_steps, _DEFAULT_STEPS) if invariant else n_steps, 2**31, 500
     )
@@ -94,12 +95,15 @@ def _only_linear(sample: Sample, settings: Settings) -> bool:
     return bool(process and not callable(sample.target) and not nonlinear_part(process))
 
 
-def train(sample: Sample, settings: Settings, lattices: Array, linear: bool) -> Trained:
-    """Choose what ``settings`` leave open, and fit. ``linear`` says the model is so."""
+def train(sample: Sample, settings: Settings, linear: bool) -> Trained:
+    """Choose what ``settings`` leave open. ``linear`` says that the model is so.
+
+    The engine fits its regressions when it is prepared, or else when first run.
+    """
     trials = Trials(sample, settings.lead, settings.seed)
     chain, learner, size = None, settings.learner, settings.window
     if learner == "chain":
-        chain = ChainEngine.fit(sample, settings.lead, lattices, settings.seed)
+        chain = ChainEngine.fit(sample, settings.lead, settings.seed)
         entries = [Entry("chain", None, None, np.nan)]
     elif isinstance(learner, Learner):
         size = size or trials.learned_window(learner)
@@ -116,7 +120,7 @@ def train(sample: Sample, settings: Settings, lattices: Array, linear: bool) -> 
                 size = trials.linear_window()
         entries = [Entry("linear", None, size, trials.linear_loss(size))]
         if not only:
-            chain, entries = _race(trials, settings, lattices, entries[0])
+            chain, entries = _race(trials, settings, entries[0])
 
     sample = trials.sample
     # Least squares extrapolates and costs least, so it wins a tie.
@@ -132,7 +136,6 @@ def train(sample: Sample, settings: Settings, lattices: Array, linear: bool) -> 
     elif sample.invariant:
         start = max(settings.steady_state or 0, -int(window.usual[0]))
     engine = WindowedEngine(sample, learner, window, start, settings.seed)
-    engine.prepare()
     return Trained(
         engine, sample, choice._replace(learner=learner, window=size), start, entries
     )
@@ -147,16 +150,16 @@ def _can_lengthen(trials: Trials, size: int) -> bool:
 
 
 def _race(
-    trials: Trials, settings: Settings, lattices: Array, linear: Entry
+    trials: Trials, settings: Settings, linear: Entry
 ) -> tuple[ChainEngine | None, list[Entry]]:
     """Try each learner cheaply, and give more rows only to those that could still win."""
     sample, entries, chain, settled = trials.sample, [linear], None, False
     small = (
-        len(sample.scales["markov"].unit) <= _CHAIN_STATES
+        sample.dim("markov") <= _CHAIN_STATES
         and sample.n_observations <= _CHAIN_COLUMNS
     )
     if settings.window is None and small:
-        chain = ChainEngine.fit(sample, settings.lead, lattices, settings.seed)
+        chain = ChainEngine.fit(sample, settings.lead, settings.seed)
         loss, expected = trials.engine_loss(chain)
         entries.append(Entry("chain", None, None, loss))
         if (

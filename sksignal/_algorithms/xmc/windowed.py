@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksignal._algorithms.engine import Engine, Request, Result
+from sksignal._algorithms.xmc.densities import Predictive
 from sksignal._algorithms.xmc.design import Design
 from sksignal._algorithms.xmc.linear import Line, LinearRegressions
 from sksignal._algorithms.xmc.regressions import LearnedRegressions
 from sksignal._algorithms.xmc.sample import Sample
 from sksignal._algorithms.xmc.windows import Views, Window
-from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
-from sksignal.distributions import MultivariateNormal
 from sksignal.learners import Learner
 from sksignal.models._rows import Rows
 
@@ -96,14 +95,21 @@ class WindowedEngine(Engine):
     seed: int
     _regressions: dict[tuple[str, int], Any] = field(default_factory=dict)
     _steady: Line | None = None
+    _predictive: Predictive | None = None
+
+    def first_steady(self, window: Window) -> int | None:
+        """Return when ``window`` looks back as far as the own does in the steady state."""
+        if self.steady_state is None:
+            return None
+        return int(
+            max(max(self.steady_state + self.window.usual[0], 0) - window.usual[0], 0)
+        )
 
     def regressions(self, of: str, lead: int) -> Any:
         """Return the regressions of ``of`` on the rows up to ``lead`` ahead."""
         if (of, lead) not in self._regressions:
-            window, start = Window(self.window.size, lead), self.steady_state
-            if start is not None:
-                start = max(start + self.window.usual[0], 0) - window.usual[0]
-                start = int(max(start, 0))
+            window = Window(self.window.size, lead)
+            start = self.first_steady(window)
             if self.learner is None:
                 fitted: Any = LinearRegressions(self.sample, window, of, start)
             else:
@@ -195,20 +201,12 @@ class WindowedEngine(Engine):
 
     def _log_density(self, history: History, y: Array) -> Array:
         """Return the one-step predictive log densities, shape (n_series, n)."""
-        regressions, result = (
-            self.regressions("observations", -1),
-            np.zeros(y.shape[:2]),
-        )
-        for part, views, values in history.chunks(Window(self.window.size, -1)):
-            if self.learner is None:
-                for rows, line, mean in regressions.by_line(views, values):
-                    errors = np.vstack(y[:, part][:, rows] - mean)
-                    law = MultivariateNormal(0.0, (line.cov + line.cov.T) / 2)
-                    result[:, part][:, rows] = law.logpdf(errors).reshape(len(y), -1)
-            else:
-                found = regressions.predict(views, values, Request(spread=True))
-                z = (y[:, part] - found.mean) / found.std
-                result[:, part] = np.nansum(
-                    -0.5 * (z**2 + LOG_2PI) - np.log(found.std), axis=2
-                )
+        window, result = Window(self.window.size, -1), np.zeros(y.shape[:2])
+        if self._predictive is None:
+            start = self.first_steady(window)
+            self._predictive = Predictive.of(
+                self.sample, window, start, self.learner is None, self.seed
+            )
+        for part, views, values in history.chunks(window):
+            result[:, part] = self._predictive.log_density(views, values, y[:, part])
         return result

@@ -1,0 +1,157 @@
+"""The Extremum Monte Carlo smoother that draws whole paths."""
+
+from typing import Any, ClassVar
+
+from sksignal._algorithms.engine import Engine
+from sksignal._algorithms.xmc.backward import train_sampler
+from sksignal._algorithms.xmc.engine import XMCEngine
+from sksignal._algorithms.xmc.paths import PathEngine
+from sksignal._algorithms.xmc.sample import Sample
+from sksignal._algorithms.xmc.training import Settings, Trained
+from sksignal._estimators.smoother import PathSmoother
+from sksignal._estimators.xmc_base import XMCEstimator, is_linear_gaussian
+from sksignal._utils.checks import check_choice, check_int
+from sksignal._utils.typing import Seed
+from sksignal.learners import Density, ForestDensity, MixtureNetwork
+from sksignal.models import StateSpaceModel
+from sksignal.models._process import Process
+
+
+class XMCSmoother(XMCEstimator, PathSmoother):
+    """Draws whole state paths, given a series, for a model that can only be simulated.
+
+    ``fit`` learns once the law of each state given the observations so far and the next
+    state (Moussa, 2025, "Simulation smoothing for state space models: an extremum Monte
+    Carlo approach"). ``sample`` then draws independent paths for any series, and
+    ``transform`` and ``infer`` summarise them. The state must be Markov.
+
+    Parameters
+    ----------
+    model : StateSpaceModel, optional
+        As in :class:`XMCFilter`.
+    learner : str or Density, default="auto"
+        ``"linear"`` (Gaussian), ``"chain"``, ``"network"`` (a mixture density network),
+        ``"forest"``, or any :class:`sksignal.learners.Density`. ``"auto"`` takes the
+        kind that filters the validation paths best.
+    n_draws : int, default=1000
+        The number of paths behind ``transform`` and ``infer``.
+    importance : bool, default=False
+        Whether to weight the paths by the model's own densities, and to resample them
+        in ``sample``. That corrects the learner's errors on short series; on long ones
+        the weights collapse, with a warning. ``diagnostics`` has their effective size.
+    low_memory : bool, default=False
+        Whether to hold one density at a time, fitting each anew at every call.
+    tune : int, default=0
+        The number of trials of a Bayesian search over the window and the learner's
+        settings, once for the last row and once for the others.
+    window, n_paths, n_steps, steady_state, quantiles
+        As in :class:`XMCFilter`.
+    carry_state, random_state, n_jobs, verbose
+        As in :class:`XMCFilter`.
+
+    Attributes
+    ----------
+    learner_, learner_params_, comparison_, window_, steady_state_, model_
+        As in :class:`XMCFilter`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sksignal import XMCSmoother
+    >>> from sksignal.models import StableStochasticVolatility
+    >>> model = StableStochasticVolatility(1.6, 0.98, 0.15, alpha=1.8, beta=0.0)
+    >>> smoother = XMCSmoother(learner="chain", n_paths=2000, random_state=0).fit(model)
+    >>> volatility = np.exp(smoother.sample([1.2, -7.0, 3.1], n_draws=500) / 2)
+    >>> volatility.shape
+    (500, 3, 1)
+    """
+
+    _learners: ClassVar[dict[str, type]] = {
+        "network": MixtureNetwork,
+        "forest": ForestDensity,
+    }
+    target = None
+
+    def __init__(
+        self,
+        model: StateSpaceModel | None = None,
+        *,
+        learner: Any = "auto",
+        window: int | None = None,
+        n_paths: int | None = None,
+        n_steps: int | None = None,
+        steady_state: int | str = "auto",
+        n_draws: int = 1000,
+        importance: bool = False,
+        low_memory: bool = False,
+        quantiles: Any = None,
+        tune: int = 0,
+        carry_state: bool | str = "auto",
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.model = model
+        self.learner = learner
+        self.window = window
+        self.n_paths = n_paths
+        self.n_steps = n_steps
+        self.steady_state = steady_state
+        self.n_draws = n_draws
+        self.importance = importance
+        self.low_memory = low_memory
+        self.quantiles = quantiles
+        self.tune = tune
+        self.carry_state = carry_state
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _lead(self) -> int:
+        return 0
+
+    def _adapt(self, learner: Any) -> Any:
+        if not isinstance(learner, Density):
+            raise ValueError(
+                "learner must be a name or a sksignal.learners.Density, which draws; got "
+                f"{learner!r}. XMCRegressionSmoother takes regressors."
+            )
+        return learner
+
+    def _train(
+        self, sample: Sample, settings: Settings, process: Process | None
+    ) -> tuple[Trained, Engine]:
+        n_draws = check_int("n_draws", self.n_draws, 2)
+        for name in ("importance", "low_memory"):
+            check_choice(name, getattr(self, name), (True, False))
+        if self.importance:
+            _check_densities(process, settings.learner)
+        trained, sampler = train_sampler(
+            sample, settings, is_linear_gaussian(process), not self.low_memory
+        )
+        if self.importance and not getattr(sampler, "has_density", True):
+            raise ValueError(
+                "importance=True needs the learner's density, which the chain has only "
+                "for one continuous state. Use learner='network'."
+            )
+        inner = XMCEngine.around(
+            trained.engine, trained.sample, "mean", trained.choice.name == "linear"
+        )
+        return trained, PathEngine(
+            inner, sampler, n_draws, process if self.importance else None, settings.seed
+        )
+
+
+def _check_densities(process: Process | None, learner: Any) -> None:
+    methods = ("transition", "observation")
+    if not (process and process.has_laws and all(map(process.has_density, methods))):
+        raise ValueError(
+            "importance=True needs the densities of the model's transition and "
+            "observation, and this model has no density for one of them. Set "
+            "importance=False."
+        )
+    if isinstance(learner, Density) and type(learner).logpdf is Density.logpdf:
+        raise ValueError(
+            f"importance=True needs the learner's density, and {type(learner).__name__} "
+            "has no density. Use learner='network'."
+        )
