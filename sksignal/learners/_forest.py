@@ -16,7 +16,7 @@ class Forest(Learner):
     Parameters
     ----------
     n_estimators : int, default=32
-    min_samples_leaf : int, default=8
+    min_samples_split : int, default=16
     max_features : float, default=1.0
         As in quantile-forest's ``ExtraTreesQuantileRegressor``.
     random_state : int, optional
@@ -34,12 +34,12 @@ class Forest(Learner):
         self,
         *,
         n_estimators: int = 32,
-        min_samples_leaf: int = 8,
+        min_samples_split: int = 16,
         max_features: float = 1.0,
         random_state: int | None = None,
     ) -> None:
         self.n_estimators = n_estimators
-        self.min_samples_leaf = min_samples_leaf
+        self.min_samples_split = min_samples_split
         self.max_features = max_features
         self.random_state = random_state
 
@@ -59,9 +59,10 @@ class Forest(Learner):
         )
         forest = ExtraTreesQuantileRegressor(
             self.n_estimators,
-            min_samples_leaf=self.min_samples_leaf,
+            min_samples_split=self.min_samples_split,
             max_features=self.max_features,
-            max_samples_leaf=None,
+            # It pads every leaf to the largest, which tied features can make vast.
+            max_samples_leaf=2 * self.min_samples_split,
             random_state=self.random_state or 0,
         )
         self.trees_ = Trees.of(forest.fit(self._features(X), guide))
@@ -89,7 +90,7 @@ class Forest(Learner):
 
     def _suggest(self, trial: Any) -> dict[str, Any]:
         return {
-            "min_samples_leaf": trial.suggest_int("min_samples_leaf", 2, 100, log=True),
+            "min_samples_split": trial.suggest_int("min_samples_split", 4, 300, log=True),
             "max_features": trial.suggest_float("max_features", 0.2, 1.0),
         }
 
@@ -103,7 +104,7 @@ class ForestDensity(Density):
     Parameters
     ----------
     n_estimators : int, default=12
-    min_samples_leaf : int, default=5
+    min_samples_split : int, default=10
     max_features : float, default=1.0
     random_state : int, optional
         As in :class:`Forest`.
@@ -123,12 +124,12 @@ class ForestDensity(Density):
         self,
         *,
         n_estimators: int = 12,
-        min_samples_leaf: int = 5,
+        min_samples_split: int = 10,
         max_features: float = 1.0,
         random_state: int | None = None,
     ) -> None:
         self.n_estimators = n_estimators
-        self.min_samples_leaf = min_samples_leaf
+        self.min_samples_split = min_samples_split
         self.max_features = max_features
         self.random_state = random_state
 

@@ -37,7 +37,7 @@ VOLATILITY = StochasticVolatility(0.0, 0.9, 0.5)
 WINDOWED = [
     "linear",
     "boosting",
-    Forest(n_estimators=12, min_samples_leaf=20),
+    Forest(n_estimators=12, min_samples_split=50),
     Network(hidden=(24,), epochs=4),
     Ridge(),
 ]
@@ -332,11 +332,11 @@ def test_the_chain_follows_an_observation_that_changes_with_time():
 def test_tuning_mends_a_poor_setting():
     paths = VOLATILITY.simulate(20, 300, 1)
     poor = xmc(
-        learner=Forest(n_estimators=4, min_samples_leaf=1), n_paths=1000, n_steps=16
+        learner=Forest(n_estimators=4, min_samples_split=2), n_paths=1000, n_steps=16
     )
     before = poor.fit(VOLATILITY).score(paths)
     assert poor.set_params(tune=5).fit(VOLATILITY).score(paths) > before
-    assert poor.learner_params_["min_samples_leaf"] > 1
+    assert poor.learner_params_["min_samples_split"] > 2
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -37,7 +37,7 @@ def smoother(**params):
         (TWO, "auto", 0.04),
         (ONE, "chain", 0.06),
         (TWO, SMALL, 0.2),
-        (ONE, ForestDensity(min_samples_leaf=30), 0.3),
+        (ONE, ForestDensity(min_samples_split=60), 0.3),
     ],
     ids=["one", "two", "chain", "network", "forest"],
 )

@@ -105,7 +105,8 @@ class ChainEngine(Engine):
         n_states, n_paths = draws.states.shape[2], len(draws.paths(False))
         n_moves = n_paths * (draws.n_steps if sample.invariant else 1)
         if n_states == 1:
-            n_cells = int(np.clip(2 * np.sqrt(n_moves), 30, 400))
+            # Pooled moves are many but alike; at one time, few cells are in use at all.
+            n_cells = int(np.clip((0.5 if sample.invariant else 2) * np.sqrt(n_moves), 30, 400))
         else:
             n_moves = min(n_moves, _POOLED_VECTORS)
             most = 1500 * (n_states - 1)

@@ -130,7 +130,7 @@ def backward(
 
 @fast_jit
 def draw_before(
-    chain: Transitions, t: int, p: Array, later: Array, uniforms: Array
+    chain: Transitions, t: int, p: Array, later: Array, uniforms: Array, escape: float
 ) -> tuple[Array, Array]:
     """Draw cells at row ``t - 1``, whose filtered law is ``p``, given ``later`` ones.
 
@@ -156,7 +156,7 @@ def draw_before(
     for j in np.flatnonzero(slot >= 0):
         total = 0.0
         for s, i in enumerate(sources):
-            stray = 1.0 if first[now, i] == first[now, i + 1] else ESCAPE
+            stray = 1.0 if first[now, i] == first[now, i + 1] else escape
             joint[slot[j], s] = p[i] * (joint[slot[j], s] + stray * occupancy[now, j])
             total += joint[slot[j], s]
             passed[slot[j], s] = total

@@ -35,7 +35,7 @@ def fit_spread(learner: Learner, X: Array, y: Array, seed: int) -> list[Forest]:
         size = np.abs(error).argsort().argsort() / len(error)
         guide = np.column_stack([error.argsort().argsort() / len(error), 2 * size])
         forest = Forest(
-            n_estimators=16, min_samples_leaf=50, max_features=0.5, random_state=seed
+            n_estimators=16, min_samples_split=150, max_features=0.5, random_state=seed
         )
         forests.append(forest._grow(np.column_stack([estimate, X]), error, guide))
     return forests

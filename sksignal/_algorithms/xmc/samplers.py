@@ -15,7 +15,7 @@ from sksignal._algorithms.xmc.chain import ChainEngine
 from sksignal._algorithms.xmc.densities import Densities
 from sksignal._algorithms.xmc.design import Group
 from sksignal._algorithms.xmc.linear import LinearRegressions
-from sksignal._algorithms.xmc.passes import draw_before
+from sksignal._algorithms.xmc.passes import ESCAPE, draw_before
 from sksignal._algorithms.xmc.windowed import History
 from sksignal._algorithms.xmc.windows import Views, Window
 from sksignal._utils.memory import check_memory
@@ -153,6 +153,10 @@ class ChainSampler:
         )
         chain = self.engine.chain(rows.stop)
         filtered = chain.filter(carry, rows)[1]
+        escape = float(ESCAPE)
+        if density:  # Weights can mend only what is drawn, so every cell gets a chance.
+            escape, occupancy = 0.01, chain.transitions.occupancy
+            filtered += escape * occupancy[np.arange(rows.start, rows.stop).clip(max=len(occupancy) - 1)]
         passed = filtered[-1].cumsum(dtype=float)
         cells = np.searchsorted(passed, rng.random(n) * passed[-1])
         chances = filtered[-1, cells] / passed[-1]
@@ -160,8 +164,7 @@ class ChainSampler:
             if i + 1 < len(rows):
                 t = rows.start + i + 1
                 cells, chances = draw_before(
-                    chain.transitions, t, filtered[i], cells, rng.random(n)
-                )
+                    chain.transitions, t, filtered[i], cells, rng.random(n), escape)
             if self.has_density:
                 x, log_density = self._within_bins(cells, rng)
                 yield x[:, None], np.log(chances) + log_density if density else 0.0
