@@ -4,12 +4,14 @@ from sksignal import datasets, distributions, families, learners, models, plotti
 from sksignal._algorithms.score.theory import Stability
 from sksignal._estimation.estimate import estimate
 from sksignal._estimation.result import Estimation
+from sksignal._estimators.bootstrap import Bootstrap, bootstrap
 from sksignal._estimators.kalman import KalmanFilter, KalmanSmoother
 from sksignal._estimators.particle import ParticleFilter, ParticleSmoother
 from sksignal._estimators.presmoothed import (
     EnsembleKalmanFilter,
     PresmoothedParticleFilter,
 )
+from sksignal._estimators.residuals import Residuals, check_residuals
 from sksignal._estimators.score import ExplicitScoreFilter, ImplicitScoreFilter
 from sksignal._estimators.stream import Stream
 from sksignal._estimators.xmc import XMCFilter, XMCRegressionSmoother
@@ -20,6 +22,7 @@ from sksignal.models import Free, Paths, StateSpaceModel
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bootstrap",
     "EnsembleKalmanFilter",
     "Estimation",
     "ExplicitScoreFilter",
@@ -33,12 +36,15 @@ __all__ = [
     "Paths",
     "Posterior",
     "PresmoothedParticleFilter",
+    "Residuals",
     "Stability",
     "StateSpaceModel",
     "Stream",
     "XMCFilter",
     "XMCRegressionSmoother",
     "XMCSmoother",
+    "bootstrap",
+    "check_residuals",
     "datasets",
     "distributions",
     "estimate",

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -21,8 +21,8 @@ class Request(NamedTuple):
     of : {"states", "observations"}
         The states, or a fresh draw of each row's observations.
     horizon : int
-        Row ``t`` uses the rows up to ``t - horizon``. The first ``horizon`` rows of a
-        pass may be wrong unless it begins the series: the caller overlaps passes.
+        Row ``t`` uses the rows up to ``t - horizon``. The first ``horizon - 1`` rows
+        of a pass may be wrong unless it begins the series: the caller overlaps passes.
     point : bool
         Only the point estimate is needed, which need not be the mean.
     spread : bool
@@ -96,6 +96,9 @@ class Result:
 
 class Engine(ABC):
     """A method prepared for one model. A pass changes neither it nor the carry."""
+
+    #: Whether the diagnostics hold standardised innovations, which are Gaussian.
+    exact_innovations: ClassVar[bool] = False
 
     @abstractmethod
     def run(self, carry: Any, rows: Rows, request: Request) -> Result:

@@ -1,25 +1,104 @@
-"""The entry point of estimation."""
+"""The entry point of estimation, and the choice of its route."""
 
+from collections.abc import Callable
 from copy import deepcopy
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
-from sksignal._algorithms.kalman.engine import log_likelihood
-from sksignal._estimation.optimise import maximise
-from sksignal._estimation.parameters import ParameterMap
-from sksignal._estimation.result import Estimation, combine, tabulate
+from sksignal._algorithms.kalman.laplace import has_gaussian_state
+from sksignal._algorithms.particle.presmoothed import has_additive_noise
+from sksignal._estimation.likelihood import by_kalman, by_laplace, by_particles
+from sksignal._estimation.moments import by_moments
+from sksignal._estimation.problem import Options, Problem
+from sksignal._estimation.result import Estimation, combine
+from sksignal._estimation.volatility import by_quasi_likelihood, in_closed_form
 from sksignal._series.panel import Panel, read_panel
 from sksignal._series.schema import Schema
-from sksignal._utils.checks import check_choice
-from sksignal.models import StateSpaceModel
+from sksignal._utils.checks import check_choice, check_int
+from sksignal._utils.random import make_seed
+from sksignal._utils.typing import Array, Seed
+from sksignal.models import (
+    MultivariateStochasticVolatility,
+    StateSpaceModel,
+    StochasticVolatility,
+)
 from sksignal.models._process import Process
 from sksignal.models._rows import Rows
 from sksignal.models._system import nonlinear_part
 
 
-def estimate(model: StateSpaceModel, X: Any, method: str = "auto") -> Estimation:
-    """Estimate a linear Gaussian model's free parameters by maximum likelihood.
+class Route(NamedTuple):
+    """A way to estimate, the test of whether it applies, and that test in words."""
+
+    run: Callable[[Problem], Estimation]
+    applies: Callable[[Process], bool]
+    needs: str
+
+
+def _is_continuous(process: Process) -> bool:
+    x, rng = np.repeat(process.example, 20, axis=0), np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        draws = process.transition(x, process.example_step()).sample(rng, len(x))
+    return not (
+        (draws == draws.round()).all(axis=0) & (np.ptp(draws, axis=0) > 0)
+    ).any() and bool((draws != draws.round()).any())
+
+
+def _has_density(process: Process) -> bool:
+    return process.has_laws and process.has_density("observation")
+
+
+#: In order of preference.
+ROUTES = {
+    "kalman": Route(
+        by_kalman, lambda p: not nonlinear_part(p), "a linear Gaussian model"
+    ),
+    "closed_form": Route(
+        in_closed_form,
+        lambda p: type(p.model) is MultivariateStochasticVolatility,
+        "MultivariateStochasticVolatility",
+    ),
+    "presmoothed": Route(
+        partial(by_particles, method="presmoothed"),
+        lambda p: p.has_laws and has_additive_noise(p) and _is_continuous(p),
+        "a continuous state, observed with additive Gaussian noise",
+    ),
+    "laplace": Route(
+        by_laplace,
+        lambda p: _has_density(p) and has_gaussian_state(p),
+        "a linear Gaussian state and an observation density",
+    ),
+    "particle": Route(
+        partial(by_particles, method="particle"),
+        lambda p: _has_density(p) and _is_continuous(p),
+        "a continuous state and an observation density",
+    ),
+    "moments": Route(by_moments, lambda p: True, ""),
+    "quasi": Route(
+        by_quasi_likelihood,
+        lambda p: (
+            type(p.model) in (StochasticVolatility, MultivariateStochasticVolatility)
+        ),
+        "a stochastic volatility model with Gaussian noise",
+    ),
+}
+
+
+def estimate(
+    model: StateSpaceModel,
+    X: Any,
+    method: str = "auto",
+    *,
+    n_simulations: int | None = None,
+    statistics: Callable[[Array], Any] | None = None,
+    random_state: Seed = 0,
+    verbose: int = 0,
+) -> Estimation:
+    """Estimate a model's free parameters.
 
     Parameters
     ----------
@@ -28,8 +107,30 @@ def estimate(model: StateSpaceModel, X: Any, method: str = "auto") -> Estimation
         estimated. It is left unchanged.
     X : array-like of shape (n_steps, n_columns)
         A series, or many that share the parameters.
-    method : {"auto", "kalman"}, default="auto"
-        The route.
+    method : str, default="auto"
+        ``"auto"`` takes the first of these that the model's laws allow.
+
+        - ``"kalman"``: the exact likelihood of a linear Gaussian model.
+        - ``"closed_form"``: moments, for ``MultivariateStochasticVolatility``.
+        - ``"presmoothed"``: the pre-smoothed particle filter's likelihood, for
+          additive Gaussian observation noise.
+        - ``"laplace"``: importance sampling around the Laplace approximation, for a
+          linear Gaussian state under any observation density.
+        - ``"particle"``: a continuous particle filter's likelihood, for any
+          observation density.
+        - ``"moments"``: simulated moments, for anything that can be simulated.
+        - ``"quasi"``: the Kalman filter on log squared returns, for volatility models.
+    n_simulations : int, optional
+        The number of particles (2,048), importance draws (200) or simulated data sets.
+        More of them lower the Monte Carlo error.
+    statistics : callable, optional
+        For ``"moments"``, which it implies: maps a series (n_steps, n_columns) to a
+        vector, such as the estimates of a simpler model. The default statistics stand
+        heavy tails.
+    random_state : int, Generator or None, default=0
+        The seed of the common random numbers.
+    verbose : int, default=0
+        If positive, show a count of the evaluations.
 
     Returns
     -------
@@ -45,8 +146,18 @@ def estimate(model: StateSpaceModel, X: Any, method: str = "auto") -> Estimation
     (122.88, -633.4646)
     """
     check_model(model)
-    check_choice("method", method, ("auto", "kalman"))
-    return estimate_panel(model, read_panel(X, Schema.of(model, type(model).__name__)))
+    check_choice("method", method, ("auto", *ROUTES))
+    if statistics is not None:
+        if not callable(statistics) or method not in ("auto", "moments"):
+            raise ValueError(
+                "statistics must be a function, and goes with method='moments'."
+            )
+        method = "moments"
+    n = None if n_simulations is None else check_int("n_simulations", n_simulations, 2)
+    panel = read_panel(X, Schema.of(model, type(model).__name__))
+    return estimate_panel(
+        model, panel, verbose, method, Options(n, statistics, make_seed(random_state))
+    )
 
 
 def check_model(model: Any) -> None:
@@ -58,87 +169,65 @@ def check_model(model: Any) -> None:
         )
 
 
-def estimate_panel(model: StateSpaceModel, panel: Panel) -> Estimation:
-    """Estimate one model on all the series of ``panel``."""
+def estimate_panel(
+    model: StateSpaceModel,
+    panel: Panel,
+    verbose: int,
+    method: str = "auto",
+    options: Options | None = None,
+) -> Estimation:
+    """Estimate one model on all the series of ``panel``, and warn of any doubt."""
+    panel.check_observed()
     series = [one.rows(model.time_unit) for one in panel.series]
-    if model._free_names():
-        panel.check_observed()
-    n_columns = len(panel.observed)
-    separate = n_columns > 1 and model._free_names() and model._by_column(n_columns)
-    if separate:
-        result = _estimate_by_column(model, separate, series)
-    else:
-        result = _estimate(model, series, panel)
+    with tqdm(desc="Estimating", unit=" evaluations", disable=not verbose) as progress:
+        options = replace(options or Options(), tick=progress.update)
+        result = estimate_rows(model, series, method, options, panel)
     result._warn()
     return result
 
 
-def _estimate(
-    model: StateSpaceModel, series: list[Rows], panel: Panel | None = None
+def estimate_rows(
+    model: StateSpaceModel,
+    series: list[Rows],
+    method: str,
+    options: Options,
+    panel: Panel | None = None,
 ) -> Estimation:
-    parameters = ParameterMap(model, np.vstack([rows.values for rows in series]))
-    process = Process(parameters.build(np.zeros(len(parameters))))
-    if (n_columns := series[0].values.shape[1]) != process.n_observations:
-        raise ValueError(
-            f"X has {n_columns} observed columns, but {process.name} observes "
-            f"{process.n_observations}."
-        )
+    """Estimate by ``method``; ``panel`` labels any value that the model cannot give."""
+    n_columns = series[0].values.shape[1]
+    if (
+        n_columns > 1
+        and model._free_names()
+        and (columns := model._by_column(n_columns))
+    ):
+        # Many small searches, at a cost linear in the columns, replace one large one.
+        parts = [
+            estimate_rows(
+                column,
+                [Rows(r.values[:, [j]].copy(), 0, r.dt) for r in series],
+                method,
+                options,
+            )
+            for j, column in enumerate(columns)
+        ]
+        values = {
+            name: np.array([getattr(p.model, name) for p in parts])
+            for name in model._free_names()
+        }
+        return combine(parts, deepcopy(model).set_params(**values))
+    problem = Problem(model, series, options)
+    process = problem.process
     if panel is not None:
         panel.check_support(process.supports)
-    if part := nonlinear_part(process):
+    if method == "auto":
+        method = next(name for name, route in ROUTES.items() if route.applies(process))
+        if method == "closed_form" and any(
+            getattr(model, name) is not None for name in model._free_names()
+        ):
+            method = "quasi"
+    elif not ROUTES[method].applies(process):
         raise ValueError(
-            f"Only linear Gaussian models can be estimated, and {process.name}.{part}() "
-            "does not declare one. Give all its parameters values."
+            f"method={method!r} needs {ROUTES[method].needs}, which {process.name} does "
+            "not declare. Use method='auto'."
         )
-    if process.diffuse.all() and process.time_invariant:
-        series = [_without_leading_gap(rows) for rows in series]
-    _check_enough(process, series, len(parameters))
-
-    found = maximise(
-        lambda u: log_likelihood(process.at(parameters.build(u)), series),
-        parameters.bounded,
-    )
-    return Estimation(
-        deepcopy(parameters.build(found.u)),
-        found.value,
-        found.converged,
-        "kalman",
-        _count_rows(series),
-        tabulate(parameters, found),
-    )
-
-
-def _without_leading_gap(rows: Rows) -> Rows:
-    """Drop the rows that only rescale a flat law, and the likelihood with it."""
-    rest = rows[int(rows.observed.argmax()) :]
-    return Rows(rest.values, 0, rest.dt, rest.exog)
-
-
-def _count_rows(series: list[Rows]) -> int:
-    return int(sum(rows.observed.sum() for rows in series))
-
-
-def _check_enough(process: Process, series: list[Rows], n_free: int) -> None:
-    n_diffuse = int(process.diffuse.sum())
-    cells = sum(max((~np.isnan(r.values)).sum() - n_diffuse, 0) for r in series)
-    if cells < n_free:
-        raise ValueError(
-            f"Too few rows: {_count_rows(series)} sample(s) cannot determine {n_free} "
-            f"free parameters and {n_diffuse} diffuse states. Pass a longer series, or "
-            "give parameters values."
-        )
-
-
-def _estimate_by_column(
-    model: StateSpaceModel, columns: list[StateSpaceModel], series: list[Rows]
-) -> Estimation:
-    """Run many small searches, whose cost is linear in the columns, for one large."""
-    parts = [
-        _estimate(column, [Rows(r.values[:, [j]].copy(), 0, r.dt) for r in series])
-        for j, column in enumerate(columns)
-    ]
-    values = {
-        name: np.array([getattr(part.model, name) for part in parts])
-        for name in model._free_names()
-    }
-    return combine(parts, deepcopy(model).set_params(**values))
+    return ROUTES[method].run(problem)

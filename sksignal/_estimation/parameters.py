@@ -155,7 +155,9 @@ class ParameterMap(Generic[Owner]):
 
     def standard_errors(self, u: Array, cov: Array) -> Array:
         """Carry a covariance of ``u`` over to the values, by the delta method."""
-        root = np.zeros_like(cov) if not len(cov) else covariance_root(cov)
+        if not cov.any():
+            return np.zeros(len(u))
+        root = covariance_root(cov)
         slopes = [
             self.natural(u + 1e-4 * r) - self.natural(u - 1e-4 * r) for r in root.T
         ]

@@ -28,8 +28,11 @@ def tabulate(parameters: ParameterMap[Any], found: Maximum) -> pd.DataFrame:
     columns = {
         "estimate": parameters.natural(found.u),
         "standard error": np.where(remarks == "", errors, np.nan),
-        "remark": remarks,
     }
+    if found.noise_cov is not None:
+        noise = parameters.standard_errors(found.u, found.noise_cov)
+        columns["Monte Carlo error"] = np.where(remarks == "", noise, np.nan)
+    columns["remark"] = remarks
     return pd.DataFrame(columns, index=parameters.labels)
 
 
@@ -41,8 +44,8 @@ class Estimation:
     ----------
     model : StateSpaceModel
         The model with the estimates in place of its free parameters.
-    log_likelihood : float
-        At the estimates.
+    log_likelihood : float or None
+        At the estimates; None where the method is one of moments.
     converged : bool
         Whether the search ended at a maximum.
     method : str
@@ -62,11 +65,12 @@ class Estimation:
     """
 
     model: Any
-    log_likelihood: float
+    log_likelihood: float | None
     converged: bool
     method: str
     n_rows: int
     _table: pd.DataFrame
+    _note: str = ""
 
     @property
     def parameters(self) -> pd.Series:
@@ -79,28 +83,44 @@ class Estimation:
         return self._table["standard error"]
 
     @property
+    def monte_carlo_errors(self) -> pd.Series:
+        """How far another seed would move each estimate; 0 where none is used."""
+        return self._table.get("Monte Carlo error", 0 * self.parameters)
+
+    def _criterion(self, penalty: float) -> float:
+        if self.log_likelihood is None:
+            raise ValueError(
+                f"method={self.method!r} has no likelihood. Compare models by "
+                "XMCFilter's score."
+            )
+        return float(penalty * len(self._table) - 2 * self.log_likelihood)
+
+    @property
     def aic(self) -> float:
         """Akaike's information criterion; lower is better."""
-        return 2 * len(self._table) - 2 * self.log_likelihood
+        return self._criterion(2)
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion; lower is better."""
-        return float(len(self._table) * np.log(self.n_rows) - 2 * self.log_likelihood)
+        return self._criterion(np.log(self.n_rows))
 
     def summary(self) -> str:
         """Return the estimates, their errors and the measures of fit as a table."""
         table = self._table.loc[:, (self._table != "").any()]
         lines = [
             f"{type(self.model).__name__}: {self.n_rows} rows, method {self.method!r}",
-            table.to_string(float_format="{:.6g}".format, na_rep="-")
+            table.to_string(float_format="{:.6g}".format, na_rep="-", max_rows=80)
             if len(table)
             else "no free parameters",
-            f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   "
-            f"BIC {self.bic:.2f}",
-            "converged" if self.converged else "did NOT converge",
         ]
-        return _Text("\n".join(lines))
+        if self.log_likelihood is not None:
+            lines.append(
+                f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC "
+                f"{self.bic:.2f}"
+            )
+        lines += [self._note, "converged" if self.converged else "did NOT converge"]
+        return _Text("\n".join(filter(None, lines)))
 
     def __repr__(self) -> str:
         return f"<Estimation of {self.model!r}>"
@@ -123,9 +143,10 @@ class Estimation:
 def combine(parts: list[Estimation], model: Any) -> Estimation:
     """Return as one the estimations of columns that share nothing."""
     tables = [part._table.add_suffix(f"[{j}]", axis=0) for j, part in enumerate(parts)]
+    values = [part.log_likelihood for part in parts if part.log_likelihood is not None]
     return Estimation(
         model,
-        sum(part.log_likelihood for part in parts),
+        sum(values) if values else None,
         all(part.converged for part in parts),
         parts[0].method,
         max(part.n_rows for part in parts),

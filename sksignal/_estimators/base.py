@@ -163,7 +163,9 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
         if panel is not None:
             attributes["estimation_"] = None
             if model._free_names():
-                attributes["estimation_"] = estimation = estimate_panel(model, panel)
+                attributes["estimation_"] = estimation = estimate_panel(
+                    model, panel, getattr(self, "verbose", 0)
+                )
                 model = deepcopy(estimation.model)
         process = Process(model)
         if panel is not None:

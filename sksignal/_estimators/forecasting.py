@@ -43,9 +43,7 @@ def forecast(
         ).index
     panel = Panel([one.series for one in passes], None, past.observed, whole)
     compute = partial(_run, runner.engine, passes)
-    columns = runner.schema.observed or [
-        f"y{label}" if past.labels is None else label for label in past.observed
-    ]
+    columns = runner.observation_names(past)
     return Forecast(
         Posterior(compute, Request("states"), panel, runner.state_names),
         Posterior(compute, Request("observations"), panel, columns),

@@ -143,6 +143,15 @@ class Runner:
             for one, result in zip(passes, results, strict=True)
         ]
 
+    def observation_names(self, panel: Panel) -> list[Any]:
+        """Return the labels of the observed columns."""
+        unlabelled = panel.labels is None and all(
+            isinstance(c, int) for c in panel.observed
+        )
+        return list(self.schema.observed) or [
+            f"y{c}" if unlabelled else c for c in panel.observed
+        ]
+
     def finish(self, one: Pass, horizon: int | None = None) -> Position:
         """Return the position after a pass."""
         rows, carry, times = one.rows, one.origin.carry, one.series.times

@@ -12,10 +12,11 @@ from tqdm import tqdm
 
 @dataclass(frozen=True)
 class Workers:
-    """How tasks are run. Threads are preferred: the heavy work releases the GIL."""
+    """How tasks are run. Threads suit the many that release the GIL."""
 
     n_jobs: int | None = None
     verbose: int = 0
+    prefer: str = "threads"
 
     def map(
         self,
@@ -28,7 +29,7 @@ class Workers:
         if total == 1 or effective_n_jobs(self.n_jobs) == 1:
             results: Iterable[Any] = (function(*task) for task in tasks)
         else:
-            run = Parallel(self.n_jobs, prefer="threads", return_as="generator")
+            run = Parallel(self.n_jobs, prefer=self.prefer, return_as="generator")
             results = run(delayed(function)(*task) for task in tasks)
         return tqdm(results, desc=label, total=total) if self.verbose else results
 

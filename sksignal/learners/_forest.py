@@ -90,7 +90,9 @@ class Forest(Learner):
 
     def _suggest(self, trial: Any) -> dict[str, Any]:
         return {
-            "min_samples_split": trial.suggest_int("min_samples_split", 4, 300, log=True),
+            "min_samples_split": trial.suggest_int(
+                "min_samples_split", 4, 300, log=True
+            ),
             "max_features": trial.suggest_float("max_features", 0.2, 1.0),
         }
 

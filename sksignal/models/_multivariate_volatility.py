@@ -13,6 +13,7 @@ from sksignal.distributions._base import REAL
 from sksignal.distributions._structure import Affine
 from sksignal.models._base import StateSpaceModel
 from sksignal.models._linear import stationary_moments
+from sksignal.models._log_squares import moment_estimates
 from sksignal.models._rows import Step
 
 
@@ -96,6 +97,17 @@ class MultivariateStochasticVolatility(StateSpaceModel):
 
     def observation(self, x: Array, step: Step) -> Law:
         return MultivariateNormal(0.0, self._correlation(), scale=np.exp(0.5 * x))
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        return moment_estimates(values, self.persistence)
+
+    def _domain(self, name: str) -> Domain | None:
+        start: Any = getattr(self.persistence, "start", self.persistence)
+        return (
+            REAL
+            if name == "persistence" and np.ndim(start) == 2
+            else super()._domain(name)
+        )
 
     def _label_states(self, n_states: int, columns: Sequence[str]) -> list[str]:
         if self.state_names is not None:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from sksignal._utils.errors import RowError
+from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
-from sksignal.models._diffuse import StandIn
+from sksignal.models._diffuse import StandIn, noise_scale
 from sksignal.models._process import Process
 from sksignal.models._rows import Rows
 
@@ -14,7 +15,7 @@ def draw_initial(
 ) -> Array:
     """Draw ``n`` first states, with ``wide`` in place of a diffuse law."""
     x = process.initial()[0].sample(rng, n)
-    if wide.std.any():
+    if process.diffuse.any():
         x = x + wide.centre + wide.std * rng.standard_normal(x.shape)
     return x
 
@@ -26,15 +27,38 @@ def draw_paths(
     states = np.empty((len(rows), n, process.n_states))
     observations = np.empty((len(rows), n, process.n_observations))
     x = draw_initial(process, wide, rng, n)
-    for i in range(len(rows)):
-        step = rows.step(i)
-        with np.errstate(all="ignore"):
+    # With few paths, one call for all rows saves most of the time.
+    at_once = n <= 1000 and not process.reads["observation"]
+    with np.errstate(all="ignore"):
+        for i in range(len(rows)):
+            step = rows.step(i)
             if i:
                 x = process.transition(x, step).sample(rng, n)
             states[i] = check_draws(process, x, "states", rows.start + i)
-            y = process.observation(x, step).sample(rng, n)
-        observations[i] = check_draws(process, y, "observations", rows.start + i)
+            if not at_once:
+                observations[i] = process.observation(x, step).sample(rng, n)
+        if at_once:
+            flat = states.reshape(-1, process.n_states)
+            y = process.observation(flat, step).sample(rng, len(flat))
+            observations[:] = y.reshape(observations.shape)
+    first = int((~np.isfinite(observations)).any(axis=(1, 2)).argmax())
+    check_draws(process, observations[first], "observations", rows.start + first)
     return states, observations
+
+
+def simulate_like(process: Process, rows: Rows, n: int, seed: int) -> Array:
+    """Draw observations (n, n_steps, p) with the clock, start and gaps of ``rows``."""
+    if process.simulates_itself:
+        inputs = {} if rows.exog is None else {"exog": rows.exog}
+        y = process.model.simulate(len(rows), n, seed, **inputs).observations
+    else:
+        centre = np.zeros(process.n_states)
+        if process.diffuse.any():
+            centre = noise_scale(process, rows)[0]
+        y = draw_paths(process, rows, StandIn(centre, 0 * centre), make_rng(seed), n)[
+            1
+        ].swapaxes(0, 1)
+    return np.ascontiguousarray(np.where(np.isnan(rows.values), np.nan, y), dtype=float)
 
 
 def check_draws(process: Process, draws: Array, what: str, t: int) -> Array:

@@ -27,20 +27,22 @@ from sksignal.models._system import (
 _METHODS = ("transition", "observation")
 
 
-def log_likelihood(process: Process, series: list[Rows]) -> float:
-    """Return that of whole series, under a process known to be linear and Gaussian."""
+def log_densities(process: Process, series: list[Rows]) -> Array:
+    """Return those of whole series, under a process known to be linear and Gaussian."""
     start = gaussian_start(process)
     assert start is not None
-    state, system, total = State.initial(start), None, 0.0
+    state, system, parts = State.initial(start), None, []
     for rows in series:
         if system is None or not all(is_constant(process, m, rows) for m in _METHODS):
             system = System(*(matrices(process, method, rows) for method in _METHODS))
-        total += kalman_filter(system, state, rows, likelihood=True).log_density.sum()
-    return float(total)
+        parts.append(kalman_filter(system, state, rows, likelihood=True).log_density)
+    return np.concatenate(parts)
 
 
 class KalmanEngine(Engine):
     """Filters exactly. The carry is the last filtered ``State``."""
+
+    exact_innovations = True
 
     def __init__(self, process: Process) -> None:
         process.require_laws("A Kalman method")

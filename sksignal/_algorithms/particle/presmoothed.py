@@ -113,6 +113,20 @@ class SmoothResampler(SwarmEngine):
         return Swarm.even(np.ascontiguousarray(x.T))
 
 
+class ContinuousEngine(SmoothResampler):
+    """The bootstrap filter with continuous resampling, for any observation density."""
+
+    def update(
+        self, swarm: Swarm | None, y: Array, step: Step, rng: np.random.Generator
+    ) -> Update:
+        swarm = self.draw(swarm, step, rng)
+        log_weights = swarm.log_weights + self.process.observation(
+            swarm.x, step
+        ).logpdf(y)
+        weighted, log_density = Swarm.weighted(swarm.x, log_weights, step._t)
+        return Update(self.settle(weighted, rng), log_density, (weighted.size,))
+
+
 @dataclass
 class PresmoothedEngine(SmoothResampler):
     """Updates a shrunk kernel estimate of the predicted law in closed form.

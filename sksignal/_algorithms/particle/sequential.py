@@ -153,10 +153,10 @@ class SwarmEngine(Engine):
         if swarm.waiting:
             summaries.unknown(i, np.ones(self.process.n_observations, dtype=bool))
 
-    def log_likelihood(self, rows: Rows) -> float:
-        """Return that of a whole series, and nothing else."""
+    def log_densities(self, rows: Rows) -> Array:
+        """Return those of a whole series' rows, and nothing else."""
         with np.errstate(all="ignore"):
-            return float(sum(update.log_density for update in self.updates(None, rows)))
+            return np.array([update.log_density for update in self.updates(None, rows)])
 
 
 class Log:

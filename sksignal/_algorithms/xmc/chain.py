@@ -106,7 +106,9 @@ class ChainEngine(Engine):
         n_moves = n_paths * (draws.n_steps if sample.invariant else 1)
         if n_states == 1:
             # Pooled moves are many but alike; at one time, few cells are in use at all.
-            n_cells = int(np.clip((0.5 if sample.invariant else 2) * np.sqrt(n_moves), 30, 400))
+            n_cells = int(
+                np.clip((0.5 if sample.invariant else 2) * np.sqrt(n_moves), 30, 400)
+            )
         else:
             n_moves = min(n_moves, _POOLED_VECTORS)
             most = 1500 * (n_states - 1)

@@ -156,7 +156,12 @@ class ChainSampler:
         escape = float(ESCAPE)
         if density:  # Weights can mend only what is drawn, so every cell gets a chance.
             escape, occupancy = 0.01, chain.transitions.occupancy
-            filtered += escape * occupancy[np.arange(rows.start, rows.stop).clip(max=len(occupancy) - 1)]
+            filtered += (
+                escape
+                * occupancy[
+                    np.arange(rows.start, rows.stop).clip(max=len(occupancy) - 1)
+                ]
+            )
         passed = filtered[-1].cumsum(dtype=float)
         cells = np.searchsorted(passed, rng.random(n) * passed[-1])
         chances = filtered[-1, cells] / passed[-1]
@@ -164,7 +169,8 @@ class ChainSampler:
             if i + 1 < len(rows):
                 t = rows.start + i + 1
                 cells, chances = draw_before(
-                    chain.transitions, t, filtered[i], cells, rng.random(n), escape)
+                    chain.transitions, t, filtered[i], cells, rng.random(n), escape
+                )
             if self.has_density:
                 x, log_density = self._within_bins(cells, rng)
                 yield x[:, None], np.log(chances) + log_density if density else 0.0

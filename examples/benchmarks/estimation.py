@@ -1,0 +1,145 @@
+"""Estimation from default starts, on real series and in repeated simulation."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from examples.benchmarks.measure import real_series, timed
+from sksignal import XMCFilter, estimate
+from sksignal.models import (
+    CEV,
+    LocalLevel,
+    MultivariateStochasticVolatility,
+    NeoclassicalGrowth,
+    StableStochasticVolatility,
+    StochasticVolatility,
+)
+
+
+def listed(values, digits=2):
+    return ", ".join(f"{value:.{digits}f}" for value in values)
+
+
+def with_data(name):
+    """Give a study the file's frame, shortened when quick, or skip it without the file."""
+
+    def wrap(study):
+        def run(quick):
+            warnings.simplefilter("ignore" if quick else "default")
+            frame = real_series(name)
+            yield from (
+                ["the data are absent"]
+                if frame is None
+                else study(frame[: 40 if quick else None], quick)
+            )
+
+        run.__name__, run.__doc__ = study.__name__, study.__doc__
+        return run
+
+    return wrap
+
+
+@with_data("nibor.csv")
+def nibor(y, quick):
+    """CEV on NIBOR; the paper's errors of the logs are 0.39, 0.40, 0.18, 0.11, 0.10."""
+    estimate(CEV(5.0, 2.0, 0.2, 1.6, 0.02), y[:5])
+    result, seconds, _ = timed(estimate, CEV(), y, n_simulations=64 if quick else None)
+    errors = result.standard_errors / result.parameters
+    gaps = (np.log(result.parameters) - [1.568, 0.815, -1.641, 0.509, -3.749]) / errors
+    yield f"{seconds:.0f} s, converged {result.converged}; errors of the logs {listed(errors)}"
+    yield f"from the exact maximum, in those errors: {listed(gaps)}"
+
+
+@with_data("gbp_usd.csv")
+def pound(y, quick):
+    """Stochastic volatility on the pound."""
+    result, seconds, _ = timed(estimate, StochasticVolatility(), y - y.mean())
+    gaps = (result.parameters - [-0.919, 0.9741, 0.1715]) / result.standard_errors
+    yield f"{seconds:.1f} s; from the exact maximum, in standard errors: {listed(gaps)}"
+
+
+@with_data("tesla.csv")
+def tesla(prices, quick):
+    """Stable volatility on Tesla: the paper has 1.632, 0.989, 0.140, 1.819, -0.050."""
+    y = 100 * np.log(prices).diff().dropna()
+    result, seconds, _ = timed(
+        estimate,
+        StableStochasticVolatility(),
+        y - y.mean(),
+        n_simulations=5 if quick else None,
+    )
+    yield f"{seconds:.0f} s: {listed(result.parameters, 3)}, with errors {listed(result.standard_errors, 3)}"
+
+
+@with_data("stocks.csv")
+def stocks(prices, quick):
+    """64 FTSE stocks: estimate, then filter two log variances."""
+    y = 100 * np.log(prices).diff()[1:]
+    y = y[["AZN.L", "HSBA.L"]] if quick else y
+    targets = ["AZN.L_log_variance", "HSBA.L_log_variance"]
+    xmc = XMCFilter(
+        MultivariateStochasticVolatility(),
+        target=targets,
+        n_paths=200 if quick else None,
+        random_state=0,
+    )
+    x, seconds, _ = timed(xmc.fit_transform, y)
+    proxy = np.log((y[["AZN.L", "HSBA.L"]] ** 2).ewm(span=30).mean().clip(1e-9))
+    agreement = proxy.corrwith(pd.DataFrame(x, y.index, proxy.columns))
+    yield f"{seconds:.0f} s by {xmc.learner_}; correlation with the log of a moving variance {listed(agreement)}"
+
+
+def coverage(model, truth, n_steps, n_series, width, **options):
+    warnings.simplefilter("ignore")
+    results = [
+        estimate(model(), y, **options)
+        for y in model(*truth).simulate(n_steps, n_series, 0).observations
+    ]
+    inside = np.mean(
+        [np.abs(r.parameters - truth) < width * r.standard_errors for r in results],
+        axis=0,
+    )
+    noise = np.nanmedian(
+        [r.monte_carlo_errors / r.standard_errors for r in results], axis=0
+    )
+    return (
+        f"{model.__name__}, {n_series} series of {n_steps} rows: the truth within {width} errors in "
+        f"{listed(inside)}; Monte Carlo over statistical error {listed(noise)}"
+    )
+
+
+def intervals(quick):
+    """How often 95% intervals cover."""
+    yield coverage(LocalLevel, [0.5, 1.0], 200, 2 if quick else 200, 1.96)
+    yield coverage(
+        StochasticVolatility,
+        [0.0, 0.95, 0.25],
+        50 if quick else 1000,
+        1 if quick else 100,
+        1.96,
+    )
+
+
+def recovery(quick):
+    """Table 5 of Kleppe and Skaug, and the stable model, on simulated series."""
+    options = {"n_simulations": 32} if quick else {}
+    yield coverage(
+        NeoclassicalGrowth,
+        [0.8808, 0.1, 0.1],
+        12 if quick else 250,
+        1 if quick else 8,
+        2,
+        **options,
+    )
+    yield coverage(
+        StableStochasticVolatility,
+        [1.6, 0.97, 0.25, 1.8, 0.0],
+        40 if quick else 2000,
+        1 if quick else 8,
+        2,
+        **options,
+    )
+
+
+STUDIES = [nibor, pound, tesla, stocks, intervals, recovery]

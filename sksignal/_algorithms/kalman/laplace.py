@@ -1,0 +1,209 @@
+"""A linear Gaussian state under any observation density, by a Gaussian stand-in.
+
+The stand-in matches the mode and the curvature of the smoothing law, and importance
+weights correct it (Durbin and Koopman, 1997, "Monte Carlo maximum likelihood estimation
+for non-Gaussian state space models"). Unlike particles, it stands many states.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from sksignal._algorithms.kalman.backward import Smoother
+from sksignal._algorithms.kalman.forward import State, System, kalman_filter
+from sksignal._utils.linalg import LOG_2PI
+from sksignal._utils.typing import Array
+from sksignal.families._location import noise_start
+from sksignal.models._diffuse import noise_scale
+from sksignal.models._process import Process
+from sksignal.models._rows import Rows
+from sksignal.models._system import gaussian_start, is_linear, matrices, stacked
+
+_MOST_STEPS = 100
+
+
+def has_gaussian_state(process: Process) -> bool:
+    """Tell whether the state is linear and Gaussian, whatever is observed of it."""
+    return is_linear(process, "transition") and gaussian_start(process) is not None
+
+
+@dataclass
+class Signal:
+    """The part of the state that the observations see, and their density given it.
+
+    That is the whole state, unless the model offers ``_signal`` and ``_family``.
+
+    Attributes
+    ----------
+    unit : ndarray of shape (k,)
+        The size of each component's noise, which scales numerical derivatives.
+    """
+
+    process: Process
+    rows: Rows
+    unit: Array
+
+    def __post_init__(self) -> None:
+        model, m = self.process.model, self.process.n_states
+        self.declared = hasattr(model, "_signal")
+        self.loads = model._signal(self.rows) if self.declared else np.eye(m)[None]  # type: ignore[attr-defined]
+
+    def of(self, x: Array) -> Array:
+        """Return the signals (draws, n, k) of the paths ``x`` (draws, n, m)."""
+        return (
+            np.einsum(
+                "dnm,nkm->dnk",
+                x,
+                np.broadcast_to(self.loads, (x.shape[1], *self.loads.shape[1:])),
+            )
+            if self.declared
+            else x
+        )
+
+    def log_density(self, signals: Array) -> Array:
+        """Return each row's log density, shape (draws, n)."""
+        process, rows, (count, n, k) = self.process, self.rows, signals.shape
+        if self.declared:
+            law = process.model._family._law(signals.reshape(-1, 1))  # type: ignore[attr-defined]
+        elif not process.reads["observation"]:
+            law = process.observation(signals.reshape(-1, k), process.example_step())
+        else:
+            result = np.zeros((count, n))
+            for i in np.flatnonzero(rows.observed).tolist():
+                result[:, i] = process.observation(signals[:, i], rows.step(i)).logpdf(
+                    rows.values[i]
+                )
+            return result
+        return law.logpdf(np.tile(rows.values, (count, 1))).reshape(count, n)
+
+    def derivatives(self, signal: Array) -> tuple[Array, Array]:
+        """Return the gradient (n, k) and minus the Hessian (n, k, k), per ``unit``."""
+        k, h = len(self.unit), 3e-3
+        first, second = np.triu_indices(k, 1)
+        moves = np.vstack([np.eye(k), np.eye(k)[first] + np.eye(k)[second]])
+        moves = h * self.unit * np.vstack([np.zeros(k), moves, -moves])
+        values = self.log_density(signal + moves[:, None])
+        up, down = np.split(values[1:], 2)
+        bends = (2 * values[0] - up - down) / h**2
+        hessian = np.zeros((len(signal), k, k))
+        hessian[:, range(k), range(k)] = bends[:k].T
+        mixed = (bends[k:] - bends[first] - bends[second]).T / 2
+        hessian[:, first, second] = hessian[:, second, first] = mixed
+        return (up[:k] - down[:k]).T / (2 * h), hessian
+
+    def stand_in(self, signal: Array) -> tuple[Array, Array]:
+        """Return ``root`` and ``y`` such that ``y ~ N(root @ signal, I)`` fits there."""
+        slope, hessian = self.derivatives(signal)
+        if not np.isfinite(hessian).all():
+            raise ValueError(
+                "The observation density is zero or overflows at the search for its mode."
+            )
+        curvatures, axes = np.linalg.eigh(hessian)
+        along = np.einsum("nji,nj->ni", axes, slope)
+        # Where the density is flat or convex, its slope still needs some curvature.
+        sizes = np.sqrt(np.hypot(curvatures, 1e-3 * along**2))
+        root = (axes * sizes[:, None]) @ axes.swapaxes(1, 2) / self.unit
+        pull = np.einsum("nij,nj->ni", axes, along / np.where(sizes > 0, sizes, 1))
+        y = np.einsum("nij,nj->ni", root, signal) + pull
+        y[~self.rows.observed] = np.nan
+        return root, y
+
+
+def _log_ratios(signal: Signal, root: Array, y: Array, signals: Array) -> Array:
+    """Return the log of the true density over the stand-in's, shape (draws, n)."""
+    errors = y - np.einsum("nij,dnj->dni", root, signals)
+    return signal.log_density(signals) + 0.5 * np.nansum(errors**2 + LOG_2PI, axis=2)
+
+
+def _trusted_share(
+    signal: Signal, root: Array, y: Array, guess: Array, step: Array
+) -> Array:
+    """Shorten each row's step until the true density is not far below the stand-in."""
+    share = np.ones((len(guess), 1))
+    for _ in range(40):
+        before, after = _log_ratios(
+            signal, root, y, np.stack([guess, guess + share * step])
+        )
+        promised = np.einsum("nij,nj->ni", root, share * step) ** 2
+        if not (overshot := ~(before - after < 2 + promised.sum(axis=1) / 2)).any():
+            break
+        share[overshot] /= 2
+    return share
+
+
+class Approximation(NamedTuple):
+    """The Gaussian stand-in at the mode, whose ``mode`` has shape (n, m)."""
+
+    signal: Signal
+    state: State
+    smoother: Smoother
+    root: Array
+    y: Array
+    mode: Array
+
+    @classmethod
+    def at_mode(cls, signal: Signal, state: State, guess: Array) -> "Approximation":
+        """Run Newton's method from the signals ``guess`` (n, k); each step smooths."""
+        rows, k = signal.rows, guess.shape[1]
+        transition, first = (
+            matrices(signal.process, "transition", rows),
+            rows.start == 0,
+        )
+        for _ in range(_MOST_STEPS):
+            root, y = signal.stand_in(guess)
+            system = System(
+                transition, stacked(root @ signal.loads, np.zeros(k), np.eye(k))
+            )
+            filtered = kalman_filter(
+                system,
+                state,
+                Rows(y, rows.start),
+                covs=True,
+                gains=True,
+                likelihood=True,
+            )
+            smoother = Smoother.prepare(system, filtered)
+            mode = smoother.means(y[None], state.mean, first)
+            step = signal.of(mode)[0] - guess
+            if np.abs(np.einsum("nij,nj->ni", root, step)).max() < 1e-5:
+                break
+            guess = guess + step * _trusted_share(signal, root, y, guess, step)
+        else:
+            raise ValueError(
+                "The mode of the states was not found: the observation density may have "
+                "several. Use a particle method."
+            )
+        return cls(signal, state, smoother, root, y, mode[0])
+
+    def log_weights(self, x: Array) -> Array:
+        """Return the log of the true density over the stand-in's, for each path."""
+        return _log_ratios(self.signal, self.root, self.y, self.signal.of(x)).sum(
+            axis=1
+        )
+
+    def draws(self, rng: np.random.Generator, n_pairs: int) -> Array:
+        """Draw antithetic pairs of paths, shape (2 * n_pairs, n, m)."""
+        errors = self.smoother.errors(
+            self.state.cov, self.signal.rows.start == 0, rng, n_pairs
+        )
+        return self.mode + np.concatenate([errors, -errors])
+
+    def log_likelihood(self, log_weights: Array) -> float:
+        """Correct the stand-in's likelihood by the mean weight."""
+        mean = logsumexp(log_weights) - np.log(len(log_weights))
+        return float(self.smoother.filtered.log_density.sum() + mean)
+
+
+def first_guess(process: Process, rows: Rows) -> tuple[Array, Array]:
+    """Return a signal's unit, and where to start looking for its mode."""
+    family = getattr(process.model, "_family", None)
+    if hasattr(process.model, "_signal") and family is not None:
+        size = noise_start(rows.values) if family._location else 0.3
+        guess = np.full((len(rows), 1), family._typical_state(rows.values))
+        return np.array([size]), np.where(
+            family._location & ~np.isnan(rows.values), rows.values, guess
+        )
+    centre, unit, _ = noise_scale(process, rows)
+    return unit, np.tile(centre + process.initial()[0].mean, (len(rows), 1))
