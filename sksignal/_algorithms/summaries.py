@@ -1,6 +1,7 @@
 """Summaries of weighted draws."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from sksignal._algorithms.engine import Request, Result
 from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
+from sksignal.distributions import Law
 
 
 @fast_jit
@@ -46,6 +48,16 @@ class Summaries:
             passed = weights[order].cumsum()
             places = np.searchsorted(passed, np.multiply(self.levels, passed[-1]))
             self.quantiles[i, j] = column[order[places]]
+
+    def add_law(
+        self, i: int, law: Law, weights: Array, rng: np.random.Generator
+    ) -> None:
+        """Summarise a draw from each of a batch of weighted laws."""
+        self.add(i, law.sample(rng, len(weights)), weights)
+        with suppress(
+            ValueError
+        ):  # Where the law knows its mean, no draw need blur it.
+            self.mean[i] = (weights[:, None] * law.mean).sum(axis=0)
 
     def unknown(self, i: int, flags: Array) -> None:
         """Mark the flagged columns of a row as not identified."""

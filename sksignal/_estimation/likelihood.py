@@ -15,7 +15,7 @@ from sksignal._estimation.result import Estimation
 from sksignal._estimation.simulated import maximise_terms, with_monte_carlo_error
 from sksignal._utils.random import derive_seed, make_rng
 from sksignal._utils.typing import Array
-from sksignal.models._system import gaussian_start
+from sksignal.models._system import gaussian_start, matrices
 
 #: The mode is found only so closely, which finer steps would amplify.
 _LAPLACE = Precision(gradient_step=0.02, hessian_step=0.2, gradient=2e-3, gain=1e-2)
@@ -31,7 +31,14 @@ def by_kalman(problem: Problem) -> Estimation:
 
 
 def by_laplace(problem: Problem) -> Estimation:
-    """Maximise the Laplace approximation, then its correction by importance sampling."""
+    """Maximise the Laplace approximation, then its correction by importance sampling.
+
+    Diffuse states that never move are coefficients. The likelihood is maximised over
+    them, not integrated, as is usual for generalised linear mixed models.
+    """
+    T, _, Q = matrices(problem.process, "transition", problem.series[0])
+    unmoved = (np.eye(T.shape[1]) == T).all(axis=(0, 2)) & ~Q.any(axis=(0, 2))
+    constant = np.flatnonzero(unmoved & problem.process.diffuse)
     options, bounded = problem.options, problem.parameters.bounded
     units, guesses = map(
         list,
@@ -52,7 +59,10 @@ def by_laplace(problem: Problem) -> Estimation:
             if seed is not None:
                 n_pairs = -(-(options.n_simulations or 200) // 2)
                 paths = found.draws(make_rng(options.seed, "laplace", seed, i), n_pairs)
-            total += (value := found.log_likelihood(found.log_weights(paths)))
+            value = found.log_likelihood(found.log_weights(paths))
+            end = found.smoother.filtered.end
+            known = constant[~end.flat[:, constant].any(axis=0)]
+            total += value - np.linalg.slogdet(end.cov[np.ix_(known, known)])[1] / 2
             if value > best[i]:  # The best mode so far is near those still to come.
                 best[i], guesses[i] = value, signal.of(found.mode[None])[0]
         return total

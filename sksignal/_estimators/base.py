@@ -12,7 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from sksignal._algorithms.engine import Engine, Request
 from sksignal._estimation.estimate import check_model, estimate_panel
 from sksignal._estimators.forecasting import forecast
-from sksignal._estimators.output import LabelledOutput
+from sksignal._estimators.labels import LabelledOutput
+from sksignal._estimators.outputs import check_outputs, output_names
 from sksignal._estimators.runner import Position, Runner
 from sksignal._estimators.stream import Stream
 from sksignal._series.panel import Panel, read_panel
@@ -70,6 +71,7 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
     _infers_at_once: ClassVar[bool] = True
     model: StateSpaceModel | None
     carry_state: bool | str
+    output: Any
 
     @abstractmethod
     def _prepare(self, source: Source) -> Prepared:
@@ -94,6 +96,7 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
         """
         check_choice("carry_state", self.carry_state, ("auto", True, False))
         horizon = check_int("horizon", getattr(self, "horizon", 0), 0)
+        outputs = check_outputs(self.output, self._causal)
         source = self._source(X)
         engine, process, state_names, attributes, supports = self._prepare(source)
         schema = source.schema
@@ -104,7 +107,7 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
             schema = schema.learn(None, len(supports))
         runner = Runner(
             engine, process, schema, supports, state_names, self._causal, horizon,
-            self.carry_state, self._workers(),
+            self.carry_state, self._workers(), outputs,
         )  # fmt: skip
         if source.panel is not None and self.carry_state:
             for series in source.panel.series:
@@ -194,7 +197,7 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
         return vars(self)["_runner"]
 
     def transform(self, X: Any) -> Any:
-        """Estimate the states.
+        """Estimate the states, or what else ``output`` asks for.
 
         Parameters
         ----------
@@ -209,7 +212,7 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
             With a leading axis of series for 3-D input. Under ``set_output``, a frame
             on the index of ``X``.
         """
-        return self._labelled(*self._estimate_states(X))
+        return self._labelled(*self._transform(X))
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit to a series or to paths, then estimate their states from the start.
@@ -227,14 +230,14 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
         """
         if isinstance(X, StateSpaceModel):
             X.__array__()
-        return self._labelled(*self.fit(X)._estimate_states(X, fresh=True))
+        return self._labelled(*self.fit(X)._transform(X, fresh=True))
 
-    def _estimate_states(self, X: Any, fresh: bool = False) -> tuple[Array, Panel]:
+    def _transform(
+        self, X: Any, fresh: bool = False, outputs: tuple[str, ...] = ()
+    ) -> tuple[Array, Panel]:
         runner = self._fitted()
         panel, passes = runner.enter(X, fresh)
-        runner.warn_if_uninformed(passes)
-        results = runner.run(passes, Request(horizon=runner.horizon, point=True))
-        return panel.gather([result.mean for result in results]), panel
+        return panel.gather(runner.transform(passes, outputs or runner.outputs)), panel
 
     def infer(self, X: Any) -> Posterior:
         """Estimate the states with their uncertainty.
@@ -320,7 +323,7 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
         return float(sum(np.sum(r.log_density) for r in results) / n_rows)  # type: ignore[arg-type]
 
     def _mean_squared_error(self, paths: Paths) -> float:
-        estimates, _ = self._estimate_states(paths)
+        estimates, _ = self._transform(paths, outputs=("states",))
         truth = self._truth(paths)
         if truth.shape[2] != estimates.shape[1]:
             raise ValueError(
@@ -337,8 +340,14 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
         return paths.states
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Return the names of the states, as an array of shape ``(n_states,)``."""
-        names = self._fitted().state_names
+        """Return the names of the columns that ``transform`` gives."""
+        runner = self._fitted()
+        columns = runner.schema.observed or [
+            f"y{j}" for j in range(len(runner.supports))
+        ]
+        names = output_names(
+            runner.outputs, runner.state_names, list(map(str, columns))
+        )
         if input_features is not None:
             if len(input_features) != self.n_features_in_:
                 raise ValueError(
@@ -359,7 +368,7 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
         return stamp(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(unstamp(state, type(self).__name__))
+        super().__setstate__(unstamp(state))
 
 
 class Filter(SignalEstimator):

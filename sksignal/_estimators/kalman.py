@@ -1,17 +1,30 @@
 """The Kalman filter and smoother."""
 
+from collections.abc import Sequence
+
+from sksignal._algorithms.kalman.approximate import (
+    ApproximateEngine,
+    ApproximateSmoothingEngine,
+)
 from sksignal._algorithms.kalman.engine import KalmanEngine, KalmanSmoothingEngine
 from sksignal._estimators.base import Filter, Prepared, Source
 from sksignal._estimators.smoother import PathSmoother
 from sksignal._utils.typing import Seed
-from sksignal.models import StateSpaceModel
+from sksignal.models import StateSpaceModel, Structural
+from sksignal.models._process import Process
+from sksignal.models._system import nonlinear_part
+
+
+def _under_family(process: Process) -> bool:
+    return isinstance(process.model, Structural) and bool(nonlinear_part(process))
 
 
 class KalmanFilter(Filter):
     """The exact filter of a linear Gaussian model.
 
     It handles diffuse and stationary starts, missing cells, correlated and
-    semidefinite noise, and matrices that change with time.
+    semidefinite noise, and matrices that change with time. On a ``Structural`` model
+    with a family it is approximate: each row's update is matched in mean and variance.
 
     Parameters
     ----------
@@ -20,6 +33,10 @@ class KalmanFilter(Filter):
         ``fit(X)`` estimates one local level per column.
     horizon : int, default=0
         Row ``t`` uses the rows up to ``t - horizon``.
+    output : str or list of str, default="states"
+        What ``transform`` gives, side by side: ``"states"``; ``"observations"``, denoised;
+        ``"imputed"``, the series with only its missing cells replaced by those; and, for a
+        filter, ``"innovations"``, the one-step errors over their standard deviations.
     carry_state : "auto" or bool, default="auto"
         Whether a series whose index begins after the fitted one continues from its
         last state. True continues for bare arrays too; False never does.
@@ -51,27 +68,36 @@ class KalmanFilter(Filter):
         model: StateSpaceModel | None = None,
         *,
         horizon: int = 0,
+        output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         n_jobs: int | None = None,
     ) -> None:
         self.model = model
         self.horizon = horizon
+        self.output = output
         self.carry_state = carry_state
         self.n_jobs = n_jobs
 
     def _prepare(self, source: Source) -> Prepared:
         process, names, attributes = self._resolve(source)
-        return Prepared(KalmanEngine(process), process, names, attributes)
+        engine = (
+            ApproximateEngine(process, 0)
+            if _under_family(process)
+            else KalmanEngine(process)
+        )
+        return Prepared(engine, process, names, attributes)
 
 
 class KalmanSmoother(PathSmoother):
     """The exact smoother of a linear Gaussian model: every row uses the whole series.
 
+    On a ``Structural`` model with a family, it weights 2,000 paths drawn around the mode.
+
     Parameters
     ----------
     model : StateSpaceModel, optional
         As in :class:`KalmanFilter`.
-    carry_state : "auto" or bool, default="auto"
+    output, carry_state
         As in :class:`KalmanFilter`.
     random_state : int, Generator or None, default=None
         The seed of :meth:`sample` where that is given none.
@@ -98,11 +124,13 @@ class KalmanSmoother(PathSmoother):
         self,
         model: StateSpaceModel | None = None,
         *,
+        output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         random_state: Seed = None,
         n_jobs: int | None = None,
     ) -> None:
         self.model = model
+        self.output = output
         self.carry_state = carry_state
         self.random_state = random_state
         self.n_jobs = n_jobs
@@ -110,4 +138,9 @@ class KalmanSmoother(PathSmoother):
     def _prepare(self, source: Source) -> Prepared:
         process, names, attributes = self._resolve(source)
         attributes["_sampling_seed"] = self._seed()
-        return Prepared(KalmanSmoothingEngine(process), process, names, attributes)
+        engine = (
+            ApproximateSmoothingEngine(process, 0)
+            if _under_family(process)
+            else KalmanSmoothingEngine(process)
+        )
+        return Prepared(engine, process, names, attributes)

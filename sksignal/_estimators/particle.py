@@ -1,6 +1,6 @@
 """The particle filter and smoother."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -104,7 +104,7 @@ class ParticleFilter(Filter):
         Row ``t`` uses the rows up to ``t - horizon``.
     quantiles : float or sequence of float, optional
         Quantiles that ``infer`` computes in its first pass. Others take a second.
-    carry_state : "auto" or bool, default="auto"
+    output, carry_state
         As in :class:`KalmanFilter`.
     random_state : int, Generator or None, default=None
         The seed.
@@ -136,6 +136,7 @@ class ParticleFilter(Filter):
         ess_threshold: float = 0.5,
         horizon: int = 0,
         quantiles: Any = None,
+        output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         random_state: Seed = None,
         n_jobs: int | None = None,
@@ -147,6 +148,7 @@ class ParticleFilter(Filter):
         self.ess_threshold = ess_threshold
         self.horizon = horizon
         self.quantiles = quantiles
+        self.output = output
         self.carry_state = carry_state
         self.random_state = random_state
         self.n_jobs = n_jobs
@@ -171,7 +173,9 @@ class ParticleSmoother(PathSmoother):
     lag : int, optional
         If set, row ``t`` uses the rows up to ``t + lag``, by tracing ancestors whatever
         the ``method``. Only that many swarms are held.
-    proposal, resampling, ess_threshold, quantiles, carry_state, random_state, n_jobs
+    proposal, resampling, ess_threshold, quantiles
+        As in :class:`ParticleFilter`.
+    output, carry_state, random_state, n_jobs
         As in :class:`ParticleFilter`.
 
     Attributes
@@ -199,6 +203,7 @@ class ParticleSmoother(PathSmoother):
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         quantiles: Any = None,
+        output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         random_state: Seed = None,
         n_jobs: int | None = None,
@@ -211,6 +216,7 @@ class ParticleSmoother(PathSmoother):
         self.resampling = resampling
         self.ess_threshold = ess_threshold
         self.quantiles = quantiles
+        self.output = output
         self.carry_state = carry_state
         self.random_state = random_state
         self.n_jobs = n_jobs

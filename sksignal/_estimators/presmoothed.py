@@ -1,5 +1,6 @@
 """Filters with particles for observations with additive Gaussian noise."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class PresmoothedParticleFilter(Filter):
     match_moments : bool, default=True
         Whether Gaussian state noise and resampled particles are given their exact
         means and covariances, which lowers the Monte Carlo error.
-    horizon, quantiles, carry_state, random_state, n_jobs
+    horizon, quantiles, output, carry_state, random_state, n_jobs
         As in :class:`ParticleFilter`.
 
     Attributes
@@ -79,6 +80,7 @@ class PresmoothedParticleFilter(Filter):
         match_moments: bool = True,
         horizon: int = 0,
         quantiles: Any = None,
+        output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         random_state: Seed = None,
         n_jobs: int | None = None,
@@ -90,6 +92,7 @@ class PresmoothedParticleFilter(Filter):
         self.match_moments = match_moments
         self.horizon = horizon
         self.quantiles = quantiles
+        self.output = output
         self.carry_state = carry_state
         self.random_state = random_state
         self.n_jobs = n_jobs
@@ -163,7 +166,7 @@ class EnsembleKalmanFilter(Filter):
         With no model, ``fit(X)`` estimates one local level per column.
     n_particles : int, default=10_000
         The size of the ensemble.
-    horizon, quantiles, carry_state, random_state, n_jobs
+    horizon, quantiles, output, carry_state, random_state, n_jobs
         As in :class:`ParticleFilter`.
 
     Attributes
@@ -187,6 +190,7 @@ class EnsembleKalmanFilter(Filter):
         n_particles: int = 10_000,
         horizon: int = 0,
         quantiles: Any = None,
+        output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         random_state: Seed = None,
         n_jobs: int | None = None,
@@ -195,6 +199,7 @@ class EnsembleKalmanFilter(Filter):
         self.n_particles = n_particles
         self.horizon = horizon
         self.quantiles = quantiles
+        self.output = output
         self.carry_state = carry_state
         self.random_state = random_state
         self.n_jobs = n_jobs

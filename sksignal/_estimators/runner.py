@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from sksignal._algorithms.engine import Engine, Request, Result
+from sksignal._estimators.outputs import finish_output, request_for
 from sksignal._series.panel import Panel, Series, read_panel
 from sksignal._series.schema import Schema
 from sksignal._series.times import Calendar
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.parallel import Workers
+from sksignal._utils.typing import Array
 from sksignal.distributions._base import Support
 from sksignal.models import Paths
 from sksignal.models._clock import time_steps
@@ -68,6 +70,7 @@ class Runner:
     horizon: int
     carry_state: bool | str
     workers: Workers
+    outputs: tuple[str, ...]
     origins: dict[Hashable, Position] = field(default_factory=dict)
 
     def read(self, X: Any) -> Panel:
@@ -142,6 +145,26 @@ class Runner:
             result[one.n_before :] if one.n_before else result
             for one, result in zip(passes, results, strict=True)
         ]
+
+    def transform(self, passes: list[Pass], outputs: tuple[str, ...]) -> list[Array]:
+        """Return each series' outputs, side by side."""
+        self.warn_if_uninformed(passes)
+        parts = [
+            [
+                finish_output(kind, result, one.series.values)
+                for one, result in zip(
+                    passes,
+                    self.run(passes, request_for(kind, self.horizon)),
+                    strict=True,
+                )
+            ]
+            for kind in outputs
+        ]
+        return (
+            parts[0]
+            if len(parts) == 1
+            else list(map(np.hstack, zip(*parts, strict=True)))
+        )
 
     def observation_names(self, panel: Panel) -> list[Any]:
         """Return the labels of the observed columns."""

@@ -1,5 +1,6 @@
 """The implicit and the explicit score-driven filter."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class ImplicitScoreFilter(ScoreFilter):
         The range to which a single state is confined.
     horizon : int, default=0
         Row ``t`` uses the rows up to ``t - horizon``: 1 gives the predictions.
-    carry_state : "auto" or bool, default="auto"
+    output, carry_state
         As in :class:`KalmanFilter`.
     random_state : int, Generator or None, default=0
         The seed of forecasts, and of the simulation in ``fit(model)``.
@@ -80,6 +81,7 @@ class ImplicitScoreFilter(ScoreFilter):
         solver: str = "exact",
         bounds: tuple[float | None, float | None] | None = None,
         horizon: int = 0,
+        output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         random_state: Seed = 0,
     ) -> None:
@@ -92,6 +94,7 @@ class ImplicitScoreFilter(ScoreFilter):
         self.solver = solver
         self.bounds = bounds
         self.horizon = horizon
+        self.output = output
         self.carry_state = carry_state
         self.random_state = random_state
 
@@ -149,7 +152,7 @@ class ExplicitScoreFilter(ScoreFilter):
         As in :class:`ImplicitScoreFilter`.
     scaling : {0, 0.5, 1}, default=0
         The power of the Fisher information by which the score is divided.
-    horizon, carry_state, random_state
+    horizon, output, carry_state, random_state
         As in :class:`ImplicitScoreFilter`.
 
     Attributes
@@ -180,6 +183,7 @@ class ExplicitScoreFilter(ScoreFilter):
         initial_state: Any = None,
         scaling: float = 0,
         horizon: int = 0,
+        output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         random_state: Seed = 0,
     ) -> None:
@@ -191,6 +195,7 @@ class ExplicitScoreFilter(ScoreFilter):
         self.initial_state = initial_state
         self.scaling = scaling
         self.horizon = horizon
+        self.output = output
         self.carry_state = carry_state
         self.random_state = random_state
 

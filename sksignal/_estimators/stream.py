@@ -12,7 +12,7 @@ import pandas as pd
 
 from sksignal._algorithms.engine import Request
 from sksignal._estimators.forecasting import forecast
-from sksignal._estimators.runner import Pass, Position, Runner
+from sksignal._estimators.runner import Position, Runner
 from sksignal._series.panel import Panel, Series
 from sksignal._series.posterior import Forecast
 from sksignal._series.times import Calendar
@@ -116,7 +116,9 @@ class Stream:
     def _plain(self, row: Any) -> Array | None:
         """Return a row of valid numbers that needs none of the general handling."""
         schema = self._runner.schema
-        if self._runner.horizon or schema.inputs or schema.time_unit is not None:
+        if self._runner.horizon or self._runner.outputs != ("states",):
+            return None
+        if schema.inputs or schema.time_unit is not None:
             return None
         if type(row) not in (float, np.float64, int, np.ndarray, list, tuple):
             return None
@@ -150,27 +152,20 @@ class Stream:
         series = runner.read(frame).series[0]
         series.times = None if time is None else series.times
         if position is None:
-            one = runner.plan(series, runner.origin(series))
-            runner.warn_if_uninformed([one])
+            origin = position = runner.origin(series)
         else:
             last = Calendar(pd.Index([self._times[-1]]), None) if self._times else None
-            one = runner.plan(series, replace(position, calendar=last))
-        result = runner.run([one], self._request)[0]
+            origin = replace(position, calendar=last)
+        one = runner.plan(series, origin)
+        (output,) = runner.transform([one], runner.outputs)
         # Only the fitted series' calendar is kept: forecast() infers from the times.
-        self._position = replace(
-            self._finish(one, result.carry), calendar=(position or one.origin).calendar
-        )
+        self._position = replace(runner.finish(one), calendar=position.calendar)
         if time is not None:
             self._times.append(time)
-        return result.mean[0]
-
-    def _finish(self, one: Pass, carry: Any) -> Position:
-        if self._runner.horizon:
-            return self._runner.finish(one)
-        return Position(carry, None, one.rows.stop)
+        return output[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return stamp(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(unstamp(state, "Stream"))
+        vars(self).update(unstamp(state))

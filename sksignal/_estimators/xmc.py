@@ -1,5 +1,6 @@
 """Extremum Monte Carlo estimators that regress the state on the observations."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from sksignal._algorithms.xmc.windows import UNLIMITED
@@ -54,6 +55,8 @@ class XMCFilter(XMCEstimator, Filter):
     tune : int, default=0
         The number of trials of a Bayesian search over the window and the learner's
         settings.
+    output : str or list of str, default="states"
+        As in :class:`KalmanFilter`.
     carry_state : "auto" or bool, default="auto"
         Whether a series whose index begins after the fitted one continues from its
         last rows. True continues for bare arrays too; False never does.
@@ -103,6 +106,7 @@ class XMCFilter(XMCEstimator, Filter):
         quantiles: Any = None,
         target: Any = None,
         tune: int = 0,
+        output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         random_state: Seed = None,
         n_jobs: int | None = None,
@@ -119,6 +123,7 @@ class XMCFilter(XMCEstimator, Filter):
         self.quantiles = quantiles
         self.target = target
         self.tune = tune
+        self.output = output
         self.carry_state = carry_state
         self.random_state = random_state
         self.n_jobs = n_jobs
@@ -142,7 +147,7 @@ class XMCRegressionSmoother(XMCEstimator):
         If set, row ``t`` uses the rows up to ``t + lag`` only.
     learner, window, n_paths, n_steps, steady_state, loss, quantiles, target, tune
         As in :class:`XMCFilter`.
-    carry_state, random_state, n_jobs, verbose
+    output, carry_state, random_state, n_jobs, verbose
         As in :class:`XMCFilter`.
 
     Attributes
@@ -176,6 +181,7 @@ class XMCRegressionSmoother(XMCEstimator):
         quantiles: Any = None,
         target: Any = None,
         tune: int = 0,
+        output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         random_state: Seed = None,
         n_jobs: int | None = None,
@@ -192,6 +198,7 @@ class XMCRegressionSmoother(XMCEstimator):
         self.quantiles = quantiles
         self.target = target
         self.tune = tune
+        self.output = output
         self.carry_state = carry_state
         self.random_state = random_state
         self.n_jobs = n_jobs

@@ -166,6 +166,7 @@ class XMCEstimator(SignalEstimator):
                 # Such a model will be asked about longer series than a short fitted one.
                 settings = replace(settings, n_steps=max(settings.n_steps, 100))
             sample = simulated_sample(simulation, target, settings, self._workers())
+        sample.process = process
         if callable(target):
             names = [f"target{i}" for i in range(len(sample.scales["states"].unit))]
         return sample, process, names, attributes

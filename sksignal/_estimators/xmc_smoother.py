@@ -1,5 +1,6 @@
 """The Extremum Monte Carlo smoother that draws whole paths."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from sksignal._algorithms.engine import Engine
@@ -46,7 +47,7 @@ class XMCSmoother(XMCEstimator, PathSmoother):
         settings, once for the last row and once for the others.
     window, n_paths, n_steps, steady_state, quantiles
         As in :class:`XMCFilter`.
-    carry_state, random_state, n_jobs, verbose
+    output, carry_state, random_state, n_jobs, verbose
         As in :class:`XMCFilter`.
 
     Attributes
@@ -86,6 +87,7 @@ class XMCSmoother(XMCEstimator, PathSmoother):
         low_memory: bool = False,
         quantiles: Any = None,
         tune: int = 0,
+        output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         random_state: Seed = None,
         n_jobs: int | None = None,
@@ -102,6 +104,7 @@ class XMCSmoother(XMCEstimator, PathSmoother):
         self.low_memory = low_memory
         self.quantiles = quantiles
         self.tune = tune
+        self.output = output
         self.carry_state = carry_state
         self.random_state = random_state
         self.n_jobs = n_jobs

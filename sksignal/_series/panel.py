@@ -117,7 +117,12 @@ def read_panel(X: Any, schema: Schema) -> Panel:
         lone = getattr(X, "ndim", 2) == 1 and len(schema.observed) == 1
         if labels == tuple(range(len(labels))) or (lone and not schema.inputs):
             labels = None
-    columns = schema.select(labels, table.shape[-1])
+    try:
+        columns = schema.select(labels, table.shape[-1])
+    except ValueError:
+        if not schema.declared:
+            as_floats(table)  # A stray column of dates or text has a better message.
+        raise
     if columns != list(range(table.shape[-1])):
         framed = isinstance(table, pd.DataFrame)
         table = table.iloc[:, columns] if framed else table[..., columns]  # type: ignore[union-attr]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.frequencies import to_offset
 
 from sksignal._series.cells import looks_like_date
 from sksignal._utils.typing import Array
@@ -66,7 +65,7 @@ def frequency(times: pd.Index) -> Any:
         if times.freq is not None and times.freq.n > 0:
             return times.freq
         if len(times) > 2:
-            return to_offset(pd.infer_freq(times))
+            return pd.DatetimeIndex(times, freq="infer").freq
     if isinstance(times, pd.PeriodIndex):
         return frequency(pd.Index(times.asi8)) if len(times) > 1 else 1
     if isinstance(times, pd.RangeIndex):

@@ -8,18 +8,30 @@ FORMAT_VERSION = 1
 _KEY = "_sksignal_format"
 
 
-def stamp(state: dict[str, Any]) -> dict[str, Any]:
-    """Return ``state`` with the format version."""
-    return {_KEY: FORMAT_VERSION, **state}
+class _Version(int):
+    """Checks itself while it loads, before any class of a newer format is looked for."""
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return check_version, (int(self),)
 
 
-def unstamp(state: dict[str, Any], name: str) -> dict[str, Any]:
-    """Return ``state`` as this release keeps it, or refuse a newer format."""
-    state = dict(state)
-    version = state.pop(_KEY)
+def check_version(version: int) -> int:
+    """Refuse a format that is newer than this release."""
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"This {name} was stored in format version {version}, and this release of "
+            f"This object was stored in format version {version}, and this release of "
             f"sksignal reads up to version {FORMAT_VERSION}. Upgrade sksignal."
         )
+    return version
+
+
+def stamp(state: dict[str, Any]) -> dict[str, Any]:
+    """Return ``state`` with the format version first."""
+    return {_KEY: _Version(FORMAT_VERSION), **state}
+
+
+def unstamp(state: dict[str, Any]) -> dict[str, Any]:
+    """Return ``state`` as this release keeps it."""
+    state = dict(state)
+    check_version(state.pop(_KEY))
     return state

@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-__all__ = ["load_nile"]
+__all__ = ["load_co2", "load_nile"]
 
 
 def load_nile() -> pd.Series:
@@ -26,3 +26,27 @@ def load_nile() -> pd.Series:
     """
     with files(__name__).joinpath("nile.csv").open() as file:
         return pd.read_csv(file, index_col="year")["volume"].astype(float)
+
+
+def load_co2() -> pd.Series:
+    """Load the monthly carbon dioxide at Mauna Loa, 1958-2001, with its five gaps.
+
+    These are monthly means of the weekly series of Keeling and Whorf (2004),
+    "Atmospheric CO2 concentrations derived from flask air samples at sites in the SIO
+    network", as distributed with statsmodels.
+
+    Returns
+    -------
+    Series of shape (526,)
+        Parts per million, indexed by the first day of each month.
+
+    Examples
+    --------
+    >>> from sksignal.datasets import load_co2
+    >>> int(load_co2().isna().sum())
+    5
+    """
+    with files(__name__).joinpath("co2.csv").open() as file:
+        return pd.read_csv(file, index_col="month", parse_dates=True)["co2"].asfreq(
+            "MS"
+        )

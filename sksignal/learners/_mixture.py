@@ -104,6 +104,7 @@ class MixtureNetwork(Density):
             self._scaled(X_val, y_val)[0],
         )
         k, n = data[1].shape[1], self.n_components
+        self.range_ = data[1].min(axis=0) - 0.5, data[1].max(axis=0) + 0.5
         self.net_ = Perceptron([data[0].shape[1], *self.hidden, n * (2 * k + 1)], rng)
         # Components that start alike would stay alike.
         bias = self.net_.layers(self.net_.weights)[-1][1]
@@ -153,10 +154,9 @@ class MixtureNetwork(Density):
         u = pick(means) + np.exp(
             pick(logs).clip(_NARROWEST, 5.0)
         ) * rng.standard_normal((k, 1, len(X)))
-        return (
-            self.outputs_.baseline(X)
-            + 3 * np.sinh(u[:, 0].T.clip(-90, 90) / 3) @ self.unwhiten_
-        )
+        # A component that training never used may be absurdly wide.
+        z = 3 * np.sinh(u[:, 0].T.clip(*self.range_) / 3)
+        return self.outputs_.baseline(X) + z @ self.unwhiten_
 
     def logpdf(self, X: Array, y: Array) -> Array:
         if self.unwhiten_.shape[0] < self.unwhiten_.shape[1]:

@@ -9,22 +9,30 @@ from sksignal.models._linear import LinearGaussian
 from sksignal.models._local_level import LocalLevel
 from sksignal.models._multivariate_volatility import MultivariateStochasticVolatility
 from sksignal.models._neoclassical import NeoclassicalGrowth
+from sksignal.models._parts import AutoRegressive, Level, Regression, Seasonal, Trend
 from sksignal.models._paths import Paths
+from sksignal.models._structural import Structural
 from sksignal.models._trend import IntegratedRandomWalk
 from sksignal.models._volatility import StableStochasticVolatility, StochasticVolatility
 
 __all__ = [
     "CEV",
+    "AutoRegressive",
     "Free",
     "IntegratedRandomWalk",
     "LatentAR",
+    "Level",
     "LinearGaussian",
     "LocalLevel",
     "MultivariateStochasticVolatility",
     "NeoclassicalGrowth",
     "NonlinearGrowth",
     "Paths",
+    "Regression",
+    "Seasonal",
     "StableStochasticVolatility",
     "StateSpaceModel",
     "StochasticVolatility",
+    "Structural",
+    "Trend",
 ]

@@ -143,7 +143,7 @@ def test_a_user_s_statistics():
 
 def test_stable_volatility_is_recovered():
     truth = [1.0, 0.9, 0.4, 1.6, 0.3]
-    y = StableStochasticVolatility(*truth).simulate(1000, 1, 0).observations[0]
+    y = StableStochasticVolatility(*truth).simulate(3000, 1, 0).observations[0]
     assert (
         in_errors(estimate(StableStochasticVolatility(), y, n_simulations=20), truth)
         < 3

@@ -18,6 +18,7 @@ from sksignal._algorithms.kalman.update import (
     observe,
     project_flat,
 )
+from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
@@ -64,6 +65,15 @@ class Smoother(NamedTuple):
     def moments(self, y: Array, start: Array, first: bool) -> Moments:
         """Return the smoothed state at each row of ``y`` (n, p)."""
         return Moments(self.means(y[None], start, first)[0], self.covs, self.flats)
+
+    def require_identified(self, start: int) -> None:
+        """Refuse to draw a state that is still diffuse; the first row is at ``start``."""
+        if (unknown := self.flats.any(axis=(1, 2))).any():
+            raise RowError(
+                start + int(unknown.argmax()),
+                "the data do not identify a diffuse state, so it cannot be drawn. Give "
+                "it a proper initial law, or more rows.",
+            )
 
     def errors(
         self, start_cov: Array, first: bool, rng: np.random.Generator, n_draws: int

@@ -12,7 +12,6 @@ from sksignal._algorithms.kalman.forward import (
     kalman_filter,
 )
 from sksignal._algorithms.kalman.moments import mapped, predicted, standard_deviations
-from sksignal._utils.errors import RowError
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.models._process import Process
@@ -103,12 +102,7 @@ class KalmanSmoothingEngine(KalmanEngine):
         """Draw paths given all of ``rows``, shape (n_draws, n, n_states)."""
         state, first = carry or self.initial, rows.start == 0
         smoother = self._smoother(state, rows, False)
-        if (unknown := smoother.flats.any(axis=(1, 2))).any():
-            raise RowError(
-                rows.start + int(unknown.argmax()),
-                "the data do not identify a diffuse state, so it cannot be drawn. Give "
-                "it a proper initial law, or more rows.",
-            )
+        smoother.require_identified(rows.start)
         means = smoother.means(rows.values[None], state.mean, first)
         return means + smoother.errors(state.cov, first, rng, n_draws)
 

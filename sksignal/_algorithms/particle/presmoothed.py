@@ -75,12 +75,17 @@ class SmoothResampler(SwarmEngine):
     def draw(self, swarm: Swarm | None, step: Step, rng: np.random.Generator) -> Swarm:
         if not self.match_moments or (swarm is None and self.process.diffuse.any()):
             return super().draw(swarm, step, rng)
+        lattice = self.continuous and self.process.n_states == 1
+        if lattice and swarm and (swarm.x[1:] < swarm.x[:-1]).any():
+            swarm = swarm.moved(
+                np.sort(swarm.x, axis=0)
+            )  # As after a row without data.
         law, n = self.prior(swarm and swarm.x, step), self.n_particles
         if (gaussian := as_gaussian(law)) is None:
             x = law.sample(rng, n)
         else:
             dim = len(gaussian.cov)
-            if dim == 1 and self.continuous:
+            if lattice:
                 noise = lattice_noise(rng, n)
             else:
                 noise = matched_noise(rng, n, dim, swarm and swarm.x)

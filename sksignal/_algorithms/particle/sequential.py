@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -145,11 +144,7 @@ class SwarmEngine(Engine):
             return
         law = self.process.observation(swarm.x, rows.step(i))
         rng = RowGenerators(self.seed, "observe").at(rows.start + i)
-        summaries.add(i, law.sample(rng, len(swarm.x)), swarm.weights)
-        with suppress(
-            ValueError
-        ):  # Where the law knows its mean, no draw need blur it.
-            summaries.mean[i] = (swarm.weights[:, None] * law.mean).sum(axis=0)
+        summaries.add_law(i, law, swarm.weights, rng)
         if swarm.waiting:
             summaries.unknown(i, np.ones(self.process.n_observations, dtype=bool))
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from sksignal._algorithms.engine import Engine, Request, Result
 from sksignal._algorithms.score.recursion import Recursion
+from sksignal._algorithms.summaries import Summaries
 from sksignal._utils.errors import RowError
-from sksignal._utils.random import make_rng
+from sksignal._utils.random import RowGenerators, make_rng
 from sksignal._utils.typing import Array
-from sksignal.distributions import Law
 from sksignal.models._rows import Rows
 
 _FORECAST_PATHS = 10_000
@@ -114,17 +114,17 @@ class ScoreEngine(Engine):
 
     def _observations(self, j: int, rows: Rows, x: Array, request: Request) -> Result:
         """Summarise each row's law of the observations, at its estimated state."""
-        results = []
+        recursion, n = self.recursions[j], _FORECAST_PATHS // 5
+        if not (request.spread or request.levels):
+            with suppress(ValueError):
+                mean = recursion.law(x, rows.exog).mean
+                return Result(np.repeat(mean, len(x) // len(mean), axis=0))
+        summaries = Summaries(len(rows), rows.values.shape[1], rows.start, request)
+        generators, even = RowGenerators(self.seed, "observe"), np.full(n, 1 / n)
         for i in range(len(rows)):
-            exog = None if rows.exog is None else rows.exog[[i]]
-            law, rng = (
-                self.recursions[j].law(x[[i]], exog),
-                make_rng(self.seed, "observe"),
-            )
-            results.append(
-                _summarise(law.sample(rng, _FORECAST_PATHS // 5), request, law)
-            )
-        return Result.joined(results)
+            law = recursion.law(x[[i]], None if rows.exog is None else rows.exog[[i]])
+            summaries.add_law(i, law, even, generators.at(0))
+        return summaries.result()
 
     def forecast(
         self, carry: list[Array | None] | RowError | None, rows: Rows, request: Request
@@ -138,32 +138,22 @@ class ScoreEngine(Engine):
             x = np.tile(
                 recursion.first_prediction() if start is None else start, (n, 1)
             )
-            rng, results = make_rng(self.seed, "forecast", j), []
+            rng, even = make_rng(self.seed, "forecast", j), np.full(n, 1 / n)
+            dim = x.shape[1] if request.of == "states" else len(recursion.supports)
+            summaries = Summaries(len(rows), dim, rows.start, request)
             for i in range(len(rows)):
                 exog = (
                     None if rows.exog is None else np.repeat(rows.exog[[i]], n, axis=0)
                 )
                 law = recursion.law(x, exog)
-                y = law.sample(rng, n)
-                results.append(
-                    _summarise(x, request)
-                    if request.of == "states"
-                    else _summarise(y, request, law)
-                )
-                if i + 1 < len(rows):
-                    x = self._predict(
-                        j, recursion.run(Rows(y, rows.start + i, None, exog), x)[1]
+                if request.of == "states":
+                    summaries.add(i, x, even)
+                else:
+                    summaries.add_law(
+                        i, law, even, make_rng(self.seed, "observe", j, i)
                     )
-            columns.append(Result.joined(results))
+                if i + 1 < len(rows):
+                    drawn = Rows(law.sample(rng, n), rows.start + i, None, exog)
+                    x = self._predict(j, recursion.run(drawn, x)[1])
+            columns.append(summaries.result())
         return Result.joined(columns, axis=1)
-
-
-def _summarise(draws: Array, request: Request, law: Law | None = None) -> Result:
-    result = Result(draws.mean(axis=0)[None], draws.std(axis=0)[None])
-    with suppress(ValueError):  # Where the law knows its mean, no draw need blur it.
-        result.mean = result.mean if law is None else law.mean.mean(axis=0)[None]
-    if request.levels:
-        result.quantiles = np.quantile(
-            draws, request.levels, axis=0, method="inverted_cdf"
-        ).T[None]
-    return result

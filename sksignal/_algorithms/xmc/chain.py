@@ -204,7 +204,7 @@ def _summarise(p: Array, atoms: Atoms, request: Request, factor: float = 1.0) ->
 
 
 def _observations(p: Array, chain: Chain, rows: Rows, request: Request) -> Result:
-    columns = []
+    columns, p = [], p.astype(float)
     for emission in chain.emissions:
         if len(emission.table) == 1:
             mass = p @ emission.table[0].T

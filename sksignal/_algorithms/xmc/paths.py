@@ -53,11 +53,18 @@ class PathEngine(Engine):
         else:
             paths, weights, doubt = self._weighted(carry, rows, rng, n)
             draws = ((i, x, 0.0) for i, x in enumerate(paths.swapaxes(0, 1)))
-        summaries = Summaries(
-            len(rows), self.filter.sample.dim("states"), rows.start, request
-        )
+        sample = self.filter.sample
+        summaries = Summaries(len(rows), sample.dim(request.of), rows.start, request)
         for i, x, _ in draws:
-            summaries.add(i, x, weights)
+            if request.of == "states":
+                summaries.add(i, x, weights)
+            elif sample.process is None or not sample.process.has_laws:
+                raise ValueError(
+                    "Denoised observations need a model with an observation law."
+                )
+            else:
+                law = sample.process.observation(x, rows.step(i))
+                summaries.add_law(i, law, weights, make_rng(self.seed, "observe"))
         result = summaries.result()
         result.doubt = doubt
         if self.weigh_by is not None:

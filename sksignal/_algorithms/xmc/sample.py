@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from sksignal.learners._scaling import robust_scale
 from sksignal.models import Paths
 from sksignal.models._diffuse import StandIn
 from sksignal.models._process import Process
-from sksignal.models._rows import Rows
+from sksignal.models._rows import Rows, Step
 from sksignal.models._simulation import draw_paths
 
 VALIDATION_SHARE = 0.1
@@ -121,6 +121,18 @@ def apply_target(target: Target, states: Array, observations: Array) -> Array:
     return values
 
 
+def _expected_observations(process: Process, paths: Paths) -> Array:
+    """Return the observations' means given the states; fresh draws if those are unknown."""
+    rng, values = np.random.default_rng(0), np.empty(paths.shape)
+    for t in range(paths.shape[1]):
+        law = process.observation(paths.states[:, t], Step(t))
+        try:
+            values[:, t] = law.mean
+        except ValueError:
+            values[:, t] = law.sample(rng, len(paths))
+    return values
+
+
 @dataclass
 class Sample:
     """Paths that are drawn again, from the seed, whenever they are needed.
@@ -137,6 +149,8 @@ class Sample:
         Whether the states spread out without bound.
     lookahead : int
         The rows beyond its own that a target needs.
+    process : Process or None
+        The model, where it is known.
     screened : dict
         The columns chosen for each target, once they have been.
     """
@@ -151,6 +165,7 @@ class Sample:
     scales: dict[str, Scale]
     dtype: Any
     workers: Workers
+    process: Process | None = None
     screened: dict[str, list[Array]] = field(default_factory=dict)
     _drawn: dict[int, Draws] = field(default_factory=dict)
 
@@ -203,6 +218,25 @@ class Sample:
     def resized(self, n_steps: int, n_paths: int) -> "Sample":
         """Return the sample with another size."""
         return replace(self, n_steps=n_steps, n_paths=n_paths, _drawn={})
+
+    def denoising(self) -> "Sample":
+        """Return this sample with the expected observations as its targets."""
+        if (process := self.process) is None or not process.has_laws:
+            raise ValueError(
+                "Denoised observations need a model with an observation law."
+            )
+        scales = self.scales | {"states": self.scales["observations"]}
+        target = partial(_expected_observations, process)
+        sample = replace(
+            self, target=target, lookahead=0, scales=scales, screened={}, _drawn={}
+        )
+        for length, (x, y, _) in self._drawn.items() if self.simulation is None else ():
+            raw = (
+                scales[k].centre + scales[k].unit * a
+                for k, a in (("markov", x), ("observations", y))
+            )
+            sample._drawn[length] = sample._standardise(*raw)
+        return sample
 
     def dim(self, what: str) -> int:
         """Return the number of columns that are regressed."""

@@ -197,7 +197,7 @@ def _race(
 def _is_resolved(chain: ChainEngine, loss: float, expected: float) -> bool:
     """Tell whether the chain is as good as exact: fine cells, and the error it expects."""
     sample, counted = chain.sample, chain.chain(0)
-    process = sample.simulation and sample.simulation.process
+    process = sample.process
     if not (
         process
         and process.has_laws

@@ -110,11 +110,14 @@ class WindowedEngine(Engine):
         if (of, lead) not in self._regressions:
             window = Window(self.window.size, lead)
             start = self.first_steady(window)
+            sample, what = self.sample, of
+            if of == "observations" and lead >= 0:  # A row would only predict itself.
+                sample, what = sample.denoising(), "states"
             if self.learner is None:
-                fitted: Any = LinearRegressions(self.sample, window, of, start)
+                fitted: Any = LinearRegressions(sample, window, what, start)
             else:
                 design = Design(
-                    self.sample, window, of, start, self.learner._joint, self.seed
+                    sample, window, what, start, self.learner._joint, self.seed
                 )
                 fitted = LearnedRegressions(design, self.learner)
             self._regressions.setdefault((of, lead), fitted)

@@ -1,0 +1,243 @@
+"""Filtering and smoothing a linear Gaussian state whose signal is seen through a family."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sksignal._algorithms.engine import Engine, Request, Result, gaussian_quantiles
+from sksignal._algorithms.kalman.forward import Moments, State, System, kalman_filter
+from sksignal._algorithms.kalman.laplace import Approximation, Signal, first_guess
+from sksignal._algorithms.kalman.moments import mapped, predicted, standard_deviations
+from sksignal._algorithms.summaries import Summaries
+from sksignal._utils.errors import RowError, warn
+from sksignal._utils.random import make_rng
+from sksignal._utils.typing import Array
+from sksignal.distributions._structure import Affine
+from sksignal.families import Family
+from sksignal.models._process import Process
+from sksignal.models._rows import Rows
+from sksignal.models._system import gaussian_start, matrices, stacked
+
+_N_DRAWS = 2000
+_GRID = np.linspace(-7, 7, 57)
+
+
+def _tilted(
+    family: Family, y: float, mean: float, variance: float
+) -> tuple[float, float, float]:
+    """Return the signal's mean and variance given ``y``, and the log density of ``y``.
+
+    The grid closes in on the posterior, however much sharper than the prior it is.
+    """
+    centre, width = mean, variance**0.5
+    for _ in range(40):
+        nodes = centre + width * _GRID
+        logs = family.log_density(y, nodes) - (nodes - mean) ** 2 / (2 * variance)
+        weights = np.exp(logs - logs.max())
+        total, before = weights.sum(), width
+        centre = weights @ nodes / total
+        spread = weights @ (nodes - centre) ** 2 / total
+        if max(weights[0], weights[-1]) > 1e-6:
+            width *= 2
+        elif (width := max(spread**0.5, width / 8)) > before / 3:
+            break
+    mass = total * before * (_GRID[1] - _GRID[0]) / np.sqrt(2 * np.pi * variance)
+    return centre, spread, logs.max() + np.log(mass)
+
+
+@dataclass
+class ApproximateEngine(Engine):
+    """Keeps a Gaussian state, with the exact mean and variance after each row."""
+
+    process: Process
+    seed: int
+
+    @property
+    def _family(self) -> Family:
+        model: Any = self.process.model
+        return model._family
+
+    def _start(self, carry: State | None) -> State:
+        start = gaussian_start(self.process)
+        assert start is not None
+        return carry or State.initial(start)
+
+    def _signal(self, rows: Rows) -> Affine:
+        model: Any = self.process.model
+        return stacked(model._signal(rows), np.zeros(1), np.zeros((1, 1)))
+
+    def run(self, carry: State | None, rows: Rows, request: Request) -> Result:
+        state = start = self._start(carry)
+        transition, signal = (
+            matrices(self.process, "transition", rows),
+            self._signal(rows),
+        )
+        states, log_density = [], np.zeros(len(rows))
+        for i, y in enumerate(rows.values[:, 0]):
+            observation = signal._replace(
+                matrix=signal.matrix[[min(i, len(signal.matrix) - 1)]]
+            )
+            system = System(transition, observation)
+            state = kalman_filter(
+                system, state, Rows(np.full((1, 1), np.nan), rows.start + i)
+            ).end
+            if not np.isnan(y):
+                state, log_density[i] = self._update(system, state, y)
+                if not np.isfinite(log_density[i]):
+                    raise RowError(
+                        rows.start + i, "the observation is impossible under the model."
+                    )
+            states.append(state)
+        means, covs, flats, ranks = map(np.array, zip(*states, strict=True))
+        moments = Moments(means, covs, flats[ranks > 0])
+        for _ in range(request.horizon):
+            moments = predicted(moments, transition, start, rows.start == 0)
+        if request.of == "observations":
+            moments = mapped(moments, signal)
+        std = standard_deviations(
+            moments.covs.diagonal(axis1=1, axis2=2), moments.flats
+        )
+        result = Result(
+            moments.means, std, gaussian_quantiles(moments.means, std, request.levels)
+        )
+        if request.of == "observations":
+            noise = make_rng(self.seed, "signal").standard_normal((_N_DRAWS // 2, 1, 1))
+            signals = moments.means + np.where(np.isinf(std), 0, std) * np.vstack(
+                [noise, -noise]
+            )
+            result = self._observations(
+                rows, signals, np.full(_N_DRAWS, 1 / _N_DRAWS), request, np.isinf(std)
+            )
+        result.log_density, result.carry = log_density, state
+        return result
+
+    def _update(self, system: System, state: State, y: float) -> tuple[State, float]:
+        family = self._family
+        now = Moments(state.mean[None], state.cov[None], state.flat[None])
+        mean, variance, flat = (np.ravel(a) for a in mapped(now, system.observation))
+        if flat.any():
+            # A flat prior has no moments to match, and after a count of 0 not even a mode.
+            prior = (
+                (30 * getattr(family, "scale", 1.0)) ** 2 if family._location else 9.0
+            )
+            centre, spread, log_mass = _tilted(
+                family, y, family._typical_state(np.array([[y]])), prior
+            )
+            noisy = system._replace(
+                observation=system.observation._replace(cov=np.full((1, 1, 1), spread))
+            )
+            found = kalman_filter(
+                noisy, state, Rows(np.full((1, 1), centre)), likelihood=True
+            )
+            return found.end, found.log_density[0] + log_mass + np.log(
+                2 * np.pi * prior
+            ) / 2
+        if variance[0] <= 0:
+            return state, float(family.log_density(y, mean[0]))
+        centre, spread, log_mass = _tilted(family, y, mean[0], variance[0])
+        gain = state.cov @ system.observation.matrix[0, 0] / variance[0]
+        cov = state.cov + np.outer(gain, gain) * (spread - variance[0])
+        return state._replace(
+            mean=state.mean + gain * (centre - mean[0]), cov=cov
+        ), log_mass
+
+    def _observations(
+        self,
+        rows: Rows,
+        signals: Array,
+        weights: Array,
+        request: Request,
+        unknown: Array,
+    ) -> Result:
+        """Summarise fresh observations at weighted ``signals`` (draws, n, 1)."""
+        summaries = Summaries(len(rows), 1, rows.start, request)
+        for i in range(len(rows)):
+            summaries.add_law(
+                i,
+                self._family._law(signals[:, i]),
+                weights,
+                make_rng(self.seed, "observe"),
+            )
+            summaries.unknown(i, unknown[i])
+        return summaries.result()
+
+
+class ApproximateSmoothingEngine(ApproximateEngine):
+    """Draws around the mode of the whole path, and weights the draws."""
+
+    def _weighted(
+        self, carry: State | None, rows: Rows, rng: np.random.Generator, n_draws: int
+    ) -> tuple[Approximation, Array, Array]:
+        unit, guess = first_guess(self.process, rows)
+        with np.errstate(all="ignore"):
+            found = Approximation.at_mode(
+                Signal(self.process, rows, unit), self._start(carry), guess
+            )
+            paths = found.draws(rng, n_draws // 2 + 1)
+            logs = found.log_weights(paths)
+        weights = np.exp(logs - logs.max())
+        return found, paths, weights / weights.sum()
+
+    def run(self, carry: State | None, rows: Rows, request: Request) -> Result:
+        filtered = super().run(carry, rows, Request()) if request.likelihood else None
+        if not rows.observed.any():
+            return super().run(carry, rows, request)
+        found, paths, weights = self._weighted(
+            carry, rows, make_rng(self.seed, "summary"), _N_DRAWS
+        )
+        flats = Moments(found.mode, np.empty((0, 0, 0)), found.smoother.flats)
+        if request.of == "observations":
+            unknown = standard_deviations(
+                np.zeros((len(rows), 1)), mapped(flats, self._signal(rows)).flats
+            )
+            result = self._observations(
+                rows, found.signal.of(paths), weights, request, np.isinf(unknown)
+            )
+        else:
+            summaries = Summaries(len(rows), self.process.n_states, rows.start, request)
+            for i, flags in enumerate(
+                np.isinf(standard_deviations(0 * found.mode, flats.flats))
+            ):
+                summaries.add(i, paths[:, i], weights)
+                summaries.unknown(i, flags)
+            result = summaries.result()
+        result.log_density = None if filtered is None else filtered.log_density
+        result.diagnostics = {
+            "effective_sample_size": np.full(len(rows), 1 / (weights @ weights))
+        }
+        result.doubt = _doubt(weights, rows)
+        return result
+
+    def advance(self, carry: State | None, rows: Rows) -> State:
+        if not rows.observed.any():
+            return super().run(carry, rows, Request()).carry
+        found, paths, weights = self._weighted(
+            carry, rows, make_rng(self.seed, "summary"), _N_DRAWS
+        )
+        return found.smoother.filtered.end._replace(mean=weights @ paths[:, -1])
+
+    def forecast(self, carry: State | None, rows: Rows, request: Request) -> Result:
+        return super().run(carry, rows, request)
+
+    def sample(
+        self, carry: State | None, rows: Rows, rng: np.random.Generator, n_draws: int
+    ) -> Array:
+        """Draw paths given all of ``rows``, shape (n_draws, n, n_states)."""
+        found, paths, weights = self._weighted(
+            carry, rows, rng, max(2 * n_draws, _N_DRAWS)
+        )
+        found.smoother.require_identified(rows.start)
+        if doubt := _doubt(weights, rows):
+            warn(str(doubt))
+        return paths[rng.choice(len(paths), n_draws, p=weights)]
+
+
+def _doubt(weights: Array, rows: Rows) -> RowError | None:
+    if (size := 1 / (weights @ weights)) >= 10:
+        return None
+    return RowError(
+        rows.stop - 1,
+        f"the importance weights have collapsed to an effective sample size of {size:.1f}. "
+        "Smooth the series in shorter parts, or use KalmanFilter.",
+    )

@@ -1,0 +1,57 @@
+"""What ``transform`` can give: states, denoised or filled observations, innovations."""
+
+from typing import Any
+
+import numpy as np
+
+from sksignal._algorithms.engine import Request, Result
+from sksignal._utils.checks import check_choice
+from sksignal._utils.typing import Array
+
+OUTPUTS = ("states", "observations", "imputed", "innovations")
+
+
+def check_outputs(output: Any, causal: bool) -> tuple[str, ...]:
+    """Return the kinds of output that are asked for."""
+    kinds = tuple(output) if isinstance(output, list | tuple) and output else (output,)
+    for kind in kinds:
+        check_choice("output", kind, OUTPUTS)
+    if "innovations" in kinds and not causal:
+        raise ValueError(
+            "output='innovations' needs one-step predictions: use a filter."
+        )
+    return kinds
+
+
+def request_for(kind: str, horizon: int) -> Request:
+    """Return what an engine must compute for one kind of output."""
+    if kind == "innovations":
+        return Request("observations", max(horizon, 1), spread=True)
+    return (
+        Request("states", horizon, point=True)
+        if kind == "states"
+        else Request("observations", horizon)
+    )
+
+
+def finish_output(kind: str, result: Result, y: Array) -> Array:
+    """Return one kind of output, from its result and the series' values."""
+    if kind == "innovations":
+        error = y - result.mean
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(error == 0, 0.0, error / result.std)
+    return np.where(np.isnan(y), result.mean, y) if kind == "imputed" else result.mean
+
+
+def output_names(
+    kinds: tuple[str, ...], states: list[str], columns: list[str]
+) -> list[str]:
+    """Name the columns; observations keep their own names unless those would clash."""
+    both = "observations" in kinds and "imputed" in kinds
+    names = {
+        "states": states,
+        "observations": [f"{name}_denoised" for name in columns] if both else columns,
+        "imputed": columns,
+        "innovations": [f"{name}_innovation" for name in columns],
+    }
+    return [name for kind in kinds for name in names[kind]]
