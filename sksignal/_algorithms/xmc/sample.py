@@ -121,6 +121,17 @@ def apply_target(target: Target, states: Array, observations: Array) -> Array:
     return values
 
 
+def _wanders(states: Array) -> bool:
+    """Tell whether some state keeps moving further away, with nothing pulling it back."""
+    first, moves = states[0] - states[0].mean(axis=0), states[-1] - states[0]
+    halfway, spread = (robust_scale(m)[1] for m in (states[len(states) // 2] - states[0], moves))
+    size = first.std(axis=0) + 1e-300
+    # From a stationary start, the moves' correlation with it is -spread / (2 * size).
+    pull = -(first * moves).mean(axis=0) / size / (moves.std(axis=0) + 1e-300)
+    returns = pull > np.maximum(0.15, 0.3 * spread / size)
+    return bool(((spread > 1.25 * halfway) & ~returns).any())
+
+
 def _expected_observations(process: Process, paths: Paths) -> Array:
     """Return the observations' means given the states; fresh draws if those are unknown."""
     rng, values = np.random.default_rng(0), np.empty(paths.shape)
@@ -187,14 +198,12 @@ class Sample:
             "observations": Scale.of(observations),
         }
         n_steps, n_paths = targets.shape[:2]
-        middle = n_steps // 2
-        moves = [robust_scale(states[t] - states[0])[1] for t in (middle, -1)]
         change = robust_scale(states[-1] - states[max(len(states) - 2, 0)])[1]
         # Beside a level that is vast, float32 would round its changes away.
         fine = (change < 1e-3 * scales["markov"].unit).any()
         return cls(
             simulation, target, n_steps, n_paths, invariant,
-            bool((moves[1] > 1.25 * moves[0]).any()), len(states) - n_steps, scales,
+            _wanders(states), len(states) - n_steps, scales,
             np.float64 if fine else np.float32, workers,
         )  # fmt: skip
 

@@ -18,6 +18,7 @@ from sksignal._algorithms.xmc.linear import (
 )
 from sksignal._algorithms.xmc.regressions import fit_learner
 from sksignal._algorithms.xmc.sample import Sample
+from sksignal._algorithms.xmc.screening import MOST_COLUMNS
 from sksignal._algorithms.xmc.windows import EMPTY, Views, Window
 from sksignal._utils.random import derive_seed
 from sksignal._utils.typing import Array
@@ -230,7 +231,7 @@ class Trials:
         )
         if isinstance(learner, Boosting):
             proxy = clone(learner).set_params(learning_rate=0.2)
-        columns = min(self.sample.n_observations, 4)
+        columns = min(self.sample.n_observations, MOST_COLUMNS)
         losses: dict[int, float] = {}
         for size in _sizes(min(self.largest, _LEARNED_COLUMNS // columns), 2.0)[1:] or [
             1
@@ -276,6 +277,8 @@ class Trials:
         """
         window, n = Window(size, self.lead), self.sample.n_steps
         start = max(-int(window.usual[0]), 0)
+        if learner is not None and self._starts_stationary():
+            return start  # The test would pass, at the price of several fits.
         last = n - 3 - max(int(window.usual[-1]), 0)
         while start < min(last, n // 2 if learner is None else n // 4):
             pooled, own = self._compare(learner, window, tuple(range(start, start + 3)))
@@ -283,6 +286,13 @@ class Trials:
                 break
             start += 1 + start // (8 if learner is None else 1)
         return start
+
+    def _starts_stationary(self) -> bool:
+        states = self.sample.draws().states[[0, -1], :5000]
+        cuts = np.quantile(states[1], [0.1, 0.5, 0.9], axis=0)[:, None]
+        first, last = ((x <= cuts).mean(axis=1) for x in states)
+        drift = np.abs(first - last).max() < 2.5 / np.sqrt(states.shape[1])
+        return bool(drift and not self.sample.wanders)
 
     def _compare(
         self, learner: Learner | None, window: Window, times: tuple[int, ...]
