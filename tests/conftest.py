@@ -1,15 +1,8 @@
-import os
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
-from threadpoolctl import threadpool_limits
-
-os.environ.setdefault("MPLBACKEND", "Agg")
-if "PYTEST_XDIST_WORKER" in os.environ:
-    os.environ["OMP_NUM_THREADS"] = "1"
-    threadpool_limits(1)
 
 settings.register_profile(
     "seeded",

@@ -124,7 +124,9 @@ def apply_target(target: Target, states: Array, observations: Array) -> Array:
 def _wanders(states: Array) -> bool:
     """Tell whether some state keeps moving further away, with nothing pulling it back."""
     first, moves = states[0] - states[0].mean(axis=0), states[-1] - states[0]
-    halfway, spread = (robust_scale(m)[1] for m in (states[len(states) // 2] - states[0], moves))
+    halfway, spread = (
+        robust_scale(m)[1] for m in (states[len(states) // 2] - states[0], moves)
+    )
     size = first.std(axis=0) + 1e-300
     # From a stationary start, the moves' correlation with it is -spread / (2 * size).
     pull = -(first * moves).mean(axis=0) / size / (moves.std(axis=0) + 1e-300)

@@ -1,0 +1,39 @@
+"""Sphinx settings. The build needs no network."""
+
+import sksignal
+
+project = "sksignal"
+release = sksignal.__version__
+copyright = "2026, the sksignal developers"
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
+html_theme = "pydata_sphinx_theme"
+html_title = "sksignal"
+html_theme_options = {"header_links_before_dropdown": 6}
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "ignore_pattern": r"__init__\.py|benchmarks",
+    "within_subsection_order": "FileNameSortKey",
+    "capture_repr": (),
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+}
+
+
+def skip_routing(app, what, name, obj, skip, options):
+    """Leave out scikit-learn's metadata routing, which no estimator here uses."""
+    return skip or name.endswith(("_request", "_routing"))
+
+
+def setup(app):
+    """Register the filter above."""
+    app.connect("autodoc-skip-member", skip_routing)
