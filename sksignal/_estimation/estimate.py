@@ -39,15 +39,6 @@ class Route(NamedTuple):
     needs: str
 
 
-def _is_continuous(process: Process) -> bool:
-    x, rng = np.repeat(process.example, 20, axis=0), np.random.default_rng(0)
-    with np.errstate(all="ignore"):
-        draws = process.transition(x, process.example_step()).sample(rng, len(x))
-    return not (
-        (draws == draws.round()).all(axis=0) & (np.ptp(draws, axis=0) > 0)
-    ).any() and bool((draws != draws.round()).any())
-
-
 def _has_density(process: Process) -> bool:
     return process.has_laws and process.has_density("observation")
 
@@ -64,7 +55,7 @@ ROUTES = {
     ),
     "presmoothed": Route(
         partial(by_particles, method="presmoothed"),
-        lambda p: p.has_laws and has_additive_noise(p) and _is_continuous(p),
+        lambda p: p.has_laws and has_additive_noise(p) and p.is_continuous,
         "a continuous state, observed with additive Gaussian noise",
     ),
     "laplace": Route(
@@ -74,7 +65,7 @@ ROUTES = {
     ),
     "particle": Route(
         partial(by_particles, method="particle"),
-        lambda p: _has_density(p) and _is_continuous(p),
+        lambda p: _has_density(p) and p.is_continuous,
         "a continuous state and an observation density",
     ),
     "moments": Route(by_moments, lambda p: True, ""),

@@ -1,5 +1,7 @@
 """Simulated moments, for a model that can only be simulated."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.stats import chi2
@@ -94,6 +96,22 @@ class _Matching:
         return np.nan_to_num(gaps, nan=1e6).clip(-1e6, 1e6)
 
 
+def _steady_steps(
+    misfit: Callable[[Array], Array], u: Array, sizes: Array, largest: Array
+) -> Array:
+    """Return steps long enough to see through the jumps that discrete draws make."""
+    steps, centre = np.diag(sizes), misfit(u)
+    for i, step in enumerate(steps):
+        near = misfit(u + step / 2) - centre
+        while 2 * step[i] <= largest[i]:
+            far = misfit(u + step) - centre
+            if np.linalg.norm(far - 2 * near) < 0.3 * np.linalg.norm(far):
+                break
+            step *= 2
+            near = far
+    return steps
+
+
 def by_moments(problem: Problem) -> Estimation:
     """Match statistics, first standardised and then weighted by their covariance."""
     matching, bounded, u = _Matching(problem), problem.parameters.bounded, problem.start
@@ -112,8 +130,10 @@ def by_moments(problem: Problem) -> Estimation:
             scales = curvature_scales(f, u, f(u), bounded).clip(
                 max=np.where(bounded, 0.2, np.inf)
             )
-        # Steps of some size see through the jumps that counts make.
-        steps, reach = np.diag(scales) / 2, np.where(bounded, 1.0, 10 * scales)
+        reach = np.where(bounded, 1.0, 10 * scales)
+        steps = _steady_steps(
+            misfit, u, scales / 2, np.where(bounded, 0.6, 16 * scales)
+        )
 
         def slopes(
             v: Array, steps: Array = steps, reach: Array = reach, u: Array = u

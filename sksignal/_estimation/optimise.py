@@ -134,7 +134,9 @@ def inspect_bounds(
         for end in (-LIMIT, LIMIT):
             if f(np.where(at, end, u)) > value - margin:
                 on_bound[i] = True
-                way = [np.where(at, x, u) for x in np.sign(end) * np.arange(0, 10, 1.5)]
+                # Past the start too, which may itself lie in the flat part.
+                places = np.r_[np.arange(-LIMIT, 0, 2.5), np.arange(0, 10, 1.5)]
+                way = [np.where(at, x, u) for x in np.sign(end) * places]
                 if scan and f(best := max(way, key=f)) > value + margin:
                     return on_bound, best
     return on_bound, None

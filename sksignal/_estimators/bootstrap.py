@@ -13,6 +13,7 @@ from sksignal._algorithms.engine import Request, Result, gaussian_quantiles
 from sksignal._estimation.estimate import estimate_rows
 from sksignal._estimation.problem import Options
 from sksignal._estimators.base import SignalEstimator
+from sksignal._estimators.score_base import ScoreFilter
 from sksignal._series.posterior import Posterior
 from sksignal._utils.checks import check_int, check_real
 from sksignal._utils.errors import warn
@@ -99,6 +100,11 @@ def bootstrap(
     if free is None or not free._free_names():
         raise ValueError(
             "bootstrap needs an estimator whose model has free parameters."
+        )
+    if isinstance(fitted, ScoreFilter):
+        raise ValueError(
+            f"bootstrap widens the states' bands, and {type(fitted).__name__} gives "
+            "none. Its estimation_ holds the parameters' standard errors."
         )
     runner = fitted.fit(X)._fitted()
     panel, passes = runner.enter(X)

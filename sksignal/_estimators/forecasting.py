@@ -29,8 +29,11 @@ def forecast(
     passes, labels = [], []
     for series, end in zip(past.series, ends, strict=True):
         own = exog.loc[series.key] if by_series else exog
-        inputs = read_exog(own, runner.schema.inputs, steps)
         times, label = _future(end, steps, index)
+        if isinstance(getattr(own, "index", None), pd.DatetimeIndex | pd.PeriodIndex):
+            covers = times is not None and times.isin(own.index).all()
+            own = own.loc[times] if covers else own.sort_index()
+        inputs = read_exog(own, runner.schema.inputs, steps)
         blank = np.full((steps, len(past.observed)), np.nan)
         passes.append(runner.plan(Series(blank, inputs, times, series.key), end))
         labels.append(label)

@@ -110,6 +110,11 @@ class PresmoothedParticleFilter(Filter):
         first, names, attributes = prepare_swarm(self, source)
         process = first[0]
         _require_additive(process, type(self).__name__)
+        if process.jumps:
+            raise ValueError(
+                f"PresmoothedParticleFilter would blur the whole-numbered states of "
+                f"{process.name}. Use ParticleFilter."
+            )
         continuous = self.resampling == "continuous" or (
             self.resampling == "auto" and process.n_states <= 2
         )

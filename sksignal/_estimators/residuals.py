@@ -149,6 +149,8 @@ def check_residuals(
         raise ValueError(
             f"Too few rows: {shortest} residuals cannot be tested at {lags} lags."
         )
+    if any(np.ptp(e) == 0 for e in columns):
+        raise ValueError("The residuals are constant, so there is nothing to test.")
     return Residuals(
         values, pd.concat([_tests(e, lags) for e in columns], keys=values.columns), lags
     )

@@ -13,11 +13,13 @@ from sksignal._algorithms.xmc.training import Settings, Trained, simulated_sampl
 from sksignal._algorithms.xmc.windowed import WindowedEngine
 from sksignal._estimators.base import Prepared, SignalEstimator, Source
 from sksignal._utils.checks import check_choice, check_int, check_levels
+from sksignal._utils.errors import warn
 from sksignal._utils.typing import Array
-from sksignal.learners import Boosting, Forest, Learner, Network
+from sksignal.learners import Boosting, Forest, ForestDensity, Learner, Network
 from sksignal.learners._base import Outside
 from sksignal.models import Paths
-from sksignal.models._diffuse import stand_in
+from sksignal.models._clock import time_steps
+from sksignal.models._diffuse import noise_scale, stand_in
 from sksignal.models._process import Process
 from sksignal.models._system import nonlinear_part
 
@@ -25,6 +27,20 @@ from sksignal.models._system import nonlinear_part
 def is_linear_gaussian(process: Process | None) -> bool:
     """Tell whether least squares are known to be the best learner."""
     return process is not None and not nonlinear_part(process)
+
+
+def _check_resolvable(simulation: Simulation, learner: Any) -> None:
+    """Warn where cells or leaves would be wider than the noise."""
+    process = simulation.process
+    stepwise = learner == "chain" or isinstance(
+        learner, Boosting | Forest | ForestDensity
+    )
+    if stepwise and process.diffuse.any() and noise_scale(process, None)[2]:
+        warn(
+            "The chain and trees cannot resolve the wide law that stands in for "
+            f"{process.name}'s diffuse start, so they will be far off. Give the model "
+            "an initial law near the data, or use learner='auto'."
+        )
 
 
 class XMCEstimator(SignalEstimator):
@@ -157,16 +173,20 @@ class XMCEstimator(SignalEstimator):
             sample = Sample.given(
                 source.paths, target, settings.pooled, self._workers()
             )
+            unit = process and process.model.time_unit
+            steps = time_steps(source.paths.index, unit)
+            dt = 1.0 if steps is None else float(steps[-1])
         else:
             unit = process.model.time_unit
             rows = source.panel.series[0].rows(unit) if source.panel else None
             dt = 1.0 if not rows or rows.dt is None or len(rows) < 2 else rows.dt[1]
             simulation = Simulation(process, stand_in(process, rows), dt, settings.seed)
+            _check_resolvable(simulation, settings.learner)
             if self.n_steps is None and process.time_invariant and settings.pooled:
                 # Such a model will be asked about longer series than a short fitted one.
                 settings = replace(settings, n_steps=max(settings.n_steps, 100))
             sample = simulated_sample(simulation, target, settings, self._workers())
-        sample.process = process
+        sample.process, sample.dt = process, dt
         if callable(target):
             names = [f"target{i}" for i in range(len(sample.scales["states"].unit))]
         return sample, process, names, attributes

@@ -65,15 +65,29 @@ def frequency(times: pd.Index) -> Any:
         if times.freq is not None and times.freq.n > 0:
             return times.freq
         if len(times) > 2:
-            return pd.DatetimeIndex(times, freq="infer").freq
+            return pd.DatetimeIndex(times, freq="infer").freq or _months(times)
+        if months := _months(times):
+            return months
     if isinstance(times, pd.PeriodIndex):
-        return frequency(pd.Index(times.asi8)) if len(times) > 1 else 1
+        if len(times) == 1:
+            return 1
+        step = frequency(pd.Index(times.asi8))
+        return None if step is None or step % times.freq.n else step // times.freq.n
     if isinstance(times, pd.RangeIndex):
         return times.step
     if len(times) < 2:
         return None
     steps = times[1:] - times[:-1]
     return steps[0] if np.allclose(steps / steps[0], 1, rtol=1e-9, atol=0) else None
+
+
+def _months(times: pd.DatetimeIndex) -> Any:
+    """Return the step of dates on the same day of evenly spaced months, if they are."""
+    steps = np.unique(np.diff(12 * times.year + times.month))
+    if len(steps) != 1 or steps[0] < 1 or times.day.max() > 28:
+        return None
+    step = pd.DateOffset(months=int(steps[0]))
+    return step if (times[:-1] + step == times[1:]).all() else None
 
 
 @dataclass(frozen=True)
@@ -121,6 +135,9 @@ class Calendar:
                     f"X begins at {time}, over {_LONGEST_GAP:,} steps after the fitted "
                     "series ends. Set carry_state=False to filter it afresh."
                 )
+        if ahead is not None and ahead.dtype.kind == "f":
+            nearest = ahead[np.abs(ahead - time).argmin()]
+            time = nearest if abs(nearest - time) < 1e-6 * self.step else time
         if ahead is None or time not in ahead:
             return self.end[:0]
         return ahead[ahead < time]

@@ -56,3 +56,12 @@ def check_levels(name: str, value: Any) -> tuple[float, ...]:
     """Return one or several probabilities, each strictly between 0 and 1."""
     levels = np.atleast_1d(value).tolist()
     return tuple(check_real(name, level, 0, 1, closed=False) for level in levels)
+
+
+def check_diffuse(initial_mean: Any) -> None:
+    """Refuse a mean that a diffuse start would ignore."""
+    if initial_mean is not None:
+        raise ValueError(
+            "initial_mean has no effect on a diffuse start. Set initial_std too, or "
+            "neither."
+        )

@@ -55,13 +55,24 @@ class Family(Estimable):
 
     def score(self, y: Any, x: Any) -> Any:
         """Return the derivative of the log density in ``x``."""
-        h = 1e-5 * (1 + 1e-3 * np.abs(x))
-        return (self.log_density(y, x + h) - self.log_density(y, x - h)) / (2 * h)
+        h, down, up = self._around(y, x)
+        return (up - down) / (2 * h)
 
     def curvature(self, y: Any, x: Any) -> Any:
         """Return minus the derivative of the score in ``x``."""
-        h = 1e-3 * (1 + 1e-3 * np.abs(x))
+        h = 100 * self._around(y, x)[0]
         return (self.score(y, x - h) - self.score(y, x + h)) / (2 * h)
+
+    def _around(self, y: Any, x: Any) -> tuple[Any, Any, Any]:
+        """Return a step that is small in the state's units, and the density either side."""
+        h, centre = 1e-5 * (1 + 1e-3 * np.abs(x)), self.log_density(y, x)
+        while True:
+            down, up = self.log_density(y, x - h), self.log_density(y, x + h)
+            change = abs(up - centre) + abs(down - centre)
+            coarse = (change > 3e-4 * (1 + abs(centre))) & (h > 1e-10 * abs(x) + 1e-30)
+            if not coarse.any():
+                return h, down, up
+            h = np.where(coarse, h / 10, h)
 
     def information(self, x: Any) -> Any:
         """Return the expected curvature at ``x``, which Fisher scaling divides by."""

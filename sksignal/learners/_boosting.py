@@ -62,6 +62,7 @@ class Boosting(Learner):
             "objective": "l2",
             "learning_rate": self.learning_rate,
             "num_leaves": self.num_leaves or max(round(len(X) ** (1 / 3) / 2), 16),
+            "feature_fraction": min(max(20 / X.shape[1], 0.25), 1.0),
             "feature_fraction_bynode": 0.7,
             "path_smooth": 10,
             "min_data_in_bin": 1,

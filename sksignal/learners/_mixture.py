@@ -112,10 +112,9 @@ class MixtureNetwork(Density):
             0.7 * rng.standard_normal(n * k),
             -0.4,
         )
-        epochs, rate = (
-            self.epochs or round(9 * (30_000 / len(X)) ** 0.25),
-            self.learning_rate,
-        )
+        # The rare states, which decide between modes, are the last to be learned.
+        usual = max(9 * (30_000 / len(X)) ** 0.25, min(1.6e6 / len(X), len(X) / 4000))
+        epochs, rate = self.epochs or round(usual), self.learning_rate
         neighbour = self.__dict__.pop("_neighbour", None)
         if neighbour is not None and neighbour.net_.shapes == self.net_.shapes:
             cold, warm = (

@@ -131,7 +131,7 @@ class StateSpaceModel(Estimable):
             With arrays of shape ``(n_paths, n_steps, dim)``.
         """
         n_steps, n_paths = check_int("n_steps", n_steps), check_int("n_paths", n_paths)
-        process = Process(self)
+        process = Process(self, from_laws=True)
         width = process.n_states + process.n_observations
         check_memory(
             16.0 * n_steps * n_paths * width, "The paths", "Lower n_paths or n_steps."

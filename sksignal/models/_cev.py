@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from sksignal._parameters.free import Domain
-from sksignal._utils.checks import check_real
+from sksignal._utils.checks import check_diffuse, check_real
 from sksignal._utils.typing import Array
 from sksignal.distributions import Diffuse, Law, LinearNormal, Normal
 from sksignal.distributions._base import NON_NEGATIVE
@@ -70,6 +70,7 @@ class CEV(StateSpaceModel):
         self._check_values()
         check_real("delta", self.delta, 0, closed=False)
         if self.initial_std is None:
+            check_diffuse(self.initial_mean)
             return Diffuse()
         return Normal(self.initial_mean or 0.0, self.initial_std)
 

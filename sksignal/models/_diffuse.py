@@ -1,6 +1,7 @@
 """The wide Gaussian law that stands in for a diffuse start in simulations."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -42,7 +43,10 @@ def stand_in(process: Process, rows: Rows | None = None) -> StandIn:
     width = LINKED_WIDTH
     if additive:
         width = LINEAR_WIDTH if is_linear(process, "transition") else ADDITIVE_WIDTH
-    return StandIn(centre, width * noise * process.diffuse)
+    std = width * noise
+    if rows is not None:
+        std = np.maximum(std, 3 * resolution(process, rows)[1])
+    return StandIn(centre, std * process.diffuse)
 
 
 def noise_scale(process: Process, rows: Rows | None) -> tuple[Array, Array, bool]:
@@ -82,27 +86,98 @@ def _is_location(process: Process, x: Array, step: Step) -> bool:
 
 
 def locate(process: Process, y: Array, step: Step) -> Array:
-    """Return a state whose expected observation is near ``y``, else zero."""
+    """Return a state that makes ``y`` typical: in its level or, failing that, its size."""
     seen, flags = ~np.isnan(y), process.diffuse
     x = process.example.copy()
-
-    def misfit(free: Array) -> Array:
-        x[0, flags] = free * unit
-        return (process.observation(x, step).mean[0, seen] - y[seen]) / size
-
     if affine := as_affine(process.observation(x, step), x):
         error = (y - affine.offset - affine.matrix @ x[0])[seen]
-        x[0, flags] = np.linalg.lstsq(affine.matrix[seen][:, flags], error, rcond=None)[
-            0
-        ]
+        loads = affine.matrix[seen][:, flags]
+        x[0, flags] = np.linalg.lstsq(loads, error, rcond=None)[0]
         return x[0]
+
+    def at(free: Array | float) -> Array:
+        x[0, flags] = free
+        return x
+
+    def level(free: Array | float) -> Array:
+        try:
+            mean = process.observation(at(free), step).mean[0]
+        except ValueError:
+            mean = np.full(len(y), np.nan)
+        if np.isnan(mean).any():
+            mean = _quantiles(process, x, step)[1]
+        return (mean - y)[seen] / size
+
+    def spread(free: Array | float) -> Array:
+        low, _, high = _quantiles(process, at(free), step)
+        return np.log((high - low)[seen] / (2 * size * distance))[distance > 0]
+
     size = np.abs(y[seen]).max() or 1.0
-    unit = size if _is_location(process, x, step) else 1.0
+    with np.errstate(all="ignore"):
+        distance = np.abs(level(0.0))
+        if np.array_equal(level(0.0), level(size)):
+            return at(_solve(spread, flags.sum(), 1.0) if distance.any() else 0.0)[0]
+        unit = size if _is_location(process, x, step) else 1.0
+        # A count of zero is matched only at minus infinity: stop well short.
+        return at(_solve(level, flags.sum(), unit, exactly=bool(y[seen].any())))[0]
+
+
+def _solve(
+    misfit: Callable[[Any], Array], n: int, unit: float, exactly: bool = True
+) -> Array:
+    """Minimise ``misfit`` from zero and, if that fails, from the best power of ten."""
+
+    def cost(free: Array | float) -> float:
+        return float(np.nan_to_num(np.sum(misfit(free) ** 2), nan=np.inf))
+
+    def descend(start: float, unit: float) -> Array:
+        try:
+            found = least_squares(
+                lambda v: misfit(start + unit * v),
+                np.zeros(n),
+                gtol=1e-12 if exactly else 1e-2,
+            )
+        except ValueError:
+            return np.full(n, start)
+        return start + unit * found.x
+
+    best = descend(0.0, unit)
+    if exactly and cost(best) > 1e-10:
+        start = min(np.outer(10.0 ** np.arange(-12, 13), [1, -1]).flat, key=cost)
+        if cost(other := descend(start, abs(start))) < cost(best) / 2:
+            return other
+    return best
+
+
+def _quantiles(process: Process, x: Array, step: Step, n: int = 201) -> Array:
+    """Return the observations' median between their quantiles one deviation away."""
     try:
-        with np.errstate(all="ignore"):
-            # A count of zero is matched only at minus infinity: stop well short.
-            gtol = 1e-12 if y[seen].any() else 1e-2
-            misfit(least_squares(misfit, np.zeros(flags.sum()), gtol=gtol).x)
+        law = process.observation(np.repeat(x, n, axis=0), step)
+        draws = law.sample(np.random.default_rng(0), n)
     except ValueError:
-        return np.zeros(process.n_states)
-    return x[0]
+        return np.full((3, process.n_observations), np.nan)
+    return np.sort(draws, axis=0)[[round(0.1587 * n), n // 2, round(0.8413 * n)]]
+
+
+def resolution(process: Process, rows: Rows) -> tuple[Array, Array]:
+    """Do as ``noise_scale``, with the noise set to what one row can tell of a state."""
+    centre, noise, _ = noise_scale(process, rows)
+    x, step = process.example + centre, rows.step(int(rows.observed.argmax()))
+    if not rows.observed.any() or as_affine(process.observation(x, step), x):
+        return centre, noise
+    with np.errstate(all="ignore"):
+        here = _quantiles(process, x, step)
+
+        def shows(move: Array) -> bool:
+            change = np.abs(_quantiles(process, x + move, step) - here)
+            return not (change <= (here[2] - here[0]) / 2).all()
+
+        for i in np.flatnonzero(process.diffuse):
+            move = noise * (np.arange(len(noise)) == i)
+            if shows(1e12 * move):
+                while shows(move) and move[i] > 1e-12 * noise[i]:
+                    move /= 2
+                while not shows(2 * move):
+                    move *= 2
+                noise[i] = move[i]
+    return centre, noise

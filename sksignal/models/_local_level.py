@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from sksignal._parameters.free import Domain, Free
+from sksignal._utils.checks import check_diffuse
 from sksignal._utils.typing import Array
 from sksignal.distributions import Diffuse, Law, LinearNormal, Normal
 from sksignal.distributions._base import NON_NEGATIVE
@@ -70,6 +71,7 @@ class LocalLevel(StateSpaceModel):
         if len(sizes - {1}) > 1:
             raise ValueError(f"The vectors of {self!r} must be equally long.")
         if self.initial_std is None:
+            check_diffuse(self.initial_mean)
             return Diffuse(max(sizes))
         if ((std := self._value("initial_std")) < 0).any():
             raise ValueError(f"initial_std must not be negative; got {std}.")

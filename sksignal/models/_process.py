@@ -35,7 +35,7 @@ class Process:
         What ``"transition"`` and ``"observation"`` each read of their step.
     """
 
-    def __init__(self, model: "StateSpaceModel") -> None:
+    def __init__(self, model: "StateSpaceModel", *, from_laws: bool = False) -> None:
         self.model = model
         self.name = type(model).__name__
         if free := model._free_names():
@@ -44,7 +44,7 @@ class Process:
                 "values, or estimate them from a series X with "
                 "Estimator(model).fit(X) or sksignal.estimate(model, X)."
             )
-        self.simulates_itself = not model._simulates_from_laws()
+        self.simulates_itself = not (from_laws or model._simulates_from_laws())
         self.has_laws = not self.simulates_itself or (
             defined_at(model, "simulate") >= defined_at(model, "transition")
         )
@@ -78,6 +78,14 @@ class Process:
                 f"transition() gives {widths['transition']}."
             )
         self.n_observations = widths["observation"]
+        n = max(widths.values()) + 2
+        for method, width in widths.items():
+            law = self._call(method, np.repeat(x, n, axis=0), self.example_step())
+            if not law._dim and (shape := law.sample(rng, n).shape) != (n, width):
+                raise ValueError(
+                    f"{self.name}.{method}() drew shape {shape} for {n} states, not "
+                    f"{(n, width)}. Give the noise the shape (n, dim), as x has."
+                )
 
     def _probe_simulation(self) -> None:
         n_inputs = len(self.model._names("exog_names"))
@@ -114,6 +122,23 @@ class Process:
             except ValueError:
                 return False
         return True
+
+    def _moves(self) -> Array:
+        x, rng = np.repeat(self.example, 200, axis=0), np.random.default_rng(0)
+        with np.errstate(all="ignore"):
+            return self.transition(x, self.example_step()).sample(rng, len(x))
+
+    @property
+    def jumps(self) -> bool:
+        """Whether some state moves among whole numbers only."""
+        draws = self._moves()
+        whole = (draws == draws.round()).all(axis=0)
+        return bool((whole & (np.ptp(draws, axis=0) > 0)).any())
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether no state jumps, and some is seen between whole numbers."""
+        return not self.jumps and bool((self._moves() % 1).any())
 
     def require_laws(self, user: str) -> None:
         """Refuse a model that can only be simulated as a whole."""

@@ -12,6 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
+import sksignal as sk
 from sksignal import KalmanFilter, KalmanSmoother, XMCFilter, XMCRegressionSmoother
 from sksignal.datasets import load_nile
 from sksignal.distributions import LinearNormal
@@ -23,6 +24,13 @@ ESTIMATORS = [
     KalmanSmoother(),
     XMCFilter(n_paths=50, n_steps=8, window=2),
     XMCRegressionSmoother(n_paths=50, n_steps=8, window=2),
+    sk.XMCSmoother(n_paths=50, n_steps=8, learner="linear", n_draws=5),
+    sk.ParticleFilter(n_particles=20),
+    sk.ParticleSmoother(n_particles=20),
+    sk.PresmoothedParticleFilter(n_particles=20),
+    sk.EnsembleKalmanFilter(n_particles=20),
+    sk.ImplicitScoreFilter(),
+    sk.ExplicitScoreFilter(),
 ]
 #: Rows are time, so their order matters; and a 1-D array is one column.
 EXCUSED = {

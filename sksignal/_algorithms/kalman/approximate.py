@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from sksignal._algorithms.engine import Engine, Request, Result, gaussian_quantiles
-from sksignal._algorithms.kalman.forward import Moments, State, System, kalman_filter
+from sksignal._algorithms.kalman.forward import (
+    STRAIN,
+    Moments,
+    State,
+    Strained,
+    System,
+    kalman_filter,
+)
 from sksignal._algorithms.kalman.laplace import Approximation, Signal, first_guess
 from sksignal._algorithms.kalman.moments import mapped, predicted, standard_deviations
 from sksignal._algorithms.summaries import Summaries
@@ -88,7 +95,7 @@ class ApproximateEngine(Engine):
                     raise RowError(
                         rows.start + i, "the observation is impossible under the model."
                     )
-            states.append(state)
+            states.append(state[:4])
         means, covs, flats, ranks = map(np.array, zip(*states, strict=True))
         moments = Moments(means, covs, flats[ranks > 0])
         for _ in range(request.horizon):
@@ -127,9 +134,12 @@ class ApproximateEngine(Engine):
             noisy = system._replace(
                 observation=system.observation._replace(cov=np.full((1, 1, 1), spread))
             )
-            found = kalman_filter(
-                noisy, state, Rows(np.full((1, 1), centre)), likelihood=True
-            )
+            try:
+                found = kalman_filter(
+                    noisy, state, Rows(np.full((1, 1), centre)), likelihood=True
+                )
+            except Strained:
+                return self._update_widely(system, state, y, prior)
             return found.end, found.log_density[0] + log_mass + np.log(
                 2 * np.pi * prior
             ) / 2
@@ -141,6 +151,16 @@ class ApproximateEngine(Engine):
         return state._replace(
             mean=state.mean + gain * (centre - mean[0]), cov=cov
         ), log_mass
+
+    def _update_widely(
+        self, system: System, state: State, y: float, prior: float
+    ) -> tuple[State, float]:
+        """Update with a wide law for flat directions that are too nearly collinear."""
+        size = ((state.flat * system.observation.matrix[0, 0]) ** 2).sum()
+        variance = 1e2 * STRAIN * prior / size
+        cov = state.cov + variance * state.flat.T @ state.flat
+        end, log_mass = self._update(system, State(state.mean, cov, 0 * cov, 0), y)
+        return end, log_mass + state.rank * np.log(variance) / 2
 
     def _observations(
         self,

@@ -7,11 +7,11 @@ amplifies rounding when run for long on a state that the data determine exactly.
 first is the rule, and the second serves the rows where the first would cancel.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from sksignal._algorithms.kalman.forward import Filtered, Moments, System
+from sksignal._algorithms.kalman.forward import Filtered, Moments, State, System
 from sksignal._algorithms.kalman.update import (
     accumulate,
     decorrelate,
@@ -26,7 +26,8 @@ from sksignal._utils.typing import Array
 _CANCELS = 1e-3
 
 
-class Smoother(NamedTuple):
+@dataclass
+class Smoother:
     """What smoothing needs of a series' gaps, apart from its values.
 
     Where ``conditional`` is set, ``back`` (n, m, m) maps the next state's surprise to
@@ -35,13 +36,17 @@ class Smoother(NamedTuple):
 
     system: System
     filtered: Filtered
+    start: State
+    first: bool
     covs: Array
     flats: Array
     conditional: Array
     back: Array
 
     @classmethod
-    def prepare(cls, system: System, filtered: Filtered) -> "Smoother":
+    def prepare(
+        cls, system: System, filtered: Filtered, start: State, first: bool
+    ) -> "Smoother":
         """Smooth the covariances, from a pass that kept covariances and gains."""
         _, covs, flats = filtered.moments
         T, _, Q = system.transition
@@ -49,22 +54,29 @@ class Smoother(NamedTuple):
         results = _smooth_covs(
             T, Q, Z, covs, flats, filtered.gains, filtered.precisions
         )
-        return cls(system, filtered, *results)
+        return cls(system, filtered, start, first, *results)
 
-    def means(self, y: Array, start: Array, first: bool, offsets: bool = True) -> Array:
-        """Smooth ``y`` (n_series, n, p), all with the same gaps, from ``start``."""
+    def means(self, y: Array, rng: np.random.Generator | None = None) -> Array:
+        """Smooth ``y`` (n_series, n, p), all with the same gaps.
+
+        With ``rng``, they are draws from the model with all its means set to zero.
+        """
+        return self.passes(y, self.start.mean * (rng is None), rng is None)[0]
+
+    def passes(self, y: Array, start: Array, offsets: bool) -> tuple[Array, Array]:
+        """Return the states smoothed from ``start``, and the prediction errors."""
         (T, c, _), (Z, d, _) = self.system
         if not offsets:
             c, d = np.zeros_like(c[:1]), np.zeros_like(d[:1])
         filtered = self.filtered
         return _smooth_means(
-            T, c, Z, d, y, start, first, filtered.moments.covs, filtered.gains,
+            T, c, Z, d, y, start, self.first, filtered.moments.covs, filtered.gains,
             filtered.precisions, self.conditional, self.back,
         )  # fmt: skip
 
-    def moments(self, y: Array, start: Array, first: bool) -> Moments:
+    def moments(self, y: Array) -> Moments:
         """Return the smoothed state at each row of ``y`` (n, p)."""
-        return Moments(self.means(y[None], start, first)[0], self.covs, self.flats)
+        return Moments(self.means(y[None])[0], self.covs, self.flats)
 
     def require_identified(self, start: int) -> None:
         """Refuse to draw a state that is still diffuse; the first row is at ``start``."""
@@ -75,21 +87,21 @@ class Smoother(NamedTuple):
                 "it a proper initial law, or more rows.",
             )
 
-    def errors(
-        self, start_cov: Array, first: bool, rng: np.random.Generator, n_draws: int
-    ) -> Array:
+    def errors(self, rng: np.random.Generator, n_draws: int) -> Array:
         """Draw paths less their smoothed mean, shape (n_draws, n, m).
 
         Each is a path of the model less its own smoothed mean (Durbin and Koopman,
         2002, "A simple and efficient simulation smoother").
         """
         (T, _, Q), (Z, _, H) = self.system
-        n, m, p = self.filtered.gains.shape
+        n, (p, m) = len(self.covs), Z.shape[1:]
         x = rng.standard_normal((n_draws, n, m))
         y = rng.standard_normal((n_draws, n, p))
-        start = rng.standard_normal((n_draws, m)) @ covariance_root(start_cov).T
-        _propagate(T, covariance_root(Q), Z, covariance_root(H), start, first, x, y)
-        x -= self.means(y, np.zeros(m), first, offsets=False)
+        start = rng.standard_normal((n_draws, m)) @ covariance_root(self.start.cov).T
+        _propagate(
+            T, covariance_root(Q), Z, covariance_root(H), start, self.first, x, y
+        )
+        x -= self.means(y, rng)
         return x
 
 
@@ -181,9 +193,9 @@ def _smooth_covs(
 def _smooth_means(
     T: Array, c: Array, Z: Array, d: Array, y: Array, start: Array, first: bool,
     P: Array, gains: Array, precisions: Array, conditional: Array, back: Array,
-) -> Array:  # fmt: skip
+) -> tuple[Array, Array]:  # fmt: skip
     n, m, p = gains.shape
-    x, predicted, v = np.empty((len(y), n, m)), np.empty((n, m)), np.empty((n, p))
+    x, predicted, v = np.empty((len(y), n, m)), np.empty((n, m)), np.empty(y.shape)
     r, ahead, u = np.empty(m), np.empty(m), np.empty(p)
     for s in range(len(y)):
         for t in range(n):
@@ -197,11 +209,11 @@ def _smooth_means(
                 total = y[s, t, j] - d[min(t, len(d) - 1), j]
                 for k in range(m):
                     total -= Z[tZ, j, k] * predicted[t, k]
-                v[t, j] = 0.0 if np.isnan(total) else total
+                v[s, t, j] = 0.0 if np.isnan(total) else total
             for i in range(m):
                 total = predicted[t, i]
                 for j in range(p):
-                    total += gains[t, i, j] * v[t, j]
+                    total += gains[t, i, j] * v[s, t, j]
                 x[s, t, i] = total
         r[:] = 0.0
         for t in range(n - 2, -1, -1):
@@ -209,7 +221,7 @@ def _smooth_means(
             for j in range(p):
                 total = 0.0
                 for k in range(p):
-                    total += precisions[t + 1, j, k] * v[t + 1, k]
+                    total += precisions[t + 1, j, k] * v[s, t + 1, k]
                 for i in range(m):
                     total -= gains[t + 1, i, j] * r[i]
                 u[j] = total
@@ -231,7 +243,7 @@ def _smooth_means(
                     else:
                         total += P[t, i, k] * r[k]
                 x[s, t, i] += total
-    return x
+    return x, v
 
 
 @fast_jit

@@ -3,15 +3,20 @@
 import numpy as np
 
 from sksignal._algorithms.engine import Engine, Request, Result, gaussian_quantiles
+from sksignal._algorithms.kalman.augmented import exact_filter, exact_smoother
 from sksignal._algorithms.kalman.backward import Smoother
 from sksignal._algorithms.kalman.forward import (
     Filtered,
     Moments,
     State,
     System,
-    kalman_filter,
 )
-from sksignal._algorithms.kalman.moments import mapped, predicted, standard_deviations
+from sksignal._algorithms.kalman.moments import (
+    mapped,
+    predicted,
+    rounded_away,
+    standard_deviations,
+)
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.models._process import Process
@@ -34,7 +39,7 @@ def log_densities(process: Process, series: list[Rows]) -> Array:
     for rows in series:
         if system is None or not all(is_constant(process, m, rows) for m in _METHODS):
             system = System(*(matrices(process, method, rows) for method in _METHODS))
-        parts.append(kalman_filter(system, state, rows, likelihood=True).log_density)
+        parts.append(exact_filter(system, state, rows, likelihood=True).log_density)
     return np.concatenate(parts)
 
 
@@ -70,7 +75,7 @@ class KalmanEngine(Engine):
         system, state = self.system(rows), carry or self.initial
         spread = request.spread or bool(request.levels)
         direct = request.of == "states" and not request.horizon
-        filtered = kalman_filter(
+        filtered = exact_filter(
             system,
             state,
             rows,
@@ -88,9 +93,8 @@ class KalmanSmoothingEngine(KalmanEngine):
     """Smooths exactly, and draws whole paths."""
 
     def run(self, carry: State | None, rows: Rows, request: Request) -> Result:
-        state = carry or self.initial
-        smoother = self._smoother(state, rows, request.likelihood)
-        moments = smoother.moments(rows.values, state.mean, rows.start == 0)
+        smoother = self._smoother(carry, rows, request.likelihood)
+        moments = smoother.moments(rows.values)
         return _result(moments, smoother.filtered, smoother.system, request)
 
     def advance(self, carry: State | None, rows: Rows) -> State:
@@ -100,37 +104,36 @@ class KalmanSmoothingEngine(KalmanEngine):
         self, carry: State | None, rows: Rows, rng: np.random.Generator, n_draws: int
     ) -> Array:
         """Draw paths given all of ``rows``, shape (n_draws, n, n_states)."""
-        state, first = carry or self.initial, rows.start == 0
-        smoother = self._smoother(state, rows, False)
+        smoother = self._smoother(carry, rows, False)
         smoother.require_identified(rows.start)
-        means = smoother.means(rows.values[None], state.mean, first)
-        return means + smoother.errors(state.cov, first, rng, n_draws)
+        return smoother.means(rows.values[None]) + smoother.errors(rng, n_draws)
 
-    def _smoother(self, state: State, rows: Rows, likelihood: bool) -> Smoother:
+    def _smoother(self, carry: State | None, rows: Rows, likelihood: bool) -> Smoother:
+        state = carry or self.initial
         (n, p), m = rows.values.shape, len(state.mean)
         check_memory(
             8.0 * n * (2 * m * m + m * p + p * p),
             "Smoothing",
             "Smooth the series in overlapping parts, or use KalmanFilter.",
         )
-        system = self.system(rows)
-        filtered = kalman_filter(
-            system, state, rows, covs=True, gains=True, likelihood=likelihood
-        )
-        return Smoother.prepare(system, filtered)
+        return exact_smoother(self.system(rows), state, rows, likelihood)
 
 
 def _result(
     moments: Moments, filtered: Filtered, system: System, request: Request
 ) -> Result:
     if request.of == "observations":
-        moments = mapped(moments, system.observation)
+        states, moments = moments, mapped(moments, system.observation)
     result = Result(moments.means, carry=filtered.end)
     if request.spread or request.levels:
         variances = filtered.variances
         if len(moments.covs):
             variances = moments.covs.diagonal(axis1=1, axis2=2)
         result.std = standard_deviations(variances, moments.flats)
+        if request.of == "observations":
+            result.std[rounded_away(states.covs, system.observation, variances)] = (
+                np.inf
+            )
         if request.levels:
             result.quantiles = gaussian_quantiles(
                 result.mean, result.std, request.levels

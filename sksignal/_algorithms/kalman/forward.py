@@ -1,7 +1,7 @@
 """The Kalman filter's pass over the rows."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,12 +21,20 @@ from sksignal.models._rows import Rows
 from sksignal.models._system import Start
 
 _SKIP_1D, _SKIP_2D, _SKIP_3D = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
-_IMPOSSIBLE, _OVERFLOW = 1, 2
+#: The factor by which the variances may cancel in an observation, at a diffuse start.
+STRAIN = 1e6
+_IMPOSSIBLE, _OVERFLOW, _STRAINED = 1, 2, 3
 _REASONS = {
     _IMPOSSIBLE: "the observation is impossible: the model leaves it no variance, and "
     "it differs from its prediction. Give the observations or the states some noise.",
     _OVERFLOW: "the state overflowed. Check that the transition matrix is stable.",
+    _STRAINED: "the diffuse states are too nearly collinear to tell apart. Centre the "
+    "regressors, use fewer harmonics, or give the observations some noise.",
 }
+
+
+class Strained(RowError):
+    """The covariance would be too vast to keep its digits."""
 
 
 class System(NamedTuple):
@@ -37,12 +45,16 @@ class System(NamedTuple):
 
 
 class State(NamedTuple):
-    """``N(mean, cov)`` plus a flat law along the first ``rank`` rows of ``flat``."""
+    """``N(mean, cov)`` plus a flat law along the first ``rank`` rows of ``flat``.
+
+    Where ``split`` is set, it holds the same law with more digits.
+    """
 
     mean: Array
     cov: Array
     flat: Array
     rank: int
+    split: Any = None
 
     @classmethod
     def initial(cls, start: Start) -> "State":
@@ -85,6 +97,7 @@ def kalman_filter(
     covs: bool = False,
     likelihood: bool = False,
     gains: bool = False,
+    strain: float = STRAIN,
 ) -> Filtered:
     """Filter ``rows`` from ``state``, which is predicted first unless at row 0."""
     (n, p), m = rows.values.shape, len(state.mean)
@@ -103,10 +116,11 @@ def kalman_filter(
     kernel = _filter_scalar if m == p == 1 else _allocate_and_filter
     status, row, rank, n_flat = kernel(
         *system.transition, *system.observation, rows.values, rows.start == 0,
-        a, P, A, state.rank, means, all_covs, flats, *outputs,
+        a, P, A, state.rank, strain, means, all_covs, flats, *outputs,
     )  # fmt: skip
     if status:
-        raise RowError(rows.start + row, _REASONS[status])
+        error = Strained if status == _STRAINED else RowError
+        raise error(rows.start + row, _REASONS[status])
     moments = Moments(means, all_covs, flats[:n_flat])
     return Filtered(moments, *outputs, State(a, P, A, rank))
 
@@ -125,7 +139,7 @@ def _allocate_and_filter(*arguments: Array) -> tuple[int, int, int, int]:
 def _filter(
     scratch: tuple[Array, ...],
     T: Array, c: Array, Q: Array, Z: Array, d: Array, H: Array, y: Array, first: bool,
-    a: Array, P: Array, A: Array, rank: int,
+    a: Array, P: Array, A: Array, rank: int, strain: float,
     means: Array, covs: Array, flats: Array, variances: Array, log_density: Array,
     innovations: Array, gains: Array, precisions: Array,
 ) -> tuple[int, int, int, int]:  # fmt: skip
@@ -168,6 +182,9 @@ def _filter(
                     return _IMPOSSIBLE, t, rank, n_flat
                 continue
             rank -= flat
+            for i in range(m if flat else 0):
+                if (loads[j, i] * work[0, i]) ** 2 > strain:
+                    return _STRAINED, t, rank, n_flat
             for i in range(m):
                 a[i] += work[0, i] * v
             if len(log_density):
@@ -200,7 +217,7 @@ def _filter(
 @fast_jit
 def _filter_scalar(
     T: Array, c: Array, Q: Array, Z: Array, d: Array, H: Array, y: Array, first: bool,
-    mean: Array, cov: Array, flat: Array, rank: int,
+    mean: Array, cov: Array, flat: Array, rank: int, strain: float,
     means: Array, covs: Array, flats: Array, variances: Array, log_density: Array,
     innovations: Array, gains: Array, precisions: Array,
 ) -> tuple[int, int, int, int]:  # fmt: skip

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from sksignal._algorithms.kalman.augmented import exact_smoother
 from sksignal._algorithms.kalman.backward import Smoother
-from sksignal._algorithms.kalman.forward import State, System, kalman_filter
+from sksignal._algorithms.kalman.forward import State, System
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.families._location import noise_start
@@ -137,7 +138,6 @@ class Approximation(NamedTuple):
     """The Gaussian stand-in at the mode, whose ``mode`` has shape (n, m)."""
 
     signal: Signal
-    state: State
     smoother: Smoother
     root: Array
     y: Array
@@ -147,25 +147,14 @@ class Approximation(NamedTuple):
     def at_mode(cls, signal: Signal, state: State, guess: Array) -> "Approximation":
         """Run Newton's method from the signals ``guess`` (n, k); each step smooths."""
         rows, k = signal.rows, guess.shape[1]
-        transition, first = (
-            matrices(signal.process, "transition", rows),
-            rows.start == 0,
-        )
+        transition = matrices(signal.process, "transition", rows)
         for _ in range(_MOST_STEPS):
             root, y = signal.stand_in(guess)
             system = System(
                 transition, stacked(root @ signal.loads, np.zeros(k), np.eye(k))
             )
-            filtered = kalman_filter(
-                system,
-                state,
-                Rows(y, rows.start),
-                covs=True,
-                gains=True,
-                likelihood=True,
-            )
-            smoother = Smoother.prepare(system, filtered)
-            mode = smoother.means(y[None], state.mean, first)
+            smoother = exact_smoother(system, state, Rows(y, rows.start), True)
+            mode = smoother.means(y[None])
             step = signal.of(mode)[0] - guess
             if np.abs(np.einsum("nij,nj->ni", root, step)).max() < 1e-5:
                 break
@@ -175,7 +164,7 @@ class Approximation(NamedTuple):
                 "The mode of the states was not found: the observation density may have "
                 "several. Use a particle method."
             )
-        return cls(signal, state, smoother, root, y, mode[0])
+        return cls(signal, smoother, root, y, mode[0])
 
     def log_weights(self, x: Array) -> Array:
         """Return the log of the true density over the stand-in's, for each path."""
@@ -185,9 +174,7 @@ class Approximation(NamedTuple):
 
     def draws(self, rng: np.random.Generator, n_pairs: int) -> Array:
         """Draw antithetic pairs of paths, shape (2 * n_pairs, n, m)."""
-        errors = self.smoother.errors(
-            self.state.cov, self.signal.rows.start == 0, rng, n_pairs
-        )
+        errors = self.smoother.errors(rng, n_pairs)
         return self.mode + np.concatenate([errors, -errors])
 
     def log_likelihood(self, log_weights: Array) -> float:

@@ -47,3 +47,9 @@ def standard_deviations(variances: Array, flats: Array) -> Array:
     if len(flats):
         std[: len(flats)][flats.any(axis=1)] = np.inf
     return std
+
+
+def rounded_away(covs: Array, law: Affine, variances: Array) -> Array:
+    """Flag the noisy ``variances`` of ``law`` that vast ``covs`` leave no digits of."""
+    size = (law.matrix**2 @ covs.diagonal(axis1=1, axis2=2)[..., None])[..., 0]
+    return (variances < 1e-13 * size) & (law.cov.diagonal(axis1=1, axis2=2) > 0)

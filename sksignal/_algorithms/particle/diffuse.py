@@ -10,16 +10,18 @@ from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions import MultivariateNormal
 from sksignal.distributions._structure import Affine, as_affine
-from sksignal.models._diffuse import noise_scale
+from sksignal.models._diffuse import resolution
 from sksignal.models._process import Process
 from sksignal.models._rows import Rows, Step
 
 #: The flat law is a Gaussian one, around the row, this many times the noise wide.
 WIDTH = 30.0
+#: For Gaussian updates of a linear state, which need no particle near the data.
+GAUSSIAN_WIDTH = 1e5
 
 
 def start_at(
-    process: Process, x: Array, row: Rows, rng: np.random.Generator
+    process: Process, x: Array, row: Rows, rng: np.random.Generator, width: float
 ) -> tuple[Swarm, float]:
     """Draw the diffuse columns of ``x`` given the first observed ``row``.
 
@@ -27,10 +29,10 @@ def start_at(
     less half of log(2 pi) for each diffuse state.
     """
     flags, y, step = process.diffuse, row.values[0], row.step(0)
-    centre, noise = (array[flags] for array in noise_scale(process, row)[:2])
+    centre, noise = (array[flags] for array in resolution(process, row))
     point = x.mean(axis=0, keepdims=True)
     point[:, flags] = centre
-    white, std = matched_noise(rng, len(x), len(centre)), WIDTH * noise
+    white, std = matched_noise(rng, len(x), len(centre)), width * noise
     if flags.all() and (affine := as_affine(process.observation(point, step), point)):
         x, log_density = _exactly(affine, y, centre, std, white)
         return Swarm.even(x), log_density + np.log(std).sum()

@@ -146,6 +146,8 @@ class PresmoothedEngine(SmoothResampler):
     diagnostics: ClassVar[dict[str, float]] = {"smoothing": 1.0}
     remedy: ClassVar[str] = "Raise n_particles, or fix a lower smoothing."
 
+    gaussian_update: ClassVar[bool] = True
+
     def update(
         self, swarm: Swarm | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
@@ -216,6 +218,8 @@ def _kernel_update(
 
 class EnsembleEngine(SwarmEngine):
     """Shifts each member by the ensemble's Kalman gain, on a perturbed observation."""
+
+    gaussian_update: ClassVar[bool] = True
 
     def settle(self, swarm: Swarm, rng: np.random.Generator) -> Swarm:
         return Swarm.even(

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from sksignal._algorithms.engine import Engine, Request, Result
-from sksignal._algorithms.particle.diffuse import start_at
+from sksignal._algorithms.particle.diffuse import GAUSSIAN_WIDTH, WIDTH, start_at
 from sksignal._algorithms.particle.swarm import Swarm
 from sksignal._algorithms.summaries import Summaries
 from sksignal._utils.errors import RowError
@@ -46,6 +46,7 @@ class SwarmEngine(Engine):
     #: The names of the diagnostics, and their values at a row with no update.
     diagnostics: ClassVar[dict[str, float]] = {}
     remedy: ClassVar[str] = "Raise n_particles."
+    gaussian_update: ClassVar[bool] = False
 
     @abstractmethod
     def update(
@@ -65,6 +66,11 @@ class SwarmEngine(Engine):
         ):
             return Affine(*(a[0] for a in matrices(self.process, "transition", rows)))
         return None
+
+    @property
+    def _width(self) -> float:
+        wide = self.gaussian_update and is_linear(self.process, "transition")
+        return GAUSSIAN_WIDTH if wide else WIDTH
 
     def prior(self, x: Array | None, step: Step) -> Law:
         """Return the law of this row's states, given the particles ``x`` before."""
@@ -97,7 +103,9 @@ class SwarmEngine(Engine):
                 update = Update(swarm, 0.0, (swarm.size, *idle))
             elif swarm.waiting if swarm else self.process.diffuse.any():
                 x = self.draw(swarm, step, rng).x
-                swarm, log_density = start_at(self.process, x, rows[i : i + 1], rng)
+                swarm, log_density = start_at(
+                    self.process, x, rows[i : i + 1], rng, self._width
+                )
                 update = Update(
                     self.settle(swarm, rng), log_density, (swarm.size, *idle)
                 )

@@ -18,8 +18,9 @@ from sksignal._utils.memory import check_memory
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 from sksignal.distributions._structure import as_gaussian
-from sksignal.models._diffuse import noise_scale
+from sksignal.models._diffuse import resolution
 from sksignal.models._rows import Rows, Step
+from sksignal.models._system import is_linear, matrices
 
 METHODS = ("mcmc", "exact", "marginal", "ancestors")
 _PAIRS = 250_000
@@ -134,10 +135,19 @@ class SmoothingEngine(Engine):
         if carry is not None or not gap or not process.diffuse.any():
             yield from self.filter.updates(carry, rows)
             return
-        centre, noise, _ = noise_scale(process, rows)
+        centre, noise = resolution(process, rows)
         std = 10 * noise * np.sqrt(gap + 1) * process.diffuse
         rng = make_rng(self.filter.seed, "gap")
         x = self.filter.draw(None, rows.step(0), rng).x
+        if is_linear(process, "transition"):
+            T, c, _ = matrices(process, "transition", rows[: gap + 1])
+            reach, drift, flags = np.eye(len(std)), x.mean(axis=0), process.diffuse
+            for t in range(1, gap + 1):
+                now = T[min(t, len(T) - 1)]
+                reach, drift = now @ reach, now @ drift + c[min(t, len(c) - 1)]
+            back = np.linalg.pinv(reach[np.ix_(flags, flags)])
+            centre[flags] = back @ (centre - drift)[flags]
+            std[flags] *= np.where(back.diagonal() != 0, np.abs(back.diagonal()), 1.0)
         swarm = Swarm.even(x + centre + std * rng.standard_normal(x.shape))
         yield Update(swarm, 0.0, (swarm.size,))
         for i, update in enumerate(self.filter.updates(swarm, rows[1:]), start=1):

@@ -79,7 +79,15 @@ def _terms(family: Family, y: Cells, x: float) -> tuple[float, float]:
     if type(family).score is not Family.score:
         return family.score(y[0], x), family.curvature(y[0], x)
     h = 1e-4 * (1 + 1e-3 * abs(x))
-    below, at, above = family.log_density(y[0], np.array([x - h, x, x + h])).tolist()
+    while True:
+        below, at, above = family.log_density(
+            y[0], np.array([x - h, x, x + h])
+        ).tolist()
+        # The step must be small in the state's own units.
+        change = abs(above - at) + abs(below - at)
+        if not (change > 3e-3 * (1 + abs(at)) and h > 1e-9 * abs(x) + 1e-30):
+            break
+        h /= 10
     return (above - below) / (2 * h), (2 * at - above - below) / h**2
 
 

@@ -45,7 +45,11 @@ class XMCEngine(Engine):
         low, high, few = lows.min(axis=0), highs.max(axis=0), len(lows) // 50 + 1
         # The range may grow again by as much as it did since the first few paths.
         growth = (high - low) - (highs[:few].max(axis=0) - lows[:few].min(axis=0))
-        margin = np.maximum(growth / 2, 0.05 * (high - low))
+        # And by what extremes gain, roughly, from this many paths to 100,000.
+        unseen = np.maximum(lows.std(axis=0), highs.std(axis=0)) * np.log(
+            1e5 / len(lows)
+        )
+        margin = np.max([growth / 2, unseen / 2, 0.05 * (high - low)], axis=0)
         sample.release()
         return cls(inner, sample, loss, low - margin, high + margin, extrapolates)
 
@@ -80,8 +84,7 @@ class XMCEngine(Engine):
         return self._restored(self.inner.forecast(carry, rows, request), rows, request)
 
     def _check_steps(self, rows: Rows) -> None:
-        dt = self.sample.simulation.dt if self.sample.simulation else None
-        if rows.dt is not None and dt is not None:
+        if rows.dt is not None and (dt := self.sample.dt) is not None:
             steps = rows.dt[1:] if rows.start == 0 else rows.dt
             if len(odd := steps[np.abs(steps / dt - 1) > 1e-9]):
                 raise ValueError(

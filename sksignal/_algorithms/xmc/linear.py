@@ -15,7 +15,7 @@ from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 
 _POOLED_ROWS = 400_000
-_SHARED_COLUMNS = 600
+_SHARED_COLUMNS = 1600
 _CACHED_BYTES = 2e8
 #: How many times its fitted length a path may be drawn to span a gap.
 STRETCH = 64

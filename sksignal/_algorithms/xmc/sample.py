@@ -121,6 +121,20 @@ def apply_target(target: Target, states: Array, observations: Array) -> Array:
     return values
 
 
+def _is_local(target: Target, states: Array, observations: Array) -> bool:
+    """Tell whether a row's target is the same wherever its path begins and ends."""
+    if not callable(target):
+        return True
+    whole = apply_target(target, states, observations)
+    if len(whole) < 4:
+        return True
+    cut = len(whole) // 4
+    part = apply_target(target, states[cut:-1], observations[cut:-1])
+    expected = whole[cut + len(part) - 1]
+    gap = np.abs(part[-1] - expected).mean(axis=0)
+    return bool((gap <= 0.01 * expected.std(axis=0)).all())
+
+
 def _wanders(states: Array) -> bool:
     """Tell whether some state keeps moving further away, with nothing pulling it back."""
     first, moves = states[0] - states[0].mean(axis=0), states[-1] - states[0]
@@ -164,6 +178,8 @@ class Sample:
         The rows beyond its own that a target needs.
     process : Process or None
         The model, where it is known.
+    dt : float or None
+        The step between rows, in the model's ``time_unit``, where it is known.
     screened : dict
         The columns chosen for each target, once they have been.
     """
@@ -179,6 +195,7 @@ class Sample:
     dtype: Any
     workers: Workers
     process: Process | None = None
+    dt: float | None = None
     screened: dict[str, list[Array]] = field(default_factory=dict)
     _drawn: dict[int, Draws] = field(default_factory=dict)
 
@@ -203,6 +220,7 @@ class Sample:
         change = robust_scale(states[-1] - states[max(len(states) - 2, 0)])[1]
         # Beside a level that is vast, float32 would round its changes away.
         fine = (change < 1e-3 * scales["markov"].unit).any()
+        invariant = invariant and _is_local(target, states, observations)
         return cls(
             simulation, target, n_steps, n_paths, invariant,
             _wanders(states), len(states) - n_steps, scales,

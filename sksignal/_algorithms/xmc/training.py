@@ -13,6 +13,7 @@ from sksignal._algorithms.xmc.screening import MOST_COLUMNS
 from sksignal._algorithms.xmc.selection import TRIAL_ROWS, Trials
 from sksignal._algorithms.xmc.windowed import WindowedEngine
 from sksignal._algorithms.xmc.windows import Window
+from sksignal._utils.errors import warn
 from sksignal._utils.parallel import Workers
 from sksignal.learners import Boosting, Learner, Network
 from sksignal.models._system import nonlinear_part
@@ -68,7 +69,7 @@ def simulated_sample(
         min(n_steps, _DEFAULT_STEPS) if invariant else n_steps, 2**31, 500
     )
     sample = Sample.from_pilot(*pilot, simulation, target, invariant, workers)
-    n_paths = settings.n_paths or _DEFAULT_PATHS
+    n_paths, invariant = settings.n_paths or _DEFAULT_PATHS, sample.invariant
     if invariant:
         # Only least squares extrapolates to where a wandering state gets later on.
         far = sample.wanders and not _only_linear(sample, settings)
@@ -119,6 +120,12 @@ def train(sample: Sample, settings: Settings, linear: bool) -> Trained:
                 trials = Trials(longer, settings.lead, settings.seed)
                 size = trials.linear_window()
         entries = [Entry("linear", None, size, trials.linear_loss(size))]
+        if only and settings.window is None and _is_cut_short(trials, entries[0]):
+            warn(
+                f"The error still falls at the longest window that fits, {size} rows, so "
+                "older rows are being ignored. Raise n_steps and n_paths, or use the "
+                "Kalman methods."
+            )
         if not only:
             chain, entries = _race(trials, settings, entries[0])
 
@@ -146,6 +153,15 @@ def _can_lengthen(trials: Trials, size: int) -> bool:
     cramped = size > 0.8 * trials.largest and sample.n_steps < _LONGEST_POOLED // 2
     return bool(
         cramped and sample.invariant and sample.simulation and sample.n_paths >= 10_000
+    )
+
+
+def _is_cut_short(trials: Trials, best: Entry) -> bool:
+    size = best.window or 1
+    return bool(
+        trials.sample.invariant
+        and size >= max(0.8 * trials.largest, 12)
+        and best.loss < 0.9 * trials.linear_loss(2 * size // 3)
     )
 
 
