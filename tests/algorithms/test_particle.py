@@ -70,7 +70,7 @@ def wide_proposal(x, y, step):
         PresmoothedParticleFilter(smoothing=1, resampling="systematic"),
         EnsembleKalmanFilter(),
     ],
-    ids=repr,
+    ids=lambda e: repr(e).split(" at 0x")[0],
 )
 def test_filters_converge_to_the_kalman_filter(estimator):
     fitted = estimator.set_params(n_particles=100_000, random_state=0).fit(LINEAR)

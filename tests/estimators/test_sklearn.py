@@ -13,24 +13,26 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 import sksignal as sk
-from sksignal import KalmanFilter, KalmanSmoother, XMCFilter, XMCRegressionSmoother
+from sksignal import KalmanFilter, XMCFilter
 from sksignal.datasets import load_nile
 from sksignal.distributions import LinearNormal
 from sksignal.models import LocalLevel
 from tests.oracles import model_b
 
+# The default model is estimated anew in every check, so one estimator stands for all.
+FIXED, XMC = LocalLevel(1.0, 1.0), {"n_paths": 50, "n_steps": 8, "window": 2}
 ESTIMATORS = [
     KalmanFilter(),
-    KalmanSmoother(),
-    XMCFilter(n_paths=50, n_steps=8, window=2),
-    XMCRegressionSmoother(n_paths=50, n_steps=8, window=2),
-    sk.XMCSmoother(n_paths=50, n_steps=8, learner="linear", n_draws=5),
-    sk.ParticleFilter(n_particles=20),
-    sk.ParticleSmoother(n_particles=20),
-    sk.PresmoothedParticleFilter(n_particles=20),
-    sk.EnsembleKalmanFilter(n_particles=20),
+    sk.KalmanSmoother(FIXED),
+    XMCFilter(FIXED, **XMC),
+    sk.XMCRegressionSmoother(FIXED, **XMC),
+    sk.XMCSmoother(FIXED, learner="linear", n_draws=5, **XMC),
+    sk.ParticleFilter(FIXED, n_particles=20),
+    sk.ParticleSmoother(FIXED, n_particles=20),
+    sk.PresmoothedParticleFilter(FIXED, n_particles=20),
+    sk.EnsembleKalmanFilter(FIXED, n_particles=20),
     sk.ImplicitScoreFilter(),
-    sk.ExplicitScoreFilter(),
+    sk.ExplicitScoreFilter(learning_rate=0.1, persistence=0.9),
 ]
 #: Rows are time, so their order matters; and a 1-D array is one column.
 EXCUSED = {
@@ -65,7 +67,7 @@ def test_checks_of_names_and_output(check):
     check("KalmanFilter", KalmanFilter())
 
 
-@pytest.mark.filterwarnings("ignore:.*experimental")
+@pytest.mark.filterwarnings("ignore:.*experimental", "ignore::FutureWarning")
 def test_searches_split_paths():
     from optuna.distributions import CategoricalDistribution
     from optuna_integration import OptunaSearchCV

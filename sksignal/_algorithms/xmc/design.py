@@ -22,6 +22,7 @@ _BEYOND = 8
 _VALIDATION_ROWS = 40_000
 #: Limits on one regression, on all of a group's, and on the cells of one table.
 MOST_ROWS, _MOST_ROWS_IN_ALL, _MOST_CELLS = 1.2e6, 5e7, 8e7
+_MOST_SCREENED_ROWS = 5e5
 
 
 class Group(NamedTuple):
@@ -203,7 +204,7 @@ class Design:
         width = self.window.size * len(self.blocks[0].columns) + len(group.times)
         n_rows = min(
             n_paths * per_path,
-            MOST_ROWS,
+            _MOST_SCREENED_ROWS if self.of in self.sample.screened else MOST_ROWS,
             _MOST_ROWS_IN_ALL / len(self.blocks),
             _MOST_CELLS / width,
         )
