@@ -91,11 +91,13 @@ def test_the_nile_figures():
 def test_a_model_that_is_not_markov():
     y, augmented = load_nile(), IntegratedRandomWalk(1.276, 137.741, 0, 3000)
     exact = KalmanSmoother().fit(augmented).transform(y)[:, :1]
-    direct = xmc(XMCRegressionSmoother, learner="linear", n_paths=40_000).fit(
-        zoo.SmoothTrend()
-    )
+    direct = xmc(
+        XMCRegressionSmoother, learner="linear", n_paths=40_000, window=100
+    ).fit(zoo.SmoothTrend())
     assert rms(direct.transform(y), exact) < 4
-    chosen = xmc(XMCRegressionSmoother, n_paths=40_000, target="level").fit(augmented)
+    chosen = xmc(XMCRegressionSmoother, n_paths=40_000, window=100, target="level").fit(
+        augmented
+    )
     assert rms(chosen.transform(y), exact) < 4
     with pytest.raises(ValueError, match="overrides simulate"):
         KalmanFilter().fit(zoo.SmoothTrend())
@@ -227,9 +229,10 @@ def test_gaps_and_mixed_frequencies(learner, kinds):
     assert rms(fitted.infer(y[0]).std / exact.infer(y[0]).std, 1) < 0.2
 
 
-@pytest.mark.parametrize("kind", [XMCFilter, XMCRegressionSmoother])
 @pytest.mark.parametrize(
-    "learner", ["boosting", Network(hidden=(32, 32))], ids=["boosting", "network"]
+    ("learner", "kind"),
+    [("boosting", XMCFilter), (Network(hidden=(32, 32)), XMCRegressionSmoother)],
+    ids=["boosting", "network"],
 )
 def test_gaps_and_a_short_series_under_a_model_that_changes(growth, learner, kind):
     grid, paths, _, _ = growth

@@ -1,3 +1,5 @@
+from copy import deepcopy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,23 +16,23 @@ from sklearn.utils import estimator_checks
 
 import sksignal as sk
 from sksignal import KalmanFilter, XMCFilter
+from sksignal._estimation.estimate import estimate_rows
 from sksignal.datasets import load_nile
 from sksignal.distributions import LinearNormal
 from sksignal.models import LocalLevel
 from tests.oracles import model_b
 
-# The default model is estimated anew in every check, so one estimator stands for all.
-FIXED, XMC = LocalLevel(1.0, 1.0), {"n_paths": 50, "n_steps": 8, "window": 2}
+XMC = {"n_paths": 50, "n_steps": 8, "window": 2}
 ESTIMATORS = [
     KalmanFilter(),
-    sk.KalmanSmoother(FIXED),
-    XMCFilter(FIXED, **XMC),
-    sk.XMCRegressionSmoother(FIXED, **XMC),
-    sk.XMCSmoother(FIXED, learner="linear", n_draws=5, **XMC),
-    sk.ParticleFilter(FIXED, n_particles=20),
-    sk.ParticleSmoother(FIXED, n_particles=20),
-    sk.PresmoothedParticleFilter(FIXED, n_particles=20),
-    sk.EnsembleKalmanFilter(FIXED, n_particles=20),
+    sk.KalmanSmoother(),
+    XMCFilter(**XMC),
+    sk.XMCRegressionSmoother(**XMC),
+    sk.XMCSmoother(learner="linear", n_draws=5, **XMC),
+    sk.ParticleFilter(n_particles=20),
+    sk.ParticleSmoother(n_particles=20),
+    sk.PresmoothedParticleFilter(n_particles=20),
+    sk.EnsembleKalmanFilter(n_particles=20),
     sk.ImplicitScoreFilter(),
     sk.ExplicitScoreFilter(learning_rate=0.1, persistence=0.9),
 ]
@@ -43,9 +45,22 @@ EXCUSED = {
 }
 
 
+ESTIMATES = {}
+
+
+def estimate_once(model, series, *rest):
+    """Save most of the time: all estimators fit the default model to the same data."""
+    key = repr(model), *((r.values.shape, r.values.tobytes()) for r in series)
+    if key not in ESTIMATES:
+        ESTIMATES[key] = estimate_rows(model, series, *rest)
+    return deepcopy(ESTIMATES[key])
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda e: type(e).__name__)
-def test_common_checks(estimator):
+def test_common_checks(estimator, monkeypatch):
+    if not isinstance(estimator, KalmanFilter):
+        monkeypatch.setattr("sksignal._estimation.estimate.estimate_rows", estimate_once)
     results = estimator_checks.check_estimator(estimator, on_fail=None)
     failed = {
         r["check_name"]: r["exception"] for r in results if r["status"] == "failed"

@@ -200,7 +200,7 @@ class Design:
         """Return how many training rows a group gets, at about ``per_path`` a path."""
         n_paths = len(self.sample.draws().paths(False))
         if group.kind == GAPS:  # A path teaches something new under each pattern.
-            per_path = max(per_path, 8)
+            per_path = max(2 * per_path, 8)
         width = self.window.size * len(self.blocks[0].columns) + len(group.times)
         n_rows = min(
             n_paths * per_path,
