@@ -60,7 +60,9 @@ def estimate_once(model, series, *rest):
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda e: type(e).__name__)
 def test_common_checks(estimator, monkeypatch):
     if not isinstance(estimator, KalmanFilter):
-        monkeypatch.setattr("sksignal._estimation.estimate.estimate_rows", estimate_once)
+        monkeypatch.setattr(
+            "sksignal._estimation.estimate.estimate_rows", estimate_once
+        )
     results = estimator_checks.check_estimator(estimator, on_fail=None)
     failed = {
         r["check_name"]: r["exception"] for r in results if r["status"] == "failed"
