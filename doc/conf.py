@@ -30,8 +30,9 @@ sphinx_gallery_conf = {
 
 
 def skip_routing(app, what, name, obj, skip, options):
-    """Leave out scikit-learn's metadata routing, which no estimator here uses."""
-    return skip or name.endswith(("_request", "_routing"))
+    """Leave out scikit-learn's metadata routing and R2 score, which nothing here uses."""
+    inherited = getattr(obj, "__qualname__", "") == "RegressorMixin.score"
+    return skip or inherited or name.endswith(("_request", "_routing"))
 
 
 def setup(app):
