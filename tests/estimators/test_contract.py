@@ -129,9 +129,9 @@ def test_number_types_and_containers_leave_the_input_alone(name):
         [1, None, 2],
         pl.DataFrame({"y": [1, None, 2]}),
     ):
-        before = pickle.dumps(y)
+        before = repr(y), repr(np.asarray(y))
         assert_array_equal(fitted.transform(y), expected)
-        assert pickle.dumps(y) == before
+        assert (repr(y), repr(np.asarray(y))) == before
 
 
 @every

@@ -19,9 +19,9 @@ from sksignal.models import Level, Regression, Seasonal, Structural
 def test_a_season_keeps_its_phase_across_skipped_rows(index):
     y = pd.Series(np.tile([10.0, 0, -10, 0], 10), index)
     model = Structural(Level(0.1) + Seasonal(4, 0.0), sigma_obs=1.0)
-    fitted = KalmanFilter(model, horizon=1, output="observations").fit(y[:20])
-    assert_allclose(np.ravel(fitted.transform(y[21:])), y[21:], atol=1e-8)
-    future = fitted.forecast(y[:20], 2).states.mean.index
+    fitted = KalmanFilter(model, horizon=1, output="observations").fit(y.iloc[:20])
+    assert_allclose(np.ravel(fitted.transform(y.iloc[21:])), y.iloc[21:], atol=1e-8)
+    future = fitted.forecast(y.iloc[:20], 2).states.mean.index
     assert future.equals(index[20:22]) or np.allclose(future, index[20:22], rtol=1e-12)
 
 
