@@ -45,7 +45,7 @@ def stand_in(process: Process, rows: Rows | None = None) -> StandIn:
         width = LINEAR_WIDTH if is_linear(process, "transition") else ADDITIVE_WIDTH
     std = width * noise
     if rows is not None:
-        std = np.maximum(std, 3 * resolution(process, rows)[1])
+        std = np.maximum(std, 3 * _resolved(process, rows, centre, noise))
     return StandIn(centre, std * process.diffuse)
 
 
@@ -162,9 +162,14 @@ def _quantiles(process: Process, x: Array, step: Step, n: int = 201) -> Array:
 def resolution(process: Process, rows: Rows) -> tuple[Array, Array]:
     """Do as ``noise_scale``, with the noise set to what one row can tell of a state."""
     centre, noise, _ = noise_scale(process, rows)
+    return centre, _resolved(process, rows, centre, noise)
+
+
+def _resolved(process: Process, rows: Rows, centre: Array, noise: Array) -> Array:
+    noise = noise.copy()
     x, step = process.example + centre, rows.step(int(rows.observed.argmax()))
     if not rows.observed.any() or as_affine(process.observation(x, step), x):
-        return centre, noise
+        return noise
     with np.errstate(all="ignore"):
         here = _quantiles(process, x, step)
 
@@ -180,4 +185,4 @@ def resolution(process: Process, rows: Rows) -> tuple[Array, Array]:
                 while not shows(2 * move):
                     move *= 2
                 noise[i] = move[i]
-    return centre, noise
+    return noise

@@ -32,6 +32,7 @@ from sksignal.distributions._structure import Affine
 from sksignal.models._rows import Rows
 
 _BLOCK = 128
+_NONE = np.empty((0, 0, 0))
 
 
 class Split(NamedTuple):
@@ -64,7 +65,7 @@ def exact_filter(system: System, state: State, rows: Rows, **wanted: bool) -> Fi
             block = slice(at, at := at + _BLOCK)
             part = _filter(_during(system, block), Split.of(end), rows[block])[0]
             if not wanted.get("covs"):
-                part = part._replace(moments=part.moments._replace(covs=part.gains))
+                part = part._replace(moments=part.moments._replace(covs=_NONE))
             parts.append(part)
             end = part.end
     except RowError:
@@ -151,10 +152,10 @@ def _filter(system: System, split: Split, rows: Rows) -> tuple[Filtered, Filtere
     strained = strained or np.linalg.cond(scaled) ** 2 > 1e-2 * STRAIN
     parts = Split(proper.end, loads, evidence) if strained else None
     end = State(means[-1].copy(), covs[-1].copy(), flats[-1].copy(), rank, parts)
-    moments, none = Moments(means, covs, flats[~known.all(axis=1)]), np.empty((0, 0, 0))
+    moments = Moments(means, covs, flats[~known.all(axis=1)])
     variances = covs.diagonal(axis1=1, axis2=2).copy()
     return Filtered(
-        moments, variances, log_density, innovations, none, none, end
+        moments, variances, log_density, innovations, _NONE, _NONE, end
     ), proper
 
 
