@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from sksignal._algorithms.engine import Request, Result
+from sksignal._algorithms.base import Request, Result
 from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array

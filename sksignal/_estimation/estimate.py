@@ -11,13 +11,16 @@ from tqdm import tqdm
 
 from sksignal._algorithms.kalman.laplace import has_gaussian_state
 from sksignal._algorithms.particle.presmoothed import has_additive_noise
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
+from sksignal._core.system import nonlinear_part
 from sksignal._estimation.likelihood import by_kalman, by_laplace, by_particles
 from sksignal._estimation.moments import by_moments
 from sksignal._estimation.problem import Options, Problem
 from sksignal._estimation.result import Estimation, combine
 from sksignal._estimation.volatility import by_quasi_likelihood, in_closed_form
-from sksignal._series.panel import Panel, read_panel
-from sksignal._series.schema import Schema
+from sksignal._series.columns import Schema
+from sksignal._series.tables import Panel, read_panel
 from sksignal._utils.checks import check_choice, check_int
 from sksignal._utils.random import make_seed
 from sksignal._utils.typing import Array, Seed
@@ -26,9 +29,6 @@ from sksignal.models import (
     StateSpaceModel,
     StochasticVolatility,
 )
-from sksignal.models._process import Process
-from sksignal.models._rows import Rows
-from sksignal.models._system import nonlinear_part
 
 
 class Route(NamedTuple):

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from sksignal._algorithms.kalman.engine import log_densities
-from sksignal._algorithms.kalman.forward import State
+from sksignal._algorithms.kalman.exact import log_densities
+from sksignal._algorithms.kalman.filtering import State
 from sksignal._algorithms.kalman.laplace import Approximation, Signal, first_guess
 from sksignal._algorithms.particle.presmoothed import (
     ContinuousEngine,
     PresmoothedEngine,
 )
+from sksignal._core.system import gaussian_start, matrices
 from sksignal._estimation.optimise import Precision, maximise
 from sksignal._estimation.problem import Problem
 from sksignal._estimation.result import Estimation
 from sksignal._estimation.simulated import maximise_terms, with_monte_carlo_error
 from sksignal._utils.random import derive_seed, make_rng
 from sksignal._utils.typing import Array
-from sksignal.models._system import gaussian_start, matrices
 
 #: The mode is found only so closely, which finer steps would amplify.
 _LAPLACE = Precision(gradient_step=0.02, hessian_step=0.2, gradient=2e-3, gain=1e-2)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.stats import chi2
 
+from sksignal._core.simulation import simulate_like
 from sksignal._estimation.optimise import (
     Maximum,
     curvature_scales,
@@ -18,7 +19,6 @@ from sksignal._estimation.result import Estimation
 from sksignal._estimation.statistics import DefaultStatistics
 from sksignal._utils.random import derive_seed
 from sksignal._utils.typing import Array
-from sksignal.models._simulation import simulate_like
 
 _CELLS = 150_000
 _FOR_WEIGHTS = 400

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
 from sksignal._estimation.optimise import Maximum
 from sksignal._estimation.parameters import ParameterMap
 from sksignal._estimation.result import Estimation, tabulate
 from sksignal._utils.typing import Array
 from sksignal.models import StateSpaceModel
-from sksignal.models._process import Process
-from sksignal.models._rows import Rows
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,14 @@ from scipy.optimize import minimize_scalar
 from sksignal._algorithms.score.engine import log_densities, run_from
 from sksignal._algorithms.score.recursion import Recursion, is_rugged
 from sksignal._algorithms.score.scalar import EXPLICIT
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
+from sksignal._core.system import (
+    gaussian_start,
+    is_constant,
+    matrices,
+    nonlinear_part,
+)
 from sksignal._estimation.optimise import Precision, curvature_scales, guarded, maximise
 from sksignal._estimation.parameters import ParameterMap
 from sksignal._estimation.result import Estimation, tabulate
@@ -20,14 +28,6 @@ from sksignal._utils.typing import Array
 from sksignal.families import GaussianLocation, LinearObservation
 from sksignal.families._compiled import Compiled
 from sksignal.models import LatentAR, StochasticVolatility
-from sksignal.models._process import Process
-from sksignal.models._rows import Rows
-from sksignal.models._system import (
-    gaussian_start,
-    is_constant,
-    matrices,
-    nonlinear_part,
-)
 
 _SIMULATED_PATHS, _SIMULATED_STEPS = 50, 1000
 

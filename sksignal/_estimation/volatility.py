@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sksignal._algorithms.kalman.engine import log_densities
+from sksignal._algorithms.kalman.exact import log_densities
+from sksignal._core.process import Process
 from sksignal._estimation.optimise import Maximum, Precision, maximise
 from sksignal._estimation.problem import Problem
 from sksignal._estimation.result import Estimation
@@ -13,7 +14,6 @@ from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
 from sksignal.models import LinearGaussian, MultivariateStochasticVolatility
 from sksignal.models._log_squares import log_squares
-from sksignal.models._process import Process
 
 
 def in_closed_form(problem: Problem) -> Estimation:

@@ -9,16 +9,17 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sksignal._algorithms.engine import Engine, Request
+from sksignal._algorithms.base import Engine, Request
+from sksignal._core.process import Process
 from sksignal._estimation.estimate import check_model, estimate_panel
-from sksignal._estimators.forecasting import forecast
 from sksignal._estimators.labels import LabelledOutput
-from sksignal._estimators.outputs import check_outputs, output_names
-from sksignal._estimators.runner import Position, Runner
 from sksignal._estimators.stream import Stream
-from sksignal._series.panel import Panel, read_panel
+from sksignal._series.columns import Schema
+from sksignal._series.forecasting import forecast
+from sksignal._series.outputs import check_outputs, output_names
 from sksignal._series.posterior import Forecast, Posterior
-from sksignal._series.schema import Schema
+from sksignal._series.runner import Position, Runner
+from sksignal._series.tables import Panel, read_panel
 from sksignal._utils.checks import check_choice, check_int
 from sksignal._utils.parallel import Workers
 from sksignal._utils.random import make_seed
@@ -26,7 +27,6 @@ from sksignal._utils.storage import stamp, unstamp
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL, Support
 from sksignal.models import LocalLevel, Paths, StateSpaceModel
-from sksignal.models._process import Process
 
 
 class Source(NamedTuple):

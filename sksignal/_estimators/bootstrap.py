@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from sksignal._algorithms.engine import Request, Result, gaussian_quantiles
+from sksignal._algorithms.base import Request, Result, gaussian_quantiles
+from sksignal._core.rows import Rows
+from sksignal._core.simulation import simulate_like
 from sksignal._estimation.estimate import estimate_rows
 from sksignal._estimation.problem import Options
 from sksignal._estimators.base import SignalEstimator
@@ -20,8 +22,6 @@ from sksignal._utils.errors import warn
 from sksignal._utils.parallel import Workers
 from sksignal._utils.random import derive_seed, make_seed
 from sksignal._utils.typing import Array, Seed
-from sksignal.models._rows import Rows
-from sksignal.models._simulation import simulate_like
 
 
 @dataclass(frozen=True, eq=False, repr=False)

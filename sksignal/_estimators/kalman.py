@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 
-from sksignal._algorithms.kalman.approximate import (
+from sksignal._algorithms.kalman.exact import KalmanEngine, KalmanSmoothingEngine
+from sksignal._algorithms.kalman.non_gaussian import (
     ApproximateEngine,
     ApproximateSmoothingEngine,
 )
-from sksignal._algorithms.kalman.engine import KalmanEngine, KalmanSmoothingEngine
+from sksignal._core.process import Process
+from sksignal._core.system import nonlinear_part
 from sksignal._estimators.base import Filter, Prepared, Source
 from sksignal._estimators.smoother import PathSmoother
 from sksignal._utils.typing import Seed
 from sksignal.models import StateSpaceModel, Structural
-from sksignal.models._process import Process
-from sksignal.models._system import nonlinear_part
 
 
 def _under_family(process: Process) -> bool:

@@ -5,7 +5,7 @@ from typing import Any, Self
 import pandas as pd
 from sklearn import get_config
 
-from sksignal._series.panel import Panel
+from sksignal._series.tables import Panel
 from sksignal._utils.typing import Array
 
 

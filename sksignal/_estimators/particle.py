@@ -13,16 +13,16 @@ from sksignal._algorithms.particle.importance import (
 )
 from sksignal._algorithms.particle.resampling import SCHEMES
 from sksignal._algorithms.particle.smoothing import METHODS, SmoothingEngine
+from sksignal._core.process import Process
+from sksignal._core.system import is_linear
 from sksignal._estimators.base import Filter, Prepared, Source
-from sksignal._estimators.runner import labelled
 from sksignal._estimators.smoother import PathSmoother
+from sksignal._series.runner import labelled
 from sksignal._utils.checks import check_choice, check_int, check_levels, check_real
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array, Seed
-from sksignal.distributions._structure import as_gaussian
+from sksignal.distributions._protocol import as_gaussian
 from sksignal.models import StateSpaceModel
-from sksignal.models._process import Process
-from sksignal.models._system import is_linear
 
 _ENGINES = {
     "bootstrap": BootstrapEngine,

@@ -11,13 +11,13 @@ from sksignal._algorithms.particle.presmoothed import (
     PresmoothedEngine,
     has_additive_noise,
 )
+from sksignal._core.process import Process
 from sksignal._estimators.base import Filter, Prepared, Source
 from sksignal._estimators.particle import prepare_swarm
 from sksignal._utils.checks import check_choice, check_int, check_real
 from sksignal._utils.typing import Seed
 from sksignal.distributions._foreign import as_law
 from sksignal.models import StateSpaceModel
-from sksignal.models._process import Process
 
 
 def _require_additive(process: Process, user: str) -> None:

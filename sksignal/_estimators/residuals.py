@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtr, ndtr, ndtri
 
-from sksignal._algorithms.engine import Request
+from sksignal._algorithms.base import Request
 from sksignal._estimators.base import SignalEstimator
 from sksignal._series.plots import panels, time_axis
 from sksignal._utils.checks import check_int

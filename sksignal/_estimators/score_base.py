@@ -11,16 +11,16 @@ from sksignal._algorithms.score import theory
 from sksignal._algorithms.score.engine import ScoreEngine
 from sksignal._algorithms.score.recursion import Recursion
 from sksignal._algorithms.score.scalar import Rule
+from sksignal._core.rows import Rows
 from sksignal._estimation.result import combine
 from sksignal._estimation.score import estimate_recursion, rate_for_model, read_model
 from sksignal._estimators.base import Filter, Prepared, Source
 from sksignal._series import plots
-from sksignal._series.schema import Schema
+from sksignal._series.columns import Schema
 from sksignal._utils.checks import check_array, check_choice, check_int, check_real
 from sksignal.families import Family, LinearObservation, Regression, TLocationScale
 from sksignal.families._names import as_family
 from sksignal.models import StateSpaceModel
-from sksignal.models._rows import Rows
 
 _PARAMETERS = ("learning_rate", "persistence", "mean", "initial_state")
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sksignal._estimators.base import SignalEstimator
-from sksignal._estimators.runner import labelled
+from sksignal._series.runner import labelled
 from sksignal._utils.checks import check_int
 from sksignal._utils.memory import check_memory
 from sksignal._utils.random import make_rng, make_seed

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sksignal._algorithms.engine import Request
-from sksignal._estimators.forecasting import forecast
-from sksignal._estimators.runner import Position, Runner
-from sksignal._series.panel import Panel, Series
+from sksignal._algorithms.base import Request
+from sksignal._core.rows import Rows
+from sksignal._series.calendar import Calendar
+from sksignal._series.forecasting import forecast
 from sksignal._series.posterior import Forecast
-from sksignal._series.times import Calendar
+from sksignal._series.runner import Position, Runner
+from sksignal._series.tables import Panel, Series
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.storage import stamp, unstamp
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL
-from sksignal.models._rows import Rows
 
 
 class Stream:

@@ -6,11 +6,15 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from sksignal._algorithms.engine import Engine
+from sksignal._algorithms.base import Engine
 from sksignal._algorithms.xmc.engine import XMCEngine
 from sksignal._algorithms.xmc.sample import Sample, Simulation, Target, apply_target
 from sksignal._algorithms.xmc.training import Settings, Trained, simulated_sample, train
 from sksignal._algorithms.xmc.windowed import WindowedEngine
+from sksignal._core.clock import time_steps
+from sksignal._core.diffuse import noise_scale, stand_in
+from sksignal._core.process import Process
+from sksignal._core.system import nonlinear_part
 from sksignal._estimators.base import Prepared, SignalEstimator, Source
 from sksignal._utils.checks import check_choice, check_int, check_levels
 from sksignal._utils.errors import warn
@@ -18,10 +22,6 @@ from sksignal._utils.typing import Array
 from sksignal.learners import Boosting, Forest, ForestDensity, Learner, Network
 from sksignal.learners._base import Outside
 from sksignal.models import Paths
-from sksignal.models._clock import time_steps
-from sksignal.models._diffuse import noise_scale, stand_in
-from sksignal.models._process import Process
-from sksignal.models._system import nonlinear_part
 
 
 def is_linear_gaussian(process: Process | None) -> bool:

@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from sksignal._algorithms.engine import Engine
+from sksignal._algorithms.base import Engine
 from sksignal._algorithms.xmc.backward import train_sampler
 from sksignal._algorithms.xmc.engine import XMCEngine
 from sksignal._algorithms.xmc.paths import PathEngine
 from sksignal._algorithms.xmc.sample import Sample
 from sksignal._algorithms.xmc.training import Settings, Trained
+from sksignal._core.process import Process
 from sksignal._estimators.smoother import PathSmoother
 from sksignal._estimators.xmc_base import XMCEstimator, is_linear_gaussian
 from sksignal._utils.checks import check_choice, check_int
 from sksignal._utils.typing import Seed
 from sksignal.learners import Density, ForestDensity, MixtureNetwork
 from sksignal.models import StateSpaceModel
-from sksignal.models._process import Process
 
 
 class XMCSmoother(XMCEstimator, PathSmoother):

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksignal._algorithms.engine import Request, Result
+from sksignal._algorithms.base import Request, Result
 from sksignal._series import plots
-from sksignal._series.panel import Panel
+from sksignal._series.tables import Panel
 from sksignal._utils.checks import check_levels, check_real
 from sksignal._utils.typing import Array
 

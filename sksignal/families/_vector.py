@@ -11,7 +11,7 @@ from sksignal._utils.linalg import as_covariance
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law, LinearNormal, StudentT
 from sksignal.distributions._base import Support
-from sksignal.distributions._structure import Affine
+from sksignal.distributions._protocol import Affine
 from sksignal.families._compiled import Compiled
 from sksignal.families._location import noise_start
 from sksignal.families._names import as_family

@@ -4,12 +4,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sksignal._core.model import StateSpaceModel
+from sksignal._core.rows import Step
 from sksignal._parameters.free import Domain
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law, Normal
 from sksignal.distributions._base import NON_NEGATIVE
-from sksignal.models._base import StateSpaceModel
-from sksignal.models._rows import Step
 
 
 class NonlinearGrowth(StateSpaceModel):

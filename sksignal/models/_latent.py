@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from sksignal._core.rows import Step
 from sksignal._parameters.free import Domain
 from sksignal._utils.checks import check_real
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law, StudentT
 from sksignal.distributions._base import Support
 from sksignal.families._names import as_family
-from sksignal.models._rows import Step
 from sksignal.models._volatility import AutoregressiveState
 
 

@@ -5,16 +5,16 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
+from sksignal._core.model import StateSpaceModel
+from sksignal._core.rows import Rows, Step
 from sksignal._parameters.free import Domain, Free, Matrix
 from sksignal._utils.checks import check_array
 from sksignal._utils.linalg import as_covariance
 from sksignal._utils.typing import Array
 from sksignal.distributions import Diffuse, Law, LinearNormal, MultivariateNormal
 from sksignal.distributions._base import REAL
-from sksignal.distributions._structure import Affine
-from sksignal.models._base import StateSpaceModel
+from sksignal.distributions._protocol import Affine
 from sksignal.models._moments import change_variance
-from sksignal.models._rows import Rows, Step
 
 
 class LinearGaussian(StateSpaceModel):

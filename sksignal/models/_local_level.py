@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sksignal._core.model import StateSpaceModel
+from sksignal._core.rows import Rows, Step
 from sksignal._parameters.free import Domain, Free
 from sksignal._utils.checks import check_diffuse
 from sksignal._utils.typing import Array
 from sksignal.distributions import Diffuse, Law, LinearNormal, Normal
 from sksignal.distributions._base import NON_NEGATIVE
-from sksignal.distributions._structure import Affine
-from sksignal.models._base import StateSpaceModel
+from sksignal.distributions._protocol import Affine
 from sksignal.models._moments import change_variance
-from sksignal.models._rows import Rows, Step
 
 _PER_COLUMN = ("sigma_state", "sigma_obs", "initial_mean", "initial_std")
 

@@ -5,16 +5,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sksignal._core.model import StateSpaceModel
+from sksignal._core.rows import Step
 from sksignal._parameters.free import STATIONARY, Domain, Matrix
 from sksignal._utils.linalg import as_covariance
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law, LinearNormal, MultivariateNormal
 from sksignal.distributions._base import REAL
-from sksignal.distributions._structure import Affine
-from sksignal.models._base import StateSpaceModel
+from sksignal.distributions._protocol import Affine
 from sksignal.models._linear import stationary_moments
 from sksignal.models._log_squares import moment_estimates
-from sksignal.models._rows import Step
 
 
 class MultivariateStochasticVolatility(StateSpaceModel):

@@ -5,15 +5,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from sksignal._core.model import StateSpaceModel
+from sksignal._core.rows import Step
 from sksignal._parameters.free import STATIONARY, Domain
 from sksignal._utils.checks import check_real
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law, MultivariateNormal, Normal
 from sksignal.distributions._base import NON_NEGATIVE
-from sksignal.models._base import StateSpaceModel
 from sksignal.models._linear import stationary_moments
 from sksignal.models._moments import change_variance
-from sksignal.models._rows import Step
 
 
 class Quadratic(NamedTuple):

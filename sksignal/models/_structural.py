@@ -6,6 +6,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.linalg import block_diag
 
+from sksignal._core.model import StateSpaceModel
+from sksignal._core.rows import Rows, Step
 from sksignal._parameters.free import Domain
 from sksignal._parameters.named import Parameterized
 from sksignal._utils.typing import Array
@@ -17,14 +19,12 @@ from sksignal.distributions import (
     MultivariateNormal,
 )
 from sksignal.distributions._base import NON_NEGATIVE
-from sksignal.distributions._structure import Affine
+from sksignal.distributions._protocol import Affine
 from sksignal.families import Family, GaussianLocation
 from sksignal.families._names import as_family
-from sksignal.models._base import StateSpaceModel
 from sksignal.models._linear import stationary_moments
 from sksignal.models._moments import change_variance
 from sksignal.models._parts import Block, Level, Part, Regression, Sum, Trend
-from sksignal.models._rows import Rows, Step
 
 
 class Structural(StateSpaceModel):

@@ -4,14 +4,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sksignal._core.model import StateSpaceModel
+from sksignal._core.rows import Step
 from sksignal._parameters.free import Domain
 from sksignal._utils.linalg import as_covariance
 from sksignal._utils.typing import Array
 from sksignal.distributions import Diffuse, Law, LinearNormal, MultivariateNormal
 from sksignal.distributions._base import NON_NEGATIVE
-from sksignal.models._base import StateSpaceModel
 from sksignal.models._moments import change_variance
-from sksignal.models._rows import Step
 
 
 class IntegratedRandomWalk(StateSpaceModel):

@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sksignal._algorithms.kalman.backward import Smoother
-from sksignal._algorithms.kalman.forward import (
+from sksignal._algorithms.kalman.filtering import (
     STRAIN,
     Filtered,
     Moments,
@@ -23,13 +22,14 @@ from sksignal._algorithms.kalman.forward import (
     System,
     kalman_filter,
 )
+from sksignal._algorithms.kalman.smoothing import Smoother
 from sksignal._algorithms.kalman.update import CANCELLED
+from sksignal._core.rows import Rows
 from sksignal._utils.errors import RowError
 from sksignal._utils.jit import jit
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
-from sksignal.distributions._structure import Affine
-from sksignal.models._rows import Rows
+from sksignal.distributions._protocol import Affine
 
 _BLOCK = 128
 _NONE = np.empty((0, 0, 0))

@@ -12,15 +12,15 @@ import numpy as np
 from scipy.special import logsumexp
 
 from sksignal._algorithms.kalman.augmented import exact_smoother
-from sksignal._algorithms.kalman.backward import Smoother
-from sksignal._algorithms.kalman.forward import State, System
+from sksignal._algorithms.kalman.filtering import State, System
+from sksignal._algorithms.kalman.smoothing import Smoother
+from sksignal._core.diffuse import noise_scale
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
+from sksignal._core.system import gaussian_start, is_linear, matrices, stacked
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.families._location import noise_start
-from sksignal.models._diffuse import noise_scale
-from sksignal.models._process import Process
-from sksignal.models._rows import Rows
-from sksignal.models._system import gaussian_start, is_linear, matrices, stacked
 
 _MOST_STEPS = 100
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sksignal._algorithms.kalman.forward import Moments, State
+from sksignal._algorithms.kalman.filtering import Moments, State
 from sksignal._algorithms.kalman.update import CANCELLED
 from sksignal._utils.typing import Array
-from sksignal.distributions._structure import Affine
+from sksignal.distributions._protocol import Affine
 
 
 def mapped(moments: Moments, law: Affine) -> Moments:

@@ -6,13 +6,13 @@ import numpy as np
 
 from sksignal._algorithms.particle.matching import matched_noise
 from sksignal._algorithms.particle.swarm import Swarm
+from sksignal._core.diffuse import resolution
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows, Step
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions import MultivariateNormal
-from sksignal.distributions._structure import Affine, as_affine
-from sksignal.models._diffuse import resolution
-from sksignal.models._process import Process
-from sksignal.models._rows import Rows, Step
+from sksignal.distributions._protocol import Affine, as_affine
 
 #: The flat law is a Gaussian one, around the row, this many times the noise wide.
 WIDTH = 30.0

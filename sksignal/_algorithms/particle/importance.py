@@ -9,12 +9,12 @@ import numpy as np
 from sksignal._algorithms.particle.resampling import resample
 from sksignal._algorithms.particle.sequential import SwarmEngine, Update
 from sksignal._algorithms.particle.swarm import Swarm
+from sksignal._core.rows import Step
 from sksignal._utils.errors import RowError
 from sksignal._utils.linalg import LOG_2PI, covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions._foreign import as_law
-from sksignal.distributions._structure import Gaussian, as_affine, as_gaussian
-from sksignal.models._rows import Step
+from sksignal.distributions._protocol import Gaussian, as_affine, as_gaussian
 
 
 @dataclass

@@ -21,15 +21,15 @@ from sksignal._algorithms.particle.small import (
     weighted_covariance,
 )
 from sksignal._algorithms.particle.swarm import Swarm
+from sksignal._core.process import Process
+from sksignal._core.rows import Step
 from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.linalg import LOG_2PI, covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions import MultivariateNormal
 from sksignal.distributions._gaussian import times
-from sksignal.distributions._structure import as_gaussian
-from sksignal.models._process import Process
-from sksignal.models._rows import Step
+from sksignal.distributions._protocol import as_gaussian
 
 
 def additive_parts(

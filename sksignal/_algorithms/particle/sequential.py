@@ -8,19 +8,19 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.engine import Engine, Request, Result
+from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.particle.diffuse import GAUSSIAN_WIDTH, WIDTH, start_at
 from sksignal._algorithms.particle.swarm import Swarm
 from sksignal._algorithms.summaries import Summaries
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows, Step
+from sksignal._core.system import is_constant, is_linear, matrices
 from sksignal._utils.errors import RowError
 from sksignal._utils.random import RowGenerators
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law, MultivariateNormal
 from sksignal.distributions._gaussian import times
-from sksignal.distributions._structure import Affine
-from sksignal.models._process import Process
-from sksignal.models._rows import Rows, Step
-from sksignal.models._system import is_constant, is_linear, matrices
+from sksignal.distributions._protocol import Affine
 
 
 class Update(NamedTuple):

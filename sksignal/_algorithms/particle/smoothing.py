@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.engine import Engine, Request, Result
+from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.particle.importance import BootstrapEngine
 from sksignal._algorithms.particle.resampling import resample
 from sksignal._algorithms.particle.sequential import Log, Update
 from sksignal._algorithms.particle.swarm import Swarm
+from sksignal._core.diffuse import resolution
+from sksignal._core.rows import Rows, Step
+from sksignal._core.system import is_linear, matrices
 from sksignal._utils.errors import warn
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.memory import check_memory
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
-from sksignal.distributions._structure import as_gaussian
-from sksignal.models._diffuse import resolution
-from sksignal.models._rows import Rows, Step
-from sksignal.models._system import is_linear, matrices
+from sksignal.distributions._protocol import as_gaussian
 
 METHODS = ("mcmc", "exact", "marginal", "ancestors")
 _PAIRS = 250_000

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sksignal._algorithms.engine import Engine, Request, Result
+from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.score.recursion import Recursion
 from sksignal._algorithms.summaries import Summaries
+from sksignal._core.rows import Rows
 from sksignal._utils.errors import RowError
 from sksignal._utils.random import RowGenerators, make_rng
 from sksignal._utils.typing import Array
-from sksignal.models._rows import Rows
 
 _FORECAST_PATHS = 10_000
 

@@ -13,6 +13,7 @@ from sksignal._algorithms.score.scalar import (
     run_by_density,
     run_compiled,
 )
+from sksignal._core.rows import Rows
 from sksignal._parameters.free import Domain, Estimable, Matrix
 from sksignal._utils.checks import check_array
 from sksignal._utils.errors import RowError
@@ -23,7 +24,6 @@ from sksignal.distributions._base import NON_NEGATIVE, REAL, Support
 from sksignal.families import Family, LinearObservation, Regression, TLocationScale
 from sksignal.families._compiled import Compiled
 from sksignal.families._location import noise_start
-from sksignal.models._rows import Rows
 
 
 class Recursion(Estimable):

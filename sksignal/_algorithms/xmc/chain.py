@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.engine import Engine, Request, Result
+from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.xmc.cells import Atoms, Cells
 from sksignal._algorithms.xmc.counting import Emission, Transitions
 from sksignal._algorithms.xmc.passes import ahead, backward, forward
 from sksignal._algorithms.xmc.sample import Draws, Sample
+from sksignal._core.rows import Rows
 from sksignal._utils.memory import check_memory
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 from sksignal.learners._binning import find_bins
-from sksignal.models._rows import Rows
 
 _CHUNK_CELLS = 2_000_000
 _POOLED_VECTORS = 4_000_000

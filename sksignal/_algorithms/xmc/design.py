@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.engine import Request
+from sksignal._algorithms.base import Request
 from sksignal._algorithms.xmc.linear import LinearRegressions, within_reach
 from sksignal._algorithms.xmc.sample import Draws, Sample
 from sksignal._algorithms.xmc.screening import MOST_COLUMNS, screen

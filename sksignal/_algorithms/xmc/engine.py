@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.engine import Engine, Request, Result
+from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.xmc.sample import Sample
+from sksignal._core.rows import Rows
 from sksignal._utils.errors import warn
 from sksignal._utils.typing import Array
-from sksignal.models._rows import Rows
 
 _MODE_GRID = tuple(np.linspace(0.02, 0.98, 49).round(2).tolist())
 _MODE_SPAN = 14

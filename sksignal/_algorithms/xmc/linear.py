@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, pinvh
 
-from sksignal._algorithms.engine import Request, Result
+from sksignal._algorithms.base import Request, Result
 from sksignal._algorithms.xmc.sample import Draws, Sample
 from sksignal._algorithms.xmc.windows import EMPTY, Views, Window, group_rows
 from sksignal._utils.memory import check_memory

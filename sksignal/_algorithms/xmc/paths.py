@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.engine import Engine, Request, Result
+from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.summaries import Summaries
 from sksignal._algorithms.xmc.engine import XMCEngine
 from sksignal._algorithms.xmc.samplers import ChainSampler, Sampler
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.memory import check_memory
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 from sksignal.distributions import Diffuse
 from sksignal.distributions._foreign import as_law
-from sksignal.distributions._structure import parts
-from sksignal.models._process import Process
-from sksignal.models._rows import Rows
+from sksignal.distributions._protocol import parts
 
 
 @dataclass

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.engine import Request, Result
+from sksignal._algorithms.base import Request, Result
 from sksignal._algorithms.xmc.design import Design, Group
 from sksignal._algorithms.xmc.windows import Views
 from sksignal._utils.typing import Array

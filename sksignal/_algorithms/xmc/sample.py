@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksignal._core.diffuse import StandIn
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows, Step
+from sksignal._core.simulation import draw_paths
 from sksignal._utils.memory import check_memory
 from sksignal._utils.parallel import Workers
 from sksignal._utils.random import derive_seed, make_rng
 from sksignal._utils.typing import Array
 from sksignal.learners._scaling import robust_scale
 from sksignal.models import Paths
-from sksignal.models._diffuse import StandIn
-from sksignal.models._process import Process
-from sksignal.models._rows import Rows, Step
-from sksignal.models._simulation import draw_paths
 
 VALIDATION_SHARE = 0.1
 _BATCH_CELLS = 2_000_000

@@ -18,10 +18,10 @@ from sksignal._algorithms.xmc.linear import LinearRegressions
 from sksignal._algorithms.xmc.passes import ESCAPE, draw_before
 from sksignal._algorithms.xmc.windowed import History
 from sksignal._algorithms.xmc.windows import Views, Window
+from sksignal._core.rows import Rows
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.distributions import MultivariateNormal
-from sksignal.models._rows import Rows
 
 Draw = tuple[Array, Array | float]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from sksignal._algorithms.engine import Engine, Request
+from sksignal._algorithms.base import Engine, Request
 from sksignal._algorithms.xmc.design import USUAL, Design, Group
 from sksignal._algorithms.xmc.linear import (
     Block,
@@ -20,11 +20,11 @@ from sksignal._algorithms.xmc.regressions import fit_learner
 from sksignal._algorithms.xmc.sample import Sample
 from sksignal._algorithms.xmc.screening import MOST_COLUMNS
 from sksignal._algorithms.xmc.windows import EMPTY, Views, Window
+from sksignal._core.rows import Rows
 from sksignal._utils.random import derive_seed
 from sksignal._utils.typing import Array
 from sksignal.learners import Boosting, Learner, Network
 from sksignal.learners._base import seeded
-from sksignal.models._rows import Rows
 
 TRIAL_ROWS = 30_000
 _JUDGED_ROWS = 16_000

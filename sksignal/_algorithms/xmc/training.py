@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.engine import Engine
+from sksignal._algorithms.base import Engine
 from sksignal._algorithms.xmc.chain import ChainEngine
 from sksignal._algorithms.xmc.design import MOST_ROWS
 from sksignal._algorithms.xmc.sample import Sample, Simulation, Target
@@ -13,10 +13,10 @@ from sksignal._algorithms.xmc.screening import MOST_COLUMNS
 from sksignal._algorithms.xmc.selection import TRIAL_ROWS, Trials
 from sksignal._algorithms.xmc.windowed import WindowedEngine
 from sksignal._algorithms.xmc.windows import Window
+from sksignal._core.system import nonlinear_part
 from sksignal._utils.errors import warn
 from sksignal._utils.parallel import Workers
 from sksignal.learners import Boosting, Learner, Network
-from sksignal.models._system import nonlinear_part
 
 _DEFAULT_STEPS, _DEFAULT_PATHS = 100, 100_000
 _LONGEST_POOLED = 1000

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.engine import Engine, Request, Result
+from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.xmc.densities import Predictive
 from sksignal._algorithms.xmc.design import Design
 from sksignal._algorithms.xmc.linear import Line, LinearRegressions
 from sksignal._algorithms.xmc.regressions import LearnedRegressions
 from sksignal._algorithms.xmc.sample import Sample
 from sksignal._algorithms.xmc.windows import Views, Window
+from sksignal._core.rows import Rows
 from sksignal._utils.typing import Array
 from sksignal.learners import Learner
-from sksignal.models._rows import Rows
 
 _CHUNK_CELLS = 4_000_000
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sksignal._algorithms.engine import Engine, Request, Result
-from sksignal._estimators.runner import Pass, Position, Runner, labelled
-from sksignal._series.panel import Panel, Series
+from sksignal._algorithms.base import Engine, Request, Result
+from sksignal._core.clock import read_exog
+from sksignal._series.calendar import sort_times
 from sksignal._series.posterior import Forecast, Posterior
-from sksignal._series.times import sort_times
+from sksignal._series.runner import Pass, Position, Runner, labelled
+from sksignal._series.tables import Panel, Series
 from sksignal._utils.checks import check_int
-from sksignal.models._clock import read_exog
 
 
 def forecast(

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows, Step
+from sksignal._core.system import is_linear
 from sksignal._utils.typing import Array
 from sksignal.distributions import Laplace, StudentT
-from sksignal.distributions._structure import as_affine, as_gaussian
-from sksignal.models._process import Process
-from sksignal.models._rows import Rows, Step
-from sksignal.models._system import is_linear
+from sksignal.distributions._protocol import as_affine, as_gaussian
 
 # In multiples of the noise. Nonlinear dynamics may explode far from home, and a state
 # inside a link such as exp() overflows sooner still.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from sksignal._core.diffuse import StandIn, noise_scale
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
 from sksignal._utils.errors import RowError
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
-from sksignal.models._diffuse import StandIn, noise_scale
-from sksignal.models._process import Process
-from sksignal.models._rows import Rows
 
 
 def draw_initial(

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksignal._core.process import Process, defined_at
+from sksignal._core.rows import Rows, Step
 from sksignal._utils.typing import Array
-from sksignal.distributions._structure import Affine, as_affine, as_gaussian
-from sksignal.models._process import Process, defined_at
-from sksignal.models._rows import Rows, Step
+from sksignal.distributions._protocol import Affine, as_affine, as_gaussian
 
 
 class Start(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.engine import Engine, Request, Result, gaussian_quantiles
-from sksignal._algorithms.kalman.forward import (
+from sksignal._algorithms.base import Engine, Request, Result, gaussian_quantiles
+from sksignal._algorithms.kalman.filtering import (
     STRAIN,
     Moments,
     State,
@@ -17,14 +17,14 @@ from sksignal._algorithms.kalman.forward import (
 from sksignal._algorithms.kalman.laplace import Approximation, Signal, first_guess
 from sksignal._algorithms.kalman.moments import mapped, predicted, standard_deviations
 from sksignal._algorithms.summaries import Summaries
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
+from sksignal._core.system import gaussian_start, matrices, stacked
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
-from sksignal.distributions._structure import Affine
+from sksignal.distributions._protocol import Affine
 from sksignal.families import Family
-from sksignal.models._process import Process
-from sksignal.models._rows import Rows
-from sksignal.models._system import gaussian_start, matrices, stacked
 
 _N_DRAWS = 2000
 _GRID = np.linspace(-7, 7, 57)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.engine import Request, Result
+from sksignal._algorithms.base import Request, Result
 from sksignal._utils.checks import check_choice
 from sksignal._utils.typing import Array
 

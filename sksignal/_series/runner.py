@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.engine import Engine, Request, Result
-from sksignal._estimators.outputs import finish_output, request_for
-from sksignal._series.panel import Panel, Series, read_panel
-from sksignal._series.schema import Schema
-from sksignal._series.times import Calendar
+from sksignal._algorithms.base import Engine, Request, Result
+from sksignal._core.clock import time_steps
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
+from sksignal._series.calendar import Calendar
+from sksignal._series.columns import Schema
+from sksignal._series.outputs import finish_output, request_for
+from sksignal._series.tables import Panel, Series, read_panel
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.parallel import Workers
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import Support
 from sksignal.models import Paths
-from sksignal.models._clock import time_steps
-from sksignal.models._process import Process
-from sksignal.models._rows import Rows
 
 
 @dataclass(slots=True)

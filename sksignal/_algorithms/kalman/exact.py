@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from sksignal._algorithms.engine import Engine, Request, Result, gaussian_quantiles
+from sksignal._algorithms.base import Engine, Request, Result, gaussian_quantiles
 from sksignal._algorithms.kalman.augmented import exact_filter, exact_smoother
-from sksignal._algorithms.kalman.backward import Smoother
-from sksignal._algorithms.kalman.forward import (
+from sksignal._algorithms.kalman.filtering import (
     Filtered,
     Moments,
     State,
@@ -17,16 +16,17 @@ from sksignal._algorithms.kalman.moments import (
     rounded_away,
     standard_deviations,
 )
-from sksignal._utils.memory import check_memory
-from sksignal._utils.typing import Array
-from sksignal.models._process import Process
-from sksignal.models._rows import Rows
-from sksignal.models._system import (
+from sksignal._algorithms.kalman.smoothing import Smoother
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
+from sksignal._core.system import (
     gaussian_start,
     is_constant,
     matrices,
     nonlinear_part,
 )
+from sksignal._utils.memory import check_memory
+from sksignal._utils.typing import Array
 
 _METHODS = ("transition", "observation")
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sksignal._algorithms.kalman.forward import Filtered, Moments, State, System
+from sksignal._algorithms.kalman.filtering import Filtered, Moments, State, System
 from sksignal._algorithms.kalman.update import (
     accumulate,
     decorrelate,

@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from sksignal._core.rows import Rows
 from sksignal._utils.errors import RowError
 from sksignal._utils.typing import Array
-from sksignal.models._rows import Rows
 
 
 class Request(NamedTuple):

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sksignal._core.rows import Step
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import Law, Support
 from sksignal.distributions._foreign import as_law
-from sksignal.distributions._structure import pin_diffuse
-from sksignal.models._rows import Step
+from sksignal.distributions._protocol import pin_diffuse
 
 if TYPE_CHECKING:
-    from sksignal.models._base import StateSpaceModel
+    from sksignal._core.model import StateSpaceModel
 
 
 def defined_at(model: Any, name: str) -> int:

@@ -7,18 +7,18 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from sksignal._core.clock import read_exog, time_steps
+from sksignal._core.diffuse import stand_in
+from sksignal._core.paths import Paths
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows, Step
+from sksignal._core.simulation import draw_paths
 from sksignal._parameters.free import Estimable
 from sksignal._utils.checks import check_int
 from sksignal._utils.memory import check_memory
 from sksignal._utils.random import make_rng, make_seed
 from sksignal._utils.typing import Array, Seed
 from sksignal.distributions import Law
-from sksignal.models._clock import read_exog, time_steps
-from sksignal.models._diffuse import stand_in
-from sksignal.models._paths import Paths
-from sksignal.models._process import Process
-from sksignal.models._rows import Rows, Step
-from sksignal.models._simulation import draw_paths
 
 
 class StateSpaceModel(Estimable):

@@ -12,13 +12,13 @@ from sksignal._algorithms.kalman.update import (
     predict,
     predict_flat,
 )
+from sksignal._core.rows import Rows
+from sksignal._core.system import Start
 from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit, lean_jit
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
-from sksignal.distributions._structure import Affine
-from sksignal.models._rows import Rows
-from sksignal.models._system import Start
+from sksignal.distributions._protocol import Affine
 
 _SKIP_1D, _SKIP_2D, _SKIP_3D = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
 #: The factor by which the variances may cancel in an observation, at a diffuse start.

@@ -1,0 +1,1 @@
+"""What every algorithm may know of a model: its laws, its rows and its start."""
