@@ -9,7 +9,7 @@ import sksignal
 ROOT = Path(sksignal.__file__).parent
 LAYERS = [
     "plotting", "_estimators", "_estimation", "_series", "_algorithms", "learners",
-    "models", "families", "_parameters", "distributions", "datasets", "_utils",
+    "models", "_core", "families", "_parameters", "distributions", "datasets", "_utils",
 ]  # fmt: skip
 
 

@@ -10,8 +10,7 @@ from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
 from sksignal._core.system import is_linear
 from sksignal._utils.typing import Array
-from sksignal.distributions import Laplace, StudentT
-from sksignal.distributions._protocol import as_affine, as_gaussian
+from sksignal.distributions._protocol import as_affine, has_shared_scale
 
 # In multiples of the noise. Nonlinear dynamics may explode far from home, and a state
 # inside a link such as exp() overflows sooner still.
@@ -78,11 +77,7 @@ def noise_scale(process: Process, rows: Rows | None) -> tuple[Array, Array, bool
 
 def _is_location(process: Process, x: Array, step: Step) -> bool:
     """Tell whether the states leave the scale of the observation noise alone."""
-    law = process.observation(np.repeat(x, 2, axis=0), step)
-    if isinstance(law, StudentT | Laplace):
-        return bool(law._parameters["scale"].size <= law._dim)
-    gaussian = as_gaussian(law)
-    return gaussian is not None and gaussian.scale is None
+    return has_shared_scale(process.observation(np.repeat(x, 2, axis=0), step))
 
 
 def locate(process: Process, y: Array, step: Step) -> Array:

@@ -11,6 +11,7 @@ from sksignal._core.clock import read_exog, time_steps
 from sksignal._core.diffuse import stand_in
 from sksignal._core.paths import Paths
 from sksignal._core.process import Process
+from sksignal._core.protocol import declared_names, warn_of_unused_parameters
 from sksignal._core.rows import Rows, Step
 from sksignal._core.simulation import draw_paths
 from sksignal._parameters.free import Estimable
@@ -132,24 +133,24 @@ class StateSpaceModel(Estimable):
         """
         n_steps, n_paths = check_int("n_steps", n_steps), check_int("n_paths", n_paths)
         process = Process(self, from_laws=True)
+        warn_of_unused_parameters(self)
         width = process.n_states + process.n_observations
         check_memory(
             16.0 * n_steps * n_paths * width, "The paths", "Lower n_paths or n_steps."
         )
         if index is not None and len(index := pd.Index(index)) != n_steps:
             raise ValueError(f"index must hold {n_steps} times; got {len(index)}.")
-        exog = read_exog(exog, self._names("exog_names"), n_steps)
+        exog = read_exog(exog, declared_names(self, "exog_names"), n_steps)
         rows = Rows(np.empty((n_steps, 0)), 0, time_steps(index, self.time_unit), exog)
         rng = make_rng(make_seed(random_state), "simulate")
         drawn = draw_paths(process, rows, stand_in(process), rng, n_paths)
-        states, observations = (np.ascontiguousarray(a.swapaxes(0, 1)) for a in drawn)
         return Paths(
-            states,
-            observations,
+            np.ascontiguousarray(drawn.states.swapaxes(0, 1)),
+            np.ascontiguousarray(drawn.observations.swapaxes(0, 1)),
             exog=exog,
             index=index,
             model=deepcopy(self),
-            time_invariant=process.time_invariant,
+            time_invariant=drawn.time_invariant,
         )
 
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
@@ -161,16 +162,12 @@ class StateSpaceModel(Estimable):
     def _simulates_from_laws(self) -> bool:
         return type(self).simulate is StateSpaceModel.simulate
 
-    def _names(self, attribute: str) -> tuple[str, ...]:
-        names = getattr(self, attribute)
-        if names is None:
-            return ()
-        return (names,) if isinstance(names, str) else tuple(names)
-
     def _label_states(self, n_states: int, columns: Sequence[str]) -> list[str]:
         """Return the states' names, given those of the observed columns."""
-        return list(self._names("state_names")) or [f"x{i}" for i in range(n_states)]
+        return list(declared_names(self, "state_names")) or [
+            f"x{i}" for i in range(n_states)
+        ]
 
-    def _by_column(self, n_columns: int) -> "list[StateSpaceModel] | None":
-        """Return one model per column, where the columns share nothing."""
-        return None
+    def _unused_parameters(self) -> list[str]:
+        """Say, of each given parameter that has no effect, why and what to do."""
+        return []

@@ -1,24 +1,28 @@
 """A model with all its parameters given, checked and ready for the algorithms."""
 
+from contextlib import suppress
 from copy import copy
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sksignal._core.protocol import Model, Signal, declared_names, defined_at, shortcut
 from sksignal._core.rows import Step
+from sksignal._parameters.protocol import free_names
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import Law, Support
 from sksignal.distributions._foreign import as_law
-from sksignal.distributions._protocol import pin_diffuse
+from sksignal.distributions._protocol import (
+    as_affine,
+    dimension,
+    per_row,
+    pin_diffuse,
+    supports_of,
+)
 
-if TYPE_CHECKING:
-    from sksignal._core.model import StateSpaceModel
-
-
-def defined_at(model: Any, name: str) -> int:
-    """Return how far up the model's bases ``name`` is defined."""
-    return next(i for i, cls in enumerate(type(model).__mro__) if name in vars(cls))
+#: The probe moves this many states through this many rows, so that it also meets the
+#: branches of a law that only some states take.
+_PROBE_STATES, _PROBE_ROWS = 200, 5
 
 
 class Process:
@@ -28,17 +32,21 @@ class Process:
     ----------
     has_laws : bool
         False for a model that only overrides ``simulate``.
+    simulates_itself : bool
+        Whether paths come from the model's own ``simulate``.
     n_states, n_observations : int
+    example : ndarray of shape (1, n_states)
+        A first state, at which the types of the laws are inspected.
     diffuse : ndarray of shape (n_states,)
         Flags for the states with a flat initial law.
     reads : dict
         What ``"transition"`` and ``"observation"`` each read of their step.
     """
 
-    def __init__(self, model: "StateSpaceModel", *, from_laws: bool = False) -> None:
+    def __init__(self, model: Model, *, from_laws: bool = False) -> None:
         self.model = model
         self.name = type(model).__name__
-        if free := model._free_names():
+        if free := free_names(model):
             raise ValueError(
                 f"{self.name} has free parameters: {', '.join(free)}. Give them "
                 "values, or estimate them from a series X with "
@@ -55,7 +63,7 @@ class Process:
             ("state_names", self.n_states),
             ("observation_names", self.n_observations),
         ]:
-            if (names := model._names(attribute)) and len(names) != count:
+            if (names := declared_names(model, attribute)) and len(names) != count:
                 raise ValueError(
                     f"{self.name}.{attribute} must hold {count} names; got {names}."
                 )
@@ -70,7 +78,7 @@ class Process:
         for method in ("transition", "observation"):
             step = self.example_step()
             law = self._call(method, x, step)
-            widths[method] = law._dim or law.sample(rng, 1).shape[1]
+            widths[method] = dimension(law) or law.sample(rng, 1).shape[1]
             self.reads[method] = step._read
         if widths["transition"] != self.n_states:
             raise ValueError(
@@ -81,14 +89,31 @@ class Process:
         n = max(widths.values()) + 2
         for method, width in widths.items():
             law = self._call(method, np.repeat(x, n, axis=0), self.example_step())
-            if not law._dim and (shape := law.sample(rng, n).shape) != (n, width):
+            if not dimension(law) and (shape := law.sample(rng, n).shape) != (n, width):
                 raise ValueError(
                     f"{self.name}.{method}() drew shape {shape} for {n} states, not "
                     f"{(n, width)}. Give the noise the shape (n, dim), as x has."
                 )
+        if not all(as_affine(self.example_law(method), x) for method in widths):
+            self._probe_reads(rng)
+
+    def _probe_reads(self, rng: np.random.Generator) -> None:
+        """Record what the laws read of a step as they draw, or at other states."""
+        x = self.initial()[0].sample(rng, _PROBE_STATES)
+        x = x + self.diffuse * rng.standard_normal(x.shape)
+        for _ in range(_PROBE_ROWS):
+            for method in ("observation", "transition"):
+                step = self.example_step()
+                # A law may refuse these states, or have no density or no mean.
+                with suppress(ValueError, ArithmeticError):
+                    law = getattr(self, method)(x, step)
+                    draws = law.sample(rng, len(x))
+                    x = draws if method == "transition" else x
+                    law.logpdf(draws)
+                self.reads[method] |= step._read
 
     def _probe_simulation(self) -> None:
-        n_inputs = len(self.model._names("exog_names"))
+        n_inputs = len(declared_names(self.model, "exog_names"))
         inputs = {"exog": np.ones((3, n_inputs))} if n_inputs else {}
         paths = self.model.simulate(3, 2, 0, **inputs)
         self.n_states, self.n_observations = paths.states.shape[2], paths.shape[2]
@@ -96,7 +121,7 @@ class Process:
         reads = set() if paths.time_invariant else {"t"}
         self.reads = {"transition": reads, "observation": reads}
 
-    def at(self, model: "StateSpaceModel") -> "Process":
+    def at(self, model: Model) -> "Process":
         """Return this process at other values of the parameters, without new checks."""
         process = copy(self)
         process.model = model
@@ -104,7 +129,7 @@ class Process:
 
     def example_step(self) -> Step:
         """Return a step on which to look at the type of a law."""
-        return Step(1, 1.0, np.ones(len(self.model._names("exog_names"))))
+        return Step(1, 1.0, np.ones(len(declared_names(self.model, "exog_names"))))
 
     def example_law(self, method: str) -> Law:
         """Return what ``method`` gives for one state, to look at its type."""
@@ -140,6 +165,16 @@ class Process:
         """Whether no state jumps, and some is seen between whole numbers."""
         return not self.jumps and bool((self._moves() % 1).any())
 
+    def is_same_at_every_row(self, method: str) -> bool:
+        """Tell whether one step, any at all, can stand for all rows in ``method``."""
+        return self.model.time_invariant is not False and not self.reads[method]
+
+    @property
+    def signal(self) -> Signal | None:
+        """The one number through which the state is observed, if that is declared."""
+        declared = shortcut(self.model, "signal")
+        return None if declared is None else declared()
+
     def require_laws(self, user: str) -> None:
         """Refuse a model that can only be simulated as a whole."""
         if not self.has_laws:
@@ -161,7 +196,7 @@ class Process:
         """The values that each observed column can take."""
         if not self.has_laws:
             return [Support()] * self.n_observations
-        return self.example_law("observation")._supports(self.n_observations)
+        return supports_of(self.example_law("observation"), self.n_observations)
 
     def initial(self) -> tuple[Law, Array]:
         """Return the first law with its diffuse states at zero, and their flags."""
@@ -182,13 +217,13 @@ class Process:
 
     def _fitted(self, method: str, x: Array, step: Step, dim: int) -> Law:
         law = self._call(method, x, step)
-        if law._dim != dim:
+        if dimension(law) != dim:
             # A parameter such as x[:, 0] holds one value per row, not per column.
-            law = law._per_row(len(x))
-            if law._dim not in (dim, None):
+            law = per_row(law, len(x))
+            if dimension(law) not in (dim, None):
                 raise ValueError(
                     f"{self.name}.{method}() must give {dim} columns, but gave "
-                    f"{law._dim} for {len(x)} states. Keep parameters two-dimensional: "
+                    f"{dimension(law)} for {len(x)} states. Keep parameters two-dimensional: "
                     "write x[:, [0]] for x[:, 0]."
                 )
         return law

@@ -38,6 +38,11 @@ class Step:
         return self._exog
 
 
+def was_read(step: Step) -> set[str]:
+    """Return the names of the attributes of ``step`` that have been read."""
+    return step._read
+
+
 @dataclass(slots=True)
 class Rows:
     """Consecutive rows, in time order.

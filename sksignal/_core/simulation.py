@@ -1,13 +1,35 @@
 """Drawing paths from a model's laws."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sksignal._core.diffuse import StandIn, noise_scale
 from sksignal._core.process import Process
-from sksignal._core.rows import Rows
+from sksignal._core.rows import Rows, was_read
 from sksignal._utils.errors import RowError
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
+
+#: Up to this many paths, the cost of a law is in calling it, so one call observes all
+#: the rows.
+_FEW_PATHS = 1000
+
+
+class Simulated(NamedTuple):
+    """Paths laid out by time.
+
+    Attributes
+    ----------
+    states, observations : ndarray of shape (n_steps, n_paths, dim)
+    time_invariant : bool
+        Whether the laws were the same at every row. These paths may have met a branch
+        of a law, which reads the time, that the probe of the ``Process`` did not.
+    """
+
+    states: Array
+    observations: Array
+    time_invariant: bool
 
 
 def draw_initial(
@@ -22,28 +44,40 @@ def draw_initial(
 
 def draw_paths(
     process: Process, rows: Rows, wide: StandIn, rng: np.random.Generator, n: int
-) -> tuple[Array, Array]:
-    """Draw states and observations on the clock of ``rows``, as (n_steps, n, dim)."""
+) -> Simulated:
+    """Draw ``n`` paths on the clock of ``rows``."""
     states = np.empty((len(rows), n, process.n_states))
     observations = np.empty((len(rows), n, process.n_observations))
     x = draw_initial(process, wide, rng, n)
-    # With few paths, one call for all rows saves most of the time.
-    at_once = n <= 1000 and not process.reads["observation"]
+    at_once = n <= _FEW_PATHS and process.is_same_at_every_row("observation")
+    read: set[str] = set()
+
+    def observe(i: int) -> None:
+        step = rows.step(i)
+        observations[i] = process.observation(states[i], step).sample(rng, n)
+        read.update(was_read(step))
+
     with np.errstate(all="ignore"):
         for i in range(len(rows)):
-            step = rows.step(i)
             if i:
+                step = rows.step(i)
                 x = process.transition(x, step).sample(rng, n)
+                read.update(was_read(step))
             states[i] = check_draws(process, x, "states", rows.start + i)
             if not at_once:
-                observations[i] = process.observation(x, step).sample(rng, n)
+                observe(i)
         if at_once:
-            flat = states.reshape(-1, process.n_states)
-            y = process.observation(flat, step).sample(rng, len(flat))
+            step, stacked = rows.step(0), states.reshape(-1, process.n_states)
+            y = process.observation(stacked, step).sample(rng, len(stacked))
             observations[:] = y.reshape(observations.shape)
+            if was_read(step):  # At states that the probe did not meet.
+                for i in range(len(rows)):
+                    observe(i)
     first = int((~np.isfinite(observations)).any(axis=(1, 2)).argmax())
     check_draws(process, observations[first], "observations", rows.start + first)
-    return states, observations
+    declared = process.model.time_invariant is not None
+    invariant = process.time_invariant and (declared or read <= {"dt"})
+    return Simulated(states, observations, invariant)
 
 
 def simulate_like(process: Process, rows: Rows, n: int, seed: int) -> Array:
@@ -55,9 +89,9 @@ def simulate_like(process: Process, rows: Rows, n: int, seed: int) -> Array:
         centre = np.zeros(process.n_states)
         if process.diffuse.any():
             centre = noise_scale(process, rows)[0]
-        y = draw_paths(process, rows, StandIn(centre, 0 * centre), make_rng(seed), n)[
-            1
-        ].swapaxes(0, 1)
+        start = StandIn(centre, std=np.zeros(process.n_states))
+        drawn = draw_paths(process, rows, start, make_rng(seed), n)
+        y = drawn.observations.swapaxes(0, 1)
     return np.ascontiguousarray(np.where(np.isnan(rows.values), np.nan, y), dtype=float)
 
 

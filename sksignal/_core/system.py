@@ -4,10 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._core.process import Process, defined_at
+from sksignal._core.process import Process
+from sksignal._core.protocol import Shortcut, shortcut
 from sksignal._core.rows import Rows, Step
 from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine, as_affine, as_gaussian
+
+_SHORTCUTS: dict[str, Shortcut] = {
+    "transition": "transition_matrices",
+    "observation": "observation_matrices",
+}
 
 
 class Start(NamedTuple):
@@ -67,13 +73,11 @@ def is_constant(process: Process, method: str, rows: Rows) -> bool:
 
 def matrices(process: Process, method: str, rows: Rows) -> Affine:
     """Return the stacked matrices of ``"transition"`` or ``"observation"``."""
-    model, shortcut = process.model, f"_{method}_matrices"
+    declared = shortcut(process.model, _SHORTCUTS[method])
     if is_constant(process, method, rows):
         steps = [process.example_step()]
-    elif hasattr(model, shortcut) and (
-        defined_at(model, shortcut) <= defined_at(model, method)
-    ):
-        return stacked(*getattr(model, shortcut)(rows))
+    elif declared is not None:
+        return stacked(*declared(rows))
     else:
         steps = [rows.step(i) for i in range(len(rows))]
         if method == "transition" and rows.start == 0:

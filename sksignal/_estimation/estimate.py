@@ -12,6 +12,7 @@ from tqdm import tqdm
 from sksignal._algorithms.kalman.laplace import has_gaussian_state
 from sksignal._algorithms.particle.presmoothed import has_additive_noise
 from sksignal._core.process import Process
+from sksignal._core.protocol import shortcut, warn_of_unused_parameters
 from sksignal._core.rows import Rows
 from sksignal._core.system import nonlinear_part
 from sksignal._estimation.likelihood import by_kalman, by_laplace, by_particles
@@ -19,15 +20,14 @@ from sksignal._estimation.moments import by_moments
 from sksignal._estimation.problem import Options, Problem
 from sksignal._estimation.result import Estimation, combine
 from sksignal._estimation.volatility import by_quasi_likelihood, in_closed_form
+from sksignal._parameters.protocol import free_names
 from sksignal._series.columns import Schema
 from sksignal._series.tables import Panel, read_panel
 from sksignal._utils.checks import check_choice, check_int
 from sksignal._utils.random import make_seed
 from sksignal._utils.typing import Array, Seed
 from sksignal.models import (
-    MultivariateStochasticVolatility,
     StateSpaceModel,
-    StochasticVolatility,
 )
 
 
@@ -50,7 +50,7 @@ ROUTES = {
     ),
     "closed_form": Route(
         in_closed_form,
-        lambda p: type(p.model) is MultivariateStochasticVolatility,
+        lambda p: shortcut(p.model, "moment_estimates") is not None,
         "MultivariateStochasticVolatility",
     ),
     "presmoothed": Route(
@@ -71,9 +71,7 @@ ROUTES = {
     "moments": Route(by_moments, lambda p: True, ""),
     "quasi": Route(
         by_quasi_likelihood,
-        lambda p: (
-            type(p.model) in (StochasticVolatility, MultivariateStochasticVolatility)
-        ),
+        lambda p: shortcut(p.model, "log_square_model") is not None,
         "a stochastic volatility model with Gaussian noise",
     ),
 }
@@ -137,6 +135,7 @@ def estimate(
     (122.88, -633.4646)
     """
     check_model(model)
+    warn_of_unused_parameters(model)
     check_choice("method", method, ("auto", *ROUTES))
     if statistics is not None:
         if not callable(statistics) or method not in ("auto", "moments"):
@@ -188,8 +187,9 @@ def estimate_rows(
     n_columns = series[0].values.shape[1]
     if (
         n_columns > 1
-        and model._free_names()
-        and (columns := model._by_column(n_columns))
+        and free_names(model)
+        and (by_column := shortcut(model, "by_column"))
+        and (columns := by_column(n_columns))
     ):
         # Many small searches, at a cost linear in the columns, replace one large one.
         parts = [
@@ -203,7 +203,7 @@ def estimate_rows(
         ]
         values = {
             name: np.array([getattr(p.model, name) for p in parts])
-            for name in model._free_names()
+            for name in free_names(model)
         }
         return combine(parts, deepcopy(model).set_params(**values))
     problem = Problem(model, series, options)
@@ -213,7 +213,7 @@ def estimate_rows(
     if method == "auto":
         method = next(name for name, route in ROUTES.items() if route.applies(process))
         if method == "closed_form" and any(
-            getattr(model, name) is not None for name in model._free_names()
+            getattr(model, name) is not None for name in free_names(model)
         ):
             method = "quasi"
     elif not ROUTES[method].applies(process):

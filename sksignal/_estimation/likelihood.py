@@ -4,7 +4,11 @@ import numpy as np
 
 from sksignal._algorithms.kalman.exact import log_densities
 from sksignal._algorithms.kalman.filtering import State
-from sksignal._algorithms.kalman.laplace import Approximation, Signal, first_guess
+from sksignal._algorithms.kalman.laplace import (
+    Approximation,
+    SignalDensity,
+    first_guess,
+)
 from sksignal._algorithms.particle.presmoothed import (
     ContinuousEngine,
     PresmoothedEngine,
@@ -53,7 +57,7 @@ def by_laplace(problem: Problem) -> Estimation:
         start = gaussian_start(process)
         assert start is not None
         for i, rows in enumerate(problem.series):
-            signal = Signal(process, rows, units[i])
+            signal = SignalDensity(process, rows, units[i])
             found = Approximation.at_mode(signal, State.initial(start), guesses[i])
             paths = found.mode[None]
             if seed is not None:

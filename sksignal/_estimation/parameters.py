@@ -10,6 +10,12 @@ import numpy as np
 from scipy.special import expit, logit
 
 from sksignal._parameters.free import Domain, Estimable, Free, Matrix
+from sksignal._parameters.protocol import (
+    domain_of,
+    free_names,
+    starting_values,
+    with_values,
+)
 from sksignal._utils.linalg import as_covariance, covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL, Support
@@ -123,11 +129,15 @@ class ParameterMap(Generic[Owner]):
 
     def __init__(self, owner: Owner, values: Array) -> None:
         self.owner, self.blocks = owner, {}
-        params, names = owner.get_params(), owner._free_names()
-        starts = owner._starts(values) if any(params[n] is None for n in names) else {}
+        params, names = owner.get_params(), free_names(owner)
+        starts = (
+            starting_values(owner, values)
+            if any(params[n] is None for n in names)
+            else {}
+        )
         for name in names:
             value = Free(starts[name]) if params[name] is None else params[name]
-            self.blocks[name] = _block(name, value, owner._domain(name) or REAL)
+            self.blocks[name] = _block(name, value, domain_of(owner, name) or REAL)
         blocks = self.blocks.values()
         self.labels = [label for block in blocks for label in block.labels]
         self.bounded = np.array([b for block in blocks for b in block.bounded], bool)
@@ -146,7 +156,7 @@ class ParameterMap(Generic[Owner]):
     def build(self, u: Array) -> Owner:
         """Return a copy of the owner with the values at ``u``."""
         values = {k: v if v.ndim else float(v) for k, v in self._values(u).items()}
-        return self.owner._with(**values)
+        return with_values(self.owner, **values)
 
     def natural(self, u: Array) -> Array:
         """Return the free values at ``u``, in the order of ``labels``."""

@@ -12,6 +12,7 @@ from sksignal._algorithms.score.engine import log_densities, run_from
 from sksignal._algorithms.score.recursion import Recursion, is_rugged
 from sksignal._algorithms.score.scalar import EXPLICIT
 from sksignal._core.process import Process
+from sksignal._core.protocol import shortcut
 from sksignal._core.rows import Rows
 from sksignal._core.system import (
     gaussian_start,
@@ -24,10 +25,11 @@ from sksignal._estimation.parameters import ParameterMap
 from sksignal._estimation.result import Estimation, tabulate
 from sksignal._estimation.rugged import maximise_rugged
 from sksignal._parameters.free import Free
+from sksignal._parameters.protocol import free_names
 from sksignal._utils.typing import Array
 from sksignal.families import GaussianLocation, LinearObservation
 from sksignal.families._compiled import Compiled
-from sksignal.models import LatentAR, StochasticVolatility
+from sksignal.families._names import as_family
 
 _SIMULATED_PATHS, _SIMULATED_STEPS = 50, 1000
 
@@ -89,7 +91,7 @@ def estimate_recursion(recursion: Recursion, series: list[Rows]) -> Estimation:
         else np.vstack([np.asarray(r.exog) for r in series])
     )
     pooled = Rows(np.vstack([rows.values for rows in series]), 0, None, exog)
-    n_rows, n_free = int(pooled.observed.sum()), len(recursion._free_names())
+    n_rows, n_free = int(pooled.observed.sum()), len(free_names(recursion))
     if n_rows < n_free:
         raise ValueError(
             f"Too few rows: {n_rows} sample(s) cannot determine {n_free} free "
@@ -136,9 +138,11 @@ def estimate_recursion(recursion: Recursion, series: list[Rows]) -> Estimation:
 def read_model(process: Process) -> dict[str, Any]:
     """Return the family and the dynamics of a model that a score filter can track."""
     model, rows = process.model, Rows(np.empty((1, 0)))
-    if isinstance(model, LatentAR) or type(model) is StochasticVolatility:
-        family = getattr(model, "family", "gaussian_volatility")
-        return {"family": family, "persistence": model.persistence, "mean": model.mean}
+    state_family = shortcut(model, "state_family")
+    autoregression = shortcut(model, "autoregression")
+    if state_family and autoregression:
+        persistence, mean = autoregression()
+        return {"family": state_family(), "persistence": persistence, "mean": mean}
     methods = ("transition", "observation")
     if (
         nonlinear_part(process)
@@ -207,7 +211,8 @@ def rate_for_model(recursion: Recursion, process: Process, seed: int) -> Any:
     series = [Rows(y) for y in paths.observations]
     trial = deepcopy(recursion)
     unit = trial.typical(Rows(np.vstack(list(paths.observations))))[1]
-    own = type(family) is type(getattr(process.model, "_family", family))
+    state_family = shortcut(process.model, "state_family")
+    own = state_family is None or type(family) is type(as_family(state_family()))
 
     def loss(log_rate: float) -> float:
         trial.set_params(learning_rate=unit * np.exp(log_rate))

@@ -6,13 +6,14 @@ import numpy as np
 
 from sksignal._algorithms.kalman.exact import log_densities
 from sksignal._core.process import Process
+from sksignal._core.protocol import Model, shortcut
 from sksignal._estimation.optimise import Maximum, Precision, maximise
 from sksignal._estimation.problem import Problem
 from sksignal._estimation.result import Estimation
 from sksignal._parameters.free import Free
+from sksignal._parameters.protocol import free_names
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
-from sksignal.models import LinearGaussian, MultivariateStochasticVolatility
 from sksignal.models._log_squares import log_squares
 
 
@@ -20,7 +21,7 @@ def in_closed_form(problem: Problem) -> Estimation:
     """Report the model's own starts, which are the moment estimates."""
     if constrained := [
         name
-        for name in problem.model._free_names()
+        for name in free_names(problem.model)
         if getattr(problem.model, name) is not None
     ]:
         raise ValueError(
@@ -39,25 +40,14 @@ def in_closed_form(problem: Problem) -> Estimation:
     )
 
 
-def _linearised(model: MultivariateStochasticVolatility) -> LinearGaussian:
-    matrix, offset, cov = model._dynamics()
-    # The covariance of the log squares of two standard normal variables.
-    noise = 2 * np.arcsin(model._correlation().clip(-1, 1)) ** 2
-    return LinearGaussian(
-        matrix, np.eye(len(matrix)), cov, noise, None, "stationary", offset
-    )
-
-
 def by_quasi_likelihood(problem: Problem) -> Estimation:
     """Treat the log squares as Gaussian (Harvey, Ruiz and Shephard, 1994)."""
     series = [replace(rows, values=log_squares(rows.values)) for rows in problem.series]
 
-    def linear(u: Array) -> LinearGaussian:
-        model = problem.at(u).model
-        if not isinstance(model, MultivariateStochasticVolatility):
-            mean, persistence, sigma = model.get_params().values()
-            model = MultivariateStochasticVolatility(mean, persistence, sigma**2, 1.0)
-        return _linearised(model)
+    def linear(u: Array) -> Model:
+        log_square_model = shortcut(problem.at(u).model, "log_square_model")
+        assert log_square_model is not None
+        return log_square_model()
 
     process = Process(linear(problem.start))
 

@@ -11,9 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksignal._algorithms.base import Engine, Request
 from sksignal._core.process import Process
+from sksignal._core.protocol import label_states, warn_of_unused_parameters
 from sksignal._estimation.estimate import check_model, estimate_panel
 from sksignal._estimators.labels import LabelledOutput
 from sksignal._estimators.stream import Stream
+from sksignal._parameters.protocol import free_names
 from sksignal._series.columns import Schema
 from sksignal._series.forecasting import forecast
 from sksignal._series.outputs import check_outputs, output_names
@@ -139,6 +141,7 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
             model = self._default_model()
         if model is not None:
             check_model(model)
+            warn_of_unused_parameters(model)
         schema = self._schema(model)
         if paths is not None or X is model:
             return Source(deepcopy(model), schema, None, paths, from_paths)
@@ -165,7 +168,7 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
             )
         if panel is not None:
             attributes["estimation_"] = None
-            if model._free_names():
+            if free_names(model):
                 attributes["estimation_"] = estimation = estimate_panel(
                     model, panel, getattr(self, "verbose", 0)
                 )
@@ -177,7 +180,7 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
             panel.check_support(process.supports)
         columns = [str(name) for name in source.schema.observed]
         columns = columns or [f"y{j}" for j in range(process.n_observations)]
-        return process, model._label_states(process.n_states, columns), attributes
+        return process, label_states(model, process.n_states, columns), attributes
 
     def _workers(self) -> Workers:
         n_jobs: Any = getattr(self, "n_jobs", None)

@@ -16,6 +16,7 @@ from sksignal._estimation.estimate import estimate_rows
 from sksignal._estimation.problem import Options
 from sksignal._estimators.base import SignalEstimator
 from sksignal._estimators.score_base import ScoreFilter
+from sksignal._parameters.protocol import free_names
 from sksignal._series.posterior import Posterior
 from sksignal._utils.checks import check_int, check_real
 from sksignal._utils.errors import warn
@@ -97,7 +98,7 @@ def bootstrap(
     if fitted.get_params().get("random_state", 0) is None:
         fitted.set_params(random_state=derive_seed(seed, "estimator"))
     free = fitted.model or fitted._default_model()
-    if free is None or not free._free_names():
+    if free is None or not free_names(free):
         raise ValueError(
             "bootstrap needs an estimator whose model has free parameters."
         )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from sksignal._algorithms.kalman.exact import KalmanEngine, KalmanSmoothingEngine
+from sksignal._algorithms.kalman.laplace import has_gaussian_state
 from sksignal._algorithms.kalman.non_gaussian import (
     ApproximateEngine,
     ApproximateSmoothingEngine,
@@ -12,11 +13,13 @@ from sksignal._core.system import nonlinear_part
 from sksignal._estimators.base import Filter, Prepared, Source
 from sksignal._estimators.smoother import PathSmoother
 from sksignal._utils.typing import Seed
-from sksignal.models import StateSpaceModel, Structural
+from sksignal.models import StateSpaceModel
 
 
 def _under_family(process: Process) -> bool:
-    return isinstance(process.model, Structural) and bool(nonlinear_part(process))
+    return bool(
+        nonlinear_part(process) and process.signal and has_gaussian_state(process)
+    )
 
 
 class KalmanFilter(Filter):

@@ -17,6 +17,7 @@ from sksignal._estimators.particle import prepare_swarm
 from sksignal._utils.checks import check_choice, check_int, check_real
 from sksignal._utils.typing import Seed
 from sksignal.distributions._foreign import as_law
+from sksignal.distributions._protocol import dimension
 from sksignal.models import StateSpaceModel
 
 
@@ -152,8 +153,9 @@ class PresmoothedParticleFilter(Filter):
         0.832
         """
         check_choice("criterion", criterion, ("C1", "C2", "C3"))
-        if (prior := as_law(prior, "prior"))._dim not in (1, None):
-            raise ValueError(f"prior must have one column; got {prior._dim}.")
+        prior = as_law(prior, "prior")
+        if dimension(prior) not in (1, None):
+            raise ValueError(f"prior must have one column; got {dimension(prior)}.")
         noise_std = check_real("noise_std", noise_std, 0, np.inf, closed=False)
         n = check_int("n_particles", n_particles)
         return best_smoothing(prior, check_real("y", y), noise_std, n, criterion)

@@ -15,6 +15,7 @@ from sksignal._core.rows import Rows
 from sksignal._estimation.result import combine
 from sksignal._estimation.score import estimate_recursion, rate_for_model, read_model
 from sksignal._estimators.base import Filter, Prepared, Source
+from sksignal._parameters.protocol import free_names
 from sksignal._series import plots
 from sksignal._series.columns import Schema
 from sksignal._utils.checks import check_array, check_choice, check_int, check_real
@@ -64,7 +65,7 @@ class ScoreFilter(Filter):
             source.panel.check_support([s for one in recursions for s in one.supports])
             series = [one.rows(None) for one in source.panel.series]
             estimation = attributes.get("estimation_")
-            if recursions[0]._free_names():
+            if free_names(recursions[0]):
                 source.panel.check_observed()
                 parts = [
                     estimate_recursion(
@@ -81,7 +82,7 @@ class ScoreFilter(Filter):
             (one,) = recursions
             if free := [
                 name
-                for name in one._free_names()
+                for name in free_names(one)
                 if name != "learning_rate"
                 or process is None
                 or one.learning_rate is not None

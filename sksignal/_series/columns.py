@@ -4,7 +4,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sksignal.models import StateSpaceModel
+from sksignal._core.model import StateSpaceModel
+from sksignal._core.protocol import declared_names
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class Schema:
     @classmethod
     def of(cls, model: StateSpaceModel, owner: str) -> "Schema":
         """Return what ``model`` declares."""
-        declared, inputs = model._names("observation_names"), model._names("exog_names")
+        declared = declared_names(model, "observation_names")
+        inputs = declared_names(model, "exog_names")
         return cls(
             owner, declared, inputs, model.time_unit, None, len(declared) or None
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._core.clock import time_steps
+from sksignal._core.paths import Paths
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
 from sksignal._series.calendar import Calendar
@@ -19,7 +20,6 @@ from sksignal._utils.errors import RowError, warn
 from sksignal._utils.parallel import Workers
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import Support
-from sksignal.models import Paths
 
 
 @dataclass(slots=True)

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from sksignal._core.clock import read_exog, time_steps
+from sksignal._core.paths import Paths
 from sksignal._core.rows import Rows
 from sksignal._series.calendar import sort_times
 from sksignal._series.cells import as_floats, as_table
 from sksignal._series.columns import Schema
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL, Support
-from sksignal.models import Paths
 
 
 @dataclass(slots=True)

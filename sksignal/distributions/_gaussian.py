@@ -50,12 +50,6 @@ class MultivariateNormal(Law):
                 "Pass scale= for variances that differ by row."
             )
 
-    @staticmethod
-    def _unchecked(mean: Array, cov: Array) -> "MultivariateNormal":
-        law = object.__new__(MultivariateNormal)
-        law._mean, law._cov, law._scale = mean, cov, None
-        return law
-
     @property
     def mean(self) -> Array:
         return self._as_rows(self._mean)

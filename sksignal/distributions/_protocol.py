@@ -1,15 +1,23 @@
-"""Gaussian and linear structure, read from a law's type."""
+"""What the rest of the package may ask of a law, beyond its public methods.
 
-from typing import NamedTuple
+Users subclass ``Law``, so its hooks begin with an underscore. Other packages call the
+functions here, and never touch the hooks. Gaussian and linear structure is read from a
+law's type, unless a subclass has replaced the methods that give it that structure.
+"""
+
+from functools import cache
+from typing import NamedTuple, TypeGuard, TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from sksignal._utils.typing import Array
-from sksignal.distributions._base import Law
+from sksignal.distributions._base import Law, Support
 from sksignal.distributions._composite import Independent
-from sksignal.distributions._continuous import Normal
+from sksignal.distributions._continuous import Laplace, Normal, StudentT
 from sksignal.distributions._gaussian import Diffuse, LinearNormal, MultivariateNormal
+
+Kind = TypeVar("Kind", bound=Law)
 
 
 class Gaussian(NamedTuple):
@@ -28,22 +36,65 @@ class Affine(NamedTuple):
     cov: Array
 
 
+def dimension(law: Law) -> int | None:
+    """Return the number of columns, where it is known without drawing."""
+    return law._dim
+
+
+def supports_of(law: Law, dim: int) -> list[Support]:
+    """Return the values that each of the ``dim`` columns can take."""
+    return law._supports(dim)
+
+
+def per_row(law: Law, n: int) -> Law:
+    """Return ``law`` with its 1-D parameters of length ``n`` read as one per row."""
+    return law._per_row(n)
+
+
+@cache
+def _inherits_law(subclass: type, kind: type) -> bool:
+    methods = ("sample", "logpdf", "mean")
+    return issubclass(subclass, kind) and all(
+        getattr(subclass, name) is getattr(kind, name) for name in methods
+    )
+
+
+def is_plain(law: Law, kind: type[Kind]) -> TypeGuard[Kind]:
+    """Tell whether ``law`` is a ``kind`` whose draws, density and mean are unchanged."""
+    return _inherits_law(type(law), kind)  # type: ignore[arg-type]
+
+
+def unchecked_normal(mean: Array, cov: Array) -> MultivariateNormal:
+    """Return a Gaussian law from a covariance that was checked before."""
+    law = object.__new__(MultivariateNormal)
+    law._mean, law._cov, law._scale = mean, cov, None
+    return law
+
+
+def has_shared_scale(law: Law) -> bool:
+    """Tell whether ``law`` is a location plus a noise that all its rows share."""
+    if isinstance(law, StudentT | Laplace):
+        return bool(law._parameters["scale"].size <= law._dim)
+    gaussian = as_gaussian(law)
+    return gaussian is not None and gaussian.scale is None
+
+
 def parts(law: Law) -> list[Law]:
     """Return the laws that stand side by side in ``law``."""
-    if isinstance(law, Independent):
+    if is_plain(law, Independent):
         return [part for inner in law._laws for part in parts(inner)]
     return [law]
 
 
 def as_gaussian(law: Law) -> Gaussian | None:
     """Return the moments of a Gaussian law, and None for any other."""
-    if isinstance(law, Normal):
+    if is_plain(law, Normal):
         cov, scale = np.eye(law._dim), law._parameters["scale"]
-    elif isinstance(law, MultivariateNormal):
+    elif is_plain(law, MultivariateNormal):
         if law._scale is None:
             return Gaussian(law.mean, law._cov)
         cov, scale = law._cov, law._as_rows(law._scale)
-    elif isinstance(law, Independent):
+    elif is_plain(law, Independent):
         blocks = [g for part in law._laws if (g := as_gaussian(part))]
         if len(blocks) < len(law._laws):
             return None
@@ -68,7 +119,7 @@ def as_affine(law: Law, x: Array) -> Affine | None:
     """Return the matrices of a law that declares itself linear in ``x``."""
     blocks = []
     for part in parts(law):
-        if not isinstance(part, LinearNormal):
+        if not is_plain(part, LinearNormal):
             return None
         offset = part._as_rows(part._offset)
         if len(offset) > 1 or not (part._x is x or np.array_equal(part._x, x)):

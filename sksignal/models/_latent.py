@@ -6,11 +6,16 @@ import numpy as np
 
 from sksignal._core.rows import Step
 from sksignal._parameters.free import Domain
+from sksignal._parameters.protocol import (
+    check_values,
+    has_parameters,
+)
 from sksignal._utils.checks import check_real
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law, StudentT
 from sksignal.distributions._base import Support
 from sksignal.families._names import as_family
+from sksignal.families._protocol import law_at, traits, typical_state
 from sksignal.models._volatility import AutoregressiveState
 
 
@@ -49,11 +54,11 @@ class LatentAR(AutoregressiveState):
         super().__init__(mean, persistence, sigma)
         self._family = as_family(family)
         # A name cannot hold the shape parameters that its family has.
-        self.family = self._family if self._family._domains else family
+        self.family = self._family if has_parameters(self._family) else family
         self.df = df
 
     def initial(self) -> Law:
-        self._family._check_values()
+        check_values(self._family)
         if self.df is not None:
             check_real("df", self.df, 2, closed=False)
         return super().initial()
@@ -65,7 +70,13 @@ class LatentAR(AutoregressiveState):
         return StudentT(self.df, law.mean, self.sigma * np.sqrt(1 - 2 / self.df))
 
     def observation(self, x: Array, step: Step) -> Law:
-        return self._family._law(x)
+        return law_at(self._family, x)
+
+    def _autoregression(self) -> tuple[float, float]:
+        return self.persistence, self.mean
+
+    def _state_family(self) -> Any:
+        return self.family
 
     def _domain(self, name: str) -> Domain | None:
         if name == "df" and self.df is not None:
@@ -73,9 +84,9 @@ class LatentAR(AutoregressiveState):
         return super()._domain(name)
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        spread = (np.nanstd(values) or 1.0) if self._family._location else 0.6
+        spread = (np.nanstd(values) or 1.0) if traits(self._family).is_location else 0.6
         own = {
-            "mean": self._family._typical_state(values),
+            "mean": typical_state(self._family, values),
             "persistence": 0.85,
             "sigma": 0.4 * spread,
         }

@@ -113,6 +113,17 @@ class LinearGaussian(StateSpaceModel):
     def _observation_matrices(self, rows: Rows) -> Affine:
         return self._at("observation", slice(rows.start, rows.stop))
 
+    def _unused_parameters(self) -> list[str]:
+        diffuse = self.initial_cov is None or np.array_equal(
+            self.initial_cov, "diffuse"
+        )
+        if diffuse and self.initial_mean is not None:
+            return [
+                "initial_mean has no effect on a diffuse start. Set initial_cov too, or "
+                "neither."
+            ]
+        return []
+
     def _n_states(self) -> int | None:
         for name in (
             "transition_matrix",

@@ -13,7 +13,7 @@ from sksignal._utils.checks import check_diffuse
 from sksignal._utils.typing import Array
 from sksignal.distributions import Diffuse, Law, LinearNormal, Normal
 from sksignal.distributions._base import NON_NEGATIVE
-from sksignal.distributions._protocol import Affine
+from sksignal.distributions._protocol import Affine, dimension
 from sksignal.models._moments import change_variance
 
 _PER_COLUMN = ("sigma_state", "sigma_obs", "initial_mean", "initial_std")
@@ -85,7 +85,7 @@ class LocalLevel(StateSpaceModel):
         return LinearNormal(x, 1.0, self._value("sigma_obs") ** 2)
 
     def _transition_matrices(self, rows: Rows) -> Affine:
-        identity = np.eye(self.initial()._dim or 1)
+        identity = np.eye(dimension(self.initial()) or 1)
         dt = 1.0 if rows.dt is None else rows.dt[:, None, None]
         cov = identity * self._value("sigma_state") ** 2 * dt
         return Affine(identity, np.zeros(len(identity)), cov)
@@ -106,7 +106,7 @@ class LocalLevel(StateSpaceModel):
 
     def _by_column(self, n_columns: int) -> list[StateSpaceModel] | None:
         values = {name: getattr(self, name) for name in _PER_COLUMN}
-        if type(self) is not LocalLevel or any(
+        if any(
             isinstance(v, Free) or np.size(v) not in (1, n_columns)
             for v in values.values()
         ):

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from sksignal._utils.typing import Array
+from sksignal.distributions._protocol import Affine
+from sksignal.models._linear import LinearGaussian
 
 #: The mean of the log square of a standard normal variable.
 _BIAS = -1.2703628454614782
@@ -14,6 +16,22 @@ _MOST_LAGS = 60
 def log_squares(returns: Array) -> Array:
     """Return unbiased readings of the log variance; a zero return gives none."""
     return 2 * np.log(np.where(returns == 0, np.nan, np.abs(returns))) - _BIAS
+
+
+def log_square_model(dynamics: Affine, correlation: Array) -> LinearGaussian:
+    """Return the model of the log squares, with Gaussian noise in place of theirs.
+
+    The log squares of two standard normal variables with correlation ``r`` have the
+    covariance ``2 arcsin(r)**2``.
+    """
+    return LinearGaussian(
+        transition_matrix=dynamics.matrix,
+        observation_matrix=np.eye(len(correlation)),
+        transition_cov=dynamics.cov,
+        observation_cov=2 * np.arcsin(correlation.clip(-1, 1)) ** 2,
+        initial_cov="stationary",
+        transition_offset=dynamics.offset,
+    )
 
 
 def _lagged_products(values: Array, lag: int) -> Array:

@@ -13,8 +13,8 @@ from sksignal._utils.typing import Array
 from sksignal.distributions import Law, LinearNormal, MultivariateNormal
 from sksignal.distributions._base import REAL
 from sksignal.distributions._protocol import Affine
-from sksignal.models._linear import stationary_moments
-from sksignal.models._log_squares import moment_estimates
+from sksignal.models._linear import LinearGaussian, stationary_moments
+from sksignal.models._log_squares import log_square_model, moment_estimates
 
 
 class MultivariateStochasticVolatility(StateSpaceModel):
@@ -98,8 +98,14 @@ class MultivariateStochasticVolatility(StateSpaceModel):
     def observation(self, x: Array, step: Step) -> Law:
         return MultivariateNormal(0.0, self._correlation(), scale=np.exp(0.5 * x))
 
-    def _starts(self, values: Array) -> dict[str, Any]:
+    def _log_square_model(self) -> LinearGaussian:
+        return log_square_model(self._dynamics(), self._correlation())
+
+    def _moment_estimates(self, values: Array) -> dict[str, Any]:
         return moment_estimates(values, self.persistence)
+
+    def _starts(self, values: Array) -> dict[str, Any]:
+        return self._moment_estimates(values)
 
     def _domain(self, name: str) -> Domain | None:
         start: Any = getattr(self.persistence, "start", self.persistence)

@@ -7,9 +7,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from sksignal._core.model import StateSpaceModel
+from sksignal._core.protocol import Signal
 from sksignal._core.rows import Rows, Step
 from sksignal._parameters.free import Domain
 from sksignal._parameters.named import Parameterized
+from sksignal._parameters.protocol import check_values, has_parameters
 from sksignal._utils.typing import Array
 from sksignal.distributions import (
     Diffuse,
@@ -22,6 +24,7 @@ from sksignal.distributions._base import NON_NEGATIVE
 from sksignal.distributions._protocol import Affine
 from sksignal.families import Family, GaussianLocation
 from sksignal.families._names import as_family
+from sksignal.families._protocol import law_at, traits
 from sksignal.models._linear import stationary_moments
 from sksignal.models._moments import change_variance
 from sksignal.models._parts import Block, Level, Part, Regression, Sum, Trend
@@ -61,7 +64,9 @@ class Structural(StateSpaceModel):
         self.parts = parts
         # A name cannot hold the shape parameters that its family has.
         self.family = (
-            as_family(family) if family and as_family(family)._domains else family
+            as_family(family)
+            if family and has_parameters(as_family(family))
+            else family
         )
         self.sigma_obs = sigma_obs
 
@@ -89,7 +94,7 @@ class Structural(StateSpaceModel):
         return None if unused else super()._domain(name)
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        located = self.family is None or as_family(self.family)._location
+        located = self.family is None or traits(as_family(self.family)).is_location
         scale = np.sqrt(change_variance(values)[0]) if located else 0.4
         starts = super()._starts(values) | {"sigma_obs": scale / 2}
         for prefix, part in self._named_parts().items():
@@ -128,8 +133,11 @@ class Structural(StateSpaceModel):
         )
 
     def initial(self) -> Law:
-        (self if self.family is None else self._family)._check_values()
-        if self.family is not None and self._family._n_columns > 1:
+        if self.family is None:
+            self._check_values()
+        else:
+            check_values(self._family)
+        if self.family is not None and traits(self._family).n_columns > 1:
             raise ValueError(
                 f"Structural takes a family of one column; got {self.family!r}."
             )
@@ -150,7 +158,7 @@ class Structural(StateSpaceModel):
         loads = self._loads(step.exog[None] if self.exog_names else None)[0]
         if self.family is None:
             return LinearNormal(x, loads, self.sigma_obs**2)
-        return self._family._law(x @ loads.T)
+        return law_at(self._family, x @ loads.T)
 
     def _loads(self, exog: Array | None) -> Array:
         blocks = self._blocks()
@@ -164,11 +172,26 @@ class Structural(StateSpaceModel):
             ] = exog
         return loads
 
-    def _signal(self, rows: Rows) -> Array:
-        """Return the rows that map the state to the family's, of shape (1 or n, 1, m)."""
-        return self._loads(rows.exog)
+    def _signal(self) -> Signal:
+        return Signal(self._family, lambda rows: self._loads(rows.exog))
+
+    def _unused_parameters(self) -> list[str]:
+        reasons, parts = [], self._named_parts()
+        if self.family is not None and self.sigma_obs is not None:
+            reasons.append(
+                "sigma_obs has no effect under a family, which has its own noise. Leave "
+                "it out."
+            )
+        if "level" in parts and getattr(parts.get("trend"), "sigma_level", None):
+            reasons.append(
+                "Trend's sigma_level has no effect beside a Level, whose sigma is used. "
+                "Leave out one of them."
+            )
+        return reasons
 
     def _observation_matrices(self, rows: Rows) -> Affine:
         return Affine(
-            self._signal(rows), np.zeros(1), np.full((1, 1), self.sigma_obs**2, float)
+            self._loads(rows.exog),
+            np.zeros(1),
+            np.full((1, 1), self.sigma_obs**2, float),
         )

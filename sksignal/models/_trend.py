@@ -71,6 +71,14 @@ class IntegratedRandomWalk(StateSpaceModel):
     def observation(self, x: Array, step: Step) -> Law:
         return LinearNormal(x, [[1, 0]], self._value("sigma_obs") ** 2)
 
+    def _unused_parameters(self) -> list[str]:
+        if self.initial_std is None and self.initial_mean is not None:
+            return [
+                "initial_mean has no effect on a diffuse start. Set initial_std too, or "
+                "neither."
+            ]
+        return []
+
     def _starts(self, values: Array) -> dict[str, Any]:
         sigma = np.sqrt(change_variance(values)[0] / 2)
         return {"sigma_state": sigma / 10, "sigma_obs": sigma}

@@ -10,6 +10,9 @@ from sksignal._parameters.free import STATIONARY, Domain
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law, LinearNormal, Normal, Stable
 from sksignal.distributions._base import NON_NEGATIVE, REAL, Support
+from sksignal.distributions._protocol import Affine
+from sksignal.models._linear import LinearGaussian
+from sksignal.models._log_squares import log_square_model
 
 
 class AutoregressiveState(StateSpaceModel):
@@ -36,6 +39,9 @@ class AutoregressiveState(StateSpaceModel):
         # initial() has checked the values; this is the hot path.
         offset = self.mean * (1 - self.persistence)
         return LinearNormal(x, self.persistence, self.sigma**2, offset)
+
+    def _autoregression(self) -> tuple[float, float]:
+        return self.persistence, self.mean
 
 
 class StochasticVolatility(AutoregressiveState):
@@ -67,6 +73,15 @@ class StochasticVolatility(AutoregressiveState):
 
     def observation(self, x: Array, step: Step) -> Law:
         return Normal(0.0, np.exp(0.5 * x))
+
+    def _state_family(self) -> str:
+        return "gaussian_volatility"
+
+    def _log_square_model(self) -> LinearGaussian:
+        one = np.ones((1, 1))
+        offset = one[0] * self.mean * (1 - self.persistence)
+        dynamics = Affine(one * self.persistence, offset, one * self.sigma**2)
+        return log_square_model(dynamics, correlation=one)
 
     def _starts(self, values: Array) -> dict[str, Any]:
         sizes = np.abs(values[np.abs(values) > 0])

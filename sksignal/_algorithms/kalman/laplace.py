@@ -16,11 +16,12 @@ from sksignal._algorithms.kalman.filtering import State, System
 from sksignal._algorithms.kalman.smoothing import Smoother
 from sksignal._core.diffuse import noise_scale
 from sksignal._core.process import Process
-from sksignal._core.rows import Rows
+from sksignal._core.rows import Rows, was_read
 from sksignal._core.system import gaussian_start, is_linear, matrices, stacked
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.families._location import noise_start
+from sksignal.families._protocol import law_at, traits, typical_state
 
 _MOST_STEPS = 100
 
@@ -31,10 +32,10 @@ def has_gaussian_state(process: Process) -> bool:
 
 
 @dataclass
-class Signal:
+class SignalDensity:
     """The part of the state that the observations see, and their density given it.
 
-    That is the whole state, unless the model offers ``_signal`` and ``_family``.
+    That is the whole state, unless the model declares a signal.
 
     Attributes
     ----------
@@ -47,9 +48,11 @@ class Signal:
     unit: Array
 
     def __post_init__(self) -> None:
-        model, m = self.process.model, self.process.n_states
-        self.declared = hasattr(model, "_signal")
-        self.loads = model._signal(self.rows) if self.declared else np.eye(m)[None]  # type: ignore[attr-defined]
+        self.declared = self.process.signal
+        if self.declared is None:
+            self.loads = np.eye(self.process.n_states)[None]
+        else:
+            self.loads = self.declared.loadings(self.rows)
 
     def of(self, x: Array) -> Array:
         """Return the signals (draws, n, k) of the paths ``x`` (draws, n, m)."""
@@ -66,18 +69,20 @@ class Signal:
     def log_density(self, signals: Array) -> Array:
         """Return each row's log density, shape (draws, n)."""
         process, rows, (count, n, k) = self.process, self.rows, signals.shape
+        stacked_signals, y = signals.reshape(-1, k), np.tile(rows.values, (count, 1))
         if self.declared:
-            law = process.model._family._law(signals.reshape(-1, 1))  # type: ignore[attr-defined]
-        elif not process.reads["observation"]:
-            law = process.observation(signals.reshape(-1, k), process.example_step())
-        else:
-            result = np.zeros((count, n))
-            for i in np.flatnonzero(rows.observed).tolist():
-                result[:, i] = process.observation(signals[:, i], rows.step(i)).logpdf(
-                    rows.values[i]
-                )
-            return result
-        return law.logpdf(np.tile(rows.values, (count, 1))).reshape(count, n)
+            law = law_at(self.declared.family, stacked_signals)
+            return law.logpdf(y).reshape(count, n)
+        if process.is_same_at_every_row("observation"):
+            step = process.example_step()
+            result = process.observation(stacked_signals, step).logpdf(y)
+            if not was_read(step):
+                return result.reshape(count, n)
+        result = np.zeros((count, n))
+        for i in np.flatnonzero(rows.observed).tolist():
+            law = process.observation(signals[:, i], rows.step(i))
+            result[:, i] = law.logpdf(rows.values[i])
+        return result
 
     def derivatives(self, signal: Array) -> tuple[Array, Array]:
         """Return the gradient (n, k) and minus the Hessian (n, k, k), per ``unit``."""
@@ -112,14 +117,14 @@ class Signal:
         return root, y
 
 
-def _log_ratios(signal: Signal, root: Array, y: Array, signals: Array) -> Array:
+def _log_ratios(signal: SignalDensity, root: Array, y: Array, signals: Array) -> Array:
     """Return the log of the true density over the stand-in's, shape (draws, n)."""
     errors = y - np.einsum("nij,dnj->dni", root, signals)
     return signal.log_density(signals) + 0.5 * np.nansum(errors**2 + LOG_2PI, axis=2)
 
 
 def _trusted_share(
-    signal: Signal, root: Array, y: Array, guess: Array, step: Array
+    signal: SignalDensity, root: Array, y: Array, guess: Array, step: Array
 ) -> Array:
     """Shorten each row's step until the true density is not far below the stand-in."""
     share = np.ones((len(guess), 1))
@@ -137,14 +142,16 @@ def _trusted_share(
 class Approximation(NamedTuple):
     """The Gaussian stand-in at the mode, whose ``mode`` has shape (n, m)."""
 
-    signal: Signal
+    signal: SignalDensity
     smoother: Smoother
     root: Array
     y: Array
     mode: Array
 
     @classmethod
-    def at_mode(cls, signal: Signal, state: State, guess: Array) -> "Approximation":
+    def at_mode(
+        cls, signal: SignalDensity, state: State, guess: Array
+    ) -> "Approximation":
         """Run Newton's method from the signals ``guess`` (n, k); each step smooths."""
         rows, k = signal.rows, guess.shape[1]
         transition = matrices(signal.process, "transition", rows)
@@ -185,12 +192,12 @@ class Approximation(NamedTuple):
 
 def first_guess(process: Process, rows: Rows) -> tuple[Array, Array]:
     """Return a signal's unit, and where to start looking for its mode."""
-    family = getattr(process.model, "_family", None)
-    if hasattr(process.model, "_signal") and family is not None:
-        size = noise_start(rows.values) if family._location else 0.3
-        guess = np.full((len(rows), 1), family._typical_state(rows.values))
+    if process.signal is not None:
+        family = process.signal.family
+        size = noise_start(rows.values) if traits(family).is_location else 0.3
+        guess = np.full((len(rows), 1), typical_state(family, rows.values))
         return np.array([size]), np.where(
-            family._location & ~np.isnan(rows.values), rows.values, guess
+            traits(family).is_location & ~np.isnan(rows.values), rows.values, guess
         )
     centre, unit, _ = noise_scale(process, rows)
     return unit, np.tile(centre + process.initial()[0].mean, (len(rows), 1))

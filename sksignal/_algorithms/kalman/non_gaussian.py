@@ -1,7 +1,6 @@
 """Filtering and smoothing a linear Gaussian state whose signal is seen through a family."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,10 +13,17 @@ from sksignal._algorithms.kalman.filtering import (
     System,
     kalman_filter,
 )
-from sksignal._algorithms.kalman.laplace import Approximation, Signal, first_guess
+from sksignal._algorithms.kalman.laplace import (
+    Approximation,
+    SignalDensity,
+    first_guess,
+)
 from sksignal._algorithms.kalman.moments import mapped, predicted, standard_deviations
 from sksignal._algorithms.summaries import Summaries
 from sksignal._core.process import Process
+from sksignal._core.protocol import (
+    Signal,
+)
 from sksignal._core.rows import Rows
 from sksignal._core.system import gaussian_start, matrices, stacked
 from sksignal._utils.errors import RowError, warn
@@ -25,6 +31,7 @@ from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine
 from sksignal.families import Family
+from sksignal.families._protocol import law_at, traits, typical_state
 
 _N_DRAWS = 2000
 _GRID = np.linspace(-7, 7, 57)
@@ -61,9 +68,14 @@ class ApproximateEngine(Engine):
     seed: int
 
     @property
+    def _declared(self) -> Signal:
+        signal = self.process.signal
+        assert signal is not None
+        return signal
+
+    @property
     def _family(self) -> Family:
-        model: Any = self.process.model
-        return model._family
+        return self._declared.family
 
     def _start(self, carry: State | None) -> State:
         start = gaussian_start(self.process)
@@ -71,8 +83,7 @@ class ApproximateEngine(Engine):
         return carry or State.initial(start)
 
     def _signal(self, rows: Rows) -> Affine:
-        model: Any = self.process.model
-        return stacked(model._signal(rows), np.zeros(1), np.zeros((1, 1)))
+        return stacked(self._declared.loadings(rows), np.zeros(1), np.zeros((1, 1)))
 
     def run(self, carry: State | None, rows: Rows, request: Request) -> Result:
         state = start = self._start(carry)
@@ -126,10 +137,12 @@ class ApproximateEngine(Engine):
         if flat.any():
             # A flat prior has no moments to match, and after a count of 0 not even a mode.
             prior = (
-                (30 * getattr(family, "scale", 1.0)) ** 2 if family._location else 9.0
+                (30 * getattr(family, "scale", 1.0)) ** 2
+                if traits(family).is_location
+                else 9.0
             )
             centre, spread, log_mass = _tilted(
-                family, y, family._typical_state(np.array([[y]])), prior
+                family, y, typical_state(family, np.array([[y]])), prior
             )
             noisy = system._replace(
                 observation=system.observation._replace(cov=np.full((1, 1, 1), spread))
@@ -175,7 +188,7 @@ class ApproximateEngine(Engine):
         for i in range(len(rows)):
             summaries.add_law(
                 i,
-                self._family._law(signals[:, i]),
+                law_at(self._family, signals[:, i]),
                 weights,
                 make_rng(self.seed, "observe"),
             )
@@ -192,7 +205,7 @@ class ApproximateSmoothingEngine(ApproximateEngine):
         unit, guess = first_guess(self.process, rows)
         with np.errstate(all="ignore"):
             found = Approximation.at_mode(
-                Signal(self.process, rows, unit), self._start(carry), guess
+                SignalDensity(self.process, rows, unit), self._start(carry), guess
             )
             paths = found.draws(rng, n_draws // 2 + 1)
             logs = found.log_weights(paths)

@@ -14,7 +14,13 @@ from sksignal._utils.errors import RowError
 from sksignal._utils.linalg import LOG_2PI, covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions._foreign import as_law
-from sksignal.distributions._protocol import Gaussian, as_affine, as_gaussian
+from sksignal.distributions._protocol import (
+    Gaussian,
+    as_affine,
+    as_gaussian,
+    dimension,
+    per_row,
+)
 
 
 @dataclass
@@ -49,7 +55,7 @@ class BootstrapEngine(SwarmEngine):
         log_weights = log_weights + self.process.observation(x, step).logpdf(y)
         if len(log_weights) < len(x):
             log_weights = np.repeat(log_weights, len(x))
-        swarm, log_density = Swarm.weighted(x, log_weights, step._t, ancestors)
+        swarm, log_density = Swarm.weighted(x, log_weights, step.t, ancestors)
         return Update(swarm, log_density, (swarm.size,))
 
     def update(
@@ -79,12 +85,12 @@ class GuidedEngine(BootstrapEngine):
         law = as_law(
             self.proposal(before.copy(), y.copy(), step), "What proposal returns"
         )
-        if law._dim != self.process.n_states:
-            law = law._per_row(len(before))
+        if dimension(law) != self.process.n_states:
+            law = per_row(law, len(before))
         x = law.sample(rng, len(before))
         if x.shape != before.shape or not np.isfinite(x).all():
             raise RowError(
-                step._t,
+                step.t,
                 f"the proposal must draw finite states of shape {before.shape}; it drew "
                 f"{x.shape}. Note that its y is NaN in missing cells.",
             )
@@ -115,7 +121,7 @@ class AuxiliaryEngine(BootstrapEngine):
         guess = np.where(
             possible, guess, guess[possible].min() if possible.any() else 0.0
         )
-        tilted, log_mass = Swarm.weighted(x, log_weights + guess, step._t)
+        tilted, log_mass = Swarm.weighted(x, log_weights + guess, step.t)
         x, log_weights, ancestors = self.select(tilted, rng)
         picks = slice(None) if ancestors is None else ancestors
         log_weights = log_weights + log_mass - guess[picks]
@@ -146,9 +152,9 @@ class AdaptedEngine(BootstrapEngine):
             (y - observation.offset)[seen],
             np.broadcast_to(prior.mean, (n, Z.shape[1])),
         )
-        gain, log_mass = _gain_and_density(prior, Z, H, y - mean @ Z.T, step._t)
+        gain, log_mass = _gain_and_density(prior, Z, H, y - mean @ Z.T, step.t)
         before = -np.log(n) if swarm is None else swarm.log_weights
-        tilted, log_density = Swarm.weighted(mean, before + log_mass, step._t)
+        tilted, log_density = Swarm.weighted(mean, before + log_mass, step.t)
         mean, _, ancestors = self.select(tilted, rng)
         picks = slice(None) if ancestors is None else ancestors
         noise = rng.standard_normal(mean.shape) @ covariance_root(prior.cov).T

@@ -128,7 +128,7 @@ class ContinuousEngine(SmoothResampler):
         log_weights = swarm.log_weights + self.process.observation(
             swarm.x, step
         ).logpdf(y)
-        weighted, log_density = Swarm.weighted(swarm.x, log_weights, step._t)
+        weighted, log_density = Swarm.weighted(swarm.x, log_weights, step.t)
         return Update(self.settle(weighted, rng), log_density, (weighted.size,))
 
 
@@ -152,18 +152,18 @@ class PresmoothedEngine(SmoothResampler):
         self, swarm: Swarm | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
         x = self.draw(swarm, step, rng).x
-        z, noise, y = _require(additive_parts(self.process, x, y, step), step._t)
+        z, noise, y = _require(additive_parts(self.process, x, y, step), step.t)
         columns = np.ascontiguousarray(x.T), np.array(z.T, order="C")
         means, kernel, log_weights, b = _kernel_update(
             *columns, np.array(noise), np.array(y), self.smoothing, self.continuous
         )
         if b < 0:
             raise RowError(
-                step._t,
+                step.t,
                 "the observation has no density: the particles are not finite, or "
                 "neither they nor the observation have any noise.",
             )
-        weighted, log_density = Swarm.weighted(x, log_weights, step._t)
+        weighted, log_density = Swarm.weighted(x, log_weights, step.t)
         return Update(
             self.equalise(means, weighted.weights, kernel, rng),
             log_density,
@@ -230,10 +230,10 @@ class EnsembleEngine(SwarmEngine):
         self, swarm: Swarm | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
         swarm = self.draw(swarm, step, rng)
-        z, noise, y = _require(additive_parts(self.process, swarm.x, y, step), step._t)
+        z, noise, y = _require(additive_parts(self.process, swarm.x, y, step), step.t)
         if not np.isfinite(z).all():
             raise RowError(
-                step._t, "the members are not finite. The dynamics may explode."
+                step.t, "the members are not finite. The dynamics may explode."
             )
         moves = z - z.mean(axis=0)
         total = moves.T @ moves / (len(z) - 1) + noise

@@ -18,9 +18,9 @@ from sksignal._core.system import is_constant, is_linear, matrices
 from sksignal._utils.errors import RowError
 from sksignal._utils.random import RowGenerators
 from sksignal._utils.typing import Array
-from sksignal.distributions import Law, MultivariateNormal
+from sksignal.distributions import Law
 from sksignal.distributions._gaussian import times
-from sksignal.distributions._protocol import Affine
+from sksignal.distributions._protocol import Affine, unchecked_normal
 
 
 class Update(NamedTuple):
@@ -76,10 +76,10 @@ class SwarmEngine(Engine):
         """Return the law of this row's states, given the particles ``x`` before."""
         if x is None:
             return self.process.initial()[0]
-        if (linear := self._constant_transition) and step._dt == 1.0:
+        if (linear := self._constant_transition) and step.dt == 1.0:
             mean = times(x, linear.matrix)
             mean += linear.offset
-            return MultivariateNormal._unchecked(mean, linear.cov)
+            return unchecked_normal(mean, linear.cov)
         return self.process.transition(x, step)
 
     def draw(self, swarm: Swarm | None, step: Step, rng: np.random.Generator) -> Swarm:

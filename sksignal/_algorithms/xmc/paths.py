@@ -18,7 +18,7 @@ from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 from sksignal.distributions import Diffuse
 from sksignal.distributions._foreign import as_law
-from sksignal.distributions._protocol import parts
+from sksignal.distributions._protocol import dimension, parts
 
 
 @dataclass
@@ -151,7 +151,7 @@ def _log_joint(process: Process, paths: Array, rows: Rows) -> Array:
     """Return the model's log density of each path together with the rows."""
     total, column = np.zeros(len(paths)), 0
     for law in parts(as_law(process.model.initial(), "initial()")):
-        width = law._dim or 1
+        width = dimension(law) or 1
         if not isinstance(law, Diffuse):
             total += law.logpdf(paths[:, 0, column : column + width])
         column += width

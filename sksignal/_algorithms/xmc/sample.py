@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksignal._core.diffuse import StandIn
+from sksignal._core.paths import Paths
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
 from sksignal._core.simulation import draw_paths
@@ -16,7 +17,6 @@ from sksignal._utils.parallel import Workers
 from sksignal._utils.random import derive_seed, make_rng
 from sksignal._utils.typing import Array
 from sksignal.learners._scaling import robust_scale
-from sksignal.models import Paths
 
 VALIDATION_SHARE = 0.1
 _BATCH_CELLS = 2_000_000
@@ -88,9 +88,14 @@ class Simulation:
             paths = self.process.model.simulate(n_steps, n, seed)
             return paths.states.swapaxes(0, 1), paths.observations.swapaxes(0, 1)
         rows = Rows(np.empty((n_steps, 0)), 0, np.full(n_steps, self.dt))
-        return draw_paths(
-            self.process, rows, self.wide, make_rng(self.seed, "paths", batch), n
-        )
+        rng = make_rng(self.seed, "paths", batch)
+        drawn = draw_paths(self.process, rows, self.wide, rng, n)
+        if self.process.time_invariant and not drawn.time_invariant:
+            raise ValueError(
+                f"{self.process.name} reads step.t at some states only, so it changes "
+                "with time. Set time_invariant = False on the model."
+            )
+        return drawn.states, drawn.observations
 
 
 def apply_target(target: Target, states: Array, observations: Array) -> Array:
