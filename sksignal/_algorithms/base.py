@@ -54,7 +54,7 @@ class Result:
     diagnostics : dict of ndarray of shape (n,) or (n, n_observations)
     carry : object
         What a later pass needs in order to continue after these rows.
-    doubt : RowError or None
+    warning : RowError or None
         The first row whose estimate is unreliable, to be warned of.
     """
 
@@ -64,7 +64,7 @@ class Result:
     log_density: Array | None = None
     diagnostics: dict[str, Array] = field(default_factory=dict)
     carry: Any = None
-    doubt: RowError | None = None
+    warning: RowError | None = None
 
     def __getitem__(self, rows: int | slice | Array) -> "Result":
         std, quantiles, log_density = (
@@ -79,7 +79,7 @@ class Result:
             log_density,
             diagnostics,
             self.carry,
-            self.doubt,
+            self.warning,
         )
 
     @classmethod

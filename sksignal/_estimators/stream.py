@@ -74,8 +74,8 @@ class Stream:
             result = runner.engine.run(position.carry, rows, self._request)
         except RowError as error:
             raise ValueError(f"At row {label}, {error.reason}") from None
-        if result.doubt is not None:
-            warn(f"At row {label}, {result.doubt.reason}")
+        if result.warning is not None:
+            warn(f"At row {label}, {result.warning.reason}")
         self._position = Position(result.carry, None, rows.stop, position.calendar)
         if time is not None:
             self._times.append(time)

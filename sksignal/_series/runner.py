@@ -138,8 +138,8 @@ class Runner:
             workers = self.workers if len(passes) > 1 else Workers()
             results = list(workers.map(_run, tasks, len(passes), "Series"))
         for one, result in zip(passes, results, strict=True):
-            if result.doubt is not None:
-                warn(one.describe(result.doubt))
+            if result.warning is not None:
+                warn(one.describe(result.warning))
                 break
         return [
             result[one.n_before :] if one.n_before else result

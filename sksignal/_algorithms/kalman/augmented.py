@@ -16,9 +16,9 @@ from scipy.linalg import solve_triangular
 from sksignal._algorithms.kalman.filtering import (
     STRAIN,
     Filtered,
+    IllConditioned,
     Moments,
     State,
-    Strained,
     System,
     kalman_filter,
 )
@@ -35,7 +35,7 @@ _BLOCK = 128
 _NONE = np.empty((0, 0, 0))
 
 
-class Split(NamedTuple):
+class Augmented(NamedTuple):
     """A state in parts. ``evidence`` is ``[R, r]``: ``R @ delta - r`` is white noise."""
 
     proper: State
@@ -43,7 +43,7 @@ class Split(NamedTuple):
     evidence: Array
 
     @classmethod
-    def of(cls, state: State) -> "Split":
+    def of(cls, state: State) -> "Augmented":
         """Return the parts that ``state`` holds, or split off its flat directions."""
         if state.split is not None:
             return state.split
@@ -56,14 +56,14 @@ def exact_filter(system: System, state: State, rows: Rows, **wanted: bool) -> Fi
     if state.split is None:
         try:
             return kalman_filter(system, state, rows, **wanted)
-        except Strained:
+        except IllConditioned:
             pass
     parts: list[Filtered] = []
     end, at = state, 0
     try:
         while at < len(rows) and (not parts or end.split is not None):
             block = slice(at, at := at + _BLOCK)
-            part = _filter(_during(system, block), Split.of(end), rows[block])[0]
+            part = _filter(_during(system, block), Augmented.of(end), rows[block])[0]
             if not wanted.get("covs"):
                 part = part._replace(moments=part.moments._replace(covs=_NONE))
             parts.append(part)
@@ -94,10 +94,10 @@ def exact_smoother(
         try:
             filtered = kalman_filter(system, state, rows, **wanted)
             return Smoother.prepare(system, filtered, state, first)
-        except Strained:
+        except IllConditioned:
             pass
     try:
-        return SplitSmoother.of(system, Split.of(state), rows)
+        return AugmentedSmoother.of(system, Augmented.of(state), rows)
     except RowError:
         filtered = _without_noise(system, state, rows, **wanted)
         return Smoother.prepare(system, filtered, state, first)
@@ -123,7 +123,7 @@ def _whiteners(precisions: Array) -> Array:
     )
 
 
-def _filter(system: System, split: Split, rows: Rows) -> tuple[Filtered, Filtered]:
+def _filter(system: System, split: Augmented, rows: Rows) -> tuple[Filtered, Filtered]:
     """Return the pass of the whole state, and that of its proper part."""
     proper = kalman_filter(
         system, split.proper, rows, covs=True, gains=True, likelihood=True
@@ -150,7 +150,7 @@ def _filter(system: System, split: Split, rows: Rows) -> tuple[Filtered, Filtere
     # A last row that loads on few states, or on none, says nothing of the others.
     scaled = evidence[:, :k] / np.linalg.norm(evidence[:, :k], axis=0).clip(1e-300)
     strained = strained or np.linalg.cond(scaled) ** 2 > 1e-2 * STRAIN
-    parts = Split(proper.end, loads, evidence) if strained else None
+    parts = Augmented(proper.end, loads, evidence) if strained else None
     end = State(means[-1].copy(), covs[-1].copy(), flats[-1].copy(), rank, parts)
     moments = Moments(means, covs, flats[~known.all(axis=1)])
     variances = covs.diagonal(axis1=1, axis2=2).copy()
@@ -230,7 +230,7 @@ def _rotate(R: Array, row: Array) -> float:
 
 
 @dataclass
-class SplitSmoother(Smoother):
+class AugmentedSmoother(Smoother):
     """Smooths the proper part, and adds the least squares estimate of the flat one."""
 
     proper: Smoother
@@ -240,7 +240,7 @@ class SplitSmoother(Smoother):
     roots: Array
 
     @classmethod
-    def of(cls, system: System, split: Split, rows: Rows) -> "SplitSmoother":
+    def of(cls, system: System, split: Augmented, rows: Rows) -> "AugmentedSmoother":
         """Filter ``rows`` in parts, and regress all their innovations on the loads."""
         filtered, inner = _filter(system, split, rows)
         proper = Smoother.prepare(system, inner, split.proper, rows.start == 0)

@@ -33,7 +33,7 @@ _REASONS = {
 }
 
 
-class Strained(RowError):
+class IllConditioned(RowError):
     """The covariance would be too vast to keep its digits."""
 
 
@@ -119,7 +119,7 @@ def kalman_filter(
         a, P, A, state.rank, strain, means, all_covs, flats, *outputs,
     )  # fmt: skip
     if status:
-        error = Strained if status == _STRAINED else RowError
+        error = IllConditioned if status == _STRAINED else RowError
         raise error(rows.start + row, _REASONS[status])
     moments = Moments(means, all_covs, flats[:n_flat])
     return Filtered(moments, *outputs, State(a, P, A, rank))

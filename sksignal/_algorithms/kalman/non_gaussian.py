@@ -7,9 +7,9 @@ import numpy as np
 from sksignal._algorithms.base import Engine, Request, Result, gaussian_quantiles
 from sksignal._algorithms.kalman.filtering import (
     STRAIN,
+    IllConditioned,
     Moments,
     State,
-    Strained,
     System,
     kalman_filter,
 )
@@ -151,7 +151,7 @@ class ApproximateEngine(Engine):
                 found = kalman_filter(
                     noisy, state, Rows(np.full((1, 1), centre)), likelihood=True
                 )
-            except Strained:
+            except IllConditioned:
                 return self._update_widely(system, state, y, prior)
             return found.end, found.log_density[0] + log_mass + np.log(
                 2 * np.pi * prior
@@ -239,7 +239,7 @@ class ApproximateSmoothingEngine(ApproximateEngine):
         result.diagnostics = {
             "effective_sample_size": np.full(len(rows), 1 / (weights @ weights))
         }
-        result.doubt = _doubt(weights, rows)
+        result.warning = _collapse_warning(weights, rows)
         return result
 
     def advance(self, carry: State | None, rows: Rows) -> State:
@@ -261,12 +261,12 @@ class ApproximateSmoothingEngine(ApproximateEngine):
             carry, rows, rng, max(2 * n_draws, _N_DRAWS)
         )
         found.smoother.require_identified(rows.start)
-        if doubt := _doubt(weights, rows):
-            warn(str(doubt))
+        if warning := _collapse_warning(weights, rows):
+            warn(str(warning))
         return paths[rng.choice(len(paths), n_draws, p=weights)]
 
 
-def _doubt(weights: Array, rows: Rows) -> RowError | None:
+def _collapse_warning(weights: Array, rows: Rows) -> RowError | None:
     if (size := 1 / (weights @ weights)) >= 10:
         return None
     return RowError(

@@ -182,7 +182,7 @@ class Log:
         result.diagnostics = dict(zip(names, self.table.T, strict=True))
         if (collapsed := sizes < min(3.0, engine.n_particles / 10)).any():
             i = int(collapsed.argmax())
-            result.doubt = RowError(
+            result.warning = RowError(
                 self.start + i,
                 f"the weights collapsed to an effective sample size of {sizes[i]:.1f} "
                 f"out of {engine.n_particles}, so the estimates from there on are "

@@ -83,7 +83,7 @@ class SmoothingEngine(Engine):
         with np.errstate(all="ignore"):
             for row in self._paths(self._history(carry, rows, log), rows, rng, n_draws):
                 paths[:, row.i] = row.x
-        if doubt := log.complete(Result(paths)).doubt:
+        if doubt := log.complete(Result(paths)).warning:
             warn(str(doubt))
         return paths
 
@@ -103,7 +103,7 @@ class SmoothingEngine(Engine):
                         f"{len(row.x)} rows of its arguments; got shape {values.shape}."
                     )
                 total = total + np.tensordot(row.weights, values, 1)
-        if doubt := log.complete(Result(total)).doubt:
+        if doubt := log.complete(Result(total)).warning:
             warn(str(doubt))
         return total
 

@@ -66,7 +66,7 @@ class PathEngine(Engine):
                 law = sample.process.observation(x, rows.step(i))
                 summaries.add_law(i, law, weights, make_rng(self.seed, "observe"))
         result = summaries.result()
-        result.doubt = doubt
+        result.warning = doubt
         if self.weigh_by is not None:
             result.diagnostics = {
                 "effective_sample_size": np.full(len(rows), 1 / (weights @ weights))
