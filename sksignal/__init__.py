@@ -1,7 +1,7 @@
 """Extract hidden signals from noisy time series, with the scikit-learn interface."""
 
 from sksignal import datasets, distributions, families, learners, models, plotting
-from sksignal._algorithms.score.theory import Stability
+from sksignal._algorithms.score.stability import Stability
 from sksignal._estimation.estimate import estimate
 from sksignal._estimation.result import Estimation
 from sksignal._estimators.bootstrap import Bootstrap, bootstrap

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.score import theory
-from sksignal._algorithms.score.scalar import EXPLICIT, IMPLICIT, NEWTON, Rule
+from sksignal._algorithms.score import stability
+from sksignal._algorithms.score.one_state import EXPLICIT, IMPLICIT, NEWTON, Rule
 from sksignal._estimators.score_base import ScoreFilter
 from sksignal._utils.checks import check_choice, check_real
 from sksignal._utils.typing import Seed
@@ -133,7 +133,7 @@ class ImplicitScoreFilter(ScoreFilter):
         -------
         float
         """
-        return theory.optimal_rate(
+        return stability.optimal_rate(
             self._recursion("optimal_learning_rate"),
             check_real("score_variance", score_variance, 0, closed=False),
             check_real("innovation_variance", innovation_variance, 0, closed=False),

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksignal._algorithms.score import theory
-from sksignal._algorithms.score.engine import ScoreEngine
-from sksignal._algorithms.score.recursion import Recursion
-from sksignal._algorithms.score.scalar import Rule
+from sksignal._algorithms.score import stability
+from sksignal._algorithms.score.filtering import ScoreEngine
+from sksignal._algorithms.score.filters import Recursion
+from sksignal._algorithms.score.one_state import Rule
 from sksignal._core.rows import Rows
 from sksignal._estimation.result import combine
-from sksignal._estimation.score import estimate_recursion, rate_for_model, read_model
+from sksignal._estimation.score import estimate_recursion
+from sksignal._estimation.score_from_model import rate_for_model, read_model
 from sksignal._estimators.base import Filter, Prepared, Source
 from sksignal._parameters.protocol import free_names
 from sksignal._series import plots
@@ -112,7 +113,7 @@ class ScoreFilter(Filter):
                 if numeric
                 else values
             )
-        verdicts = [theory.stability(one) for one in recursions]
+        verdicts = [stability.stability(one) for one in recursions]
         attributes["stability_"] = verdicts[0] if len(verdicts) == 1 else verdicts
         supports = [s for one in recursions for s in one.supports]
         names = names if names and len(names) == len(own_names) else own_names
@@ -225,7 +226,7 @@ class ScoreFilter(Filter):
                 pull * spread**0.5
                 + check_real("increment_variance", increment_variance, 0) ** 0.5
             ) ** 2
-        return theory.mse_bound(
+        return stability.mse_bound(
             recursion, check_real("score_variance", score_variance, 0), float(drift), known,
             None if n_steps is None else check_int("n_steps", n_steps),
             check_real("initial_error", initial_error, 0), horizon == 1,

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from sksignal._algorithms.score.scalar import EXPLICIT, NEWTON, Rule, update
+from sksignal._algorithms.score.one_state import EXPLICIT, NEWTON, Rule, update
 from sksignal._utils.jit import jit
 from sksignal._utils.typing import Array
 from sksignal.families._kernels import Shape

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from sksignal._algorithms.score.recursion import Recursion
-from sksignal._algorithms.score.scalar import EXPLICIT, NEWTON
+from sksignal._algorithms.score.filters import Recursion
+from sksignal._algorithms.score.one_state import EXPLICIT, NEWTON
 from sksignal.families import Family, LinearObservation
 from sksignal.families._compiled import Compiled
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import fractional_matrix_power
 
 from sksignal._algorithms.score import vector
-from sksignal._algorithms.score.scalar import (
+from sksignal._algorithms.score.one_state import (
     EXPLICIT,
     Rule,
     log_densities,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result
-from sksignal._algorithms.score.recursion import Recursion
+from sksignal._algorithms.score.filters import Recursion
 from sksignal._algorithms.summaries import Summaries
 from sksignal._core.rows import Rows
 from sksignal._utils.errors import RowError
@@ -44,6 +44,12 @@ def log_densities(
     if omitted >= 0:
         terms[omitted] = 0.0
     return terms
+
+
+def likelihood_terms(recursion: Recursion, rows: Rows) -> Array:
+    """Filter a series from its start, and return the terms of its log-likelihood."""
+    predicted, _, omitted = run_from(recursion, rows, None)
+    return log_densities(recursion, rows, predicted, omitted)
 
 
 @dataclass
