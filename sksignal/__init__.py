@@ -5,10 +5,10 @@ from sksignal._algorithms.score.stability import Stability
 from sksignal._estimation.estimate import estimate
 from sksignal._estimation.result import Estimation
 from sksignal._estimators.bootstrap import Bootstrap, bootstrap
+from sksignal._estimators.ensemble import EnsembleKalmanFilter
 from sksignal._estimators.kalman import KalmanFilter, KalmanSmoother
 from sksignal._estimators.particle import ParticleFilter, ParticleSmoother
 from sksignal._estimators.presmoothed import (
-    EnsembleKalmanFilter,
     PresmoothedParticleFilter,
 )
 from sksignal._estimators.residuals import Residuals, check_residuals

@@ -10,8 +10,8 @@ from sksignal._algorithms.kalman.laplace import (
     first_guess,
 )
 from sksignal._algorithms.particle.presmoothed import (
-    ContinuousEngine,
-    PresmoothedEngine,
+    ContinuousFilter,
+    PresmoothedFilter,
 )
 from sksignal._core.system import gaussian_start, matrices
 from sksignal._estimation.optimise import Precision, maximise
@@ -100,9 +100,9 @@ def by_particles(problem: Problem, method: str) -> Estimation:
                 True,
             )
             engine = (
-                PresmoothedEngine(*arguments, -1.0)
+                PresmoothedFilter(*arguments, None)
                 if method == "presmoothed"
-                else ContinuousEngine(*arguments)
+                else ContinuousFilter(*arguments)
             )
             parts.append(engine.log_densities(rows))
         return np.concatenate(parts)

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from sksignal._algorithms.particle.importance import (
-    AdaptedEngine,
-    AuxiliaryEngine,
-    BootstrapEngine,
-    GuidedEngine,
+    AdaptedFilter,
+    AuxiliaryFilter,
+    BootstrapFilter,
+    GuidedFilter,
 )
 from sksignal._algorithms.particle.resampling import SCHEMES
-from sksignal._algorithms.particle.smoothing import METHODS, SmoothingEngine
+from sksignal._algorithms.particle.smoothing import METHODS, BackwardSmoother
 from sksignal._core.process import Process
 from sksignal._core.system import is_linear
 from sksignal._estimators.base import Filter, Prepared, Source
@@ -25,16 +25,16 @@ from sksignal.distributions._protocol import as_gaussian
 from sksignal.models import StateSpaceModel
 
 _ENGINES = {
-    "bootstrap": BootstrapEngine,
-    "auxiliary": AuxiliaryEngine,
-    "adapted": AdaptedEngine,
+    "bootstrap": BootstrapFilter,
+    "auxiliary": AuxiliaryFilter,
+    "adapted": AdaptedFilter,
 }
 
 
-def prepare_swarm(
+def prepare_particles(
     estimator: Any, source: Source
 ) -> tuple[tuple[Process, int, int], list[str], dict[str, Any]]:
-    """Return the first arguments of any ``SwarmEngine``, the names, the attributes."""
+    """Return the first arguments of any ``SequentialFilter``, the names, the attributes."""
     n = check_int("n_particles", estimator.n_particles, 2)
     quantiles = estimator.quantiles
     levels = () if quantiles is None else check_levels("quantiles", quantiles)
@@ -51,7 +51,7 @@ def _importance_engine(estimator: Any, source: Source) -> Prepared:
         check_choice("proposal", proposal, _ENGINES)
     check_choice("resampling", estimator.resampling, SCHEMES)
     threshold = check_real("ess_threshold", estimator.ess_threshold, 0, 1)
-    first, names, attributes = prepare_swarm(estimator, source)
+    first, names, attributes = prepare_particles(estimator, source)
     process, arguments = first[0], (*first, estimator.resampling, threshold)
     if proposal == "adapted":
         if not (
@@ -75,7 +75,7 @@ def _importance_engine(estimator: Any, source: Source) -> Prepared:
             f"A proposal needs the transition density, which {process.name} lacks. Use "
             "proposal='bootstrap'."
         )
-    return Prepared(GuidedEngine(*arguments, proposal), process, names, attributes)
+    return Prepared(GuidedFilter(*arguments, proposal), process, names, attributes)
 
 
 class ParticleFilter(Filter):
@@ -237,7 +237,7 @@ class ParticleSmoother(PathSmoother):
                 "XMCRegressionSmoother, which need none; or set lag=."
             )
         prepared.attributes["_sampling_seed"] = forward.seed
-        return prepared._replace(engine=SmoothingEngine(forward, self.method, lag))
+        return prepared._replace(engine=BackwardSmoother(forward, self.method, lag))
 
     def smoothed_sum(self, X: Any, function: Callable[[Array, Array], Any]) -> Array:
         """Return the sum over ``t`` of ``E[function(x[t], x[t + 1]) | X]``, as EM needs.

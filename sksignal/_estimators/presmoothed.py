@@ -7,13 +7,12 @@ import numpy as np
 
 from sksignal._algorithms.particle.criteria import best_smoothing
 from sksignal._algorithms.particle.presmoothed import (
-    EnsembleEngine,
-    PresmoothedEngine,
+    PresmoothedFilter,
     has_additive_noise,
 )
 from sksignal._core.process import Process
 from sksignal._estimators.base import Filter, Prepared, Source
-from sksignal._estimators.particle import prepare_swarm
+from sksignal._estimators.particle import prepare_particles
 from sksignal._utils.checks import check_choice, check_int, check_real
 from sksignal._utils.typing import Seed
 from sksignal.distributions._foreign import as_law
@@ -100,7 +99,7 @@ class PresmoothedParticleFilter(Filter):
 
     def _prepare(self, source: Source) -> Prepared:
         b = (
-            -1.0
+            None
             if self.smoothing == "auto"
             else check_real("smoothing", self.smoothing, 0, 1)
         )
@@ -108,7 +107,7 @@ class PresmoothedParticleFilter(Filter):
             "resampling", self.resampling, ("auto", "continuous", "systematic")
         )
         check_choice("match_moments", self.match_moments, (True, False))
-        first, names, attributes = prepare_swarm(self, source)
+        first, names, attributes = prepare_particles(self, source)
         process = first[0]
         _require_additive(process, type(self).__name__)
         if process.jumps:
@@ -119,7 +118,7 @@ class PresmoothedParticleFilter(Filter):
         continuous = self.resampling == "continuous" or (
             self.resampling == "auto" and process.n_states <= 2
         )
-        engine = PresmoothedEngine(*first, continuous, bool(self.match_moments), b)
+        engine = PresmoothedFilter(*first, continuous, bool(self.match_moments), b)
         return Prepared(engine, process, names, attributes)
 
     @staticmethod
@@ -159,59 +158,3 @@ class PresmoothedParticleFilter(Filter):
         noise_std = check_real("noise_std", noise_std, 0, np.inf, closed=False)
         n = check_int("n_particles", n_particles)
         return best_smoothing(prior, check_real("y", y), noise_std, n, criterion)
-
-
-class EnsembleKalmanFilter(Filter):
-    """The stochastic ensemble Kalman filter, for additive Gaussian observation noise.
-
-    It has no weights to collapse, but its update is linear: on a model that is not
-    linear and Gaussian, it stays biased however large the ensemble.
-
-    Parameters
-    ----------
-    model : StateSpaceModel, optional
-        With no model, ``fit(X)`` estimates one local level per column.
-    n_particles : int, default=10_000
-        The size of the ensemble.
-    horizon, quantiles, output, carry_state, random_state, n_jobs
-        As in :class:`ParticleFilter`.
-
-    Attributes
-    ----------
-    model_, estimation_, n_features_in_, feature_names_in_
-        As in :class:`KalmanFilter`.
-
-    Examples
-    --------
-    >>> from sksignal import EnsembleKalmanFilter
-    >>> from sksignal.models import LocalLevel
-    >>> model = LocalLevel(1.0, 1.0, initial_mean=0.0, initial_std=1.0)
-    >>> EnsembleKalmanFilter(random_state=0).fit(model).transform([1, 2, 4]).round(1).T
-    array([[0.5, 1.4, 3. ]])
-    """
-
-    def __init__(
-        self,
-        model: StateSpaceModel | None = None,
-        *,
-        n_particles: int = 10_000,
-        horizon: int = 0,
-        quantiles: Any = None,
-        output: str | Sequence[str] = "states",
-        carry_state: bool | str = "auto",
-        random_state: Seed = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.model = model
-        self.n_particles = n_particles
-        self.horizon = horizon
-        self.quantiles = quantiles
-        self.output = output
-        self.carry_state = carry_state
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-
-    def _prepare(self, source: Source) -> Prepared:
-        first, names, attributes = prepare_swarm(self, source)
-        _require_additive(first[0], type(self).__name__)
-        return Prepared(EnsembleEngine(*first), first[0], names, attributes)

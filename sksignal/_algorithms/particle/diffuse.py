@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from sksignal._algorithms.particle.matching import matched_noise
-from sksignal._algorithms.particle.swarm import Swarm
+from sksignal._algorithms.particle.particles import Particles
 from sksignal._core.diffuse import resolution
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
@@ -22,7 +22,7 @@ GAUSSIAN_WIDTH = 1e5
 
 def start_at(
     process: Process, x: Array, row: Rows, rng: np.random.Generator, width: float
-) -> tuple[Swarm, float]:
+) -> tuple[Particles, float]:
     """Draw the diffuse columns of ``x`` given the first observed ``row``.
 
     The log density follows the Kalman methods' convention: that under a flat prior,
@@ -35,7 +35,7 @@ def start_at(
     white, std = matched_noise(rng, len(x), len(centre)), width * noise
     if flags.all() and (affine := as_affine(process.observation(point, step), point)):
         x, log_density = _exactly(affine, y, centre, std, white)
-        return Swarm.even(x), log_density + np.log(std).sum()
+        return Particles.even(x), log_density + np.log(std).sum()
     # Importance sampling from a Laplace approximation, widened to be safe.
     curvatures, axes = np.linalg.eigh(_curvature(process, point, noise, y, step))
     spreads = np.minimum(2 / np.sqrt(curvatures.clip(1e-300)), WIDTH)
@@ -43,7 +43,7 @@ def start_at(
     x[:, flags] = centre + noise * u
     ratio = ((white**2).sum(axis=1) - ((u / WIDTH) ** 2).sum(axis=1)) / 2
     volume = np.log(spreads * noise).sum() - np.log(len(x))
-    return Swarm.weighted(
+    return Particles.weighted(
         x, process.observation(x, step).logpdf(y) + ratio + volume, row.start
     )
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sksignal._algorithms.particle.particles import Particles
 from sksignal._algorithms.particle.resampling import resample
-from sksignal._algorithms.particle.sequential import SwarmEngine, Update
-from sksignal._algorithms.particle.swarm import Swarm
+from sksignal._algorithms.particle.sequential import SequentialFilter, Update
 from sksignal._core.rows import Step
 from sksignal._utils.errors import RowError
 from sksignal._utils.linalg import LOG_2PI, covariance_root
@@ -24,7 +24,7 @@ from sksignal.distributions._protocol import (
 
 
 @dataclass
-class BootstrapEngine(SwarmEngine):
+class BootstrapFilter(SequentialFilter):
     """Moves by the transition and weights by the observation density.
 
     It resamples when the effective sample size falls under ``threshold`` times the
@@ -40,10 +40,12 @@ class BootstrapEngine(SwarmEngine):
         "or PresmoothedParticleFilter."
     )
 
-    def select(self, swarm: Swarm, rng: np.random.Generator) -> tuple[Array, Any, Any]:
+    def select(
+        self, swarm: Particles, rng: np.random.Generator
+    ) -> tuple[Array, Any, Any]:
         """Return the particles to move, their log weights and their ancestors."""
         n = self.n_particles
-        if swarm.size >= self.threshold * n and self.threshold < 1:
+        if swarm.effective_size >= self.threshold * n and self.threshold < 1:
             return swarm.x, swarm.log_weights, None
         ancestors = resample(self.scheme, swarm.weights, rng, n)
         return swarm.x.take(ancestors, axis=0), -np.log(n), ancestors
@@ -55,11 +57,11 @@ class BootstrapEngine(SwarmEngine):
         log_weights = log_weights + self.process.observation(x, step).logpdf(y)
         if len(log_weights) < len(x):
             log_weights = np.repeat(log_weights, len(x))
-        swarm, log_density = Swarm.weighted(x, log_weights, step.t, ancestors)
-        return Update(swarm, log_density, (swarm.size,))
+        swarm, log_density = Particles.weighted(x, log_weights, step.t, ancestors)
+        return Update(swarm, log_density, (swarm.effective_size,))
 
     def update(
-        self, swarm: Swarm | None, y: Array, step: Step, rng: np.random.Generator
+        self, swarm: Particles | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
         n = self.n_particles
         x, log_weights, ancestors = (
@@ -71,13 +73,13 @@ class BootstrapEngine(SwarmEngine):
 
 
 @dataclass
-class GuidedEngine(BootstrapEngine):
+class GuidedFilter(BootstrapFilter):
     """Moves by the user's ``proposal(x, y, step)``, from the second row on."""
 
     proposal: Callable[[Array, Array, Step], Any]
 
     def update(
-        self, swarm: Swarm | None, y: Array, step: Step, rng: np.random.Generator
+        self, swarm: Particles | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
         if swarm is None:
             return super().update(swarm, y, step, rng)
@@ -98,14 +100,14 @@ class GuidedEngine(BootstrapEngine):
         return self.weigh(x, log_weights, ancestors, y, step)
 
 
-class AuxiliaryEngine(BootstrapEngine):
+class AuxiliaryFilter(BootstrapFilter):
     """Selects by the density at each particle's expected next state.
 
     Pitt and Shephard (1999), "Filtering via simulation: auxiliary particle filters".
     """
 
     def update(
-        self, swarm: Swarm | None, y: Array, step: Step, rng: np.random.Generator
+        self, swarm: Particles | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
         if swarm is None:
             return super().update(swarm, y, step, rng)
@@ -121,7 +123,7 @@ class AuxiliaryEngine(BootstrapEngine):
         guess = np.where(
             possible, guess, guess[possible].min() if possible.any() else 0.0
         )
-        tilted, log_mass = Swarm.weighted(x, log_weights + guess, step.t)
+        tilted, log_mass = Particles.weighted(x, log_weights + guess, step.t)
         x, log_weights, ancestors = self.select(tilted, rng)
         picks = slice(None) if ancestors is None else ancestors
         log_weights = log_weights + log_mass - guess[picks]
@@ -131,7 +133,7 @@ class AuxiliaryEngine(BootstrapEngine):
         )
 
 
-class AdaptedEngine(BootstrapEngine):
+class AdaptedFilter(BootstrapFilter):
     """Selects and moves by the exact laws given the row.
 
     The transition must be Gaussian and the observation ``LinearNormal``.
@@ -140,7 +142,7 @@ class AdaptedEngine(BootstrapEngine):
     remedy: ClassVar[str] = "Raise n_particles, and check the row against the model."
 
     def update(
-        self, swarm: Swarm | None, y: Array, step: Step, rng: np.random.Generator
+        self, swarm: Particles | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
         n, seen, example = self.n_particles, ~np.isnan(y), self.process.example
         prior = as_gaussian(self.prior(swarm and swarm.x, step))
@@ -154,7 +156,7 @@ class AdaptedEngine(BootstrapEngine):
         )
         gain, log_mass = _gain_and_density(prior, Z, H, y - mean @ Z.T, step.t)
         before = -np.log(n) if swarm is None else swarm.log_weights
-        tilted, log_density = Swarm.weighted(mean, before + log_mass, step.t)
+        tilted, log_density = Particles.weighted(mean, before + log_mass, step.t)
         mean, _, ancestors = self.select(tilted, rng)
         picks = slice(None) if ancestors is None else ancestors
         noise = rng.standard_normal(mean.shape) @ covariance_root(prior.cov).T
@@ -166,8 +168,8 @@ class AdaptedEngine(BootstrapEngine):
             if len(gain) == 1
             else np.einsum("nij,nj->ni", gain[picks], error)
         )
-        after = tilted.moved(x) if ancestors is None else Swarm.even(x, ancestors)
-        return Update(after, log_density, (tilted.size,))
+        after = tilted.moved(x) if ancestors is None else Particles.even(x, ancestors)
+        return Update(after, log_density, (tilted.effective_size,))
 
 
 def _gain_and_density(

@@ -9,8 +9,9 @@ import numpy as np
 from sksignal._algorithms.particle.bandwidth import choose_smoothing
 from sksignal._algorithms.particle.continuous import draw_continuously
 from sksignal._algorithms.particle.matching import lattice_noise, matched_noise, restore
+from sksignal._algorithms.particle.particles import Particles
 from sksignal._algorithms.particle.resampling import resample
-from sksignal._algorithms.particle.sequential import SwarmEngine, Update
+from sksignal._algorithms.particle.sequential import SequentialFilter, Update
 from sksignal._algorithms.particle.small import (
     centred,
     covariance,
@@ -20,14 +21,12 @@ from sksignal._algorithms.particle.small import (
     sandwich,
     weighted_covariance,
 )
-from sksignal._algorithms.particle.swarm import Swarm
 from sksignal._core.process import Process
 from sksignal._core.rows import Step
 from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.linalg import LOG_2PI, covariance_root
 from sksignal._utils.typing import Array
-from sksignal.distributions import MultivariateNormal
 from sksignal.distributions._gaussian import times
 from sksignal.distributions._protocol import as_gaussian
 
@@ -66,13 +65,15 @@ def _require(
 
 
 @dataclass
-class SmoothResampler(SwarmEngine):
+class SmoothResampler(SequentialFilter):
     """Keeps an equally weighted swarm, drawn from a Gaussian mixture at every row."""
 
     continuous: bool
     match_moments: bool
 
-    def draw(self, swarm: Swarm | None, step: Step, rng: np.random.Generator) -> Swarm:
+    def draw(
+        self, swarm: Particles | None, step: Step, rng: np.random.Generator
+    ) -> Particles:
         if not self.match_moments or (swarm is None and self.process.diffuse.any()):
             return super().draw(swarm, step, rng)
         lattice = self.continuous and self.process.n_states == 1
@@ -93,9 +94,9 @@ class SmoothResampler(SwarmEngine):
             x = gaussian.mean + (
                 noise if gaussian.scale is None else noise * gaussian.scale
             )
-        return Swarm.even(x) if swarm is None else swarm.moved(x)
+        return Particles.even(x) if swarm is None else swarm.moved(x)
 
-    def settle(self, swarm: Swarm, rng: np.random.Generator) -> Swarm:
+    def settle(self, swarm: Particles, rng: np.random.Generator) -> Particles:
         d = swarm.x.shape[1]
         return self.equalise(
             np.ascontiguousarray(swarm.x.T), swarm.weights, np.zeros((d, d)), rng
@@ -103,7 +104,7 @@ class SmoothResampler(SwarmEngine):
 
     def equalise(
         self, means: Array, weights: Array, kernel: Array, rng: np.random.Generator
-    ) -> Swarm:
+    ) -> Particles:
         """Draw from the mixture of ``N(means[:, i], kernel)``."""
         moves, mean = centred(means, weights)
         cov = weighted_covariance(moves, weights) + kernel
@@ -115,33 +116,35 @@ class SmoothResampler(SwarmEngine):
                 moves.shape
             )
         x = restore(draws, mean, cov) if self.match_moments else draws + mean[:, None]
-        return Swarm.even(np.ascontiguousarray(x.T))
+        return Particles.even(np.ascontiguousarray(x.T))
 
 
-class ContinuousEngine(SmoothResampler):
+class ContinuousFilter(SmoothResampler):
     """The bootstrap filter with continuous resampling, for any observation density."""
 
     def update(
-        self, swarm: Swarm | None, y: Array, step: Step, rng: np.random.Generator
+        self, swarm: Particles | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
         swarm = self.draw(swarm, step, rng)
         log_weights = swarm.log_weights + self.process.observation(
             swarm.x, step
         ).logpdf(y)
-        weighted, log_density = Swarm.weighted(swarm.x, log_weights, step.t)
-        return Update(self.settle(weighted, rng), log_density, (weighted.size,))
+        weighted, log_density = Particles.weighted(swarm.x, log_weights, step.t)
+        return Update(
+            self.settle(weighted, rng), log_density, (weighted.effective_size,)
+        )
 
 
 @dataclass
-class PresmoothedEngine(SmoothResampler):
+class PresmoothedFilter(SmoothResampler):
     """Updates a shrunk kernel estimate of the predicted law in closed form.
 
     The swarm is augmented with each particle's expected observation, so that the
     observation is linear in it whatever the model's function (section 4.2 of Kleppe
-    and Skaug). ``smoothing`` is b, or negative to choose it at each row.
+    and Skaug). ``smoothing`` is b, or None to choose it at each row.
     """
 
-    smoothing: float
+    smoothing: float | None
 
     diagnostics: ClassVar[dict[str, float]] = {"smoothing": 1.0}
     remedy: ClassVar[str] = "Raise n_particles, or fix a lower smoothing."
@@ -149,13 +152,17 @@ class PresmoothedEngine(SmoothResampler):
     gaussian_update: ClassVar[bool] = True
 
     def update(
-        self, swarm: Swarm | None, y: Array, step: Step, rng: np.random.Generator
+        self, swarm: Particles | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
         x = self.draw(swarm, step, rng).x
         z, noise, y = _require(additive_parts(self.process, x, y, step), step.t)
         columns = np.ascontiguousarray(x.T), np.array(z.T, order="C")
         means, kernel, log_weights, b = _kernel_update(
-            *columns, np.array(noise), np.array(y), self.smoothing, self.continuous
+            *columns,
+            np.array(noise),
+            np.array(y),
+            -1.0 if self.smoothing is None else self.smoothing,
+            self.continuous,
         )
         if b < 0:
             raise RowError(
@@ -163,11 +170,11 @@ class PresmoothedEngine(SmoothResampler):
                 "the observation has no density: the particles are not finite, or "
                 "neither they nor the observation have any noise.",
             )
-        weighted, log_density = Swarm.weighted(x, log_weights, step.t)
+        weighted, log_density = Particles.weighted(x, log_weights, step.t)
         return Update(
             self.equalise(means, weighted.weights, kernel, rng),
             log_density,
-            (weighted.size, b),
+            (weighted.effective_size, b),
         )
 
 
@@ -214,32 +221,3 @@ def _kernel_update(
             for other in range(m):
                 kernel[k, other] -= gain * g * cross[other, j]
     return x, kernel, log_weights, b
-
-
-class EnsembleEngine(SwarmEngine):
-    """Shifts each member by the ensemble's Kalman gain, on a perturbed observation."""
-
-    gaussian_update: ClassVar[bool] = True
-
-    def settle(self, swarm: Swarm, rng: np.random.Generator) -> Swarm:
-        return Swarm.even(
-            swarm.x[resample("systematic", swarm.weights, rng, len(swarm.x))]
-        )
-
-    def update(
-        self, swarm: Swarm | None, y: Array, step: Step, rng: np.random.Generator
-    ) -> Update:
-        swarm = self.draw(swarm, step, rng)
-        z, noise, y = _require(additive_parts(self.process, swarm.x, y, step), step.t)
-        if not np.isfinite(z).all():
-            raise RowError(
-                step.t, "the members are not finite. The dynamics may explode."
-            )
-        moves = z - z.mean(axis=0)
-        total = moves.T @ moves / (len(z) - 1) + noise
-        log_density = MultivariateNormal(z.mean(axis=0), total).logpdf(y)[0]
-        gain = np.linalg.solve(
-            total, moves.T @ (swarm.x - swarm.x.mean(axis=0)) / (len(z) - 1)
-        )
-        errors = y - z - MultivariateNormal(0.0, noise).sample(rng, len(z))
-        return Update(swarm.moved(swarm.x + errors @ gain), log_density, (swarm.size,))

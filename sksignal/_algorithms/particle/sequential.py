@@ -10,7 +10,7 @@ import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.particle.diffuse import GAUSSIAN_WIDTH, WIDTH, start_at
-from sksignal._algorithms.particle.swarm import Swarm
+from sksignal._algorithms.particle.particles import Particles
 from sksignal._algorithms.summaries import Summaries
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
@@ -26,13 +26,13 @@ from sksignal.distributions._protocol import Affine, unchecked_normal
 class Update(NamedTuple):
     """A row's swarm, log predictive density, and values for the diagnostics."""
 
-    swarm: Swarm
+    swarm: Particles
     log_density: float
     diagnostics: tuple[float, ...]
 
 
 @dataclass
-class SwarmEngine(Engine):
+class SequentialFilter(Engine):
     """Holds one swarm, which is the carry. A subclass says how a row updates it.
 
     Each row has a generator of its own, so that a stream, a continued series and a
@@ -50,11 +50,11 @@ class SwarmEngine(Engine):
 
     @abstractmethod
     def update(
-        self, swarm: Swarm | None, y: Array, step: Step, rng: np.random.Generator
+        self, swarm: Particles | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
         """Enter and observe a row; ``swarm`` is None at the first."""
 
-    def settle(self, swarm: Swarm, rng: np.random.Generator) -> Swarm:
+    def settle(self, swarm: Particles, rng: np.random.Generator) -> Particles:
         """Return a weighted swarm in the form that ``update`` takes."""
         return swarm
 
@@ -82,14 +82,16 @@ class SwarmEngine(Engine):
             return unchecked_normal(mean, linear.cov)
         return self.process.transition(x, step)
 
-    def draw(self, swarm: Swarm | None, step: Step, rng: np.random.Generator) -> Swarm:
+    def draw(
+        self, swarm: Particles | None, step: Step, rng: np.random.Generator
+    ) -> Particles:
         """Move the particles into a row, without observing it."""
         x = self.prior(swarm and swarm.x, step).sample(rng, self.n_particles)
         if swarm is None:
-            return Swarm.even(x)._replace(waiting=bool(self.process.diffuse.any()))
+            return Particles.even(x)._replace(diffuse=bool(self.process.diffuse.any()))
         return swarm.moved(x)
 
-    def updates(self, swarm: Swarm | None, rows: Rows) -> Iterator[Update]:
+    def updates(self, swarm: Particles | None, rows: Rows) -> Iterator[Update]:
         """Yield each row's update."""
         generators, observed = (
             RowGenerators(self.seed, "filter"),
@@ -100,25 +102,25 @@ class SwarmEngine(Engine):
             step, rng = rows.step(i), generators.at(rows.start + i)
             if not observed[i]:
                 swarm = self.draw(swarm, step, rng)
-                update = Update(swarm, 0.0, (swarm.size, *idle))
-            elif swarm.waiting if swarm else self.process.diffuse.any():
+                update = Update(swarm, 0.0, (swarm.effective_size, *idle))
+            elif swarm.diffuse if swarm else self.process.diffuse.any():
                 x = self.draw(swarm, step, rng).x
                 swarm, log_density = start_at(
                     self.process, x, rows[i : i + 1], rng, self._width
                 )
                 update = Update(
-                    self.settle(swarm, rng), log_density, (swarm.size, *idle)
+                    self.settle(swarm, rng), log_density, (swarm.effective_size, *idle)
                 )
             else:
                 update = self.update(swarm, y, step, rng)
             swarm = update.swarm
             yield update
 
-    def run(self, carry: Swarm | None, rows: Rows, request: Request) -> Result:
+    def run(self, carry: Particles | None, rows: Rows, request: Request) -> Result:
         summaries, log = self.summaries(rows, request), Log(self, rows)
         generators, horizon = RowGenerators(self.seed, "report"), request.horizon
 
-        def report(i: int, swarm: Swarm | None, first: int) -> None:
+        def report(i: int, swarm: Particles | None, first: int) -> None:
             if first <= i:
                 rng = generators.at(rows.start + i)
                 for j in range(first, i + 1):
@@ -142,18 +144,23 @@ class SwarmEngine(Engine):
         return Summaries(len(rows), dim, rows.start, request)
 
     def summarise(
-        self, summaries: Summaries, rows: Rows, i: int, swarm: Swarm, request: Request
+        self,
+        summaries: Summaries,
+        rows: Rows,
+        i: int,
+        swarm: Particles,
+        request: Request,
     ) -> None:
         """Add what is requested of the ``i``-th row's swarm."""
         if request.of == "states":
             summaries.add(i, swarm.x, swarm.weights)
-            if swarm.waiting:
+            if swarm.diffuse:
                 summaries.unknown(i, self.process.diffuse)
             return
         law = self.process.observation(swarm.x, rows.step(i))
         rng = RowGenerators(self.seed, "observe").at(rows.start + i)
         summaries.add_law(i, law, swarm.weights, rng)
-        if swarm.waiting:
+        if swarm.diffuse:
             summaries.unknown(i, np.ones(self.process.n_observations, dtype=bool))
 
     def log_densities(self, rows: Rows) -> Array:
@@ -165,7 +172,7 @@ class SwarmEngine(Engine):
 class Log:
     """Collects the likelihood and the diagnostics of a pass, and its last swarm."""
 
-    def __init__(self, engine: SwarmEngine, rows: Rows) -> None:
+    def __init__(self, engine: SequentialFilter, rows: Rows) -> None:
         self.engine, self.start = engine, rows.start
         self.log_density = np.empty(len(rows))
         self.table = np.empty((len(rows), 1 + len(engine.diagnostics)))

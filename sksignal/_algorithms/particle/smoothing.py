@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result
-from sksignal._algorithms.particle.importance import BootstrapEngine
+from sksignal._algorithms.particle.importance import BootstrapFilter
+from sksignal._algorithms.particle.particles import Particles
 from sksignal._algorithms.particle.resampling import resample
 from sksignal._algorithms.particle.sequential import Log, Update
-from sksignal._algorithms.particle.swarm import Swarm
 from sksignal._core.diffuse import resolution
 from sksignal._core.rows import Rows, Step
 from sksignal._core.system import is_linear, matrices
@@ -44,32 +44,38 @@ class Smoothed(NamedTuple):
 
 
 @dataclass
-class SmoothingEngine(Engine):
+class BackwardSmoother(Engine):
     """Runs ``filter`` forward, then looks back by ``method`` or over a fixed ``lag``."""
 
-    filter: BootstrapEngine
+    filter: BootstrapFilter
     method: str
     lag: int | None
 
-    def advance(self, carry: Swarm | None, rows: Rows) -> Swarm:
+    def advance(self, carry: Particles | None, rows: Rows) -> Particles:
         return self.filter.advance(carry, rows)
 
-    def forecast(self, carry: Swarm | None, rows: Rows, request: Request) -> Result:
+    def forecast(self, carry: Particles | None, rows: Rows, request: Request) -> Result:
         return self.filter.run(carry, rows, request)
 
-    def run(self, carry: Swarm | None, rows: Rows, request: Request) -> Result:
+    def run(self, carry: Particles | None, rows: Rows, request: Request) -> Result:
         summaries, log = self.filter.summaries(rows, request), Log(self.filter, rows)
         waiting = (
             self.filter.process.diffuse.any() and not rows.observed.any() and not carry
         )
         with np.errstate(all="ignore"):
             for row in self._smoothed(carry, rows, log):
-                swarm = Swarm(row.x, row.weights, row.weights, 0.0, None, bool(waiting))
+                swarm = Particles(
+                    row.x, row.weights, row.weights, 0.0, None, bool(waiting)
+                )
                 self.filter.summarise(summaries, rows, row.i, swarm, request)
         return log.complete(summaries.result())
 
     def sample(
-        self, carry: Swarm | None, rows: Rows, rng: np.random.Generator, n_draws: int
+        self,
+        carry: Particles | None,
+        rows: Rows,
+        rng: np.random.Generator,
+        n_draws: int,
     ) -> Array:
         """Draw paths given all of ``rows``, shape (n_draws, n, n_states)."""
         if self.lag is not None:
@@ -88,7 +94,11 @@ class SmoothingEngine(Engine):
         return paths
 
     def total(
-        self, carry: Swarm | None, rows: Rows, function: Callable[..., Any], skip: int
+        self,
+        carry: Particles | None,
+        rows: Rows,
+        function: Callable[..., Any],
+        skip: int,
     ) -> Array:
         """Return the smoothed sum of ``function(x[t], x[t + 1])`` from row ``skip`` on."""
         # Pairs have the same law under exact backward sampling as under reweighting.
@@ -108,7 +118,7 @@ class SmoothingEngine(Engine):
         return total
 
     def _smoothed(
-        self, carry: Swarm | None, rows: Rows, log: Log
+        self, carry: Particles | None, rows: Rows, log: Log
     ) -> Iterator[Smoothed]:
         if self.lag is not None:
             return self._lagged(carry, rows, log, self.lag)
@@ -120,12 +130,12 @@ class SmoothingEngine(Engine):
         rng = make_rng(self.filter.seed, "backward")
         return self._paths(history, rows, rng, self.filter.n_particles)
 
-    def _forward(self, carry: Swarm | None, rows: Rows, log: Log) -> Iterator[Kept]:
+    def _forward(self, carry: Particles | None, rows: Rows, log: Log) -> Iterator[Kept]:
         for i, update in enumerate(self._updates(carry, rows)):
             log.add(i, update)
             yield Kept(update.swarm.x, update.swarm.weights, update.swarm.ancestors)
 
-    def _updates(self, carry: Swarm | None, rows: Rows) -> Iterator[Update]:
+    def _updates(self, carry: Particles | None, rows: Rows) -> Iterator[Update]:
         """Yield the filter's updates, but with particles in a diffuse leading gap.
 
         The filter waits for the first observation. Here the gap's rows are wanted too,
@@ -148,13 +158,13 @@ class SmoothingEngine(Engine):
             back = np.linalg.pinv(reach[np.ix_(flags, flags)])
             centre[flags] = back @ (centre - drift)[flags]
             std[flags] *= np.where(back.diagonal() != 0, np.abs(back.diagonal()), 1.0)
-        swarm = Swarm.even(x + centre + std * rng.standard_normal(x.shape))
-        yield Update(swarm, 0.0, (swarm.size,))
+        swarm = Particles.even(x + centre + std * rng.standard_normal(x.shape))
+        yield Update(swarm, 0.0, (swarm.effective_size,))
         for i, update in enumerate(self.filter.updates(swarm, rows[1:]), start=1):
             volume = np.log(std[process.diffuse]).sum() if i == gap else 0.0
             yield update._replace(log_density=update.log_density + volume)
 
-    def _history(self, carry: Swarm | None, rows: Rows, log: Log) -> list[Kept]:
+    def _history(self, carry: Particles | None, rows: Rows, log: Log) -> list[Kept]:
         self._check_memory(
             len(rows), "Set lag= to keep only that many rows, or lower n_particles."
         )
@@ -167,7 +177,7 @@ class SmoothingEngine(Engine):
         check_memory(size, "The history of the particles", remedy)
 
     def _lagged(
-        self, carry: Swarm | None, rows: Rows, log: Log, lag: int
+        self, carry: Particles | None, rows: Rows, log: Log, lag: int
     ) -> Iterator[Smoothed]:
         self._check_memory(min(lag, len(rows)), "Lower lag or n_particles.")
         recent: deque[Kept] = deque(maxlen=lag + 1)

@@ -10,29 +10,29 @@ from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
 
 
-class Swarm(NamedTuple):
+class Particles(NamedTuple):
     """Particles ``x`` (n, n_states) with weights that sum to one.
 
     Attributes
     ----------
     log_weights, weights : ndarray of shape (n,)
-    size : float
+    effective_size : float
         The effective sample size.
     ancestors : ndarray of shape (n,) or None
         Each particle's place in the swarm before; None where that is its own.
-    waiting : bool
+    diffuse : bool
         Whether diffuse states still wait for their first observation.
     """
 
     x: Array
     log_weights: Array
     weights: Array
-    size: float
+    effective_size: float
     ancestors: Array | None = None
-    waiting: bool = False
+    diffuse: bool = False
 
     @classmethod
-    def even(cls, x: Array, ancestors: Array | None = None) -> "Swarm":
+    def even(cls, x: Array, ancestors: Array | None = None) -> "Particles":
         """Return equally weighted particles."""
         n = len(x)
         return cls(x, np.full(n, -math.log(n)), np.full(n, 1 / n), n, ancestors)
@@ -40,7 +40,7 @@ class Swarm(NamedTuple):
     @classmethod
     def weighted(
         cls, x: Array, log_weights: Array, t: int, ancestors: Array | None = None
-    ) -> tuple["Swarm", float]:
+    ) -> tuple["Particles", float]:
         """Normalise ``log_weights`` in place; return also the log of their sum."""
         top, weights = _lower(log_weights)
         if top == -np.inf:
@@ -58,9 +58,11 @@ class Swarm(NamedTuple):
         total, size = _normalise(log_weights, np.exp(weights, out=weights))
         return cls(x, log_weights, weights, size, ancestors), top + total
 
-    def moved(self, x: Array) -> "Swarm":
+    def moved(self, x: Array) -> "Particles":
         """Return the same weights on new particles."""
-        return Swarm(x, self.log_weights, self.weights, self.size, None, self.waiting)
+        return Particles(
+            x, self.log_weights, self.weights, self.effective_size, None, self.diffuse
+        )
 
 
 @fast_jit
