@@ -18,12 +18,15 @@ from sksignal._core.diffuse import noise_scale
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, was_read
 from sksignal._core.system import gaussian_start, is_linear, matrices, stacked
+from sksignal._utils.derivatives import gradient_and_hessian
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.families._location import noise_start
 from sksignal.families._protocol import law_at, traits, typical_state
 
 _MOST_STEPS = 100
+#: In units of the noise: short against the density's width, long against rounding.
+_DERIVATIVE_STEP = 3e-3
 
 
 def has_gaussian_state(process: Process) -> bool:
@@ -86,18 +89,11 @@ class SignalDensity:
 
     def derivatives(self, signal: Array) -> tuple[Array, Array]:
         """Return the gradient (n, k) and minus the Hessian (n, k, k), per ``unit``."""
-        k, h = len(self.unit), 3e-3
-        first, second = np.triu_indices(k, 1)
-        moves = np.vstack([np.eye(k), np.eye(k)[first] + np.eye(k)[second]])
-        moves = h * self.unit * np.vstack([np.zeros(k), moves, -moves])
-        values = self.log_density(signal + moves[:, None])
-        up, down = np.split(values[1:], 2)
-        bends = (2 * values[0] - up - down) / h**2
-        hessian = np.zeros((len(signal), k, k))
-        hessian[:, range(k), range(k)] = bends[:k].T
-        mixed = (bends[k:] - bends[first] - bends[second]).T / 2
-        hessian[:, first, second] = hessian[:, second, first] = mixed
-        return (up[:k] - down[:k]).T / (2 * h), hessian
+        h = _DERIVATIVE_STEP
+        gradient, hessian = gradient_and_hessian(
+            self.log_density, signal, h * np.diag(self.unit)
+        )
+        return gradient / h, -hessian / h**2
 
     def stand_in(self, signal: Array) -> tuple[Array, Array]:
         """Return ``root`` and ``y`` such that ``y ~ N(root @ signal, I)`` fits there."""

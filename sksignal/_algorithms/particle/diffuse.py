@@ -1,7 +1,5 @@
 """Starting particles from the first observed row, where the initial law is flat."""
 
-from itertools import product
-
 import numpy as np
 
 from sksignal._algorithms.particle.matching import matched_noise
@@ -9,6 +7,7 @@ from sksignal._algorithms.particle.particles import Particles
 from sksignal._core.diffuse import resolution
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
+from sksignal._utils.derivatives import gradient_and_hessian
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions import MultivariateNormal
@@ -66,18 +65,11 @@ def _curvature(
     process: Process, point: Array, noise: Array, y: Array, step: Step
 ) -> Array:
     """Return minus the Hessian of the log density, per unit of each state's noise."""
+
+    def log_density(x: Array) -> Array:
+        return np.broadcast_to(process.observation(x, step).logpdf(y), len(x))
+
     moves = np.zeros((len(noise), process.n_states))
-    moves[:, process.diffuse] = np.diag(noise) / 2
-    corners = [
-        point[0] + s * a + r * b
-        for a, b in product(moves, moves)
-        for s, r in ((1, 1), (1, -1), (-1, 1), (-1, -1))
-    ]
-    values = process.observation(np.array(corners), step).logpdf(y)
-    bend = np.broadcast_to(values, len(corners)).reshape(len(noise), -1, 4) @ [
-        -1,
-        1,
-        1,
-        -1,
-    ]
-    return np.where(np.isfinite(bend), bend, 0.0)
+    moves[:, process.diffuse] = np.diag(noise)
+    _, hessian = gradient_and_hessian(log_density, point[0], moves, four_corners=True)
+    return np.where(np.isfinite(hessian), -hessian, 0.0)
