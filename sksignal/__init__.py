@@ -17,7 +17,10 @@ from sksignal._estimators.stream import Stream
 from sksignal._estimators.xmc import XMCFilter, XMCRegressionSmoother
 from sksignal._estimators.xmc_smoother import XMCSmoother
 from sksignal._series.posterior import Forecast, Posterior
+from sksignal._storage.format1 import addresses as _format_1
 from sksignal.models import Free, Paths, StateSpaceModel
+
+_format_1.install()
 
 __version__ = "0.1.0"
 

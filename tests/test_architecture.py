@@ -8,7 +8,7 @@ import sksignal
 
 ROOT = Path(sksignal.__file__).parent
 LAYERS = [
-    "plotting", "_estimators", "_estimation", "_series", "_algorithms", "learners",
+    "plotting", "_estimators", "_storage", "_estimation", "_series", "_algorithms", "learners",
     "models", "_core", "families", "_parameters", "distributions", "datasets", "_utils",
 ]  # fmt: skip
 

@@ -1,7 +1,7 @@
 """What an estimation found."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sksignal._estimation.optimise import Maximum
 from sksignal._estimation.parameters import ParameterMap
 from sksignal._utils.errors import warn
+from sksignal._utils.storage import Stored
 
 
 class _Text(str):
@@ -37,7 +38,7 @@ def tabulate(parameters: ParameterMap[Any], found: Maximum) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Estimation:
+class Estimation(Stored):
     """What :func:`sksignal.estimate` returns, and ``fit`` keeps as ``estimation_``.
 
     Attributes
@@ -63,6 +64,8 @@ class Estimation:
     sigma_obs      12.8
     Name: standard error, dtype: float64
     """
+
+    _stored_as: ClassVar[str] = "estimation"
 
     model: Any
     log_likelihood: float | None

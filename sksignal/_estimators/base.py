@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from copy import deepcopy
-from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -19,14 +18,15 @@ from sksignal._parameters.protocol import free_names
 from sksignal._series.columns import Schema
 from sksignal._series.forecasting import forecast
 from sksignal._series.outputs import check_outputs, output_names
-from sksignal._series.posterior import Forecast, Posterior
+from sksignal._series.posterior import Forecast, Posterior, Query
 from sksignal._series.runner import Position, Runner
 from sksignal._series.tables import Panel, read_panel
+from sksignal._storage.engines import describe_engine
 from sksignal._utils.checks import check_choice, check_int
-from sksignal._utils.parallel import Workers
 from sksignal._utils.random import make_seed
-from sksignal._utils.storage import stamp, unstamp
+from sksignal._utils.storage import Stored
 from sksignal._utils.typing import Array
+from sksignal._utils.workers import Workers
 from sksignal.distributions._base import REAL, Support
 from sksignal.models import LocalLevel, Paths, StateSpaceModel
 
@@ -65,9 +65,10 @@ class Prepared(NamedTuple):
     supports: list[Support] | None = None
 
 
-class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
+class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, ABC):
     """Owns the public calls. A subclass stores its arguments and builds an engine."""
 
+    _stored_as: ClassVar[str] = "estimator"
     _causal: ClassVar[bool]
     #: Whether the first pass of ``infer`` also gives the spread and the likelihood.
     _infers_at_once: ClassVar[bool] = True
@@ -108,9 +109,18 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
         if source.panel is None:
             schema = schema.learn(None, len(supports))
         runner = Runner(
-            engine, process, schema, supports, state_names, self._causal, horizon,
-            self.carry_state, self._workers(), outputs,
-        )  # fmt: skip
+            engine=engine,
+            record=describe_engine(engine),
+            process=process,
+            schema=schema,
+            supports=supports,
+            state_names=state_names,
+            causal=self._causal,
+            horizon=horizon,
+            carry_state=self.carry_state,
+            workers=self._workers(),
+            outputs=outputs,
+        )
         if source.panel is not None and self.carry_state:
             for series in source.panel.series:
                 runner.origins[series.key] = runner.finish(
@@ -264,9 +274,7 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
             levels=vars(self).get("_levels", ()),
             likelihood=self._infers_at_once,
         )
-        return Posterior(
-            partial(runner.run, passes), request, panel, runner.state_names
-        )
+        return Posterior(Query(runner, passes), request, panel, runner.state_names)
 
     def forecast(
         self, X: Any, steps: int, *, exog: Any = None, index: Any = None
@@ -366,12 +374,6 @@ class SignalEstimator(LabelledOutput, TransformerMixin, BaseEstimator, ABC):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-    def __getstate__(self) -> dict[str, Any]:
-        return stamp(super().__getstate__())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(unstamp(state))
 
 
 class Filter(SignalEstimator):

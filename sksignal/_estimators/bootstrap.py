@@ -2,14 +2,13 @@
 
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from sksignal._algorithms.base import Request, Result, gaussian_quantiles
+from sksignal._algorithms.base import Request, Result
 from sksignal._core.rows import Rows
 from sksignal._core.simulation import simulate_like
 from sksignal._estimation.estimate import estimate_rows
@@ -17,12 +16,12 @@ from sksignal._estimation.problem import Options
 from sksignal._estimators.base import SignalEstimator
 from sksignal._estimators.score_base import ScoreFilter
 from sksignal._parameters.protocol import free_names
-from sksignal._series.posterior import Posterior
+from sksignal._series.posterior import GaussianSummaries, Posterior
 from sksignal._utils.checks import check_int, check_real
 from sksignal._utils.errors import warn
-from sksignal._utils.parallel import Workers
 from sksignal._utils.random import derive_seed, make_seed
 from sksignal._utils.typing import Array, Seed
+from sksignal._utils.workers import Workers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,7 +128,7 @@ def bootstrap(
     )
     return Bootstrap(
         parameters,
-        Posterior(partial(_serve, results), request, panel, runner.state_names),
+        Posterior(GaussianSummaries(results), request, panel, runner.state_names),
     )
 
 
@@ -156,14 +155,3 @@ def _replicate(
         except ValueError:
             return None
     return estimation.parameters.to_numpy(), [Result(r.mean, r.std) for r in results]
-
-
-def _serve(results: list[Any], request: Request) -> list[Result]:
-    if request.likelihood:
-        raise ValueError(
-            "A bootstrap has no likelihood: use the estimator's own infer(X)."
-        )
-    return [
-        Result(r.mean, r.std, gaussian_quantiles(r.mean, r.std, request.levels))
-        for r in results
-    ]

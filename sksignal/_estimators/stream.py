@@ -4,26 +4,27 @@ from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date
+from functools import cached_property
 from math import isinf
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from sksignal._algorithms.base import Request
 from sksignal._core.rows import Rows
-from sksignal._series.calendar import Calendar
+from sksignal._series.calendar import TIMES_KEPT, Calendar
 from sksignal._series.forecasting import forecast
 from sksignal._series.posterior import Forecast
 from sksignal._series.runner import Position, Runner
 from sksignal._series.tables import Panel, Series
 from sksignal._utils.errors import RowError, warn
-from sksignal._utils.storage import stamp, unstamp
+from sksignal._utils.storage import Stored
 from sksignal._utils.typing import Array
-from sksignal.distributions._base import REAL
+from sksignal.distributions._base import REAL, Support
 
 
-class Stream:
+class Stream(Stored):
     """A running filter, as returned by a fitted filter's ``stream()``.
 
     Each update takes constant time and memory. A stream can be pickled, and is not
@@ -39,13 +40,20 @@ class Stream:
     [0.5, 1.4, 3.0]
     """
 
+    _stored_as: ClassVar[str] = "stream"
+
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
-        self._request = Request(horizon=runner.horizon, point=True)
         self._position: Position | None = None
-        # Enough times to tell business days from days.
-        self._times: deque[Any] = deque(maxlen=16)
-        self._restricted = [(j, s) for j, s in enumerate(runner.supports) if s != REAL]
+        self._times: deque[Any] = deque(maxlen=TIMES_KEPT)
+
+    @cached_property
+    def _request(self) -> Request:
+        return Request(horizon=self._runner.horizon, point=True)
+
+    @cached_property
+    def _restricted(self) -> list[tuple[int, Support]]:
+        return [(j, s) for j, s in enumerate(self._runner.supports) if s != REAL]
 
     def update(self, row: Any, time: Any = None) -> Array:
         """Take in the next row.
@@ -163,9 +171,3 @@ class Stream:
         if time is not None:
             self._times.append(time)
         return output[0]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return stamp(vars(self))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(unstamp(state))

@@ -11,6 +11,8 @@ from sksignal._utils.typing import Array
 
 _DATED = (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)
 _LONGEST_GAP = 1_000_000
+#: Enough of a stream's times to tell business days from days.
+TIMES_KEPT = 16
 
 
 def sort_times(index: pd.Index) -> tuple[pd.Index | None, Array | None]:

@@ -1,16 +1,15 @@
 """Forecasts: a pass over future rows that hold no observations."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sksignal._algorithms.base import Engine, Request, Result
+from sksignal._algorithms.base import Request
 from sksignal._core.clock import read_exog
 from sksignal._series.calendar import sort_times
-from sksignal._series.posterior import Forecast, Posterior
-from sksignal._series.runner import Pass, Position, Runner, labelled
+from sksignal._series.posterior import Forecast, Posterior, Query
+from sksignal._series.runner import Position, Runner
 from sksignal._series.tables import Panel, Series
 from sksignal._utils.checks import check_int
 
@@ -45,7 +44,7 @@ def forecast(
             [pd.Series(0, at) for at in labels], keys=keys, names=names
         ).index
     panel = Panel([one.series for one in passes], None, past.observed, whole)
-    compute = partial(_run, runner.engine, passes)
+    compute = Query(runner, passes, is_forecast=True)
     columns = runner.observation_names(past)
     return Forecast(
         Posterior(compute, Request("states"), panel, runner.state_names),
@@ -71,12 +70,3 @@ def _future(end: Position, steps: int, index: Any) -> tuple[pd.Index | None, pd.
     if (times := end.calendar.continued(steps)) is None:
         return None, pd.RangeIndex(1, steps + 1, name="steps_ahead")
     return times, times
-
-
-def _run(engine: Engine, passes: list[Pass], request: Request) -> list[Result]:
-    results = []
-    for one in passes:
-        with labelled(one):
-            result = engine.forecast(one.origin.carry, one.rows, request)
-        results.append(result[one.n_before :])
-    return results

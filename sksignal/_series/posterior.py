@@ -1,21 +1,62 @@
 """Labelled summaries of what is known about the states or the observations."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksignal._algorithms.base import Request, Result
+from sksignal._algorithms.base import Request, Result, gaussian_quantiles
 from sksignal._series import plots
+from sksignal._series.runner import Pass, Runner, labelled
 from sksignal._series.tables import Panel
 from sksignal._utils.checks import check_levels, check_real
+from sksignal._utils.storage import Stored
 from sksignal._utils.typing import Array
 
 
-class Posterior:
+@dataclass(frozen=True)
+class Query:
+    """Passes of a fitted method, which are run again for whatever is asked of them."""
+
+    runner: Runner
+    passes: list[Pass]
+    is_forecast: bool = False
+
+    def __call__(self, request: Request) -> list[Result]:
+        if not self.is_forecast:
+            return self.runner.run(self.passes, request)
+        results = []
+        for one in self.passes:
+            with labelled(one):
+                result = self.runner.engine.forecast(
+                    one.origin.carry, one.rows, request
+                )
+            results.append(result[one.n_before :])
+        return results
+
+
+@dataclass(frozen=True)
+class GaussianSummaries:
+    """Means and deviations from a bootstrap, whose quantiles are taken as Gaussian."""
+
+    results: list[Any]
+
+    def __call__(self, request: Request) -> list[Result]:
+        if request.likelihood:
+            raise ValueError(
+                "A bootstrap has no likelihood: use the estimator's own infer(X)."
+            )
+        return [
+            Result(r.mean, r.std, gaussian_quantiles(r.mean, r.std, request.levels))
+            for r in self.results
+        ]
+
+
+class Posterior(Stored):
     """The law of each state at each row, as returned by ``infer`` and ``forecast``.
 
     All frames are on the index of the series, with a column for each state. What
@@ -32,6 +73,8 @@ class Posterior:
     upper  level    903.0
     Name: 1970, dtype: float64
     """
+
+    _stored_as: ClassVar[str] = "posterior"
 
     def __init__(
         self,

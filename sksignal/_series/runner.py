@@ -17,8 +17,9 @@ from sksignal._series.columns import Schema
 from sksignal._series.outputs import finish_output, request_for
 from sksignal._series.tables import Panel, Series, read_panel
 from sksignal._utils.errors import RowError, warn
-from sksignal._utils.parallel import Workers
+from sksignal._utils.storage import Record
 from sksignal._utils.typing import Array
+from sksignal._utils.workers import Workers
 from sksignal.distributions._base import Support
 
 
@@ -59,9 +60,19 @@ class Pass:
 
 @dataclass
 class Runner:
-    """All that a fitted estimator needs to answer a call."""
+    """All that a fitted estimator needs to answer a call.
+
+    Attributes
+    ----------
+    record : dict
+        What a file holds of the engine. It is taken once, at the end of ``fit``, so
+        that whatever the engine computes and caches later is never stored.
+    origins : dict
+        Where each fitted series ends, by its key.
+    """
 
     engine: Engine
+    record: Record
     process: Process | None
     schema: Schema
     supports: list[Support]

@@ -1,11 +1,37 @@
-"""The format version that stamps whatever users may pickle."""
+"""The hook by which an object is pickled in the format that ``_storage`` defines.
 
-from typing import Any
+Every stored file names ``check_version`` at this address, so it must stay here.
+"""
 
-#: Raise this, and migrate in ``unstamp``, whenever a pickled class changes its
-#: name, its module or its attributes.
-FORMAT_VERSION = 1
-_KEY = "_sksignal_format"
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+#: Raise this whenever a record changes in a way that the last release cannot read.
+FORMAT_VERSION = 2
+_VERSION_KEY = "_sksignal_format"
+
+#: Plain containers with named fields.
+Record: TypeAlias = dict[str, Any]
+
+
+class Layout(NamedTuple):
+    """How one kind of object is stored.
+
+    Attributes
+    ----------
+    write, read : callable
+        From the object's attributes to a record, and back.
+    upgrade : callable
+        From the attributes that format 1 stored to a record.
+    """
+
+    write: Callable[[Record], Record]
+    read: Callable[[Record], Record]
+    upgrade: Callable[[Record], Record]
+
+
+#: Filled by ``sksignal._storage``, which stands above most of the classes it stores.
+LAYOUTS: dict[str, Layout] = {}
 
 
 class _Version(int):
@@ -25,13 +51,18 @@ def check_version(version: int) -> int:
     return version
 
 
-def stamp(state: dict[str, Any]) -> dict[str, Any]:
-    """Return ``state`` with the format version first."""
-    return {_KEY: _Version(FORMAT_VERSION), **state}
+class Stored:
+    """Pickles as a versioned record, in the layout that ``_stored_as`` names."""
 
+    _stored_as: ClassVar[str]
 
-def unstamp(state: dict[str, Any]) -> dict[str, Any]:
-    """Return ``state`` as this release keeps it."""
-    state = dict(state)
-    check_version(state.pop(_KEY))
-    return state
+    def __getstate__(self) -> Record:
+        record = LAYOUTS[self._stored_as].write(dict(vars(self)))
+        return {_VERSION_KEY: _Version(FORMAT_VERSION), **record}
+
+    def __setstate__(self, state: Record) -> None:
+        layout, record = LAYOUTS[self._stored_as], dict(state)
+        # Format 1 stamped only estimators and streams.
+        if check_version(record.pop(_VERSION_KEY, 1)) == 1:
+            record = layout.upgrade(record)
+        vars(self).update(layout.read(record))

@@ -6,10 +6,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 
+from sksignal._utils.storage import Stored
 from sksignal._utils.typing import Array
 
 
-class Learner(RegressorMixin, BaseEstimator, ABC):
+class Learner(Stored, RegressorMixin, BaseEstimator, ABC):
     """A regressor that may watch validation rows while it learns.
 
     The XMC estimators accept any scikit-learn regressor as their ``learner``. Subclass
@@ -29,6 +30,7 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
     ...         return np.full(len(X), self.mean_)
     """
 
+    _stored_as: ClassVar[str] = "learner"
     #: Whether one fit serves all targets, and all times of a time-varying model.
     _joint: ClassVar[bool] = False
     #: How many rows of each path a regression pooled over time can put to use.
@@ -67,7 +69,7 @@ def hold_out(
     return X[:cut], y[:cut], X[cut:], y[cut:]
 
 
-class Filler:
+class MedianImputer:
     """Replaces NaN by a column's median, and appends flags for where it was."""
 
     def __init__(self, X: Array) -> None:
@@ -94,7 +96,7 @@ class Outside(Learner):
     def fit(
         self, X: Array, y: Array, X_val: Array | None = None, y_val: Array | None = None
     ) -> Self:
-        self.filler_ = Filler(X)
+        self.filler_ = MedianImputer(X)
         self.regressor_ = clone(self.regressor)
         self.regressor_.fit(self.filler_(X).astype(float), y.astype(float))
         return self
@@ -103,7 +105,7 @@ class Outside(Learner):
         return np.ravel(self.regressor_.predict(self.filler_(X).astype(float)))
 
 
-class Density(BaseEstimator, ABC):
+class Density(Stored, BaseEstimator, ABC):
     """The law of some targets given features, learned from rows of both.
 
     ``XMCSmoother`` takes any subclass as its ``learner``. Features are NaN where a
@@ -121,6 +123,7 @@ class Density(BaseEstimator, ABC):
     ...         return rng.choice(self.y_, len(X))
     """
 
+    _stored_as: ClassVar[str] = "learner"
     #: How many rows of each path a density pooled over time can put to use.
     _rows_per_path: ClassVar[float] = 1.0
 

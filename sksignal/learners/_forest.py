@@ -5,9 +5,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from sksignal._utils.typing import Array
-from sksignal.learners._base import Density, Filler, Learner
-from sksignal.learners._scaling import Inputs, Outputs
-from sksignal.learners._trees import Trees, leaf_average, leaf_draws, leaf_quantiles
+from sksignal.learners._base import Density, Learner, MedianImputer
+from sksignal.learners._scaling import FeatureMap, TargetScaler
+from sksignal.learners._trees import (
+    FlatForest,
+    leaf_average,
+    leaf_draws,
+    leaf_quantiles,
+)
 
 
 class Forest(Learner):
@@ -52,7 +57,7 @@ class Forest(Learner):
         """Keep ``y`` in the leaves of trees that split so as to explain ``guide``."""
         from quantile_forest import ExtraTreesQuantileRegressor
 
-        self.filler_ = Filler(np.asarray(X, dtype=np.float32))
+        self.filler_ = MedianImputer(np.asarray(X, dtype=np.float32))
         # Cuts are drawn evenly over a feature's range, which outliers would stretch.
         self.spread_ = (
             np.quantile(np.abs(self.filler_(X)[:10_000]), 0.9, axis=0) + 1e-30
@@ -65,7 +70,7 @@ class Forest(Learner):
             max_samples_leaf=2 * self.min_samples_split,
             random_state=self.random_state or 0,
         )
-        self.trees_ = Trees.of(forest.fit(self._features(X), guide))
+        self.trees_ = FlatForest.of(forest.fit(self._features(X), guide))
         self.y_ = np.array(y, dtype=np.float32)
         return self
 
@@ -138,7 +143,7 @@ class ForestDensity(Density):
     def fit(
         self, X: Array, y: Array, X_val: Array | None = None, y_val: Array | None = None
     ) -> Self:
-        self.outputs_ = Outputs(Inputs(X), X, y)
+        self.outputs_ = TargetScaler(FeatureMap(X), X, y)
         errors = y - self.outputs_.baseline(X)
         guide = errors / self.outputs_.spread
         self.forest_ = Forest(**self.get_params())._grow(X, errors, guide.squeeze())

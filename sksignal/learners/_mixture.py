@@ -8,8 +8,8 @@ import numpy as np
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.learners._base import Density, hold_out
-from sksignal.learners._perceptron import Perceptron, suggest_layers
-from sksignal.learners._scaling import Inputs, Outputs, squash
+from sksignal.learners._perceptron import DenseNetwork, suggest_layers
+from sksignal.learners._scaling import FeatureMap, TargetScaler, squash
 
 _NARROWEST = -7.0
 
@@ -91,7 +91,7 @@ class MixtureNetwork(Density):
         self, X: Array, y: Array, X_val: Array | None = None, y_val: Array | None = None
     ) -> Self:
         X, y, X_val, y_val = hold_out(X, y, X_val, y_val)
-        self.outputs_ = Outputs(Inputs(X), X, y)
+        self.outputs_ = TargetScaler(FeatureMap(X), X, y)
         self._decorrelate(X[:50_000], y[:50_000])
         inputs, rng = (
             self.outputs_.inputs,
@@ -105,7 +105,7 @@ class MixtureNetwork(Density):
         )
         k, n = data[1].shape[1], self.n_components
         self.range_ = data[1].min(axis=0) - 0.5, data[1].max(axis=0) + 0.5
-        self.net_ = Perceptron([data[0].shape[1], *self.hidden, n * (2 * k + 1)], rng)
+        self.net_ = DenseNetwork([data[0].shape[1], *self.hidden, n * (2 * k + 1)], rng)
         # Components that start alike would stay alike.
         bias = self.net_.layers(self.net_.weights)[-1][1]
         bias[n : n * (k + 1)], bias[n * (k + 1) :] = (

@@ -6,8 +6,8 @@ import numpy as np
 
 from sksignal._utils.typing import Array
 from sksignal.learners._base import Learner, hold_out
-from sksignal.learners._perceptron import Perceptron, squared_error, suggest_layers
-from sksignal.learners._scaling import Inputs, Outputs
+from sksignal.learners._perceptron import DenseNetwork, squared_error, suggest_layers
+from sksignal.learners._scaling import FeatureMap, TargetScaler
 
 
 class Network(Learner):
@@ -54,11 +54,13 @@ class Network(Learner):
     ) -> Self:
         X, y, X_val, y_val = hold_out(X, y, X_val, y_val)
         self.target_shape_ = y.shape[1:]
-        self.inputs_ = Inputs(X)
-        self.outputs_ = Outputs(self.inputs_, X, y.reshape(len(y), -1))
+        self.inputs_ = FeatureMap(X)
+        self.outputs_ = TargetScaler(self.inputs_, X, y.reshape(len(y), -1))
         data = (*self._scaled(X, y), *self._scaled(X_val, y_val))
         rng = np.random.default_rng(self.random_state or 0)
-        self.net_ = Perceptron([data[0].shape[1], *self.hidden, data[1].shape[1]], rng)
+        self.net_ = DenseNetwork(
+            [data[0].shape[1], *self.hidden, data[1].shape[1]], rng
+        )
         epochs = self.epochs or round(12 * (30_000 / len(X)) ** 0.25)
         self.net_.train(data, squared_error, epochs, self.learning_rate, rng)
         return self

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from sksignal._utils.jit import fast_jit
-from sksignal._utils.parallel import single_blas_thread
 from sksignal._utils.typing import Array
+from sksignal._utils.workers import single_blas_thread
 
 #: Maps outputs and targets to the mean loss and its gradient in the outputs.
 Loss = Callable[[Array, Array], tuple[float, Array]]
@@ -48,7 +48,7 @@ def _adam(
         weights[i] -= size * first[i] / (np.sqrt(second[i]) + kind(1e-8))
 
 
-class Perceptron:
+class DenseNetwork:
     """Dense layers of the given sizes, with all weights in one flat array."""
 
     def __init__(self, sizes: Sequence[int], rng: np.random.Generator) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from sksignal._utils.typing import Array
-from sksignal.learners._base import Filler
+from sksignal.learners._base import MedianImputer
 
 _MOST_ROWS = 50_000
 
@@ -24,7 +24,7 @@ def squash(z: Array) -> Array:
     return 3 * np.arcsinh(z / 3)
 
 
-class Inputs:
+class FeatureMap:
     """Expands features into the forms that a small network learns from quickly.
 
     Each real feature gives its squashed value; its sign and the logarithm of its size,
@@ -33,7 +33,7 @@ class Inputs:
     """
 
     def __init__(self, X: Array) -> None:
-        self.filler = Filler(X)
+        self.filler = MedianImputer(X)
         X = self.filler(X[:_MOST_ROWS])
         self.real = ~((X == 0) | (X == 1)).all(axis=0)
         self.centre, self.spread = robust_scale(X[:, self.real])
@@ -65,14 +65,14 @@ class Inputs:
         )
 
 
-class Outputs:
+class TargetScaler:
     """Takes off the targets what least squares explain, and scales the rest.
 
     The regressors are the light-tailed features themselves, and bounded forms of the
     values and sizes of all, so that no outlier moves the line far.
     """
 
-    def __init__(self, inputs: Inputs, X: Array, y: Array) -> None:
+    def __init__(self, inputs: FeatureMap, X: Array, y: Array) -> None:
         self.inputs, self.slopes = inputs, None
         X, y = X[: 4 * _MOST_ROWS], y[: 4 * _MOST_ROWS].astype(float)
         self.light = np.abs(inputs.standardised(X[:_MOST_ROWS])).max(axis=0) < 10

@@ -8,7 +8,7 @@ from sksignal._utils.jit import inline, jit
 from sksignal._utils.typing import Array
 
 
-class Trees(NamedTuple):
+class FlatForest(NamedTuple):
     """The nodes of all trees in a row.
 
     A split's left child is the next node and ``link`` is its right one. A leaf has
@@ -23,7 +23,7 @@ class Trees(NamedTuple):
     members: Array
 
     @classmethod
-    def of(cls, forest: Any) -> "Trees":
+    def of(cls, forest: Any) -> "FlatForest":
         """Flatten a forest of the quantile-forest package, grown depth first."""
         ranks = np.asarray(forest.forest_.y_train_leaves)[:, :, 0]
         roots, features, thresholds, links, sizes, members = [0], [], [], [], [], []
@@ -51,7 +51,7 @@ class Trees(NamedTuple):
 
 
 @inline
-def _leaf(trees: Trees, tree: int, X: Array, i: int) -> tuple[int, int]:
+def _leaf(trees: FlatForest, tree: int, X: Array, i: int) -> tuple[int, int]:
     node = trees.roots[tree]
     while trees.feature[node] >= 0:
         left = X[i, trees.feature[node]] <= trees.threshold[node]
@@ -60,7 +60,7 @@ def _leaf(trees: Trees, tree: int, X: Array, i: int) -> tuple[int, int]:
 
 
 @jit
-def leaf_average(trees: Trees, X: Array, y: Array) -> Array:
+def leaf_average(trees: FlatForest, X: Array, y: Array) -> Array:
     """Average ``y``, one value per training row, over the leaves that each row is in."""
     result = np.zeros(len(X))
     for tree in range(len(trees.roots)):
@@ -75,7 +75,7 @@ def leaf_average(trees: Trees, X: Array, y: Array) -> Array:
 
 @jit
 def leaf_quantiles(
-    trees: Trees, X: Array, ordered: Array, ranks: Array, levels: Array
+    trees: FlatForest, X: Array, ordered: Array, ranks: Array, levels: Array
 ) -> Array:
     """Return the quantiles of Meinshausen (2006), "Quantile regression forests".
 
@@ -111,7 +111,7 @@ def leaf_quantiles(
 
 
 @jit
-def leaf_draws(trees: Trees, X: Array, uniforms: Array) -> Array:
+def leaf_draws(trees: FlatForest, X: Array, uniforms: Array) -> Array:
     """Pick for each row a tree, then a member of its leaf, whatever the forest's size."""
     rows = np.empty(len(X), np.intp)
     for i in range(len(X)):

@@ -5,7 +5,7 @@ from scipy import stats
 
 from sksignal.learners import MixtureNetwork
 from sksignal.learners._mixture import mixture_loss
-from sksignal.learners._perceptron import Perceptron, squared_error
+from sksignal.learners._perceptron import DenseNetwork, squared_error
 
 
 @pytest.mark.parametrize(
@@ -14,7 +14,7 @@ from sksignal.learners._perceptron import Perceptron, squared_error
 def test_gradients_equal_finite_differences(loss, n_outputs):
     rng = np.random.default_rng(0)
     net, X, y = (
-        Perceptron([3, 5, 4, n_outputs], rng),
+        DenseNetwork([3, 5, 4, n_outputs], rng),
         rng.normal(size=(7, 3)),
         rng.normal(size=(7, 2)),
     )

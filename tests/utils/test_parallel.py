@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from sksignal import KalmanFilter, ParticleFilter, XMCFilter, bootstrap
 from sksignal._utils import parallel
-from sksignal._utils.parallel import Workers, single_blas_thread
+from sksignal._utils.workers import Workers, single_blas_thread
 from sksignal.models import LocalLevel, NonlinearGrowth
 
 SETTINGS = [

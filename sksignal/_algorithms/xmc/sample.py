@@ -13,9 +13,9 @@ from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
 from sksignal._core.simulation import draw_paths
 from sksignal._utils.memory import check_memory
-from sksignal._utils.parallel import Workers
 from sksignal._utils.random import derive_seed, make_rng
 from sksignal._utils.typing import Array
+from sksignal._utils.workers import Workers
 from sksignal.learners._scaling import robust_scale
 
 VALIDATION_SHARE = 0.1

@@ -15,7 +15,7 @@ from sksignal._algorithms.xmc.windowed import WindowedEngine
 from sksignal._algorithms.xmc.windows import Window
 from sksignal._core.system import nonlinear_part
 from sksignal._utils.errors import warn
-from sksignal._utils.parallel import Workers
+from sksignal._utils.workers import Workers
 from sksignal.learners import Boosting, Learner, Network
 
 _DEFAULT_STEPS, _DEFAULT_PATHS = 100, 100_000

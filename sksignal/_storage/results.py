@@ -1,0 +1,101 @@
+"""The records of posteriors and estimations."""
+
+from typing import Any
+
+from sksignal._algorithms.base import Request, Result
+from sksignal._algorithms.score.filters import Recursion
+from sksignal._series.posterior import GaussianSummaries, Query
+from sksignal._series.runner import Pass
+from sksignal._series.tables import Panel, Series
+from sksignal._storage.score import describe_recursion, rebuild_recursion
+from sksignal._storage.series import (
+    fields_of,
+    read_fit,
+    read_position,
+    read_rows,
+    without_ends,
+    write_fit,
+    write_position,
+    write_rows,
+)
+from sksignal._utils.storage import Record
+
+SERIES = ("values", "exog", "times", "key", "positions")
+PANEL = ("labels", "observed", "given_index", "stacked")
+REQUEST = ("of", "horizon", "point", "spread", "levels", "likelihood")
+RESULT = ("mean", "std", "quantiles", "log_density", "diagnostics")
+ESTIMATION = ("log_likelihood", "converged", "method", "n_rows")
+
+
+def write_posterior(attributes: Record) -> Record:
+    """Return the first pass's results, and what is needed to compute any others."""
+    panel, source = attributes["_panel"], attributes["_compute"]
+    return {
+        "columns": attributes["_columns"],
+        "table": fields_of(panel, PANEL),
+        "series": [fields_of(series, SERIES) for series in panel.series],
+        "request": fields_of(attributes["_request"], REQUEST),
+        "results": [fields_of(result, RESULT) for result in attributes["_results"]],
+        "query": _write_query(source) if isinstance(source, Query) else None,
+    }
+
+
+def _write_query(query: Query) -> Record:
+    return {
+        "fit": write_fit(without_ends(query.runner)),
+        "is_forecast": query.is_forecast,
+        "passes": [
+            {
+                "origin": write_position(one.origin, query.runner.record),
+                "rows": write_rows(one.rows),
+            }
+            for one in query.passes
+        ],
+    }
+
+
+def read_posterior(record: Record) -> Record:
+    """Return the attributes of a posterior."""
+    series = [Series(**fields) for fields in record["series"]]
+    results = [Result(**fields) for fields in record["results"]]
+    query = record["query"]
+    return {
+        "_compute": _read_query(query, series) if query else GaussianSummaries(results),
+        "_request": Request(**record["request"]),
+        "_panel": Panel(series, **record["table"]),
+        "_columns": record["columns"],
+        "_results": results,
+    }
+
+
+def _read_query(record: Record, series: list[Series]) -> Query:
+    runner = read_fit(record["fit"])
+    passes = [
+        Pass(one, read_position(own["origin"], runner.record), read_rows(own["rows"]))
+        for one, own in zip(series, record["passes"], strict=True)
+    ]
+    return Query(runner, passes, record["is_forecast"])
+
+
+def write_estimation(attributes: Record) -> Record:
+    """Return the estimated model, or score-driven filters, and the table of estimates."""
+    model = attributes["model"]
+    record = {name: attributes[name] for name in ESTIMATION}
+    record |= {"table": attributes["_table"], "note": attributes["_note"]}
+    if isinstance(model, Recursion):
+        return record | {"filter": describe_recursion(model)}
+    if isinstance(model, list):
+        return record | {"filters": list(map(describe_recursion, model))}
+    return record | {"model": model}
+
+
+def read_estimation(record: Record) -> Record:
+    """Return the attributes of an estimation."""
+    model: Any = record.get("model")
+    if "filter" in record:
+        model = rebuild_recursion(record["filter"])
+    elif "filters" in record:
+        model = list(map(rebuild_recursion, record["filters"]))
+    attributes = {name: record[name] for name in ESTIMATION}
+    private = {"_table": record["table"], "_note": record["note"]}
+    return attributes | private | {"model": model}
