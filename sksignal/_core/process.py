@@ -9,6 +9,7 @@ import numpy as np
 from sksignal._core.protocol import Model, Signal, declared_names, defined_at, shortcut
 from sksignal._core.rows import Step
 from sksignal._parameters.protocol import free_names
+from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import Law, Support
 from sksignal.distributions._foreign import as_law
@@ -87,6 +88,7 @@ class Process:
             )
         self.n_observations = widths["observation"]
         n = max(widths.values()) + 2
+        check_memory(32.0 * n * n, f"Checking {self.name}", "Give it fewer columns.")
         for method, width in widths.items():
             law = self._call(method, np.repeat(x, n, axis=0), self.example_step())
             if not dimension(law) and (shape := law.sample(rng, n).shape) != (n, width):

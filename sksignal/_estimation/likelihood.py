@@ -52,6 +52,9 @@ def by_laplace(problem: Problem) -> Estimation:
         ),
     )
 
+    longest = max(len(rows) for rows in problem.series)
+    problem.check_simulations(options.n_simulations or 0, longest)
+
     def log_likelihood(seed: int | None, u: Array) -> float:
         process, total = problem.at(u), 0.0
         start = gaussian_start(process)
@@ -88,6 +91,7 @@ def by_particles(problem: Problem, method: str) -> Estimation:
     options = problem.options
     # Beyond two states, continuous resampling costs the square of the particles.
     n = options.n_simulations or (2048 if problem.process.n_states <= 2 else 256)
+    problem.check_simulations(n, n_rows=2)  # The particles before and after a step.
 
     def terms(seed: int, n: int, u: Array) -> Array:
         process, parts = problem.at(u), []

@@ -36,6 +36,7 @@ class _Matching:
         self.n_paths = problem.options.n_simulations or int(
             np.clip(_CELLS / problem.n_rows, 20, 500)
         )
+        problem.check_simulations(self.n_paths, problem.n_rows)
         self.default = DefaultStatistics(np.vstack([rows.values for rows in series]))
         self.given = given
         self.observed = self._describe([rows.values[None] for rows in series])[0]

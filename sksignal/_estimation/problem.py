@@ -12,6 +12,7 @@ from sksignal._core.rows import Rows
 from sksignal._estimation.optimise import Maximum
 from sksignal._estimation.parameters import ParameterMap
 from sksignal._estimation.result import Estimation, tabulate
+from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.models import StateSpaceModel
 
@@ -55,6 +56,12 @@ class Problem:
                 f"{len(self.start)} free parameters and {n_diffuse} diffuse states. Pass "
                 "a longer series, or give parameters values."
             )
+
+    def check_simulations(self, n_simulations: int, n_rows: int) -> None:
+        """Refuse too many simulations now: a search would take that for a bad point."""
+        width = self.process.n_states + self.process.n_observations
+        size = 32.0 * n_simulations * n_rows * width
+        check_memory(size, "The simulations", "Lower n_simulations.")
 
     def at(self, u: Array) -> Process:
         """Return the process at the optimiser's point ``u``, and count the evaluation."""

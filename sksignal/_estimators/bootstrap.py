@@ -19,6 +19,7 @@ from sksignal._parameters.protocol import free_names
 from sksignal._series.posterior import GaussianSummaries, Posterior
 from sksignal._utils.checks import check_int, check_real
 from sksignal._utils.errors import warn
+from sksignal._utils.memory import check_memory
 from sksignal._utils.random import derive_seed, make_seed
 from sksignal._utils.typing import Array, Seed
 from sksignal._utils.workers import Workers
@@ -110,6 +111,9 @@ def bootstrap(
     panel, passes = runner.enter(X)
     request = Request(horizon=runner.horizon, spread=True, likelihood=False)
     centre = runner.run(passes, request)
+    # Every replication keeps its means and deviations, and then its variances.
+    n_cells = sum(result.mean.size for result in centre)
+    check_memory(32.0 * n * n_cells, "The replications", "Lower n_replications.")
     tasks = ((fitted, free, X, derive_seed(seed, "replication", i)) for i in range(n))
     workers = Workers(n_jobs, verbose, prefer="processes")
     found = [one for one in workers.map(_replicate, tasks, n, "Replications") if one]

@@ -18,6 +18,7 @@ from sksignal._core.system import nonlinear_part
 from sksignal._estimators.base import Prepared, SignalEstimator, Source
 from sksignal._utils.checks import check_choice, check_int, check_levels
 from sksignal._utils.errors import warn
+from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.learners import Boosting, Forest, ForestDensity, Learner, Network
 from sksignal.learners._base import Outside
@@ -84,6 +85,7 @@ class XMCEstimator(SignalEstimator):
             () if self.quantiles is None else check_levels("quantiles", self.quantiles)
         )
         settings = self._settings(source)
+        check_memory(64.0 * (settings.window or 0), "The window", "Lower window.")
         sample, process, names, attributes = self._sample(source, settings)
         if settings.steady_state is not None and not sample.invariant:
             raise ValueError(

@@ -12,6 +12,7 @@ from sksignal._series.posterior import Forecast, Posterior, Query
 from sksignal._series.runner import Position, Runner
 from sksignal._series.tables import Panel, Series
 from sksignal._utils.checks import check_int
+from sksignal._utils.memory import check_memory
 
 
 def forecast(
@@ -24,6 +25,8 @@ def forecast(
 ) -> Forecast:
     """Forecast each series of ``past`` from its end."""
     steps = check_int("steps", steps)
+    width = len(runner.state_names) + len(past.observed)
+    check_memory(48.0 * steps * len(ends) * width, "The forecast", "Lower steps.")
     by_series = isinstance(getattr(exog, "index", None), pd.MultiIndex)
     passes, labels = [], []
     for series, end in zip(past.series, ends, strict=True):

@@ -14,6 +14,7 @@ from sksignal._series import plots
 from sksignal._series.runner import Pass, Runner, labelled
 from sksignal._series.tables import Panel
 from sksignal._utils.checks import check_levels, check_real
+from sksignal._utils.memory import check_memory
 from sksignal._utils.storage import Stored
 from sksignal._utils.typing import Array
 
@@ -160,6 +161,8 @@ class Posterior(Stored):
     def _quantiles(self, levels: tuple[float, ...], labels: Any) -> pd.DataFrame:
         levels = tuple(round(level, 15) for level in levels)
         results: list[Any] = self._results
+        n_cells = sum(result.mean.size for result in results)
+        check_memory(24.0 * n_cells * len(levels), "The quantiles", "Ask for fewer.")
         if set(levels) <= set(known := self._request.levels):
             picks = [known.index(level) for level in levels]
         else:

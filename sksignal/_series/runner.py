@@ -17,6 +17,7 @@ from sksignal._series.columns import Schema
 from sksignal._series.outputs import finish_output, request_for
 from sksignal._series.tables import Panel, Series, read_panel
 from sksignal._utils.errors import RowError, warn
+from sksignal._utils.memory import check_memory
 from sksignal._utils.storage import Record
 from sksignal._utils.typing import Array
 from sksignal._utils.workers import Workers
@@ -140,6 +141,12 @@ class Runner:
 
     def run(self, passes: list[Pass], request: Request) -> list[Result]:
         """Return each series' result, for its own rows."""
+        n_cells = sum(len(one.rows) for one in passes) * len(self.state_names)
+        check_memory(
+            16.0 * n_cells * (1 + len(request.levels)),
+            "The estimates",
+            "Pass fewer rows at a time, or ask for fewer quantiles.",
+        )
         results = None
         if len(passes) > 1:
             jobs = [(one.origin.carry, one.rows) for one in passes]

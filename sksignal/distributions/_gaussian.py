@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 
 from sksignal._utils.checks import check_array, check_int
 from sksignal._utils.linalg import LOG_2PI, as_covariance, covariance_root
+from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import Law, as_rows
 from sksignal.distributions._continuous import gaussian_log_density
@@ -195,6 +196,7 @@ class Diffuse(Law):
 
     def __init__(self, dim: int = 1) -> None:
         self._n_columns = check_int("dim", dim)
+        check_memory(32.0 * self._n_columns, "The diffuse states", "Lower dim.")
 
     @property
     def _dim(self) -> int:

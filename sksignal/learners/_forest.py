@@ -4,6 +4,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from sksignal._utils.checks import check_int
+from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.learners._base import Density, Learner, MedianImputer
 from sksignal.learners._scaling import FeatureMap, TargetScaler
@@ -57,6 +59,9 @@ class Forest(Learner):
         """Keep ``y`` in the leaves of trees that split so as to explain ``guide``."""
         from quantile_forest import ExtraTreesQuantileRegressor
 
+        # Each tree lists the rows in its leaves, padded to twice the largest size.
+        size = 32.0 * check_int("n_estimators", self.n_estimators) * len(X)
+        check_memory(size, "The forest", "Lower n_estimators or n_paths.")
         self.filler_ = MedianImputer(np.asarray(X, dtype=np.float32))
         # Cuts are drawn evenly over a feature's range, which outliers would stretch.
         self.spread_ = (

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sksignal._utils.jit import fast_jit
+from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal._utils.workers import single_blas_thread
 
@@ -53,6 +54,13 @@ class DenseNetwork:
 
     def __init__(self, sizes: Sequence[int], rng: np.random.Generator) -> None:
         self.shapes = list(pairwise(sizes))
+        # Training holds six arrays like the weights, and two for each of 1024 rows.
+        n_weights = sum((a + 1.0) * b for a, b in self.shapes)
+        check_memory(
+            4.0 * (6 * n_weights + 2 * 1024 * sum(sizes[1:])),
+            "The network",
+            "Lower hidden, or a mixture's n_components.",
+        )
         self.weights = np.zeros(sum((a + 1) * b for a, b in self.shapes), np.float32)
         *hidden, (last, _) = self.layers(self.weights)
         for matrix, _ in hidden:

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from sksignal._parameters.free import Domain, Estimable
 from sksignal._utils.checks import check_int, check_real
+from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import NON_NEGATIVE, REAL
 
@@ -20,6 +21,11 @@ class Block(NamedTuple):
     matrix: Array
     cov: Array
     loads: Array
+
+
+def _check_n_states(k: int, remedy: str) -> None:
+    """Refuse ``k`` states if the dozen k-by-k matrices of a filter cannot fit."""
+    check_memory(12 * 8.0 * k * k, f"The matrices of {k:,} states", remedy)
 
 
 class Part(Estimable, ABC):
@@ -146,9 +152,11 @@ class Seasonal(Part):
     def _block(self, name: str) -> Block:
         if self.harmonics is None:
             k = check_int("Seasonal: period, without harmonics,", self.period, 2) - 1
+            _check_n_states(k, "Give Seasonal a small number of harmonics.")
             matrix, cov = np.vstack([-np.ones(k), np.eye(k)[:-1]]), self._first_noisy(k)
         else:
             n = check_int("Seasonal: harmonics", self.harmonics)
+            _check_n_states(2 * n, "Lower harmonics.")
             angles = (
                 2
                 * np.pi
@@ -229,11 +237,14 @@ class AutoRegressive(Part):
         self.coefficients = coefficients
         self.sigma = sigma
 
+    def _checked_order(self) -> int:
+        order = check_int("AutoRegressive: order", self.order)
+        _check_n_states(order, "Lower order.")
+        return order
+
     def _block(self, name: str) -> Block:
-        k, first = (
-            check_int("AutoRegressive: order", self.order),
-            self._value("coefficients").ravel(),
-        )
+        k = self._checked_order()
+        first = self._value("coefficients").ravel()
         if len(first) != k:
             raise ValueError(
                 f"AutoRegressive of order {k} takes {k} coefficients; got {first}."
@@ -247,4 +258,5 @@ class AutoRegressive(Part):
         )
 
     def _starts_at(self, scale: float) -> dict[str, Any]:
-        return {"coefficients": 0.5 * np.eye(self.order)[0], "sigma": 0.6 * scale}
+        first_lag = np.eye(1, self._checked_order())[0]
+        return {"coefficients": 0.5 * first_lag, "sigma": 0.6 * scale}

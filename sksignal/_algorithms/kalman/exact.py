@@ -75,6 +75,14 @@ class KalmanEngine(Engine):
         system, state = self.system(rows), carry or self.initial
         spread = request.spread or bool(request.levels)
         direct = request.of == "states" and not request.horizon
+        if spread and not direct:
+            # Each row's covariance is kept, and predicting them makes further copies.
+            n_copies = 5 if request.horizon else 2
+            check_memory(
+                8.0 * n_copies * len(rows) * len(state.mean) ** 2,
+                "The covariances of all rows",
+                "Pass fewer rows at a time, or forecast fewer steps.",
+            )
         filtered = exact_filter(
             system,
             state,
@@ -111,8 +119,10 @@ class KalmanSmoothingEngine(KalmanEngine):
     def _smoother(self, carry: State | None, rows: Rows, likelihood: bool) -> Smoother:
         state = carry or self.initial
         (n, p), m = rows.values.shape, len(state.mean)
+        # Each row keeps a filtered and a smoothed covariance and a backward gain.
+        n_matrices = 4 if self.process.diffuse.any() else 3
         check_memory(
-            8.0 * n * (2 * m * m + m * p + p * p),
+            8.0 * n * (n_matrices * m * m + m * p + p * p + 4 * (m + p)),
             "Smoothing",
             "Smooth the series in overlapping parts, or use KalmanFilter.",
         )

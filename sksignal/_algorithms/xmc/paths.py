@@ -47,6 +47,8 @@ class PathEngine(Engine):
         if isinstance(self.sampler, ChainSampler) and self.weigh_by is None:
             return self.filter.run(carry, rows, request)  # Its marginal laws are exact.
         rng, n = make_rng(self.seed, "summary"), self.n_draws
+        n_states = self.filter.sample.dim("states")
+        check_memory(96.0 * n * n_states, "The draws of one row", "Lower n_draws.")
         weights, doubt = np.full(n, 1 / n), None
         if self.weigh_by is None:
             draws = self._backward(carry, rows, rng, n)

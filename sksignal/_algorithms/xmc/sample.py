@@ -83,6 +83,8 @@ class Simulation:
 
     def __call__(self, n_steps: int, batch: int, n: int) -> tuple[Array, Array]:
         """Return states and observations of shape (n_steps, n, dim)."""
+        width = self.process.n_states + self.process.n_observations
+        check_memory(16.0 * n_steps * n * width, "A batch of paths", "Lower n_steps.")
         if self.process.simulates_itself:
             seed = derive_seed(self.seed, "paths", batch)
             paths = self.process.model.simulate(n_steps, n, seed)
