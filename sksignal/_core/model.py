@@ -21,9 +21,18 @@ from sksignal._utils.random import make_rng, make_seed
 from sksignal._utils.typing import Array, Seed
 from sksignal.distributions import Law
 
+#: A simulated cell is a float64 that is held twice: ordered by time, then by path.
+_BYTES_PER_CELL = 16.0
+
 
 class StateSpaceModel(Estimable):
     """A hidden state that moves through time and is observed with noise.
+
+    ::
+
+        x[0] ~ initial()
+        x[t] ~ transition(x[t-1], step)
+        y[t] ~ observation(x[t], step)
 
     A subclass stores its constructor's arguments under their own names and returns a
     law from each of :meth:`initial`, :meth:`transition` and :meth:`observation`. A
@@ -41,6 +50,17 @@ class StateSpaceModel(Estimable):
     time_invariant : bool, optional
         Whether the laws are the same at every row. Unset, it is true if they read
         neither ``step.t`` nor ``step.exog``.
+
+    See Also
+    --------
+    sksignal.models.Structural : A model added together from parts, with no subclass.
+    sksignal.models.LinearGaussian : A model given by its matrices.
+    sksignal.Free : Marks a parameter as to be estimated.
+    sksignal.Paths : Takes the place of a model that is simulated elsewhere.
+
+    References
+    ----------
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods".
 
     Examples
     --------
@@ -135,11 +155,12 @@ class StateSpaceModel(Estimable):
         process = Process(self, from_laws=True)
         warn_of_unused_parameters(self)
         width = process.n_states + process.n_observations
-        check_memory(
-            16.0 * n_steps * n_paths * width, "The paths", "Lower n_paths or n_steps."
-        )
-        if index is not None and len(index := pd.Index(index)) != n_steps:
-            raise ValueError(f"index must hold {n_steps} times; got {len(index)}.")
+        n_bytes = _BYTES_PER_CELL * n_steps * n_paths * width
+        check_memory(n_bytes, "The paths", "Lower n_paths or n_steps.")
+        if index is not None:
+            index = pd.Index(index)
+            if len(index) != n_steps:
+                raise ValueError(f"index must hold {n_steps} times; got {len(index)}.")
         exog = read_exog(exog, declared_names(self, "exog_names"), n_steps)
         rows = Rows(np.empty((n_steps, 0)), 0, time_steps(index, self.time_unit), exog)
         rng = make_rng(make_seed(random_state), "simulate")
@@ -164,9 +185,8 @@ class StateSpaceModel(Estimable):
 
     def _label_states(self, n_states: int, columns: Sequence[str]) -> list[str]:
         """Return the states' names, given those of the observed columns."""
-        return list(declared_names(self, "state_names")) or [
-            f"x{i}" for i in range(n_states)
-        ]
+        declared = list(declared_names(self, "state_names"))
+        return declared or [f"x{i}" for i in range(n_states)]
 
     def _unused_parameters(self) -> list[str]:
         """Say, of each given parameter that has no effect, why and what to do."""

@@ -31,6 +31,11 @@ class Paths:
         Whether the dynamics are the same at every row. Only then can an estimator
         trained on these paths filter a longer series.
 
+    See Also
+    --------
+    sksignal.StateSpaceModel.simulate : Draws paths from a model.
+    sksignal.XMCFilter : Learns a filter from paths alone.
+
     Examples
     --------
     >>> import numpy as np
@@ -91,7 +96,8 @@ class Paths:
         if isinstance(rows, int | np.integer):
             rows = [rows]
         subset = copy(self)
-        subset.states, subset.observations = self.states[rows], self.observations[rows]
+        subset.states = self.states[rows]
+        subset.observations = self.observations[rows]
         return subset
 
     def __repr__(self) -> str:

@@ -25,6 +25,11 @@ class Free:
     low, high : float, optional
         Bounds, in addition to those that a built-in model knows.
 
+    See Also
+    --------
+    sksignal.estimate : Estimates the free parameters of a model.
+    sksignal.StateSpaceModel : In a model of your own, only ``Free`` marks a parameter.
+
     Examples
     --------
     >>> from sksignal import Free
@@ -39,9 +44,9 @@ class Free:
 
     def __post_init__(self) -> None:
         start = check_array("The start of Free", self.start)
-        if (self.low is not None and (start <= self.low).any()) or (
-            self.high is not None and (start >= self.high).any()
-        ):
+        too_low = self.low is not None and (start <= self.low).any()
+        too_high = self.high is not None and (start >= self.high).any()
+        if too_low or too_high:
             raise ValueError(f"{self!r} must start strictly between its bounds.")
 
     def __eq__(self, other: object) -> bool:
@@ -96,6 +101,7 @@ class Estimable(Parameterized):
         }
 
     def _domain(self, name: str) -> Domain | None:
+        """Return the values that a parameter can take, or None if it declares none."""
         prefix, _, rest = name.partition("__")
         child = self._children().get(prefix) if rest else None
         if isinstance(child, Estimable):
@@ -103,6 +109,7 @@ class Estimable(Parameterized):
         return self._domains.get(name)
 
     def _free_names(self) -> list[str]:
+        """Return the parameters that hold a ``Free``, or have a domain and are None."""
         return [
             name
             for name, value in self.get_params().items()

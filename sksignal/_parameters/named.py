@@ -10,6 +10,7 @@ import numpy as np
 
 @cache
 def _defaults(constructor: Any) -> dict[str, Any]:
+    """Return the default of each argument of a constructor, by name."""
     if constructor is object.__init__:
         return {}
     arguments = list(inspect.signature(constructor).parameters.values())[1:]
@@ -22,6 +23,13 @@ def _defaults(constructor: Any) -> dict[str, Any]:
 
 def _equal(a: Any, b: Any) -> bool:
     return a is b or np.array_equal(np.array(a, object), np.array(b, object))
+
+
+def _one_line(value: Any) -> str:
+    """Return a parameter's value as it is printed."""
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return " ".join(repr(value).split())
 
 
 class Parameterized:
@@ -66,13 +74,13 @@ class Parameterized:
 
     def _with(self, **params: Any) -> Self:
         """Return a copy at other values, which shares what it leaves unchanged."""
-        new, children = copy(self), self._children()
+        children = self._children()
         nested: dict[str, dict[str, Any]] = {}
         for key in [key for key in params if "__" in key]:
             prefix, _, name = key.partition("__")
             nested.setdefault(prefix, {})[name] = params.pop(key)
         params |= {name: children[name]._with(**own) for name, own in nested.items()}
-        return new.set_params(**params)
+        return copy(self).set_params(**params)
 
     def __sklearn_clone__(self) -> Self:
         return deepcopy(self)
@@ -90,9 +98,7 @@ class Parameterized:
         defaults = _defaults(type(self).__init__)
         with np.printoptions(precision=4, threshold=12, linewidth=1000):
             shown = [
-                f"{name}={value:.6g}"
-                if isinstance(value, float)
-                else f"{name}={' '.join(repr(value).split())}"
+                f"{name}={_one_line(value)}"
                 for name, value in self.get_params(deep=False).items()
                 if not _equal(value, defaults[name])
             ]

@@ -21,7 +21,7 @@ class Support(NamedTuple):
     open: bool = False
 
     def excludes(self, values: Array) -> Array:
-        """Flag the values outside; a missing one is not."""
+        """Flag the values that lie outside the support. NaN is not flagged."""
         outside = values <= self.low if self.open else values < self.low
         if self.high < np.inf:
             outside |= values >= self.high if self.open else values > self.high
@@ -48,6 +48,11 @@ class Law(ABC):
 
     Subclass it to write a law: ``sample`` is required, ``logpdf`` and ``mean`` are
     optional.
+
+    See Also
+    --------
+    Simulator : Makes a law of a function that draws, with no subclass.
+    Independent, Mixture : Build a law from others.
 
     Examples
     --------
@@ -174,7 +179,9 @@ class Elementwise(Law):
             )
         if (domain := self._domains.get(name)) is None:
             return array
-        least = self._least[name] = np.minimum.reduce(array, axis=None)
+        # Laws are built at every row, and most domains need only the smallest value.
+        least = np.minimum.reduce(array, axis=None)
+        self._least[name] = least
         if least > domain.low and domain.high == np.inf and not domain.integer:
             return array
         if (outside := domain.excludes(array)).any():

@@ -13,6 +13,9 @@ from sksignal._utils.typing import Array
 from sksignal.distributions._base import Law, Support, as_rows
 from sksignal.distributions._foreign import as_law
 
+#: How far from one the weights may sum, which allows for single precision.
+_WEIGHT_TOLERANCE = 1e-6
+
 
 class _Composite(Law):
     def __init__(self, laws: Sequence[Any]) -> None:
@@ -34,10 +37,17 @@ class _Composite(Law):
 class Independent(_Composite):
     """Independent laws, side by side in columns.
 
+    The density is the product ``p(y) = p_1(y_1) p_2(y_2) ...`` of those of the laws.
+
     Parameters
     ----------
     *laws : Law
         The first gives the first columns, and so on.
+
+    See Also
+    --------
+    MultivariateNormal : Gaussian columns that are correlated.
+    Mixture : One of several laws for the same columns.
 
     Examples
     --------
@@ -81,12 +91,19 @@ class Independent(_Composite):
 class Mixture(_Composite):
     """One of several laws, picked at random for each row.
 
+    The density is ``p(y) = weights[0] p_0(y) + weights[1] p_1(y) + ...``.
+
     Parameters
     ----------
     weights : array-like of shape (n_laws,) or (n, n_laws)
         The probabilities, which sum to one.
     laws : sequence of Law
         The components, all with the same number of columns.
+
+    See Also
+    --------
+    StudentT : Heavy tails from a single law.
+    Independent : Several laws, each for its own columns.
 
     Examples
     --------
@@ -101,7 +118,7 @@ class Mixture(_Composite):
         if (
             self._weights.shape[1] != len(laws)
             or (self._weights < 0).any()
-            or np.abs(self._weights.sum(axis=1) - 1).max() > 1e-6
+            or np.abs(self._weights.sum(axis=1) - 1).max() > _WEIGHT_TOLERANCE
         ):
             raise ValueError(
                 f"weights must be {len(laws)} probabilities that sum to one; got "

@@ -21,7 +21,10 @@ from sksignal.distributions._base import (
 
 
 def gaussian_log_density(y: Array, loc: Array, scale: Array) -> Array:
-    """Return the log density of one column, in one pass: particle filters live on it."""
+    """Return the Gaussian log density of one column, and 0 where ``y`` is missing.
+
+    It is compiled into one pass, since particle filters call it at every row.
+    """
     sizes = {y.size, loc.size, scale.size}
     if len(sizes - {1}) > 1:
         raise ValueError(
@@ -34,22 +37,38 @@ def gaussian_log_density(y: Array, loc: Array, scale: Array) -> Array:
 @jit
 def _gaussian_column(y: Array, loc: Array, scale: Array, log_scale: Array) -> Array:
     result = np.empty(max(len(y), len(loc), len(scale)))
-    a, b, c = np.uint64(len(y) > 1), np.uint64(len(loc) > 1), np.uint64(len(scale) > 1)
+    # An argument of length one has the stride 0, and so serves every row. Unsigned
+    # indexes spare the loop a test for negative ones.
+    y_stride = np.uint64(len(y) > 1)
+    loc_stride = np.uint64(len(loc) > 1)
+    scale_stride = np.uint64(len(scale) > 1)
     for i in range(np.uint64(len(result))):
-        z = (y[a * i] - loc[b * i]) / scale[c * i]
-        result[i] = (
-            0.0 if np.isnan(y[a * i]) else -0.5 * (z * z + LOG_2PI) - log_scale[c * i]
-        )
+        value = y[y_stride * i]
+        z = (value - loc[loc_stride * i]) / scale[scale_stride * i]
+        if np.isnan(value):
+            result[i] = 0.0
+        else:
+            result[i] = -0.5 * (z * z + LOG_2PI) - log_scale[scale_stride * i]
     return result
 
 
 class Normal(Elementwise):
     """The Gaussian law, with independent columns.
 
+    The density is::
+
+        p(y) = exp(-z**2 / 2) / (scale sqrt(2 pi)),   z = (y - loc) / scale
+
     Parameters
     ----------
     loc, scale : array-like, broadcast to (n, dim)
         The mean and the standard deviation.
+
+    See Also
+    --------
+    LinearNormal : Declares a mean that is linear in the state, for the Kalman methods.
+    MultivariateNormal : Correlated columns.
+    StudentT : Heavier tails.
 
     Examples
     --------
@@ -92,11 +111,20 @@ class Normal(Elementwise):
 class StudentT(Elementwise):
     """Student's t law, with independent columns.
 
+    With ``z = (y - loc) / scale`` and the beta function ``B``, the density is::
+
+        p(y) = (1 + z**2 / df)**(-(df + 1) / 2) / (scale sqrt(df) B(df / 2, 1 / 2))
+
     Parameters
     ----------
     df, loc, scale : array-like, broadcast to (n, dim)
         The degrees of freedom, the centre and the scale. The variance is
-        ``scale**2 * df / (df - 2)``.
+        ``scale**2 * df / (df - 2)`` where ``df`` is above 2.
+
+    See Also
+    --------
+    Normal : The limit as ``df`` grows.
+    Stable : Heavy tails with skew, but no density.
 
     Examples
     --------
@@ -131,10 +159,21 @@ class StudentT(Elementwise):
 class Laplace(Elementwise):
     """The double exponential law.
 
+    The density is::
+
+        p(y) = exp(-abs(y - loc) / scale) / (2 scale)
+
+    The mean is ``loc`` and the variance ``2 * scale**2``.
+
     Parameters
     ----------
     loc, scale : array-like, broadcast to (n, dim)
         The centre and the mean absolute deviation.
+
+    See Also
+    --------
+    Normal : Lighter tails.
+    StudentT : Tails that fall as a power, for gross outliers.
 
     Examples
     --------
@@ -163,10 +202,17 @@ class Laplace(Elementwise):
 class Uniform(Elementwise):
     """The uniform law on an interval.
 
+    The density is ``1 / (high - low)`` between the ends, and zero outside them.
+
     Parameters
     ----------
     low, high : array-like, broadcast to (n, dim)
         The ends of the interval.
+
+    See Also
+    --------
+    Beta : A law on the unit interval that need not be flat.
+    Diffuse : A flat first state with no bounds.
 
     Examples
     --------
@@ -194,10 +240,21 @@ class Uniform(Elementwise):
 class LogNormal(Elementwise):
     """The law of ``exp(z)`` for a Gaussian ``z``.
 
+    The density is::
+
+        p(y) = exp(-((log(y) - loc) / scale)**2 / 2) / (y scale sqrt(2 pi)),   y > 0
+
+    The mean is ``exp(loc + scale**2 / 2)``.
+
     Parameters
     ----------
     loc, scale : array-like, broadcast to (n, dim)
         The mean and the standard deviation of the logarithm.
+
+    See Also
+    --------
+    Gamma : Positive values with a lighter right tail.
+    Normal : The law of the logarithm.
 
     Examples
     --------
@@ -229,10 +286,20 @@ class LogNormal(Elementwise):
 class Exponential(Elementwise):
     """The exponential law.
 
+    The density is::
+
+        p(y) = rate exp(-rate y),   y >= 0
+
+    The mean is ``1 / rate`` and the variance ``1 / rate**2``.
+
     Parameters
     ----------
     rate : array-like, broadcast to (n, dim)
         The inverse of the mean.
+
+    See Also
+    --------
+    Gamma, Weibull : Durations whose hazard is not constant.
 
     Examples
     --------
@@ -262,10 +329,21 @@ class Exponential(Elementwise):
 class Gamma(Elementwise):
     """The gamma law.
 
+    The density is::
+
+        p(y) = y**(shape - 1) exp(-y / scale) / (gamma(shape) scale**shape),   y > 0
+
+    The variance is ``shape * scale**2``.
+
     Parameters
     ----------
     shape, scale : array-like, broadcast to (n, dim)
         The mean is their product.
+
+    See Also
+    --------
+    Exponential : The case of ``shape=1``.
+    LogNormal : Positive values with a heavier right tail.
 
     Examples
     --------
@@ -296,10 +374,21 @@ class Gamma(Elementwise):
 class Weibull(Elementwise):
     """The Weibull law.
 
+    The density is::
+
+        p(y) = shape / y * u exp(-u),   u = (y / scale)**shape,   y > 0
+
+    The mean is ``scale * gamma(1 + 1 / shape)``.
+
     Parameters
     ----------
     shape, scale : array-like, broadcast to (n, dim)
         ``(y / scale) ** shape`` is standard exponential.
+
+    See Also
+    --------
+    Exponential : The case of ``shape=1``, whose hazard is constant.
+    Gamma : Durations whose hazard levels off.
 
     Examples
     --------
@@ -331,10 +420,19 @@ class Weibull(Elementwise):
 class Beta(Elementwise):
     """The beta law on the unit interval.
 
+    With the beta function ``B``, the density is::
+
+        p(y) = y**(a - 1) (1 - y)**(b - 1) / B(a, b),   0 < y < 1
+
     Parameters
     ----------
     a, b : array-like, broadcast to (n, dim)
         The shapes; the mean is ``a / (a + b)``.
+
+    See Also
+    --------
+    Binomial : For a share whose counts are known.
+    Uniform : A flat law on any interval.
 
     Examples
     --------

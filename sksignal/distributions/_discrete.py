@@ -22,10 +22,19 @@ from sksignal.distributions._base import (
 class Poisson(Elementwise):
     """The Poisson law.
 
+    The mean and the variance are both ``rate``::
+
+        P(y) = rate**y exp(-rate) / y!,   y = 0, 1, ...
+
     Parameters
     ----------
     rate : array-like, broadcast to (n, dim)
         The mean.
+
+    See Also
+    --------
+    NegativeBinomial : Counts whose variance exceeds their mean.
+    Binomial : Counts with an upper limit.
 
     Examples
     --------
@@ -55,10 +64,18 @@ class Poisson(Elementwise):
 class NegativeBinomial(Elementwise):
     """Counts with variance ``rate + rate**2 / shape``.
 
+    With ``q = rate / (rate + shape)``, the probabilities are::
+
+        P(y) = gamma(shape + y) / (gamma(shape) y!) q**y (1 - q)**shape,   y = 0, 1, ...
+
     Parameters
     ----------
     rate, shape : array-like, broadcast to (n, dim)
         The mean, and the shape of the gamma law that mixes the Poisson's.
+
+    See Also
+    --------
+    Poisson : The limit as ``shape`` grows.
 
     Examples
     --------
@@ -79,8 +96,9 @@ class NegativeBinomial(Elementwise):
 
     def _log_density(self, y: Array, *args: Array) -> Array:
         rate, shape = args
-        ways = -betaln(shape, y + 1) - np.log(shape + y)
-        return ways + xlogy(y, rate / (rate + shape)) - shape * np.log1p(rate / shape)
+        log_choose = -betaln(shape, y + 1) - np.log(shape + y)
+        log_successes = xlogy(y, rate / (rate + shape))
+        return log_choose + log_successes - shape * np.log1p(rate / shape)
 
     def _expectation(self, *args: Array) -> Array:
         return args[0]
@@ -89,10 +107,19 @@ class NegativeBinomial(Elementwise):
 class Binomial(Elementwise):
     """The number of successes in independent trials.
 
+    With ``n`` trials of probability ``p``, the mean is ``n p`` and::
+
+        P(y) = choose(n, y) p**y (1 - p)**(n - y),   y = 0, ..., n
+
     Parameters
     ----------
     trials, probability : array-like, broadcast to (n, dim)
         The number of trials, and the chance of success in each.
+
+    See Also
+    --------
+    Bernoulli : A single trial.
+    Poisson : Counts with no upper limit.
 
     Examples
     --------
@@ -113,8 +140,8 @@ class Binomial(Elementwise):
 
     def _log_density(self, y: Array, *args: Array) -> Array:
         trials, probability = args
-        ways = -betaln(y + 1, trials - y + 1) - np.log1p(trials)
-        cells = ways + xlogy(y, probability) + xlog1py(trials - y, -probability)
+        log_choose = -betaln(y + 1, trials - y + 1) - np.log1p(trials)
+        cells = log_choose + xlogy(y, probability) + xlog1py(trials - y, -probability)
         return np.where(y > trials, -np.inf, cells)
 
     def _expectation(self, *args: Array) -> Array:
@@ -125,10 +152,16 @@ class Binomial(Elementwise):
 class Bernoulli(Binomial):
     """One with the given probability, else zero.
 
+    The mean is ``probability`` and the variance ``probability * (1 - probability)``.
+
     Parameters
     ----------
     probability : array-like, broadcast to (n, dim)
         The chance of a one.
+
+    See Also
+    --------
+    Binomial : The number of ones in several trials.
 
     Examples
     --------

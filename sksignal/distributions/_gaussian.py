@@ -18,6 +18,12 @@ from sksignal.distributions._continuous import gaussian_log_density
 class MultivariateNormal(Law):
     """The law of ``mean + scale * z``, where ``z`` is Gaussian with covariance ``cov``.
 
+    Without ``scale``, and with ``e = y - mean``, the density is::
+
+        p(y) = exp(-e @ inv(cov) @ e / 2) / sqrt(det(2 pi cov))
+
+    Missing cells are integrated out.
+
     Parameters
     ----------
     mean : array-like, broadcast to (n, dim)
@@ -28,6 +34,11 @@ class MultivariateNormal(Law):
     scale : array-like, broadcast to (n, dim), optional
         A factor for each cell's noise, so that rows differ in their variances and
         still share one factorisation.
+
+    See Also
+    --------
+    Normal : Independent columns.
+    LinearNormal : Declares a mean that is linear in the state, for the Kalman methods.
 
     Examples
     --------
@@ -43,7 +54,9 @@ class MultivariateNormal(Law):
         self._mean = np.asarray(mean, dtype=float)
         self._scale = None if scale is None else np.asarray(scale, dtype=float)
         scale_shape = () if self._scale is None else self._scale.shape
-        dim = (np.shape(cov) or self._mean.shape or scale_shape or (1,))[-1]
+        # The first argument that is not a number gives the number of columns.
+        shape = np.shape(cov) or self._mean.shape or scale_shape or (1,)
+        dim = shape[-1]
         self._cov = as_covariance("cov", cov, dim)
         if self._cov.ndim != 2:
             raise ValueError(
@@ -78,21 +91,22 @@ class MultivariateNormal(Law):
         y = as_rows(value, self._dim)
         if self._dim == 1 and self._scale is None and self._cov[0, 0] > 0:
             return gaussian_log_density(y, self.mean, np.sqrt(self._cov))
-        error, missing = y - self.mean, np.isnan(y)
-        jacobian: Array | float = 0.0
+        error = y - self.mean
+        missing = np.isnan(y)
+        log_jacobian: Array | float = 0.0
         if self._scale is not None:
             scale = self._as_rows(self._scale)
             error = error / scale
-            jacobian = np.where(missing, 0.0, np.log(np.abs(scale))).sum(axis=1)
+            log_jacobian = np.where(missing, 0.0, np.log(np.abs(scale))).sum(axis=1)
         if not missing.any():
-            return _log_density(error, self._cov) - jacobian
+            return _log_density(error, self._cov) - log_jacobian
         result = np.zeros(len(error))
         for pattern in np.unique(missing, axis=0):
             rows = np.broadcast_to((missing == pattern).all(axis=1), len(error))
             if (seen := ~pattern).any():
                 cov = self._cov[np.ix_(seen, seen)]
                 result[rows] = _log_density(error[np.ix_(rows, seen)], cov)
-        return result - jacobian
+        return result - log_jacobian
 
 
 def times(x: Array, matrix: Array) -> Array:
@@ -115,7 +129,8 @@ def _log_density(error: Array, cov: Array) -> Array:
     return -0.5 * distance - (np.log(pivots).sum() + 0.5 * len(cov) * LOG_2PI)
 
 
-def _are_plain(matrix: Any, cov: Any, offset: Any) -> bool:
+def _are_valid_scalars(matrix: Any, cov: Any, offset: Any) -> bool:
+    """Tell whether all three are finite floats, and the variance is not negative."""
     numbers = all(isinstance(value, float) for value in (matrix, cov, offset))
     return numbers and cov >= 0 and abs(matrix + cov + offset) < np.inf
 
@@ -137,6 +152,11 @@ class LinearNormal(MultivariateNormal):
     offset : array-like of shape (dim,) or (), default=0
         The intercept.
 
+    See Also
+    --------
+    Normal, MultivariateNormal : For a mean that is not linear in the state.
+    sksignal.models.LinearGaussian : A whole model, given by its matrices.
+
     Examples
     --------
     >>> import numpy as np
@@ -152,10 +172,11 @@ class LinearNormal(MultivariateNormal):
         if self._x.ndim < 2:
             self._x = self._x.reshape(-1, 1)
         n_states = self._x.shape[1]
-        if n_states == 1 and _are_plain(matrix, cov, offset):
+        if n_states == 1 and _are_valid_scalars(matrix, cov, offset):
             # The usual scalar law, built at every row, skips the general checks.
             self._matrix, self._cov = np.array([[[matrix]], [[cov]]])
-            self._offset, self._scale = np.array(offset), None
+            self._offset = np.array(offset)
+            self._scale = None
             return
         self._matrix = check_array("matrix", matrix)
         if self._matrix.ndim == 0:
@@ -178,13 +199,25 @@ class LinearNormal(MultivariateNormal):
 class Diffuse(Law):
     """A flat law: nothing is known about the first state.
 
-    The Kalman methods treat it exactly. Simulation replaces it by a wide Gaussian
-    law; see :meth:`sksignal.StateSpaceModel.simulate`.
+    It is the limit of ``N(0, kappa I)`` as ``kappa`` grows without bound. The Kalman
+    methods treat it exactly. Simulation replaces it by a wide Gaussian law; see
+    :meth:`sksignal.StateSpaceModel.simulate`.
 
     Parameters
     ----------
     dim : int, default=1
         The number of states.
+
+    See Also
+    --------
+    Independent : Makes only some of the states diffuse.
+    Normal : For a first state that is roughly known.
+
+    References
+    ----------
+    de Jong (1991), "The diffuse Kalman filter".
+
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods".
 
     Examples
     --------

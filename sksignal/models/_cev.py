@@ -13,13 +13,20 @@ from sksignal.distributions import Diffuse, Law, LinearNormal, Normal
 from sksignal.distributions._base import NON_NEGATIVE
 from sksignal.models._moments import change_variance, observed_columns
 
+#: The search starts with at most this share of the gap to the mean closed in one row,
+#: since an Euler step overshoots the mean beyond 1.
+_MAX_START_REVERSION = 0.5
+#: The starting noises, as shares of a typical change between rows. A change holds the
+#: diffusion once and the observation noise twice, and 0.8**2 + 2 * 0.4**2 is about 1.
+_DIFFUSION_SHARE = 0.8
+_OBSERVATION_SHARE = 0.4
+
 
 class CEV(StateSpaceModel):
     """The constant elasticity of variance diffusion, in Euler steps, plus noise.
 
-    Section 4.1 of Kleppe and Skaug, "Bandwidth selection in pre-smoothed particle
-    filters". The volatility uses the rate's absolute value, so the rate may go below
-    zero::
+    This is the model of Kleppe and Skaug (2016, section 4.1). The volatility uses the
+    rate's absolute value, so the rate may go below zero::
 
         x[t] = x + delta (alpha - beta x) + sqrt(delta) sigma |x|**gamma N(0, 1)
         y[t] = x[t] + sigma_obs N(0, 1),   where x is x[t-1]
@@ -32,6 +39,19 @@ class CEV(StateSpaceModel):
         The time between rows, in years.
     initial_mean, initial_std : float, optional
         The law of the first rate; diffuse unless ``initial_std`` is set.
+
+    See Also
+    --------
+    LocalLevel : A level with constant volatility, which the Kalman filter treats
+        exactly.
+    sksignal.PresmoothedParticleFilter : A filter made for small observation noise.
+
+    References
+    ----------
+    Chan, Karolyi, Longstaff and Sanders (1992), "An empirical comparison of alternative
+    models of the short-term interest rate".
+
+    Kleppe and Skaug (2016), "Bandwidth selection in pre-smoothed particle filters".
 
     Examples
     --------
@@ -83,16 +103,18 @@ class CEV(StateSpaceModel):
         return LinearNormal(x, 1.0, self.sigma_obs**2)
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        rates, change = observed_columns(values)[0], np.sqrt(change_variance(values)[0])
+        rates = observed_columns(values)[0]
+        change = np.sqrt(change_variance(values)[0])
         level = np.abs(rates).mean() or 1.0
         # A diffusion with this speed would have the series' own variance.
-        beta = min(change**2 / (2 * rates.var() or change**2), 0.5) / self.delta
+        reversion = change**2 / (2 * rates.var() or change**2)
+        beta = min(reversion, _MAX_START_REVERSION) / self.delta
         gamma = self.gamma if isinstance(self.gamma, float | int) else 1.0
-        sigma = 0.8 * change / (self.delta**0.5 * level**gamma)
+        sigma = _DIFFUSION_SHARE * change / (self.delta**0.5 * level**gamma)
         return {
             "alpha": beta * level,
             "beta": beta,
             "sigma": sigma,
             "gamma": gamma,
-            "sigma_obs": 0.4 * change,
+            "sigma_obs": _OBSERVATION_SHARE * change,
         }

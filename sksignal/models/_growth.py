@@ -11,12 +11,15 @@ from sksignal._utils.typing import Array
 from sksignal.distributions import Law, Normal
 from sksignal.distributions._base import NON_NEGATIVE
 
+#: Where the search starts. The equations fix the units, so the data have little to add.
+_STARTS = {"sigma_state": 1.0, "sigma_obs": 1.5}
+
 
 class NonlinearGrowth(StateSpaceModel):
     """A forced nonlinear state whose sign the observations hide.
 
-    Equation 16 of Moussa, Blasques and Koopman (2025), "Extremum Monte Carlo filters",
-    with ``t`` counted from 0 and a standard normal first state::
+    This is equation 16 of Moussa, Blasques and Koopman (2025), with ``t`` counted from
+    0 and a standard normal first state::
 
         x[t] = x[t-1] / 2 + 25 x[t-1] / (1 + x[t-1]**2) + 8 cos(1.2 (t + 1)) + noise
         y[t] = x[t]**2 / 20 + noise
@@ -26,6 +29,22 @@ class NonlinearGrowth(StateSpaceModel):
     sigma_state : float, default=sqrt(0.1)
     sigma_obs : float, default=1.0
         The standard deviations of the two Gaussian noises. Estimated if None.
+
+    See Also
+    --------
+    sksignal.ParticleFilter : Follows both signs of the state.
+    sksignal.XMCSmoother : Draws whole paths, from each of the modes.
+
+    References
+    ----------
+    Gordon, Salmond and Smith (1993), "Novel approach to nonlinear/non-Gaussian Bayesian
+    state estimation".
+
+    Kitagawa (1996), "Monte Carlo filter and smoother for non-Gaussian nonlinear state
+    space models".
+
+    Moussa, Blasques and Koopman (2025), "Extremum Monte Carlo filters: signal
+    extraction via simulation and regression".
 
     Examples
     --------
@@ -54,5 +73,4 @@ class NonlinearGrowth(StateSpaceModel):
         return Normal(x**2 / 20, self._value("sigma_obs"))
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        # The equations fix the units, so the data have little to add.
-        return {"sigma_state": 1.0, "sigma_obs": 1.5}
+        return dict(_STARTS)

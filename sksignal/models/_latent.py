@@ -18,9 +18,21 @@ from sksignal.families._names import as_family
 from sksignal.families._protocol import law_at, traits, typical_state
 from sksignal.models._volatility import AutoregressiveState
 
+#: The search starts from a persistent state, whose innovations are a share of its
+#: spread. The rest of the spread is left to the observation noise.
+_START_PERSISTENCE = 0.85
+_START_INNOVATION_SHARE = 0.4
+#: The spread assumed of a state inside a link such as exp(), which has no units.
+_LINKED_SPREAD = 0.6
+
 
 class LatentAR(AutoregressiveState):
     """A stationary AR(1) state, observed through a family.
+
+    ::
+
+        x[t] = mean + persistence * (x[t-1] - mean) + sigma * N(0, 1)
+        y[t] ~ family(x[t])
 
     Parameters
     ----------
@@ -34,6 +46,16 @@ class LatentAR(AutoregressiveState):
     df : float, optional
         If set, the innovations are Student's t with these degrees of freedom, above 2,
         and still that deviation. The first state is Gaussian either way.
+
+    See Also
+    --------
+    Structural : A trend, a season or inputs under the same families.
+    StochasticVolatility : The special case of Gaussian returns.
+    sksignal.ImplicitScoreFilter : Tracks such a state without simulation.
+
+    References
+    ----------
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods".
 
     Examples
     --------
@@ -53,7 +75,7 @@ class LatentAR(AutoregressiveState):
     ) -> None:
         super().__init__(mean, persistence, sigma)
         self._family = as_family(family)
-        # A name cannot hold the shape parameters that its family has.
+        # A name is replaced by its family where that has parameters to set.
         self.family = self._family if has_parameters(self._family) else family
         self.df = df
 
@@ -84,10 +106,12 @@ class LatentAR(AutoregressiveState):
         return super()._domain(name)
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        spread = (np.nanstd(values) or 1.0) if traits(self._family).is_location else 0.6
+        spread = _LINKED_SPREAD
+        if traits(self._family).is_location:
+            spread = np.nanstd(values) or 1.0
         own = {
             "mean": typical_state(self._family, values),
-            "persistence": 0.85,
-            "sigma": 0.4 * spread,
+            "persistence": _START_PERSISTENCE,
+            "sigma": _START_INNOVATION_SHARE * spread,
         }
         return super()._starts(values) | own

@@ -14,7 +14,14 @@ from sksignal._utils.typing import Array
 from sksignal.distributions import Diffuse, Law, LinearNormal, MultivariateNormal
 from sksignal.distributions._base import REAL
 from sksignal.distributions._protocol import Affine
-from sksignal.models._moments import change_variance
+from sksignal.models._moments import equal_noise_variance
+
+#: The search starts from states whose persistences are spread over this range, and from
+#: this loading in place of zero. States that start alike would leave it on a saddle.
+_START_PERSISTENCES = (0.9, 0.5)
+_START_CROSS_LOADING = 0.1
+#: An eigenvalue this close to the unit circle is a unit root, up to rounding.
+_UNIT_ROOT_TOLERANCE = 1e-12
 
 
 class LinearGaussian(StateSpaceModel):
@@ -42,6 +49,18 @@ class LinearGaussian(StateSpaceModel):
         The covariance of the state at the first row. None means diffuse.
     transition_offset : array-like of shape (n_states,), default=0
     observation_offset : array-like of shape (n_observations,), default=0
+
+    See Also
+    --------
+    Structural : Builds the matrices from a trend, a season and other parts.
+    LocalLevel : The simplest case, a random walk with noise.
+    sksignal.KalmanFilter : The exact filter for this model.
+
+    References
+    ----------
+    Kalman (1960), "A new approach to linear filtering and prediction problems".
+
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods".
 
     Examples
     --------
@@ -114,9 +133,8 @@ class LinearGaussian(StateSpaceModel):
         return self._at("observation", slice(rows.start, rows.stop))
 
     def _unused_parameters(self) -> list[str]:
-        diffuse = self.initial_cov is None or np.array_equal(
-            self.initial_cov, "diffuse"
-        )
+        cov = self.initial_cov
+        diffuse = cov is None or np.array_equal(cov, "diffuse")
         if diffuse and self.initial_mean is not None:
             return [
                 "initial_mean has no effect on a diffuse start. Set initial_cov too, or "
@@ -125,6 +143,7 @@ class LinearGaussian(StateSpaceModel):
         return []
 
     def _n_states(self) -> int | None:
+        """Return the number of states, from the first parameter that has a shape."""
         for name in (
             "transition_matrix",
             "observation_matrix",
@@ -162,6 +181,7 @@ class LinearGaussian(StateSpaceModel):
         return check_array(name, value)
 
     def _at(self, part: str, when: Step | slice) -> Affine:
+        """Return the matrices of the "transition" or the "observation" at ``when``."""
         n_states = self._n_states() or 1
         matrix = self._rows_of(f"{part}_matrix", 2, when)
         matrix = np.atleast_2d(matrix) if matrix.ndim else matrix * np.eye(n_states)
@@ -187,16 +207,15 @@ class LinearGaussian(StateSpaceModel):
     def _starts(self, values: Array) -> dict[str, Any]:
         n_columns = values.shape[1]
         n_states = self._n_states() or n_columns
-        noise = change_variance(values) / 3
+        noise = equal_noise_variance(values)
         loadings = np.eye(n_columns, n_states)
         if self.observation_matrix is None:
-            # Equal loadings would leave the search on a saddle.
-            loadings = loadings + 0.1 * (loadings == 0)
-        state_noise = (
-            noise if n_states == n_columns else np.full(n_states, noise.mean())
-        )
+            loadings = loadings + _START_CROSS_LOADING * (loadings == 0)
+        state_noise = noise
+        if n_states != n_columns:
+            state_noise = np.full(n_states, noise.mean())
         return {
-            "transition_matrix": np.diag(np.linspace(0.9, 0.5, n_states)),
+            "transition_matrix": np.diag(np.linspace(*_START_PERSISTENCES, n_states)),
             "observation_matrix": loadings,
             "transition_cov": np.diag(state_noise),
             "observation_cov": np.diag(noise),
@@ -204,9 +223,15 @@ class LinearGaussian(StateSpaceModel):
 
 
 def stationary_moments(matrix: Array, offset: Array, cov: Array) -> tuple[Array, Array]:
-    """Return the mean and covariance that a linear transition leaves unchanged."""
+    """Return the mean and covariance that a linear transition leaves unchanged.
+
+    The mean ``m`` and the covariance ``P`` solve::
+
+        m = matrix @ m + offset
+        P = matrix @ P @ matrix.T + cov
+    """
     radius = np.abs(np.linalg.eigvals(matrix)).max()
-    if radius >= 1 - 1e-12:
+    if radius >= 1 - _UNIT_ROOT_TOLERANCE:
         raise ValueError(
             "A stationary start needs a transition matrix with all eigenvalues inside "
             f"the unit circle; the largest has modulus {radius:.6g}. Use a diffuse one."
@@ -215,6 +240,6 @@ def stationary_moments(matrix: Array, offset: Array, cov: Array) -> tuple[Array,
     mean = np.linalg.solve(np.eye(len(matrix)) - matrix, offset)
     # States that no noise reaches are exactly constant, whatever rounding says.
     reached = cov.diagonal() > 0
-    for _ in matrix:
+    for _ in range(len(matrix)):
         reached = reached | (matrix[:, reached] != 0).any(axis=1)
     return mean, (solution + solution.T) / 2 * np.outer(reached, reached)

@@ -14,13 +14,18 @@ from sksignal._utils.typing import Array
 from sksignal.distributions import Diffuse, Law, LinearNormal, Normal
 from sksignal.distributions._base import NON_NEGATIVE
 from sksignal.distributions._protocol import Affine, dimension
-from sksignal.models._moments import change_variance
+from sksignal.models._moments import equal_noise_variance
 
 _PER_COLUMN = ("sigma_state", "sigma_obs", "initial_mean", "initial_std")
 
 
 class LocalLevel(StateSpaceModel):
     """A level that follows a random walk, observed with Gaussian noise.
+
+    ::
+
+        x[t] = x[t-1] + sigma_state * N(0, 1)
+        y[t] = x[t] + sigma_obs * N(0, 1)
 
     Parameters given as vectors make one independent level per column. So does
     estimating on several columns.
@@ -37,6 +42,15 @@ class LocalLevel(StateSpaceModel):
         mean is then 0 by default.
     time_unit : str, Timedelta or float, optional
         If set, the variance of a change grows with the time between rows.
+
+    See Also
+    --------
+    IntegratedRandomWalk : A smooth trend, which has a slope.
+    Structural : A level with a season, inputs or non-Gaussian observations.
+
+    References
+    ----------
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods".
 
     Examples
     --------
@@ -96,7 +110,7 @@ class LocalLevel(StateSpaceModel):
         return super()._domain(name)
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        sigma = np.sqrt(change_variance(values) / 3).squeeze()
+        sigma = np.sqrt(equal_noise_variance(values)).squeeze()
         return {"sigma_state": sigma, "sigma_obs": sigma}
 
     def _label_states(self, n_states: int, columns: Sequence[str]) -> list[str]:

@@ -11,9 +11,19 @@ def observed_columns(values: Array) -> list[Array]:
 
 
 def change_variance(values: Array) -> Array:
-    """Return each column's mean squared change, or a positive stand-in for zero."""
+    """Return each column's mean squared change, or a positive number if that is zero."""
     result = []
     for column in observed_columns(values):
         change = np.mean(np.diff(column) ** 2) if len(column) > 1 else 0.0
         result.append(change or np.max(column**2, initial=0.0) or 1.0)
     return np.array(result)
+
+
+def equal_noise_variance(values: Array) -> Array:
+    """Return each column's noise variance, were it a local level with equal noises.
+
+    A change holds the level's noise once and the observation noise twice::
+
+        var(y[t] - y[t-1]) = sigma_state**2 + 2 sigma_obs**2
+    """
+    return change_variance(values) / 3

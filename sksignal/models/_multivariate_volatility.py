@@ -16,12 +16,14 @@ from sksignal.distributions._protocol import Affine
 from sksignal.models._linear import LinearGaussian, stationary_moments
 from sksignal.models._log_squares import log_square_model, moment_estimates
 
+#: How far rounding may move the diagonal of a correlation matrix from one.
+_DIAGONAL_TOLERANCE = 1e-8
+
 
 class MultivariateStochasticVolatility(StateSpaceModel):
     """Correlated returns whose log variances follow a stationary vector AR(1).
 
-    The model of Harvey, Ruiz and Shephard (1994), "Multivariate stochastic variance
-    models"::
+    This is the model of Harvey, Ruiz and Shephard (1994)::
 
         x[t] = mean + persistence @ (x[t-1] - mean) + N(0, state_cov)
         y[t] = exp(x[t] / 2) * N(0, correlation)
@@ -32,9 +34,22 @@ class MultivariateStochasticVolatility(StateSpaceModel):
     Parameters
     ----------
     mean : array-like of shape (d,), optional
+        The mean of each of the ``d`` log variances.
     persistence : array-like of shape (d,) or (d, d), optional
+        Their autoregressive matrix, or its diagonal.
     state_cov : array-like of shape (d,) or (d, d), optional
+        The covariance of their innovations, or its diagonal.
     correlation : array-like of shape (d, d), optional
+        The correlation of the returns, given their variances.
+
+    See Also
+    --------
+    StochasticVolatility : One series.
+    sksignal.XMCFilter : A filter for more series than particles can follow.
+
+    References
+    ----------
+    Harvey, Ruiz and Shephard (1994), "Multivariate stochastic variance models".
 
     Examples
     --------
@@ -72,17 +87,21 @@ class MultivariateStochasticVolatility(StateSpaceModel):
         return max(sizes, default=1)
 
     def _dynamics(self) -> Affine:
-        d, matrix = self._n_series(), np.asarray(self.persistence, dtype=float)
+        d = self._n_series()
+        matrix = np.asarray(self.persistence, dtype=float)
         matrix = matrix if matrix.ndim == 2 else np.eye(d) * matrix
         mean = self._value("mean") + np.zeros(d)
-        return Affine(
-            matrix, mean - matrix @ mean, as_covariance("state_cov", self.state_cov, d)
-        )
+        cov = as_covariance("state_cov", self.state_cov, d)
+        return Affine(matrix, mean - matrix @ mean, cov)
 
     def _correlation(self) -> Array:
-        d, value = self._n_series(), self._value("correlation")
+        d = self._n_series()
+        value = self._value("correlation")
         matrix = value if value.ndim else np.where(np.eye(d), 1.0, value)
-        if matrix.ndim != 2 or np.abs(matrix.diagonal() - 1).max() > 1e-8:
+        if (
+            matrix.ndim != 2
+            or np.abs(matrix.diagonal() - 1).max() > _DIAGONAL_TOLERANCE
+        ):
             raise ValueError(
                 f"correlation must be a matrix with a unit diagonal; got {value}."
             )
@@ -109,11 +128,10 @@ class MultivariateStochasticVolatility(StateSpaceModel):
 
     def _domain(self, name: str) -> Domain | None:
         start: Any = getattr(self.persistence, "start", self.persistence)
-        return (
-            REAL
-            if name == "persistence" and np.ndim(start) == 2
-            else super()._domain(name)
-        )
+        if name == "persistence" and np.ndim(start) == 2:
+            # A matrix is stationary by its eigenvalues, which bound no single entry.
+            return REAL
+        return super()._domain(name)
 
     def _label_states(self, n_states: int, columns: Sequence[str]) -> list[str]:
         if self.state_names is not None:

@@ -13,6 +13,18 @@ from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import NON_NEGATIVE, REAL
 
+# Where the search starts each standard deviation, as a share of a typical change
+# between rows. A slope's noise is summed twice, and patterns and coefficients usually
+# drift slowly, so they start far below the level. An autoregression forgets its noise,
+# so it starts above.
+_LEVEL_SHARE = 0.3
+_SLOPE_SHARE = 0.01
+_SEASONAL_SHARE = 0.03
+_REGRESSION_SHARE = 0.05
+_AUTOREGRESSIVE_SHARE = 0.6
+#: The first lag starts halfway between noise and a random walk, to differ from both.
+_START_FIRST_LAG = 0.5
+
 
 class Block(NamedTuple):
     """A part's states: how they move, and how they add to the signal."""
@@ -28,13 +40,23 @@ def _check_n_states(k: int, remedy: str) -> None:
     check_memory(12 * 8.0 * k * k, f"The matrices of {k:,} states", remedy)
 
 
+def _numbered(name: str, k: int) -> list[str]:
+    """Return the names of ``k`` states: ``name``, ``name_1`` and so on."""
+    return [name, *(f"{name}_{i}" for i in range(1, k))]
+
+
+def _companion(coefficients: Array) -> Array:
+    """Return the transition matrix of an autoregression whose states are its lags."""
+    return np.vstack([coefficients, np.eye(len(coefficients))[:-1]])
+
+
 class Part(Estimable, ABC):
-    """Adds to other parts. Its states start diffuse unless it is stationary."""
+    """A term of a structural model. Its states start diffuse unless it is stationary."""
 
     _stationary: ClassVar[bool] = False
     _domains: ClassVar[dict[str, Domain]] = {"sigma": NON_NEGATIVE}
     #: The start of each standard deviation, relative to the series' changes.
-    _share: ClassVar[float] = 0.3
+    _share: ClassVar[float] = _LEVEL_SHARE
 
     @abstractmethod
     def _block(self, name: str) -> Block:
@@ -43,7 +65,8 @@ class Part(Estimable, ABC):
     def _starts_at(self, scale: float) -> dict[str, Any]:
         return dict.fromkeys(self._domains, self._share * scale)
 
-    def _first_noisy(self, k: int) -> Array:
+    def _noise_in_first(self, k: int) -> Array:
+        """Return the covariance of ``k`` states of which only the first has noise."""
         return np.diag(np.eye(k)[0]) * self._value("sigma") ** 2
 
     def __add__(self, other: "Part | Sum") -> "Sum":
@@ -65,10 +88,24 @@ class Sum(tuple[Part, ...]):
 class Level(Part):
     """A level that follows a random walk; its state is ``level``.
 
+    ::
+
+        level[t] = level[t-1] + sigma * N(0, 1)
+
     Parameters
     ----------
     sigma : float, optional
         The standard deviation of its changes; 0 makes it a constant. Estimated if None.
+
+    See Also
+    --------
+    Trend : A level with a slope.
+    LocalLevel : A level alone, for any number of columns.
+    Structural : The model that a sum of parts makes.
+
+    References
+    ----------
+    Harvey (1989), "Forecasting, Structural Time Series Models and the Kalman Filter".
 
     Examples
     --------
@@ -81,11 +118,16 @@ class Level(Part):
         self.sigma = sigma
 
     def _block(self, name: str) -> Block:
-        return Block([name], np.eye(1), self._first_noisy(1), np.ones(1))
+        return Block([name], np.eye(1), self._noise_in_first(1), np.ones(1))
 
 
 class Trend(Part):
     """A ``level`` and its ``slope``, which both follow random walks.
+
+    ::
+
+        level[t] = level[t-1] + slope[t-1] + sigma_level * N(0, 1)
+        slope[t] = slope[t-1] + sigma_slope * N(0, 1)
 
     Added to a :class:`Level`, it gives that level a slope, and ``sigma_level`` is unused.
 
@@ -93,6 +135,16 @@ class Trend(Part):
     ----------
     sigma_level, sigma_slope : float, optional
         The standard deviations of their changes. Each is estimated if None.
+
+    See Also
+    --------
+    Level : A level with no slope.
+    IntegratedRandomWalk : A smooth trend alone.
+    Structural : The model that a sum of parts makes.
+
+    References
+    ----------
+    Harvey (1989), "Forecasting, Structural Time Series Models and the Kalman Filter".
 
     Examples
     --------
@@ -112,16 +164,28 @@ class Trend(Part):
 
     def _block(self, name: str) -> Block:
         cov = np.diag([self._value("sigma_level"), self._value("sigma_slope")]) ** 2
-        return Block(
-            ["level", "slope"], np.array([[1.0, 1], [0, 1]]), cov, np.eye(2)[0]
-        )
+        matrix = np.array([[1.0, 1.0], [0.0, 1.0]])
+        return Block(["level", "slope"], matrix, cov, loads=np.array([1.0, 0.0]))
 
     def _starts_at(self, scale: float) -> dict[str, Any]:
-        return {"sigma_level": 0.3 * scale, "sigma_slope": 0.01 * scale}
+        return {
+            "sigma_level": _LEVEL_SHARE * scale,
+            "sigma_slope": _SLOPE_SHARE * scale,
+        }
 
 
 class Seasonal(Part):
     """A pattern that sums to about zero over each period; its effect is ``seasonal``.
+
+    By default the effects of one period sum to noise::
+
+        seasonal[t] = -(seasonal[t-1] + ... + seasonal[t-period+1]) + sigma * N(0, 1)
+
+    With ``harmonics``, the effect is the sum of the waves ``u``. Wave ``j`` turns by the
+    angle ``a = 2 pi j / period`` at each row::
+
+        u[t] =  cos(a) u[t-1] + sin(a) v[t-1] + sigma * N(0, 1)
+        v[t] = -sin(a) u[t-1] + cos(a) v[t-1] + sigma * N(0, 1)
 
     Parameters
     ----------
@@ -133,6 +197,17 @@ class Seasonal(Part):
         If set, the pattern is a sum of this many waves, with two states each. By
         default each season has its own effect, with ``period - 1`` states in all.
 
+    See Also
+    --------
+    Regression : For effects whose dates move, such as holidays.
+    Structural : The model that a sum of parts makes.
+
+    References
+    ----------
+    Harvey (1989), "Forecasting, Structural Time Series Models and the Kalman Filter".
+
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods".
+
     Examples
     --------
     >>> from sksignal.models import Seasonal, Structural
@@ -140,7 +215,7 @@ class Seasonal(Part):
     6
     """
 
-    _share: ClassVar[float] = 0.03
+    _share: ClassVar[float] = _SEASONAL_SHARE
 
     def __init__(
         self, period: float, sigma: Any = None, harmonics: int | None = None
@@ -151,31 +226,40 @@ class Seasonal(Part):
 
     def _block(self, name: str) -> Block:
         if self.harmonics is None:
-            k = check_int("Seasonal: period, without harmonics,", self.period, 2) - 1
-            _check_n_states(k, "Give Seasonal a small number of harmonics.")
-            matrix, cov = np.vstack([-np.ones(k), np.eye(k)[:-1]]), self._first_noisy(k)
+            matrix, cov = self._dummy_form()
         else:
-            n = check_int("Seasonal: harmonics", self.harmonics)
-            _check_n_states(2 * n, "Lower harmonics.")
-            angles = (
-                2
-                * np.pi
-                * np.arange(1, n + 1)
-                / check_real("Seasonal: period", self.period, 2 * n)
-            )
-            turns = [[[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles]
-            k = 2 * n - (self.period == 2 * n)  # The fastest wave possible has no sine.
-            # In these coordinates the first state is the sum of the waves.
-            total = np.vstack([np.arange(k) % 2 == 0, np.eye(k)[1:]])
-            matrix = total @ block_diag(*turns)[:k, :k] @ np.linalg.inv(total)
-            cov = total @ total.T * self._value("sigma") ** 2
-        return Block(
-            [name, *(f"{name}_{i}" for i in range(1, k))], matrix, cov, np.eye(k)[0]
-        )
+            matrix, cov = self._trigonometric_form()
+        k = len(matrix)
+        return Block(_numbered(name, k), matrix, cov, loads=np.eye(k)[0])
+
+    def _dummy_form(self) -> tuple[Array, Array]:
+        """Return the transition matrix and covariance with an effect for each season."""
+        k = check_int("Seasonal: period, without harmonics,", self.period, 2) - 1
+        _check_n_states(k, "Give Seasonal a small number of harmonics.")
+        return _companion(-np.ones(k)), self._noise_in_first(k)
+
+    def _trigonometric_form(self) -> tuple[Array, Array]:
+        """Return the transition matrix and covariance of a sum of waves."""
+        n_waves = check_int("Seasonal: harmonics", self.harmonics)
+        _check_n_states(2 * n_waves, "Lower harmonics.")
+        period = check_real("Seasonal: period", self.period, 2 * n_waves)
+        angles = 2 * np.pi * np.arange(1, n_waves + 1) / period
+        rotations = [[[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles]
+        k = 2 * n_waves
+        if period == 2 * n_waves:
+            k -= 1  # The fastest wave possible has no sine.
+        # In these coordinates the first state is the sum of the waves.
+        basis = np.vstack([np.arange(k) % 2 == 0, np.eye(k)[1:]])
+        matrix = basis @ block_diag(*rotations)[:k, :k] @ np.linalg.inv(basis)
+        return matrix, basis @ basis.T * self._value("sigma") ** 2
 
 
 class Regression(Part):
     """The effects of inputs, whose coefficients are states named after their columns.
+
+    The part adds ``inputs[t] @ coefficients[t]`` to the signal, where::
+
+        coefficients[t] = coefficients[t-1] + sigma * N(0, I)
 
     Parameters
     ----------
@@ -184,6 +268,15 @@ class Regression(Part):
     sigma : float or array-like of shape (n_columns,), default=0
         How fast the coefficients drift; 0 fixes them. Estimated, as one number, if None.
 
+    See Also
+    --------
+    sksignal.families.Regression : Drifting coefficients for the score filters.
+    Structural : The model that a sum of parts makes.
+
+    References
+    ----------
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods".
+
     Examples
     --------
     >>> from sksignal.models import Level, Regression, Structural
@@ -191,7 +284,7 @@ class Regression(Part):
     ['law']
     """
 
-    _share: ClassVar[float] = 0.05
+    _share: ClassVar[float] = _REGRESSION_SHARE
 
     def __init__(self, columns: Sequence[str], sigma: Any = 0.0) -> None:
         self.columns = [columns] if isinstance(columns, str) else columns
@@ -199,23 +292,36 @@ class Regression(Part):
 
     def _block(self, name: str) -> Block:
         identity = np.eye(len(self.columns))
-        return Block(
-            list(self.columns),
-            identity,
-            identity * self._value("sigma") ** 2,
-            0 * identity[0],
-        )
+        cov = identity * self._value("sigma") ** 2
+        # The loadings are each row's inputs, which the model fills in.
+        return Block(list(self.columns), identity, cov, loads=np.zeros(len(identity)))
 
 
 class AutoRegressive(Part):
     """A stationary autoregression around zero; its current value is ``autoregressive``.
 
+    ::
+
+        x[t] = coefficients @ (x[t-1], ..., x[t-order]) + sigma * N(0, 1)
+
     Parameters
     ----------
     order : int, default=1
+        The number of lags.
     coefficients : array-like of shape (order,), optional
+        Their weights, from the latest lag to the earliest.
     sigma : float, optional
         The standard deviation of its innovations. Each is estimated if None.
+
+    See Also
+    --------
+    Level : For shocks that never fade.
+    LatentAR : An AR(1) state alone, with a mean of its own.
+    Structural : The model that a sum of parts makes.
+
+    References
+    ----------
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods".
 
     Examples
     --------
@@ -244,19 +350,18 @@ class AutoRegressive(Part):
 
     def _block(self, name: str) -> Block:
         k = self._checked_order()
-        first = self._value("coefficients").ravel()
-        if len(first) != k:
+        coefficients = self._value("coefficients").ravel()
+        if len(coefficients) != k:
             raise ValueError(
-                f"AutoRegressive of order {k} takes {k} coefficients; got {first}."
+                f"AutoRegressive of order {k} takes {k} coefficients; got "
+                f"{coefficients}."
             )
-        names = [name, *(f"{name}_{i}" for i in range(1, k))]
-        return Block(
-            names,
-            np.vstack([first, np.eye(k)[:-1]]),
-            self._first_noisy(k),
-            np.eye(k)[0],
-        )
+        matrix = _companion(coefficients)
+        cov = self._noise_in_first(k)
+        return Block(_numbered(name, k), matrix, cov, loads=np.eye(k)[0])
 
     def _starts_at(self, scale: float) -> dict[str, Any]:
-        first_lag = np.eye(1, self._checked_order())[0]
-        return {"coefficients": 0.5 * first_lag, "sigma": 0.6 * scale}
+        return {
+            "coefficients": _START_FIRST_LAG * np.eye(1, self._checked_order())[0],
+            "sigma": _AUTOREGRESSIVE_SHARE * scale,
+        }

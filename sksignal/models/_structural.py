@@ -1,6 +1,5 @@
 """Models added together from parts."""
 
-from collections import Counter
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -29,9 +28,21 @@ from sksignal.models._linear import stationary_moments
 from sksignal.models._moments import change_variance
 from sksignal.models._parts import Block, Level, Part, Regression, Sum, Trend
 
+#: The typical change assumed of a signal inside a link such as exp(). It has no units,
+#: so the changes of the series do not measure it.
+_LINKED_CHANGE = 0.4
+#: The observation noise starts at this share of a typical change. It enters a change
+#: twice, so this leaves half of the variance to the parts.
+_OBSERVATION_SHARE = 0.5
+
 
 class Structural(StateSpaceModel):
     """One observed column, driven by the sum of a trend, a season and other parts.
+
+    ::
+
+        signal[t] = level[t] + seasonal[t] + ...
+        y[t] = signal[t] + sigma_obs * N(0, 1),   or   y[t] ~ family(signal[t])
 
     A part's parameters are reached by its name, as ``level__sigma``; a second part of
     one kind is ``seasonal2``. Under a family, the Kalman methods and ``estimate`` work
@@ -40,10 +51,26 @@ class Structural(StateSpaceModel):
     Parameters
     ----------
     parts : Level, Trend, Seasonal, Regression, AutoRegressive or a sum of them
+        The terms of the signal.
     family : str or Family, optional
         The law of the observation, whose state is the parts' sum. Gaussian if None.
     sigma_obs : float, optional
         The deviation of that Gaussian noise, estimated if None. Unused with a family.
+
+    See Also
+    --------
+    Level, Trend, Seasonal, Regression, AutoRegressive : The parts, with their
+        equations.
+    LinearGaussian : For several columns, or matrices of your own.
+
+    References
+    ----------
+    Harvey (1989), "Forecasting, Structural Time Series Models and the Kalman Filter".
+
+    Durbin and Koopman (1997), "Monte Carlo maximum likelihood estimation for
+    non-Gaussian state space models".
+
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods".
 
     Examples
     --------
@@ -62,19 +89,21 @@ class Structural(StateSpaceModel):
                 f"parts must be a sum such as Level() + Seasonal(12); got {parts!r}."
             )
         self.parts = parts
-        # A name cannot hold the shape parameters that its family has.
-        self.family = (
-            as_family(family)
-            if family and has_parameters(as_family(family))
-            else family
-        )
+        # A name is replaced by its family where that has parameters to set.
+        if family and has_parameters(as_family(family)):
+            family = as_family(family)
+        self.family = family
         self.sigma_obs = sigma_obs
 
     def _named_parts(self) -> dict[str, Part]:
-        named, counts = {}, Counter[str]()
+        """Return the parts by name: ``seasonal``, then ``seasonal2`` and so on."""
+        named = {}
+        counts: dict[str, int] = {}
         for part in self.parts if isinstance(self.parts, Sum) else [self.parts]:
-            counts[kind := type(part).__name__.lower()] += 1
-            named[kind + (str(counts[kind]) if counts[kind] > 1 else "")] = part
+            kind = type(part).__name__.lower()
+            counts[kind] = counts.get(kind, 0) + 1
+            name = kind if counts[kind] == 1 else f"{kind}{counts[kind]}"
+            named[name] = part
         return named
 
     def _children(self) -> dict[str, Parameterized]:
@@ -95,13 +124,14 @@ class Structural(StateSpaceModel):
 
     def _starts(self, values: Array) -> dict[str, Any]:
         located = self.family is None or traits(as_family(self.family)).is_location
-        scale = np.sqrt(change_variance(values)[0]) if located else 0.4
-        starts = super()._starts(values) | {"sigma_obs": scale / 2}
+        scale = np.sqrt(change_variance(values)[0]) if located else _LINKED_CHANGE
+        starts = super()._starts(values) | {"sigma_obs": _OBSERVATION_SHARE * scale}
         for prefix, part in self._named_parts().items():
             starts |= {f"{prefix}__{k}": v for k, v in part._starts_at(scale).items()}
         return starts
 
     def _blocks(self) -> list[tuple[Part, Block]]:
+        """Return each part with its states. A level and a trend merge into one."""
         parts = self._named_parts()
         level, trend = parts.get("level"), parts.get("trend")
         if isinstance(level, Level) and isinstance(trend, Trend):
@@ -126,11 +156,9 @@ class Structural(StateSpaceModel):
 
     @property
     def _family(self) -> Family:
-        return (
-            GaussianLocation(self.sigma_obs)
-            if self.family is None
-            else as_family(self.family)
-        )
+        if self.family is None:
+            return GaussianLocation(self.sigma_obs)
+        return as_family(self.family)
 
     def initial(self) -> Law:
         if self.family is None:
@@ -141,18 +169,23 @@ class Structural(StateSpaceModel):
             raise ValueError(
                 f"Structural takes a family of one column; got {self.family!r}."
             )
-        return Independent(
-            *(
-                MultivariateNormal(*stationary_moments(b.matrix, 0 * b.loads, b.cov))
-                if part._stationary
-                else Diffuse(len(b.names))
-                for part, b in self._blocks()
-            )
-        )
+        laws: list[Law] = []
+        for part, block in self._blocks():
+            n_states = len(block.names)
+            if part._stationary:
+                moments = stationary_moments(
+                    block.matrix, np.zeros(n_states), block.cov
+                )
+                laws.append(MultivariateNormal(*moments))
+            else:
+                laws.append(Diffuse(n_states))
+        return Independent(*laws)
 
     def transition(self, x: Array, step: Step) -> Law:
-        _, matrices, covs, _ = zip(*(block for _, block in self._blocks()), strict=True)
-        return LinearNormal(x, block_diag(*matrices), block_diag(*covs))
+        blocks = [block for _, block in self._blocks()]
+        matrix = block_diag(*(block.matrix for block in blocks))
+        cov = block_diag(*(block.cov for block in blocks))
+        return LinearNormal(x, matrix, cov)
 
     def observation(self, x: Array, step: Step) -> Law:
         loads = self._loads(step.exog[None] if self.exog_names else None)[0]
@@ -161,22 +194,25 @@ class Structural(StateSpaceModel):
         return law_at(self._family, x @ loads.T)
 
     def _loads(self, exog: Array | None) -> Array:
+        """Return the states' loadings on the signal, of shape (n or 1, 1, n_states)."""
         blocks = self._blocks()
         loads = np.concatenate([block.loads for _, block in blocks])[None, None]
         if exog is not None:
             loads = np.repeat(loads, len(exog), axis=0)
-            loads[
-                :,
-                0,
-                [isinstance(part, Regression) for part, b in blocks for _ in b.names],
-            ] = exog
+            is_coefficient = [
+                isinstance(part, Regression)
+                for part, block in blocks
+                for _ in block.names
+            ]
+            loads[:, 0, is_coefficient] = exog
         return loads
 
     def _signal(self) -> Signal:
         return Signal(self._family, lambda rows: self._loads(rows.exog))
 
     def _unused_parameters(self) -> list[str]:
-        reasons, parts = [], self._named_parts()
+        parts = self._named_parts()
+        reasons = []
         if self.family is not None and self.sigma_obs is not None:
             reasons.append(
                 "sigma_obs has no effect under a family, which has its own noise. Leave "

@@ -13,12 +13,20 @@ from sksignal.distributions import Diffuse, Law, LinearNormal, MultivariateNorma
 from sksignal.distributions._base import NON_NEGATIVE
 from sksignal.models._moments import change_variance
 
+#: The search starts from a smooth trend: the observation noise explains the changes
+#: between rows, and is this many times the noise of the slope.
+_START_NOISE_RATIO = 10
+
 
 class IntegratedRandomWalk(StateSpaceModel):
     """A level whose slope follows a random walk, observed with Gaussian noise.
 
-    This is equation 15 of Moussa, Blasques and Koopman (2025), "Extremum Monte Carlo
-    filters". The smoothed level is a cubic spline through the series.
+    This is equation 15 of Moussa, Blasques and Koopman (2025). The smoothed level is
+    a cubic spline through the series::
+
+        level[t] = level[t-1] + slope[t-1]
+        slope[t] = slope[t-1] + sigma_state * N(0, 1)
+        y[t] = level[t] + sigma_obs * N(0, 1)
 
     Parameters
     ----------
@@ -28,6 +36,18 @@ class IntegratedRandomWalk(StateSpaceModel):
         That of the observation noise. Estimated if None.
     initial_mean, initial_std : float or array-like of shape (2,), optional
         The law of the first level and slope; diffuse unless ``initial_std`` is set.
+
+    See Also
+    --------
+    LocalLevel : A level with no slope.
+    Trend : A level and a slope that both have noise, as a part of ``Structural``.
+
+    References
+    ----------
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods".
+
+    Moussa, Blasques and Koopman (2025), "Extremum Monte Carlo filters: signal
+    extraction via simulation and regression".
 
     Examples
     --------
@@ -64,9 +84,8 @@ class IntegratedRandomWalk(StateSpaceModel):
         return MultivariateNormal(mean, cov)
 
     def transition(self, x: Array, step: Step) -> Law:
-        return LinearNormal(
-            x, [[1, 1], [0, 1]], np.diag([0, 1]) * self._value("sigma_state") ** 2
-        )
+        cov = np.diag([0, 1]) * self._value("sigma_state") ** 2
+        return LinearNormal(x, [[1, 1], [0, 1]], cov)
 
     def observation(self, x: Array, step: Step) -> Law:
         return LinearNormal(x, [[1, 0]], self._value("sigma_obs") ** 2)
@@ -81,4 +100,4 @@ class IntegratedRandomWalk(StateSpaceModel):
 
     def _starts(self, values: Array) -> dict[str, Any]:
         sigma = np.sqrt(change_variance(values)[0] / 2)
-        return {"sigma_state": sigma / 10, "sigma_obs": sigma}
+        return {"sigma_state": sigma / _START_NOISE_RATIO, "sigma_obs": sigma}

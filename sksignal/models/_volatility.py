@@ -11,8 +11,16 @@ from sksignal._utils.typing import Array
 from sksignal.distributions import Law, LinearNormal, Normal, Stable
 from sksignal.distributions._base import NON_NEGATIVE, REAL, Support
 from sksignal.distributions._protocol import Affine
+from sksignal.distributions._stable import TAIL_INDEX
 from sksignal.models._linear import LinearGaussian
 from sksignal.models._log_squares import log_square_model
+
+#: The median of the absolute value of a standard normal variable.
+_MEDIAN_ABSOLUTE_NORMAL = 0.6745
+#: Searches start from values that are usual for daily returns. The tail index starts
+#: below 2, where the skew would have no effect.
+_VOLATILITY_STARTS = {"persistence": 0.95, "sigma": 0.2}
+_STABLE_STARTS = {"alpha": 1.7, "beta": 0.0}
 
 
 class AutoregressiveState(StateSpaceModel):
@@ -61,6 +69,19 @@ class StochasticVolatility(AutoregressiveState):
     sigma : float, optional
         The standard deviation of its innovations. Each is estimated if None.
 
+    See Also
+    --------
+    StableStochasticVolatility : Returns with heavy tails and skew.
+    MultivariateStochasticVolatility : Several correlated series.
+    LatentAR : The same state under another family, such as Student's t.
+
+    References
+    ----------
+    Taylor (1986), "Modelling Financial Time Series".
+
+    Kim, Shephard and Chib (1998), "Stochastic volatility: likelihood inference and
+    comparison with ARCH models".
+
     Examples
     --------
     >>> from sksignal.models import StochasticVolatility
@@ -85,15 +106,16 @@ class StochasticVolatility(AutoregressiveState):
 
     def _starts(self, values: Array) -> dict[str, Any]:
         sizes = np.abs(values[np.abs(values) > 0])
-        # The median of a standard normal's size is 0.6745.
-        mean = 2 * np.log(np.median(sizes) / 0.6745) if len(sizes) else 0.0
-        return {"mean": mean, "persistence": 0.95, "sigma": 0.2}
+        mean = 0.0
+        if len(sizes):
+            mean = 2 * np.log(np.median(sizes) / _MEDIAN_ABSOLUTE_NORMAL)
+        return {"mean": mean, **_VOLATILITY_STARTS}
 
 
 class StableStochasticVolatility(StochasticVolatility):
     """Stochastic volatility with stable noise: heavy tails, and no density.
 
-    Equation 11 of Moussa (2025), "Simulation smoothing for state space models"::
+    This is equation 11 of Moussa (2025)::
 
         x[t] = mean + persistence * (x[t-1] - mean) + sigma * N(0, 1)
         y[t] = exp(x[t] / 2) * Stable(alpha, beta)
@@ -107,6 +129,20 @@ class StableStochasticVolatility(StochasticVolatility):
     beta : float in [-1, 1], optional
         The skew. Each is estimated if None.
 
+    See Also
+    --------
+    StochasticVolatility : Gaussian returns, whose density a particle filter can use.
+    sksignal.XMCFilter : A filter that needs no density.
+    sksignal.distributions.Stable : The law of the noise.
+
+    References
+    ----------
+    Vankov, Guindani and Ensor (2019), "Filtering and estimation for a class of
+    stochastic volatility models with intractable likelihoods".
+
+    Moussa (2025), "Simulation smoothing for state space models: an extremum Monte Carlo
+    approach".
+
     Examples
     --------
     >>> from sksignal.models import StableStochasticVolatility
@@ -116,7 +152,7 @@ class StableStochasticVolatility(StochasticVolatility):
     """
 
     _domains: ClassVar[dict[str, Domain]] = StochasticVolatility._domains | {
-        "alpha": Support(1e-3, 2),
+        "alpha": TAIL_INDEX,
         "beta": Support(-1, 1),
     }
 
@@ -140,4 +176,5 @@ class StableStochasticVolatility(StochasticVolatility):
 
     def _starts(self, values: Array) -> dict[str, Any]:
         starts = super()._starts(values)
-        return starts | {"mean": starts["mean"] - np.log(2), "alpha": 1.7, "beta": 0.0}
+        # Stable noise of unit scale has the variance 2 at alpha = 2.
+        return starts | {"mean": starts["mean"] - np.log(2), **_STABLE_STARTS}
