@@ -1,4 +1,13 @@
-"""The wide Gaussian law that stands in for a diffuse start in simulations."""
+"""The wide Gaussian law that stands in for a diffuse start in simulations.
+
+A flat law cannot be drawn from, so each diffuse state starts from::
+
+    N(centre, (width * noise)**2)
+
+The centre is a state under which the first observed row is typical, or zero if there
+are no data. The noise is the larger of the state's own and of the observation noise, in
+the state's units. Both are read from the model's laws, so they follow the data's units.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,11 +19,34 @@ from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
 from sksignal._core.system import is_linear
 from sksignal._utils.typing import Array
-from sksignal.distributions._protocol import as_affine, has_shared_scale
+from sksignal.distributions._protocol import Affine, as_affine, has_shared_scale
 
-# In multiples of the noise. Nonlinear dynamics may explode far from home, and a state
-# inside a link such as exp() overflows sooner still.
-LINEAR_WIDTH, ADDITIVE_WIDTH, LINKED_WIDTH = 1000.0, 100.0, 10.0
+#: The width of the stand-in, in multiples of the noise. Nonlinear dynamics may explode
+#: far from their usual range, and a state inside a link such as exp() overflows sooner.
+LINEAR_WIDTH = 1000.0
+ADDITIVE_WIDTH = 100.0
+LINKED_WIDTH = 10.0
+#: One row places the centre only to within its resolution, so the stand-in is at least
+#: this many resolutions wide.
+_MIN_RESOLUTIONS = 3
+#: The levels of the quantiles one standard deviation from a Gaussian's mean. Half their
+#: distance is a spread that exists under any tails.
+_LOWER_LEVEL = 0.1587
+_UPPER_LEVEL = 0.8413
+#: The draws that measure a noise, once, and the fewer that are made at each step of a
+#: search. The latter are odd in number, so that one of them is the median.
+_NOISE_DRAWS = 2000
+_SEARCH_DRAWS = 201
+#: Searches span this many powers of ten each way, since a state's units are unknown.
+_DECADES = 12
+#: The gradient at which a search stops: one that is to match the row, and one whose
+#: match lies at infinity.
+_TIGHT_TOLERANCE = 1e-12
+_LOOSE_TOLERANCE = 1e-2
+#: A squared relative misfit above this has not matched the row. A second search is then
+#: made, and is preferred only if it clearly gains, by leaving this share of the misfit.
+_MATCHED = 1e-10
+_CLEAR_GAIN = 0.5
 
 
 class StandIn(NamedTuple):
@@ -30,7 +62,8 @@ class StandIn(NamedTuple):
 
 
 def _spread(draws: Array) -> Array:
-    low, high = np.quantile(draws, [0.1587, 0.8413], axis=0)
+    """Return each column's robust standard deviation."""
+    low, high = np.quantile(draws, [_LOWER_LEVEL, _UPPER_LEVEL], axis=0)
     return (high - low) / 2
 
 
@@ -44,7 +77,10 @@ def stand_in(process: Process, rows: Rows | None = None) -> StandIn:
         width = LINEAR_WIDTH if is_linear(process, "transition") else ADDITIVE_WIDTH
     std = width * noise
     if rows is not None:
-        std = np.maximum(std, 3 * _resolved(process, rows, centre, noise))
+        std = np.maximum(
+            std,
+            _MIN_RESOLUTIONS * _smallest_visible_change(process, rows, centre, noise),
+        )
     return StandIn(centre, std * process.diffuse)
 
 
@@ -53,68 +89,92 @@ def noise_scale(process: Process, rows: Rows | None) -> tuple[Array, Array, bool
 
     The last value tells whether the observation noise is additive.
     """
-    centre, step = np.zeros(process.n_states), process.example_step()
+    centre = np.zeros(process.n_states)
+    step = process.example_step()
     if rows is not None and rows.observed.any():
         first = int(rows.observed.argmax())
         centre = locate(process, rows.values[first], rows.step(first)) * process.diffuse
-    x, rng, n = process.example + centre, np.random.default_rng(0), 2000
-    states = np.repeat(x, n, axis=0)
-    noise = _spread(process.transition(states, step).sample(rng, n))
-    additive = _is_location(process, x, step)
+    x = process.example + centre
+    rng = np.random.default_rng(0)
+    states = np.repeat(x, _NOISE_DRAWS, axis=0)
+    noise = _spread(process.transition(states, step).sample(rng, _NOISE_DRAWS))
+    additive = _has_additive_noise(process, x, step)
     if affine := as_affine(process.observation(x, step), x):
-        loadings = np.abs(affine.matrix)
-        errors = np.sqrt(affine.cov.diagonal())[:, None]
-        per_state = np.fmin.reduce(errors / np.where(loadings > 0, loadings, np.nan))
-        # A state that no column loads on, such as a slope, shows only through others.
-        noise = np.fmax(
-            noise, np.where(np.isnan(per_state), np.fmin.reduce(per_state), per_state)
-        )
+        noise = np.fmax(noise, _noise_in_state_units(affine))
     elif additive:
-        errors = _spread(process.observation(states, step).sample(rng, n))
+        errors = _spread(process.observation(states, step).sample(rng, _NOISE_DRAWS))
         noise = np.maximum(noise, errors.min())
-    return centre, np.where(noise > 0, noise, noise.max() or 1.0), additive
+    fallback = noise.max() or 1.0
+    return centre, np.where(noise > 0, noise, fallback), additive
 
 
-def _is_location(process: Process, x: Array, step: Step) -> bool:
+def _noise_in_state_units(observation: Affine) -> Array:
+    """Return for each state the least ``std[i] / abs(matrix[i, state])`` of any column."""
+    loadings = np.abs(observation.matrix)
+    errors = np.sqrt(observation.cov.diagonal())[:, None]
+    per_state = np.fmin.reduce(errors / np.where(loadings > 0, loadings, np.nan))
+    # A state that no column loads on, such as a slope, shows only through others.
+    return np.where(np.isnan(per_state), np.fmin.reduce(per_state), per_state)
+
+
+def _has_additive_noise(process: Process, x: Array, step: Step) -> bool:
     """Tell whether the states leave the scale of the observation noise alone."""
     return has_shared_scale(process.observation(np.repeat(x, 2, axis=0), step))
 
 
 def locate(process: Process, y: Array, step: Step) -> Array:
-    """Return a state that makes ``y`` typical: in its level or, failing that, its size."""
-    seen, flags = ~np.isnan(y), process.diffuse
+    """Return a state under which the row ``y`` is typical.
+
+    The diffuse states solve, by least squares over the observed cells, the first of
+    these that applies::
+
+        matrix @ x + offset = y                    a linear observation
+        E[y | x] = y                               a mean that moves with the state
+        spread(y | x) = abs(y - E[y | x])          any other, such as a volatility
+
+    The median takes the place of a mean that is not known.
+    """
+    seen = ~np.isnan(y)
+    diffuse = process.diffuse
     x = process.example.copy()
     if affine := as_affine(process.observation(x, step), x):
         error = (y - affine.offset - affine.matrix @ x[0])[seen]
-        loads = affine.matrix[seen][:, flags]
-        x[0, flags] = np.linalg.lstsq(loads, error, rcond=None)[0]
+        loadings = affine.matrix[seen][:, diffuse]
+        x[0, diffuse] = np.linalg.lstsq(loadings, error, rcond=None)[0]
         return x[0]
 
-    def at(free: Array | float) -> Array:
-        x[0, flags] = free
+    size = np.abs(y[seen]).max() or 1.0
+
+    def state_at(values: Array | float) -> Array:
+        x[0, diffuse] = values
         return x
 
-    def level(free: Array | float) -> Array:
+    def mean_misfit(values: Array | float) -> Array:
         try:
-            mean = process.observation(at(free), step).mean[0]
+            mean = process.observation(state_at(values), step).mean[0]
         except ValueError:
             mean = np.full(len(y), np.nan)
         if np.isnan(mean).any():
-            mean = _quantiles(process, x, step)[1]
+            _, mean, _ = _quantiles(process, x, step)
         return (mean - y)[seen] / size
 
-    def spread(free: Array | float) -> Array:
-        low, _, high = _quantiles(process, at(free), step)
+    def spread_misfit(values: Array | float) -> Array:
+        low, _, high = _quantiles(process, state_at(values), step)
         return np.log((high - low)[seen] / (2 * size * distance))[distance > 0]
 
-    size = np.abs(y[seen]).max() or 1.0
     with np.errstate(all="ignore"):
-        distance = np.abs(level(0.0))
-        if np.array_equal(level(0.0), level(size)):
-            return at(_solve(spread, flags.sum(), 1.0) if distance.any() else 0.0)[0]
-        unit = size if _is_location(process, x, step) else 1.0
-        # A count of zero is matched only at minus infinity: stop well short.
-        return at(_solve(level, flags.sum(), unit, exactly=bool(y[seen].any())))[0]
+        distance = np.abs(mean_misfit(0.0))
+        mean_moves = not np.array_equal(mean_misfit(0.0), mean_misfit(size))
+        if mean_moves:
+            unit = size if _has_additive_noise(process, x, step) else 1.0
+            # A count of zero is matched only at minus infinity: stop well short.
+            exactly = bool(y[seen].any())
+            values = _solve(mean_misfit, diffuse.sum(), unit, exactly)
+        elif distance.any():
+            values = _solve(spread_misfit, diffuse.sum(), unit=1.0)
+        else:
+            values = np.zeros(diffuse.sum())
+    return state_at(values)[0]
 
 
 def _solve(
@@ -122,62 +182,80 @@ def _solve(
 ) -> Array:
     """Minimise ``misfit`` from zero and, if that fails, from the best power of ten."""
 
-    def cost(free: Array | float) -> float:
-        return float(np.nan_to_num(np.sum(misfit(free) ** 2), nan=np.inf))
+    def cost(values: Array | float) -> float:
+        return float(np.nan_to_num(np.sum(misfit(values) ** 2), nan=np.inf))
 
     def descend(start: float, unit: float) -> Array:
         try:
             found = least_squares(
                 lambda v: misfit(start + unit * v),
                 np.zeros(n),
-                gtol=1e-12 if exactly else 1e-2,
+                gtol=_TIGHT_TOLERANCE if exactly else _LOOSE_TOLERANCE,
             )
         except ValueError:
             return np.full(n, start)
         return start + unit * found.x
 
-    best = descend(0.0, unit)
-    if exactly and cost(best) > 1e-10:
-        start = min(np.outer(10.0 ** np.arange(-12, 13), [1, -1]).flat, key=cost)
-        if cost(other := descend(start, abs(start))) < cost(best) / 2:
-            return other
-    return best
+    from_zero = descend(0.0, unit)
+    if exactly and cost(from_zero) > _MATCHED:
+        powers = 10.0 ** np.arange(-_DECADES, _DECADES + 1)
+        start = min(np.outer(powers, [1, -1]).flat, key=cost)
+        from_power = descend(start, abs(start))
+        if cost(from_power) < _CLEAR_GAIN * cost(from_zero):
+            return from_power
+    return from_zero
 
 
-def _quantiles(process: Process, x: Array, step: Step, n: int = 201) -> Array:
-    """Return the observations' median between their quantiles one deviation away."""
+def _quantiles(process: Process, x: Array, step: Step) -> Array:
+    """Return the observations' lower quantile, median and upper quantile, given ``x``.
+
+    The seed is fixed, so that they change only with ``x``. They are NaN where the law
+    refuses that state.
+    """
+    n = _SEARCH_DRAWS
     try:
         law = process.observation(np.repeat(x, n, axis=0), step)
         draws = law.sample(np.random.default_rng(0), n)
     except ValueError:
         return np.full((3, process.n_observations), np.nan)
-    return np.sort(draws, axis=0)[[round(0.1587 * n), n // 2, round(0.8413 * n)]]
+    ranks = [round(_LOWER_LEVEL * n), n // 2, round(_UPPER_LEVEL * n)]
+    return np.sort(draws, axis=0)[ranks]
 
 
 def resolution(process: Process, rows: Rows) -> tuple[Array, Array]:
-    """Do as ``noise_scale``, with the noise set to what one row can tell of a state."""
+    """Return where the first observed row puts each state, and how precisely it does."""
     centre, noise, _ = noise_scale(process, rows)
-    return centre, _resolved(process, rows, centre, noise)
+    return centre, _smallest_visible_change(process, rows, centre, noise)
 
 
-def _resolved(process: Process, rows: Rows, centre: Array, noise: Array) -> Array:
-    noise = noise.copy()
-    x, step = process.example + centre, rows.step(int(rows.observed.argmax()))
+def _smallest_visible_change(
+    process: Process, rows: Rows, centre: Array, noise: Array
+) -> Array:
+    """Return, within a factor of two, the least change of each state that a row shows.
+
+    A change is visible if it moves a quantile of the observations by more than their
+    spread. ``noise`` is kept for a linear observation, and for a state that never shows.
+    """
+    result = noise.copy()
+    x = process.example + centre
+    step = rows.step(int(rows.observed.argmax()))
     if not rows.observed.any() or as_affine(process.observation(x, step), x):
-        return noise
+        return result
     with np.errstate(all="ignore"):
-        here = _quantiles(process, x, step)
+        at_centre = _quantiles(process, x, step)
+        low, _, high = at_centre
+        spread = (high - low) / 2
 
-        def shows(move: Array) -> bool:
-            change = np.abs(_quantiles(process, x + move, step) - here)
-            return not (change <= (here[2] - here[0]) / 2).all()
+        def is_visible(change: Array) -> bool:
+            shift = np.abs(_quantiles(process, x + change, step) - at_centre)
+            return not (shift <= spread).all()
 
         for i in np.flatnonzero(process.diffuse):
-            move = noise * (np.arange(len(noise)) == i)
-            if shows(1e12 * move):
-                while shows(move) and move[i] > 1e-12 * noise[i]:
-                    move /= 2
-                while not shows(2 * move):
-                    move *= 2
-                noise[i] = move[i]
-    return noise
+            change = result * (np.arange(len(result)) == i)
+            if is_visible(10.0**_DECADES * change):
+                while is_visible(change) and change[i] > 10.0**-_DECADES * result[i]:
+                    change /= 2
+                while not is_visible(2 * change):
+                    change *= 2
+                result[i] = change[i]
+    return result

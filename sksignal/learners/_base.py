@@ -9,6 +9,11 @@ from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sksignal._utils.storage import Stored
 from sksignal._utils.typing import Array
 
+#: Where no validation rows are given, one row in this many is held out.
+_HOLD_OUT_ONE_IN = 10
+#: A value that only fills gaps need not be precise, so it is taken from the first rows.
+_MEDIAN_ROWS = 10_000
+
 
 class Learner(Stored, RegressorMixin, BaseEstimator, ABC):
     """A regressor that may watch validation rows while it learns.
@@ -16,6 +21,17 @@ class Learner(Stored, RegressorMixin, BaseEstimator, ABC):
     The XMC estimators accept any scikit-learn regressor as their ``learner``. Subclass
     this one to be given the validation rows as well, and NaN for missing cells. A
     parameter ``random_state`` that is None is seeded by the estimator.
+
+    See Also
+    --------
+    Boosting, Forest, Network : The built-in learners.
+    Density : Learns a whole law, for drawing paths.
+    sksignal.XMCFilter : The estimator that trains a learner.
+
+    References
+    ----------
+    Moussa, Blasques and Koopman (2025), "Extremum Monte Carlo filters: signal
+    extraction via simulation and regression".
 
     Examples
     --------
@@ -65,7 +81,7 @@ def hold_out(
     X, y = np.asarray(X), np.asarray(y)
     if X_val is not None and y_val is not None:
         return X, y, np.asarray(X_val), np.asarray(y_val)
-    cut = len(X) - max(len(X) // 10, 1)
+    cut = len(X) - max(len(X) // _HOLD_OUT_ONE_IN, 1)
     return X[:cut], y[:cut], X[cut:], y[cut:]
 
 
@@ -77,7 +93,7 @@ class MedianImputer:
         self.flagged = np.flatnonzero(missing.any(axis=0))
         self.medians = np.zeros(X.shape[1], dtype=X.dtype)
         for j in self.flagged:
-            if len(seen := X[~missing[:, j], j][:10_000]):
+            if len(seen := X[~missing[:, j], j][:_MEDIAN_ROWS]):
                 self.medians[j] = np.median(seen)
 
     def __call__(self, X: Array) -> Array:
@@ -88,7 +104,7 @@ class MedianImputer:
 
 
 class Outside(Learner):
-    """Any scikit-learn regressor."""
+    """Adapts any scikit-learn regressor, by filling the missing cells for it."""
 
     def __init__(self, regressor: Any) -> None:
         self.regressor = regressor
@@ -110,6 +126,17 @@ class Density(Stored, BaseEstimator, ABC):
 
     ``XMCSmoother`` takes any subclass as its ``learner``. Features are NaN where a
     cell is missing. A parameter ``random_state`` that is None is seeded by the smoother.
+
+    See Also
+    --------
+    MixtureNetwork, ForestDensity : The built-in densities.
+    Learner : Learns a mean, for filtering.
+    sksignal.XMCSmoother : The estimator that trains a density.
+
+    References
+    ----------
+    Moussa (2025), "Simulation smoothing for state space models: an extremum Monte Carlo
+    approach".
 
     Examples
     --------

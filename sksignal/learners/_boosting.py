@@ -8,21 +8,56 @@ from sksignal._utils.typing import Array
 from sksignal.learners._base import Learner, hold_out
 from sksignal.learners._binning import bin_edges, find_bins
 
+#: Just under LightGBM's limit of 255 bins, so that it can keep these as they are.
+_N_BINS = 250
+#: The bins are placed from the first rows, which bounds the cost of sorting.
+_BINNING_ROWS = 100_000
+#: The default number of leaves is a multiple of the cube root of the number of rows, as
+#: for the bins of a histogram, but never too few for features to interact.
+_LEAVES_PER_CUBE_ROOT = 0.5
+_MIN_LEAVES = 16
+#: A tree sees about this many features, so that a long window costs little more than a
+#: short one, but at least this share of them, so that each is seen often.
+_FEATURES_PER_TREE = 20
+_MIN_TREE_SHARE = 0.25
+#: The share of those that a split sees, which makes successive trees differ.
+_SPLIT_SHARE = 0.7
+#: A leaf is shrunk towards its parent as if by this many rows, since leaves may be tiny.
+_SMOOTHING_ROWS = 10
+#: The rounds without a gain after which training stops; the validation loss is noisy.
+_PATIENCE = 20
+
 
 class Boosting(Learner):
     """LightGBM, stopped when the validation loss no longer falls.
 
+    Each round fits a tree to the errors that are left, and adds a share of it::
+
+        f[m](x) = f[m-1](x) + learning_rate * tree[m](x)
+
     Parameters
     ----------
     learning_rate : float, default=0.08
+        The share of each tree that is added.
     min_child_samples : int, default=3
-        As in LightGBM.
+        The fewest rows in a leaf.
     num_leaves : int, optional
         By default it grows with the cube root of the number of rows.
     max_rounds : int, default=1000
         The most trees that are grown.
     random_state : int, optional
         The seed.
+
+    See Also
+    --------
+    Forest : Gives quantiles as well as the mean.
+    Network : One smooth fit for all states and times.
+
+    References
+    ----------
+    Friedman (2001), "Greedy function approximation: a gradient boosting machine".
+
+    Ke et al. (2017), "LightGBM: a highly efficient gradient boosting decision tree".
 
     Examples
     --------
@@ -32,6 +67,7 @@ class Boosting(Learner):
     XMCFilter(learner=Boosting(num_leaves=63))
     """
 
+    # Trees cost time in proportion to their rows, so they take few from each path.
     _rows_per_path: ClassVar[float] = 4.0
 
     def __init__(
@@ -56,15 +92,18 @@ class Boosting(Learner):
 
         X, y, X_val, y_val = hold_out(X, y, X_val, y_val)
         # LightGBM's own bins hold equal counts, which leaves the tails too coarse.
-        self.edges_ = [bin_edges(c[~np.isnan(c)], 250) for c in X[:100_000].T]
+        columns = X[:_BINNING_ROWS].T
+        self.edges_ = [bin_edges(c[~np.isnan(c)], _N_BINS) for c in columns]
         X, X_val = self._binned(X), self._binned(X_val)
+        usual_leaves = round(_LEAVES_PER_CUBE_ROOT * len(X) ** (1 / 3))
+        tree_share = max(_FEATURES_PER_TREE / X.shape[1], _MIN_TREE_SHARE)
         params = {
             "objective": "l2",
             "learning_rate": self.learning_rate,
-            "num_leaves": self.num_leaves or max(round(len(X) ** (1 / 3) / 2), 16),
-            "feature_fraction": min(max(20 / X.shape[1], 0.25), 1.0),
-            "feature_fraction_bynode": 0.7,
-            "path_smooth": 10,
+            "num_leaves": self.num_leaves or max(usual_leaves, _MIN_LEAVES),
+            "feature_fraction": min(tree_share, 1.0),
+            "feature_fraction_bynode": _SPLIT_SHARE,
+            "path_smooth": _SMOOTHING_ROWS,
             "min_data_in_bin": 1,
             "min_child_samples": self.min_child_samples,
             "seed": self.random_state or 0,
@@ -79,16 +118,14 @@ class Boosting(Learner):
             training,
             self.max_rounds,
             valid_sets=[lightgbm.Dataset(X_val, y_val, reference=training)],
-            callbacks=[lightgbm.early_stopping(20, verbose=False)],
+            callbacks=[lightgbm.early_stopping(_PATIENCE, verbose=False)],
         )
         return self
 
     def _binned(self, X: Array) -> Array:
-        bins = np.column_stack(
-            list(
-                map(find_bins, self.edges_, np.array(np.transpose(X), float, order="C"))
-            )
-        )
+        """Return the number of each cell's bin, or NaN where the cell is missing."""
+        columns = np.array(np.transpose(X), float, order="C")
+        bins = np.column_stack(list(map(find_bins, self.edges_, columns)))
         return np.where(bins < 0, np.float32("nan"), bins)
 
     def predict(self, X: Array) -> Array:

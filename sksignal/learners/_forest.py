@@ -16,18 +16,46 @@ from sksignal.learners._trees import (
     leaf_quantiles,
 )
 
+#: Features are compressed beyond this quantile of their size, which outliers do not
+#: move. It need not be precise, so it is taken from the first rows.
+_SPREAD_QUANTILE = 0.9
+_SPREAD_ROWS = 10_000
+#: Keeps the spread of a feature that is nearly always zero positive.
+_TINY = 1e-30
+#: A leaf keeps at most this multiple of ``min_samples_split`` rows. quantile-forest pads
+#: every leaf to the largest, which tied features can make vast.
+_LEAF_CAPACITY = 2
+
 
 class Forest(Learner):
     """Extremely randomised trees whose leaves keep their rows, and so give quantiles.
 
+    The law of the target at ``x`` is that of the training targets, with the weights::
+
+        w[i](x) = mean over trees of (1 if row i is in the leaf of x) / (rows in that leaf)
+
     Parameters
     ----------
     n_estimators : int, default=32
+        The number of trees.
     min_samples_split : int, default=16
+        The fewest rows in a node that is split.
     max_features : float, default=1.0
-        As in quantile-forest's ``ExtraTreesQuantileRegressor``.
+        The share of the features that a split tries. All three are as in
+        quantile-forest's ``ExtraTreesQuantileRegressor``.
     random_state : int, optional
         The seed.
+
+    See Also
+    --------
+    Boosting, Network : Learners of the mean alone.
+    ForestDensity : The same trees, for drawing paths.
+
+    References
+    ----------
+    Meinshausen (2006), "Quantile regression forests".
+
+    Geurts, Ernst and Wehenkel (2006), "Extremely randomized trees".
 
     Examples
     --------
@@ -55,8 +83,8 @@ class Forest(Learner):
     ) -> Self:
         return self._grow(X, y, y)
 
-    def _grow(self, X: Array, y: Array, guide: Array) -> Self:
-        """Keep ``y`` in the leaves of trees that split so as to explain ``guide``."""
+    def _grow(self, X: Array, y: Array, split_targets: Array) -> Self:
+        """Grow trees that explain ``split_targets``, and keep ``y`` in their leaves."""
         from quantile_forest import ExtraTreesQuantileRegressor
 
         # Each tree lists the rows in its leaves, padded to twice the largest size.
@@ -64,18 +92,16 @@ class Forest(Learner):
         check_memory(size, "The forest", "Lower n_estimators or n_paths.")
         self.filler_ = MedianImputer(np.asarray(X, dtype=np.float32))
         # Cuts are drawn evenly over a feature's range, which outliers would stretch.
-        self.spread_ = (
-            np.quantile(np.abs(self.filler_(X)[:10_000]), 0.9, axis=0) + 1e-30
-        )
+        sizes = np.abs(self.filler_(X)[:_SPREAD_ROWS])
+        self.spread_ = np.quantile(sizes, _SPREAD_QUANTILE, axis=0) + _TINY
         forest = ExtraTreesQuantileRegressor(
             self.n_estimators,
             min_samples_split=self.min_samples_split,
             max_features=self.max_features,
-            # It pads every leaf to the largest, which tied features can make vast.
-            max_samples_leaf=2 * self.min_samples_split,
+            max_samples_leaf=_LEAF_CAPACITY * self.min_samples_split,
             random_state=self.random_state or 0,
         )
-        self.trees_ = FlatForest.of(forest.fit(self._features(X), guide))
+        self.trees_ = FlatForest.of(forest.fit(self._features(X), split_targets))
         self.y_ = np.array(y, dtype=np.float32)
         return self
 
@@ -121,6 +147,20 @@ class ForestDensity(Density):
     random_state : int, optional
         As in :class:`Forest`.
 
+    See Also
+    --------
+    MixtureNetwork : A continuous law, which gives importance weights.
+    Forest : The same trees, for means and quantiles.
+
+    References
+    ----------
+    Meinshausen (2006), "Quantile regression forests".
+
+    Geurts, Ernst and Wehenkel (2006), "Extremely randomized trees".
+
+    Moussa (2025), "Simulation smoothing for state space models: an extremum Monte Carlo
+    approach".
+
     Examples
     --------
     >>> from sksignal import XMCSmoother
@@ -129,6 +169,7 @@ class ForestDensity(Density):
     XMCSmoother(learner=ForestDensity(n_estimators=50))
     """
 
+    # The leaves keep every row, so more rows also cost memory.
     _rows_per_path: ClassVar[float] = 2.0
     _suggest = Forest._suggest  # type: ignore[assignment]
 
@@ -150,8 +191,10 @@ class ForestDensity(Density):
     ) -> Self:
         self.outputs_ = TargetScaler(FeatureMap(X), X, y)
         errors = y - self.outputs_.baseline(X)
-        guide = errors / self.outputs_.spread
-        self.forest_ = Forest(**self.get_params())._grow(X, errors, guide.squeeze())
+        split_targets = errors / self.outputs_.spread
+        self.forest_ = Forest(**self.get_params())._grow(
+            X, errors, split_targets.squeeze()
+        )
         return self
 
     def sample(self, rng: np.random.Generator, X: Array) -> Array:

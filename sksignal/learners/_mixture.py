@@ -1,62 +1,152 @@
 """A deep mixture density network."""
 
-from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.learners._base import Density, hold_out
-from sksignal.learners._perceptron import DenseNetwork, suggest_layers
-from sksignal.learners._scaling import FeatureMap, TargetScaler, squash
+from sksignal.learners._perceptron import DenseNetwork, scaled_epochs, suggest_layers
+from sksignal.learners._scaling import (
+    OUTLIER_LIMIT,
+    SCALING_ROWS,
+    FeatureMap,
+    TargetScaler,
+    squash,
+    squash_log_slope,
+    unsquash,
+)
 
-_NARROWEST = -7.0
+#: Bounds on a component's log deviation. The likelihood grows without limit as one
+#: shrinks onto a single target, and one that is never used could overflow.
+_MIN_LOG_STD = -7.0
+_MAX_LOG_STD = 5.0
+#: Exponents are cut here, above the slow subnormal numbers of single precision.
+_MIN_EXPONENT = -60
+#: Components that start alike would stay alike, so their means start scattered. With
+#: this scatter and this log deviation, the mixture has about the targets' unit variance.
+_START_MEAN_STD = 0.7
+_START_LOG_STD = -0.4
+#: A component that training never used may be absurdly wide, so draws are kept within
+#: this distance of the range of the scaled targets.
+_RANGE_MARGIN = 0.5
+#: A direction with less than this share of the largest variance holds only the
+#: rounding of single precision.
+_MIN_VARIANCE_SHARE = 1e-7
+#: The default number of epochs for 30,000 rows, which trades accuracy against time.
+_REFERENCE_EPOCHS = 9
+#: The rare states, which decide between modes, are the last to be learned. A sample
+#: large enough to hold them gets an epoch for every so many rows, up to a budget of
+#: rows passed over in all.
+_ROWS_PER_EPOCH = 4000
+_ROW_BUDGET = 1.6e6
+#: If a neighbouring time's network loses less than this much log density per row here,
+#: the law has hardly changed, and one epoch at this share of the rate adjusts it.
+_UNCHANGED_LOSS = 0.03
+_FINE_TUNING_RATE = 1 / 8
+
+
+class _Evaluation(NamedTuple):
+    """A mixture of ``C`` components at ``n`` targets of ``k`` columns."""
+
+    log_density: Array  # (n,)
+    responsibilities: Array  # (C, n)
+    log_weights: Array  # (C, n)
+    z: Array  # (k, C, n)
+    inverse_stds: Array  # (k, C, n)
+    unclipped_log_stds: Array  # (k, C, n)
 
 
 def _components(output: Array, k: int) -> tuple[Array, Array, Array]:
     """Read outputs as log weights (C, n), and means and log deviations (k, C, n)."""
     table = np.ascontiguousarray(output.T).reshape(2 * k + 1, -1, len(output))
-    logits = table[0] - table[0].max(axis=0)
-    logits -= np.log(np.exp(logits.clip(-60)).sum(axis=0))
-    return logits, table[1 : k + 1], table[k + 1 :]
+    log_weights = table[0] - table[0].max(axis=0)
+    log_weights -= np.log(np.exp(log_weights.clip(_MIN_EXPONENT)).sum(axis=0))
+    return log_weights, table[1 : k + 1], table[k + 1 :]
 
 
-def _joint(output: Array, y: Array) -> tuple[Array, ...]:
-    """Return the log density, each component's share of it, and what it was made of."""
-    logits, means, logs = _components(output, y.shape[1])
-    bounded = logs.clip(_NARROWEST, 5.0)
-    precision = np.exp(-bounded)
-    z = (y.T[:, None] - means) * precision
-    terms = logits - (0.5 * z * z + bounded).sum(axis=0)
-    top = terms.max(axis=0)
-    shares = np.exp((terms - top).clip(-60))
-    total = shares.sum(axis=0)
-    log_density = top + np.log(total) - 0.5 * y.shape[1] * LOG_2PI
-    return log_density, shares / total, logits, z, precision, logs
+def _evaluate(output: Array, y: Array) -> _Evaluation:
+    """Return the mixture's log density at ``y``, with the terms of its gradient."""
+    log_weights, means, unclipped = _components(output, y.shape[1])
+    log_stds = unclipped.clip(_MIN_LOG_STD, _MAX_LOG_STD)
+    inverse_stds = np.exp(-log_stds)
+    z = (y.T[:, None] - means) * inverse_stds
+    log_terms = log_weights - (0.5 * z * z + log_stds).sum(axis=0)
+    # Subtract the largest term, so that exp cannot overflow.
+    largest = log_terms.max(axis=0)
+    terms = np.exp((log_terms - largest).clip(_MIN_EXPONENT))
+    total = terms.sum(axis=0)
+    return _Evaluation(
+        log_density=largest + np.log(total) - 0.5 * y.shape[1] * LOG_2PI,
+        responsibilities=terms / total,
+        log_weights=log_weights,
+        z=z,
+        inverse_stds=inverse_stds,
+        unclipped_log_stds=unclipped,
+    )
 
 
 def mixture_loss(output: Array, y: Array) -> tuple[float, Array]:
-    """Return minus the mean log density, and its gradient in the outputs."""
-    log_density, shares, logits, z, precision, logs = _joint(output, y)
-    widening = shares * (1 - z * z)
-    widening[(logs < _NARROWEST) & (widening > 0)] = 0
-    parts = (np.exp(logits.clip(-60)) - shares)[None], -shares * z * precision, widening
-    gradient = np.concatenate(parts).reshape(-1, len(y)).T / len(y)
-    return -float(log_density.mean()), np.ascontiguousarray(gradient)
+    """Return minus the mean log density, and its gradient in the outputs.
+
+    This is the loss of Bishop (1994), "Mixture density networks". For one row, with
+    the weights ``w = softmax(logits)`` and ``z = (y - mean) / std``::
+
+        p = sum_c w[c] N(y; mean[c], std[c]**2)
+        r[c] = w[c] N(y; mean[c], std[c]**2) / p      (the responsibility)
+
+        d(-log p) / d logits[c]  = w[c] - r[c]
+        d(-log p) / d mean[c]    = -r[c] z[c] / std[c]
+        d(-log p) / d log std[c] = r[c] (1 - z[c]**2)
+    """
+    mixture = _evaluate(output, y)
+    r = mixture.responsibilities
+    z = mixture.z
+    d_logits = np.exp(mixture.log_weights.clip(_MIN_EXPONENT)) - r
+    d_means = -r * z * mixture.inverse_stds
+    d_log_stds = r * (1 - z * z)
+    # A deviation at its lower bound may widen, but is not pushed further down.
+    d_log_stds[(mixture.unclipped_log_stds < _MIN_LOG_STD) & (d_log_stds > 0)] = 0
+    table = np.concatenate([d_logits[None], d_means, d_log_stds])
+    gradient = table.reshape(-1, len(y)).T / len(y)
+    return -float(mixture.log_density.mean()), np.ascontiguousarray(gradient)
+
+
+def _default_epochs(n_rows: int) -> int:
+    for_rare_states = min(_ROW_BUDGET / n_rows, n_rows / _ROWS_PER_EPOCH)
+    return round(max(scaled_epochs(_REFERENCE_EPOCHS, n_rows), for_rare_states))
 
 
 class MixtureNetwork(Density):
     """A mixture of Gaussian laws whose parameters a float32 perceptron predicts.
 
     The targets are first decorrelated and their extremes compressed, so heavy tails do
-    no harm. At successive times, each fit starts from the one before.
+    no harm. At successive times, each fit starts from the one before. The law of the
+    transformed targets ``u``, which are independent within a component, is::
+
+        p(u | x) = sum_c weight[c](x) N(u; mean[c](x), std[c](x)**2)
 
     Parameters
     ----------
     n_components : int, default=6
+        The number of Gaussian laws.
     hidden, epochs, learning_rate, random_state
         As in :class:`Network`.
+
+    See Also
+    --------
+    ForestDensity : Draws training errors, and so has no density.
+    Network : The same perceptron, for the mean alone.
+
+    References
+    ----------
+    Bishop (1994), "Mixture density networks".
+
+    Kingma and Ba (2015), "Adam: a method for stochastic optimization".
+
+    Moussa (2025), "Simulation smoothing for state space models: an extremum Monte Carlo
+    approach".
 
     Examples
     --------
@@ -66,6 +156,7 @@ class MixtureNetwork(Density):
     XMCSmoother(learner=MixtureNetwork(n_components=10))
     """
 
+    # A row costs more here than in Network, and less than in a forest.
     _rows_per_path: ClassVar[float] = 10.0
 
     def __init__(
@@ -92,77 +183,82 @@ class MixtureNetwork(Density):
     ) -> Self:
         X, y, X_val, y_val = hold_out(X, y, X_val, y_val)
         self.outputs_ = TargetScaler(FeatureMap(X), X, y)
-        self._decorrelate(X[:50_000], y[:50_000])
-        inputs, rng = (
-            self.outputs_.inputs,
-            np.random.default_rng(self.random_state or 0),
-        )
-        data = (
-            inputs(X),
-            self._scaled(X, y)[0],
-            inputs(X_val),
-            self._scaled(X_val, y_val)[0],
-        )
-        k, n = data[1].shape[1], self.n_components
-        self.range_ = data[1].min(axis=0) - 0.5, data[1].max(axis=0) + 0.5
-        self.net_ = DenseNetwork([data[0].shape[1], *self.hidden, n * (2 * k + 1)], rng)
-        # Components that start alike would stay alike.
-        bias = self.net_.layers(self.net_.weights)[-1][1]
-        bias[n : n * (k + 1)], bias[n * (k + 1) :] = (
-            0.7 * rng.standard_normal(n * k),
-            -0.4,
-        )
-        # The rare states, which decide between modes, are the last to be learned.
-        usual = max(9 * (30_000 / len(X)) ** 0.25, min(1.6e6 / len(X), len(X) / 4000))
-        epochs, rate = self.epochs or round(usual), self.learning_rate
+        self._decorrelate(X[:SCALING_ROWS], y[:SCALING_ROWS])
+        features = self.outputs_.inputs(X)
+        targets, _ = self._scaled(X, y)
+        features_val = self.outputs_.inputs(X_val)
+        targets_val, _ = self._scaled(X_val, y_val)
+        lowest, highest = targets.min(axis=0), targets.max(axis=0)
+        self.range_ = lowest - _RANGE_MARGIN, highest + _RANGE_MARGIN
+
+        rng = np.random.default_rng(self.random_state or 0)
+        self.net_ = self._untrained(features.shape[1], targets.shape[1], rng)
+        epochs = self.epochs or _default_epochs(len(X))
+        rate = self.learning_rate
         neighbour = self.__dict__.pop("_neighbour", None)
         if neighbour is not None and neighbour.net_.shapes == self.net_.shapes:
-            cold, warm = (
-                mixture_loss(net(data[2]), data[3])[0]
-                for net in (self.net_, neighbour.net_)
-            )
-            if warm < cold:
+            cold_loss, _ = mixture_loss(self.net_(features_val), targets_val)
+            warm_loss, _ = mixture_loss(neighbour.net_(features_val), targets_val)
+            if warm_loss < cold_loss:
                 self.net_.weights = neighbour.net_.weights.copy()
-            if warm < neighbour.loss_ + 0.03:  # The law has hardly changed.
-                epochs, rate = 1, rate / 8
+            if warm_loss < neighbour.loss_ + _UNCHANGED_LOSS:
+                epochs = 1
+                rate = rate * _FINE_TUNING_RATE
+        data = (features, targets, features_val, targets_val)
         self.loss_ = self.net_.train(data, mixture_loss, epochs, rate, rng)
         return self
+
+    def _untrained(
+        self, n_features: int, k: int, rng: np.random.Generator
+    ) -> DenseNetwork:
+        """Return a network for ``k`` targets, whose components start apart."""
+        n = self.n_components
+        net = DenseNetwork([n_features, *self.hidden, n * (2 * k + 1)], rng)
+        # The outputs are the logits, then the means, then the log deviations.
+        _, bias = net.layers(net.weights)[-1]
+        bias[n : n * (k + 1)] = _START_MEAN_STD * rng.standard_normal(n * k)
+        bias[n * (k + 1) :] = _START_LOG_STD
+        return net
 
     def _decorrelate(self, X: Array, y: Array) -> None:
         """Find the directions in which the errors vary; in others they are exactly 0."""
         z = (y - self.outputs_.baseline(X)) / self.outputs_.spread
-        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(z.clip(-20, 20).T)))
-        live = variances > 1e-7 * variances[-1]
-        std = np.sqrt(variances[live]) if len(live) > 1 else np.ones(1)
-        self.unwhiten_ = (
-            (axes[:, live] * std).T * self.outputs_.spread
-            if live.any()
-            else np.zeros((1, len(live)))
-        )
+        cov = np.cov(z.clip(-OUTLIER_LIMIT, OUTLIER_LIMIT).T)
+        variances, axes = np.linalg.eigh(np.atleast_2d(cov))
+        varies = variances > _MIN_VARIANCE_SHARE * variances[-1]
+        if not varies.any():
+            self.unwhiten_ = np.zeros((1, len(varies)))
+            return
+        # A single target keeps its robust spread.
+        std = np.sqrt(variances[varies]) if len(varies) > 1 else np.ones(1)
+        self.unwhiten_ = (axes[:, varies] * std).T * self.outputs_.spread
 
     def _scaled(self, X: Array, y: Array) -> tuple[Array, Array]:
-        """Return the targets as the network sees them, and the log Jacobians."""
+        """Return the targets as the network sees them, and squashing's log Jacobians."""
         z = (y - self.outputs_.baseline(X)) @ np.linalg.pinv(self.unwhiten_)
-        return squash(z).astype(np.float32), -0.5 * np.log1p((z / 3) ** 2).sum(axis=1)
+        return squash(z).astype(np.float32), squash_log_slope(z).sum(axis=1)
 
     def sample(self, rng: np.random.Generator, X: Array) -> Array:
         k = len(self.unwhiten_)
-        logits, means, logs = _components(self.net_(self.outputs_.inputs(X)), k)
-        picks = (np.exp(logits).cumsum(axis=0)[:-1] < rng.random(len(X))).sum(axis=0)
-        pick = partial(np.take_along_axis, indices=picks[None, None], axis=1)
-        u = pick(means) + np.exp(
-            pick(logs).clip(_NARROWEST, 5.0)
-        ) * rng.standard_normal((k, 1, len(X)))
-        # A component that training never used may be absurdly wide.
-        z = 3 * np.sinh(u[:, 0].T.clip(*self.range_) / 3)
+        output = self.net_(self.outputs_.inputs(X))
+        log_weights, means, log_stds = _components(output, k)
+        # Pick a component for each row, and then draw from it.
+        cumulative = np.exp(log_weights).cumsum(axis=0)[:-1]
+        picks = (cumulative < rng.random(len(X))).sum(axis=0)[None, None]
+        mean = np.take_along_axis(means, picks, axis=1)[:, 0]
+        log_std = np.take_along_axis(log_stds, picks, axis=1)[:, 0]
+        std = np.exp(log_std.clip(_MIN_LOG_STD, _MAX_LOG_STD))
+        u = mean + std * rng.standard_normal((k, len(X)))
+        z = unsquash(u.T.clip(*self.range_))
         return self.outputs_.baseline(X) + z @ self.unwhiten_
 
     def logpdf(self, X: Array, y: Array) -> Array:
         if self.unwhiten_.shape[0] < self.unwhiten_.shape[1]:
             raise ValueError("The targets lie in a subspace, and so have no density.")
-        u, jacobian = self._scaled(X, y)
+        u, log_jacobian = self._scaled(X, y)
         output = self.net_(self.outputs_.inputs(X)).astype(float)
-        return _joint(output, u)[0] + jacobian - np.linalg.slogdet(self.unwhiten_)[1]
+        _, log_determinant = np.linalg.slogdet(self.unwhiten_)
+        return _evaluate(output, u).log_density + log_jacobian - log_determinant
 
     def _suggest(self, trial: Any) -> dict[str, Any]:
         return suggest_layers(trial) | {

@@ -6,12 +6,27 @@ import numpy as np
 
 from sksignal._utils.typing import Array
 from sksignal.learners._base import Learner, hold_out
-from sksignal.learners._perceptron import DenseNetwork, squared_error, suggest_layers
+from sksignal.learners._perceptron import (
+    DenseNetwork,
+    scaled_epochs,
+    squared_error,
+    suggest_layers,
+)
 from sksignal.learners._scaling import FeatureMap, TargetScaler
+
+#: The default number of epochs for 30,000 rows, which trades accuracy against time.
+_REFERENCE_EPOCHS = 12
 
 
 class Network(Learner):
     """A small float32 perceptron; one serves all states and all times.
+
+    It minimises the squared error of::
+
+        prediction(x) = baseline(x) + spread * perceptron(x)
+
+    where the baseline is a least squares fit if that explains most of the target, and a
+    constant otherwise.
 
     Parameters
     ----------
@@ -25,6 +40,16 @@ class Network(Learner):
     random_state : int, optional
         The seed.
 
+    See Also
+    --------
+    Boosting : FlatForest, with a fit for each state.
+    Forest : Gives quantiles as well as the mean.
+    MixtureNetwork : A network that gives a whole law, for drawing paths.
+
+    References
+    ----------
+    Kingma and Ba (2015), "Adam: a method for stochastic optimization".
+
     Examples
     --------
     >>> from sksignal import XMCFilter
@@ -34,6 +59,7 @@ class Network(Learner):
     """
 
     _joint: ClassVar[bool] = True
+    # Rows are cheap for a network, and one fit must cover all times.
     _rows_per_path: ClassVar[float] = 40.0
 
     def __init__(
@@ -56,26 +82,25 @@ class Network(Learner):
         self.target_shape_ = y.shape[1:]
         self.inputs_ = FeatureMap(X)
         self.outputs_ = TargetScaler(self.inputs_, X, y.reshape(len(y), -1))
-        data = (*self._scaled(X, y), *self._scaled(X_val, y_val))
+        features, targets = self._scaled(X, y)
+        data = (features, targets, *self._scaled(X_val, y_val))
         rng = np.random.default_rng(self.random_state or 0)
         self.net_ = DenseNetwork(
-            [data[0].shape[1], *self.hidden, data[1].shape[1]], rng
+            [features.shape[1], *self.hidden, targets.shape[1]], rng
         )
-        epochs = self.epochs or round(12 * (30_000 / len(X)) ** 0.25)
+        epochs = self.epochs or round(scaled_epochs(_REFERENCE_EPOCHS, len(X)))
         self.net_.train(data, squared_error, epochs, self.learning_rate, rng)
         return self
 
     def _scaled(self, X: Array, y: Array) -> tuple[Array, Array]:
-        rest = (
-            y.reshape(len(y), -1) - self.outputs_.baseline(X)
-        ) / self.outputs_.spread
-        return self.inputs_(X), rest.astype(np.float32)
+        """Return the features and the targets as the network sees them."""
+        errors = y.reshape(len(y), -1) - self.outputs_.baseline(X)
+        return self.inputs_(X), (errors / self.outputs_.spread).astype(np.float32)
 
     def predict(self, X: Array) -> Array:
         X = np.asarray(X)
-        mean = self.outputs_.baseline(X) + self.outputs_.spread * self.net_(
-            self.inputs_(X)
-        )
+        errors = self.outputs_.spread * self.net_(self.inputs_(X))
+        mean = self.outputs_.baseline(X) + errors
         return mean.reshape(len(X), *self.target_shape_)
 
     def _suggest(self, trial: Any) -> dict[str, Any]:

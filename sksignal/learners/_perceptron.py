@@ -1,5 +1,6 @@
 """A small multilayer perceptron in NumPy, trained with Adam."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
@@ -14,6 +15,39 @@ from sksignal._utils.workers import single_blas_thread
 #: Maps outputs and targets to the mean loss and its gradient in the outputs.
 Loss = Callable[[Array, Array], tuple[float, Array]]
 
+#: How much of Adam's two averages is kept at each step. The first is Kingma and Ba's;
+#: the second is below their 0.999, since a whole fit may take only a few thousand steps.
+_BETA_1 = 0.9
+_BETA_2 = 0.99
+#: Adam's guard against a zero denominator.
+_EPSILON = 1e-8
+#: Gradients are cut to this length, so that an outlier cannot move the weights far.
+_MAX_GRADIENT_NORM = 5.0
+_TINY_NORM = 1e-30
+#: Added to each gradient, to keep the averages clear of slow subnormal numbers.
+_GRADIENT_OFFSET = 1e-15
+#: The rate rises over the first steps, while Adam's averages are still noisy. It then
+#: falls linearly, and would reach zero just after the last step.
+_WARM_UP_STEPS = 50
+_DECAY_END = 1.01
+#: Batches are sized to give an epoch this many steps, within limits: a smaller batch
+#: is mostly overhead, and a larger one gives few steps for its cost.
+_STEPS_PER_EPOCH = 250
+_BATCH_LIMITS = (32, 256)
+#: The last layer starts this much smaller, so that the first outputs are near its bias.
+_LAST_LAYER_SCALE = 0.1
+#: Predictions are made for this many rows at a time, so as to stay in the cache.
+_BLOCK_ROWS = 1024
+#: More rows give more steps in each epoch, so the default number of epochs, which is
+#: stated for this many rows, falls with this power of their number.
+_REFERENCE_ROWS = 30_000
+_EPOCH_EXPONENT = 0.25
+
+
+def scaled_epochs(reference_epochs: float, n_rows: int) -> float:
+    """Return the epochs for ``n_rows``, given those for the reference number of rows."""
+    return reference_epochs * (_REFERENCE_ROWS / n_rows) ** _EPOCH_EXPONENT
+
 
 def squared_error(output: Array, y: Array) -> tuple[float, Array]:
     """Return half the squared error per row, and its gradient."""
@@ -23,7 +57,12 @@ def squared_error(output: Array, y: Array) -> tuple[float, Array]:
 
 @fast_jit
 def _activate(z: Array, bias: Array, slope: Array) -> None:
-    """Add the bias and apply a smooth rectifier that needs no exponential."""
+    """Add the bias and apply a smooth rectifier that needs no exponential.
+
+    With ``u = z + bias``, ``z`` is overwritten by ``f(u)`` and ``slope`` by ``f'(u)``::
+
+        f(u) = u (1 + u / sqrt(1 + u**2)) / 2
+    """
     half, one = z.dtype.type(0.5), z.dtype.type(1.0)
     for i in range(z.shape[0]):
         for j in range(z.shape[1]):
@@ -38,15 +77,24 @@ def _activate(z: Array, bias: Array, slope: Array) -> None:
 def _adam(
     weights: Array, gradient: Array, first: Array, second: Array, rate: float, step: int
 ) -> None:
+    """Take one step of Kingma and Ba (2015), "Adam: a method for stochastic optimization".
+
+    With the clipped gradient ``g``, the averages and the weights change in place::
+
+        first = beta_1 first + (1 - beta_1) g
+        second = beta_2 second + (1 - beta_2) g**2
+        size = rate sqrt(1 - beta_2**step) / (1 - beta_1**step)
+        weights -= size first / (sqrt(second) + epsilon)
+    """
     kind = weights.dtype.type
-    # An outlier may not move the weights further than an ordinary batch does.
-    shrink = kind(min(1.0, 5.0 / (np.sqrt(np.dot(gradient, gradient)) + 1e-30)))
-    size = kind(rate * np.sqrt(1 - 0.99**step) / (1 - 0.9**step))
+    norm = np.sqrt(np.dot(gradient, gradient)) + _TINY_NORM
+    shrink = kind(min(1.0, _MAX_GRADIENT_NORM / norm))
+    size = kind(rate * np.sqrt(1 - _BETA_2**step) / (1 - _BETA_1**step))
     for i in range(len(weights)):
-        g = gradient[i] * shrink + kind(1e-15)  # Keeps the averages clear of denormals.
-        first[i] += kind(0.1) * (g - first[i])
-        second[i] += kind(0.01) * (g * g - second[i])
-        weights[i] -= size * first[i] / (np.sqrt(second[i]) + kind(1e-8))
+        g = gradient[i] * shrink + kind(_GRADIENT_OFFSET)
+        first[i] += kind(1 - _BETA_1) * (g - first[i])
+        second[i] += kind(1 - _BETA_2) * (g * g - second[i])
+        weights[i] -= size * first[i] / (np.sqrt(second[i]) + kind(_EPSILON))
 
 
 class DenseNetwork:
@@ -54,10 +102,10 @@ class DenseNetwork:
 
     def __init__(self, sizes: Sequence[int], rng: np.random.Generator) -> None:
         self.shapes = list(pairwise(sizes))
-        # Training holds six arrays like the weights, and two for each of 1024 rows.
+        # Training holds six arrays like the weights, and two for each row of a block.
         n_weights = sum((a + 1.0) * b for a, b in self.shapes)
         check_memory(
-            4.0 * (6 * n_weights + 2 * 1024 * sum(sizes[1:])),
+            4.0 * (6 * n_weights + 2 * _BLOCK_ROWS * sum(sizes[1:])),
             "The network",
             "Lower hidden, or a mixture's n_components.",
         )
@@ -65,19 +113,26 @@ class DenseNetwork:
         *hidden, (last, _) = self.layers(self.weights)
         for matrix, _ in hidden:
             matrix[:] = rng.standard_normal(matrix.shape) / np.sqrt(len(matrix))
-        last[:] = 0.1 * rng.standard_normal(last.shape) / np.sqrt(len(last))
+        last[:] = (
+            _LAST_LAYER_SCALE * rng.standard_normal(last.shape) / np.sqrt(len(last))
+        )
 
     def layers(self, flat: Array) -> list[tuple[Array, Array]]:
         """Return views of ``flat`` as each layer's matrix and bias."""
-        views, start = [], 0
-        for a, b in self.shapes:
-            block = flat[start : (start := start + (a + 1) * b)].reshape(a + 1, b)
+        views = []
+        start = 0
+        for n_in, n_out in self.shapes:
+            stop = start + (n_in + 1) * n_out
+            block = flat[start:stop].reshape(n_in + 1, n_out)
             views.append((block[:-1], block[-1]))
+            start = stop
         return views
 
     def _forward(self, X: Array) -> tuple[list[Array], list[Array]]:
+        """Return the values at each layer, from the inputs on, and the hidden slopes."""
         *hidden, (matrix, bias) = self.layers(self.weights)
-        values, slopes = [X], []
+        values = [X]
+        slopes = []
         for inner, inner_bias in hidden:
             values.append(values[-1] @ inner)
             slopes.append(np.empty_like(values[-1]))
@@ -85,9 +140,12 @@ class DenseNetwork:
         return [*values, values[-1] @ matrix + bias], slopes
 
     def __call__(self, X: Array) -> Array:
-        """Return the outputs, a block of rows at a time so as to stay in cache."""
-        blocks = range(0, len(X), 1024)
-        return np.concatenate([self._forward(X[i : i + 1024])[0][-1] for i in blocks])
+        """Return the outputs."""
+        outputs = []
+        for start in range(0, len(X), _BLOCK_ROWS):
+            values, _ = self._forward(X[start : start + _BLOCK_ROWS])
+            outputs.append(values[-1])
+        return np.concatenate(outputs)
 
     def gradient(self, X: Array, y: Array, loss: Loss) -> Array:
         """Return the gradient of the loss in the flat weights."""
@@ -114,21 +172,25 @@ class DenseNetwork:
     ) -> float:
         """Descend, keep the best weights on the validation rows, and return their loss."""
         X, y, X_val, y_val = data
-        batch = int(np.clip(len(X) // 250, 32, 256))
-        n_steps = epochs * -(-len(X) // batch)
+        batch = int(np.clip(len(X) // _STEPS_PER_EPOCH, *_BATCH_LIMITS))
+        n_steps = epochs * math.ceil(len(X) / batch)
         first, second = np.zeros_like(self.weights), np.zeros_like(self.weights)
         with single_blas_thread():
-            best, kept, step = loss(self(X_val), y_val)[0], self.weights.copy(), 0
+            best = loss(self(X_val), y_val)[0]
+            kept = self.weights.copy()
+            step = 0
             for _ in range(epochs):
                 order = rng.permutation(len(X))
                 for start in range(0, len(X), batch):
-                    rows, step = order[start : start + batch], step + 1
+                    step += 1
+                    rows = order[start : start + batch]
                     gradient = self.gradient(X.take(rows, 0), y.take(rows, 0), loss)
-                    now = rate * min(step / 50, 1.01 - step / n_steps)
+                    now = rate * min(step / _WARM_UP_STEPS, _DECAY_END - step / n_steps)
                     _adam(self.weights, gradient, first, second, now, step)
                 # Under a falling rate the last epochs gain most, so none is skipped.
                 if (value := loss(self(X_val), y_val)[0]) < best:
-                    best, kept = value, self.weights.copy()
+                    best = value
+                    kept = self.weights.copy()
         self.weights = kept
         return best
 

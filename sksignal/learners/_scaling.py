@@ -8,83 +8,138 @@ from scipy.linalg import solve_triangular
 from sksignal._utils.typing import Array
 from sksignal.learners._base import MedianImputer
 
-_MOST_ROWS = 50_000
+#: Scales need not be precise, so they are taken from the first rows. The baseline's
+#: errors pass into every prediction, so it gets more; a trial of its worth needs fewer.
+SCALING_ROWS = 50_000
+_BASELINE_ROWS = 200_000
+_TRIAL_ROWS = 10_000
+#: Features are expanded this many rows at a time, which bounds the temporary arrays.
+_INPUT_BLOCK_ROWS = 8192
+_DESIGN_BLOCK_ROWS = 10_000
+#: The distance between a standard normal variable's first and last deciles.
+_INTERDECILE_RANGE = 2.563
+#: Squashing sets in at about this many deviations, which Gaussian values seldom pass.
+_SQUASH_ONSET = 3
+#: Values are cut at this many deviations, so that no outlier rules a covariance.
+OUTLIER_LIMIT = 20
+#: A feature that never strays this many deviations has light tails.
+_LIGHT_TAIL_LIMIT = 10
+#: Keeps the Gram matrix of collinear features positive definite.
+_RIDGE = 1e-12
+#: A feature's innovation is an input if it holds less than this share of its variance,
+#: since otherwise it repeats the feature, and more than the ridge could account for.
+_MAX_INNOVATION_SHARE = 0.7
+_MIN_INNOVATION_VARIANCE = 1e-10
+#: Keep the logarithm of a size finite, and the sign continuous, at zero.
+_SIZE_FLOOR = np.float32(0.002)
+_SIGN_SOFTENING = np.float32(0.01)
+#: Bring a Gaussian feature's log size and sign near zero mean and below unit variance.
+_LOG_SIZE_SCALE = 0.7
+_LOG_SIZE_SHIFT = 0.5
+_SIGN_SCALE = 0.5
+#: Least squares are the baseline only if they leave less than this share of a target's
+#: spread. Under a poor fit, the learner would have to undo its kinks.
+_MAX_RESIDUAL_SHARE = 0.3
+#: Directions of a Gram matrix below this share of the largest are lost to rounding.
+_RANK_TOLERANCE = 1e-14
 
 
 def robust_scale(values: Array) -> tuple[Array, Array]:
-    """Return each column's median, and a positive spread: a Gaussian's deviation."""
-    values = values[:_MOST_ROWS].astype(float)
+    """Return each column's median, and a positive, robust standard deviation."""
+    values = values[:SCALING_ROWS].astype(float)
     low, centre, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0)
-    spread, std = (high - low) / 2.563, values.std(axis=0)
+    spread = (high - low) / _INTERDECILE_RANGE
+    std = values.std(axis=0)
     return centre, np.where(spread > 0, spread, np.where(std > 0, std, 1.0))
 
 
 def squash(z: Array) -> Array:
     """Leave ordinary values nearly alone, and take the logarithm of extreme ones."""
-    return 3 * np.arcsinh(z / 3)
+    return _SQUASH_ONSET * np.arcsinh(z / _SQUASH_ONSET)
+
+
+def unsquash(u: Array) -> Array:
+    """Return the values that ``squash`` maps to ``u``."""
+    return _SQUASH_ONSET * np.sinh(u / _SQUASH_ONSET)
+
+
+def squash_log_slope(z: Array) -> Array:
+    """Return the logarithm of the derivative of ``squash``."""
+    return -0.5 * np.log1p((z / _SQUASH_ONSET) ** 2)
+
+
+def _row_blocks(n_rows: int, size: int) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, n_rows, size)]
 
 
 class FeatureMap:
     """Expands features into the forms that a small network learns from quickly.
 
     Each real feature gives its squashed value; its sign and the logarithm of its size,
-    which carry volatility; and what the earlier features do not predict of it, which
-    shows small changes of a level that wanders far.
+    which carry volatility; and its innovation, the part that the earlier features do
+    not predict, which shows small changes of a nonstationary level. A feature that is
+    always 0 or 1 is passed on as it is.
     """
 
     def __init__(self, X: Array) -> None:
         self.filler = MedianImputer(X)
-        X = self.filler(X[:_MOST_ROWS])
+        X = self.filler(X[:SCALING_ROWS])
         self.real = ~((X == 0) | (X == 1)).all(axis=0)
         self.centre, self.spread = robust_scale(X[:, self.real])
-        z = np.clip((X[:, self.real] - self.centre) / self.spread, -20, 20)
-        gram = z.T @ z / len(z) + 1e-12 * np.eye(z.shape[1])
+        z = (X[:, self.real] - self.centre) / self.spread
+        z = z.clip(-OUTLIER_LIMIT, OUTLIER_LIMIT)
+        # With gram = L L', the innovations are inv(L) z, and diag(L) their deviations.
+        gram = z.T @ z / len(z) + _RIDGE * np.eye(z.shape[1])
         root = np.linalg.cholesky(gram)
-        # A feature that the others say little about has nothing new to show.
-        novel = root.diagonal() ** 2 < 0.7 * gram.diagonal()
-        novel &= root.diagonal() ** 2 > 1e-10
-        self.whitener = solve_triangular(root, np.eye(len(root)), lower=True)[novel].T
+        variances = root.diagonal() ** 2
+        kept = variances < _MAX_INNOVATION_SHARE * gram.diagonal()
+        kept &= variances > _MIN_INNOVATION_VARIANCE
+        self.whitener = solve_triangular(root, np.eye(len(root)), lower=True)[kept].T
 
     def standardised(self, X: Array) -> Array:
         """Return the real features, centred and scaled."""
         return (self.filler(X)[:, self.real] - self.centre) / self.spread
 
     def __call__(self, X: Array) -> Array:
-        blocks = [self._expand(X[i : i + 8192]) for i in range(0, len(X), 8192)]
-        return np.concatenate(blocks)
+        blocks = _row_blocks(len(X), _INPUT_BLOCK_ROWS)
+        return np.concatenate([self._expand(X[rows]) for rows in blocks])
 
     def _expand(self, X: Array) -> Array:
         z = self.standardised(X)
-        news = squash((z @ self.whitener).astype(np.float32))
+        innovations = squash((z @ self.whitener).astype(np.float32))
         z = z.astype(np.float32)
         flags = self.filler(X)[:, ~self.real].astype(np.float32)
-        size = np.abs(z) + np.float32(0.002)
-        signs = z / (size + np.float32(0.01))
-        return np.hstack(
-            [squash(z), 0.7 * np.log(size) + 0.5, 0.5 * signs, news, flags]
-        )
+        size = np.abs(z) + _SIZE_FLOOR
+        log_sizes = _LOG_SIZE_SCALE * np.log(size) + _LOG_SIZE_SHIFT
+        signs = _SIGN_SCALE * (z / (size + _SIGN_SOFTENING))
+        return np.hstack([squash(z), log_sizes, signs, innovations, flags])
 
 
 class TargetScaler:
-    """Takes off the targets what least squares explain, and scales the rest.
+    """Subtracts a least squares baseline from the targets, and scales the errors.
 
     The regressors are the light-tailed features themselves, and bounded forms of the
-    values and sizes of all, so that no outlier moves the line far.
+    values and sizes of all, so that no outlier moves the fit far.
     """
 
     def __init__(self, inputs: FeatureMap, X: Array, y: Array) -> None:
-        self.inputs, self.slopes = inputs, None
-        X, y = X[: 4 * _MOST_ROWS], y[: 4 * _MOST_ROWS].astype(float)
-        self.light = np.abs(inputs.standardised(X[:_MOST_ROWS])).max(axis=0) < 10
+        self.inputs = inputs
+        X, y = X[:_BASELINE_ROWS], y[:_BASELINE_ROWS].astype(float)
+        largest = np.abs(inputs.standardised(X[:SCALING_ROWS])).max(axis=0)
+        self.light = largest < _LIGHT_TAIL_LIMIT
         self.centre, spread = robust_scale(y)
-        head = slice(_MOST_ROWS // 5)
-        slopes = self._least_squares(X[head], y[head])
-        rest = robust_scale(y[head] - self._design(X[head]) @ slopes)[1]
-        # Under a poor line, the learner would have to undo its kinks.
-        if (worth := rest < 0.3 * spread).any():
-            self.slopes = self._least_squares(X, y) * worth
+
+        X_trial, y_trial = X[:_TRIAL_ROWS], y[:_TRIAL_ROWS]
+        slopes = self._least_squares(X_trial, y_trial)
+        _, residual_spread = robust_scale(y_trial - self._design(X_trial) @ slopes)
+        well_fitted = residual_spread < _MAX_RESIDUAL_SHARE * spread
+        self.slopes = None
+        if well_fitted.any():
+            self.slopes = self._least_squares(X, y) * well_fitted
+
+        # The shift is the median error of a baseline that has none.
         self.shift = np.zeros(y.shape[1])
-        self.shift, self.spread = robust_scale((y - self.baseline(X))[:_MOST_ROWS])
+        self.shift, self.spread = robust_scale((y - self.baseline(X))[:SCALING_ROWS])
 
     def _design(self, X: Array) -> Array:
         z = self.inputs.standardised(X)
@@ -96,20 +151,16 @@ class TargetScaler:
 
     def _least_squares(self, X: Array, y: Array) -> Array:
         gram: Any = 0.0
-        for i in range(0, len(X), 10_000):
-            both = np.hstack(
-                [self._design(X[i : i + 10_000]), y[i : i + 10_000] - self.centre]
-            )
+        for rows in _row_blocks(len(X), _DESIGN_BLOCK_ROWS):
+            both = np.hstack([self._design(X[rows]), y[rows] - self.centre])
             gram = gram + both.T @ both
         k = y.shape[1]
-        return np.linalg.lstsq(gram[:-k, :-k], gram[:-k, -k:], rcond=1e-14)[0]
+        return np.linalg.lstsq(gram[:-k, :-k], gram[:-k, -k:], rcond=_RANK_TOLERANCE)[0]
 
     def baseline(self, X: Array) -> Array:
-        """Return what is taken off."""
+        """Return what is subtracted from the targets of these rows."""
         if self.slopes is None:
             return self.centre + self.shift
-        blocks = [
-            self._design(X[i : i + 10_000]) @ self.slopes
-            for i in range(0, len(X), 10_000)
-        ]
-        return self.centre + self.shift + np.concatenate(blocks)
+        blocks = _row_blocks(len(X), _DESIGN_BLOCK_ROWS)
+        fitted = [self._design(X[rows]) @ self.slopes for rows in blocks]
+        return self.centre + self.shift + np.concatenate(fitted)

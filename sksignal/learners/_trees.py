@@ -7,6 +7,12 @@ import numpy as np
 from sksignal._utils.jit import inline, jit
 from sksignal._utils.typing import Array
 
+#: A quantile is found in two passes: over the blocks of ranks, then within one. This
+#: many blocks keep both passes short for tens of thousands of rows.
+_N_BLOCKS = 256
+#: Levels are lowered by this share, so that rounding cannot put one above the total.
+_LEVEL_MARGIN = 1e-12
+
 
 class FlatForest(NamedTuple):
     """The nodes of all trees in a row.
@@ -25,21 +31,24 @@ class FlatForest(NamedTuple):
     @classmethod
     def of(cls, forest: Any) -> "FlatForest":
         """Flatten a forest of the quantile-forest package, grown depth first."""
-        ranks = np.asarray(forest.forest_.y_train_leaves)[:, :, 0]
-        roots, features, thresholds, links, sizes, members = [0], [], [], [], [], []
+        # For each tree and node, the ranks of its targets from 1, padded with zeros.
+        all_ranks = np.asarray(forest.forest_.y_train_leaves)[:, :, 0]
+        roots = [0]
+        features, thresholds, links, sizes, members = [], [], [], [], []
         n_leaves = 0
-        for estimator, held in zip(forest.estimators_, ranks, strict=True):
+        for estimator, node_ranks in zip(forest.estimators_, all_ranks, strict=True):
             tree = estimator.tree_
-            leaf = tree.children_left < 0
-            held = held[: tree.node_count][leaf]
-            features.append(np.where(leaf, -1, tree.feature))
+            is_leaf = tree.children_left < 0
+            ranks = node_ranks[: tree.node_count][is_leaf]
+            leaf_numbers = n_leaves + is_leaf.cumsum() - 1
+            right_children = roots[-1] + tree.children_right
+            features.append(np.where(is_leaf, -1, tree.feature))
             thresholds.append(tree.threshold)
-            numbers = n_leaves + leaf.cumsum() - 1
-            links.append(np.where(leaf, numbers, roots[-1] + tree.children_right))
-            sizes.append((held > 0).sum(axis=1))
-            members.append(forest.sorter_[held[held > 0] - 1, 0])
+            links.append(np.where(is_leaf, leaf_numbers, right_children))
+            sizes.append((ranks > 0).sum(axis=1))
+            members.append(forest.sorter_[ranks[ranks > 0] - 1, 0])
             roots.append(roots[-1] + tree.node_count)
-            n_leaves += len(held)
+            n_leaves += len(ranks)
         return cls(
             np.array(roots[:-1]),
             np.concatenate(features).astype(np.int32),
@@ -52,6 +61,7 @@ class FlatForest(NamedTuple):
 
 @inline
 def _leaf(trees: FlatForest, tree: int, X: Array, i: int) -> tuple[int, int]:
+    """Return where in ``members`` the leaf of row ``i`` starts and stops."""
     node = trees.roots[tree]
     while trees.feature[node] >= 0:
         left = X[i, trees.feature[node]] <= trees.threshold[node]
@@ -79,33 +89,46 @@ def leaf_quantiles(
 ) -> Array:
     """Return the quantiles of Meinshausen (2006), "Quantile regression forests".
 
+    In each tree, the rows in the leaf of ``x`` share a weight of one. With ``w`` the
+    mean of these weights over the trees::
+
+        F(v | x) = sum_i w[i](x) (y[i] <= v)
+        quantile(level | x) = the smallest v with F(v | x) >= level
+
     ``ordered`` holds the sorted targets and ``ranks`` each training row's place there.
-    Weights are summed in blocks of ranks, so that only one block is ever sorted.
+    Weights are first summed in blocks of ranks, so that only one block is searched.
     """
-    n_blocks, n_trees = 256, len(trees.roots)
-    width = len(ordered) // n_blocks + 1
-    result, spans = np.empty((len(X), len(levels))), np.empty((n_trees, 2), np.int64)
-    coarse, fine = np.empty(n_blocks), np.empty(width)
+    n_trees = len(trees.roots)
+    width = len(ordered) // _N_BLOCKS + 1
+    result = np.empty((len(X), len(levels)))
+    leaves = np.empty((n_trees, 2), np.int64)
+    block_weights = np.empty(_N_BLOCKS)
+    rank_weights = np.empty(width)
     for i in range(len(X)):
-        coarse[:] = 0.0
+        block_weights[:] = 0.0
         for tree in range(n_trees):
-            first, stop = spans[tree, 0], spans[tree, 1] = _leaf(trees, tree, X, i)
+            first, stop = _leaf(trees, tree, X, i)
+            leaves[tree, 0], leaves[tree, 1] = first, stop
             for k in range(first, stop):
-                coarse[ranks[trees.members[k]] // width] += 1 / (stop - first)
+                block_weights[ranks[trees.members[k]] // width] += 1 / (stop - first)
         for j in range(len(levels)):
-            rest, block = levels[j] * n_trees * (1 - 1e-12), 0
-            while rest > coarse[block]:
-                rest, block = rest - coarse[block], block + 1
-            fine[:] = 0.0
+            # Find the block in which the cumulative weight reaches the level.
+            remaining = levels[j] * n_trees * (1 - _LEVEL_MARGIN)
+            block = 0
+            while remaining > block_weights[block]:
+                remaining -= block_weights[block]
+                block += 1
+            # Then find the rank within that block.
+            rank_weights[:] = 0.0
             for tree in range(n_trees):
-                first, stop = spans[tree, 0], spans[tree, 1]
+                first, stop = leaves[tree, 0], leaves[tree, 1]
                 for k in range(first, stop):
                     place = ranks[trees.members[k]] - block * width
                     if 0 <= place < width:
-                        fine[place] += 1 / (stop - first)
+                        rank_weights[place] += 1 / (stop - first)
             for place in range(width):
-                if fine[place] > 0 and rest > 0:
-                    rest -= fine[place]
+                if rank_weights[place] > 0 and remaining > 0:
+                    remaining -= rank_weights[place]
                     result[i, j] = ordered[block * width + place]
     return result
 
