@@ -2,9 +2,13 @@ import ast
 import inspect
 import re
 import sys
+from collections import defaultdict
+from graphlib import TopologicalSorter
+from importlib import import_module
 from pathlib import Path
 
 import sksignal
+from sksignal._storage.format1.addresses import STAND_INS
 
 ROOT = Path(sksignal.__file__).parent
 LAYERS = [
@@ -38,6 +42,65 @@ def test_imports_run_downward():
         if own[0] == name[0] == "_algorithms" and name[1] in methods - {own[1]}
     ]
     assert across == []
+
+
+def test_no_modules_import_each_other():
+    graph = defaultdict(set)
+    for own, name in imports():
+        if name[0] == "sksignal":
+            parts = (
+                name[1:]
+                if ROOT.joinpath(*name[1:]).with_suffix(".py").exists()
+                else name[1:-1]
+            )
+            graph[".".join(own).removesuffix(".__init__")].add(".".join(parts))
+    assert len(list(TopologicalSorter(graph).static_order())) > 100  # Or CycleError.
+
+
+def test_no_package_touches_the_underscore_members_of_another():
+    defined, used = defaultdict(set), set()
+    for path in ROOT.rglob("*.py"):
+        package = path.relative_to(ROOT).parts[0]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ClassDef):
+                for member in node.body:
+                    targets = getattr(
+                        member, "targets", [getattr(member, "target", member)]
+                    )
+                    for target in targets:
+                        defined[package].add(
+                            getattr(target, "id", getattr(target, "name", ""))
+                        )
+            elif isinstance(node, ast.Attribute) and re.match(r"_[a-z]", node.attr):
+                if isinstance(node.ctx, ast.Store):
+                    defined[package].add(node.attr)
+                elif ast.unparse(node.value) not in ("self", "cls", "super()"):
+                    used.add((package, node.attr))
+    of_python = {"_asdict", "_fields", "_getframe", "_make", "_replace"}
+    assert {
+        (p, name) for p, name in used if name not in defined[p] | of_python
+    } == set()
+
+
+def test_general_code_knows_no_built_in_model():
+    known = {
+        ("/".join(own), name[-1])
+        for own, name in imports()
+        if name[:2] == ["sksignal", "models"] and own[0] != "models"
+    }
+    general = {"Paths", "StateSpaceModel", "log_squares", "observed_columns"}
+    assert {pair for pair in known if pair[1] not in general} == {
+        ("_estimators/base", "LocalLevel")  # The default model.
+    }
+
+
+def test_nothing_lives_where_format_1_looks_for_its_private_classes():
+    taken = [
+        (module, name)
+        for (module, name), stand_in in STAND_INS.items()
+        if getattr(import_module(f"sksignal.{module}"), name) is not stand_in
+    ]
+    assert taken == []
 
 
 def test_algorithms_use_no_pandas_and_nothing_uses_private_scikit_learn():

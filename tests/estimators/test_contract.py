@@ -15,7 +15,7 @@ from sklearn.base import clone
 
 import sksignal as sk
 from sksignal.models import LinearGaussian, LocalLevel
-from tests.oracles import model_b
+from tests.oracles import Dense, model_b
 
 nan = np.nan
 XMC = {"n_paths": 20_000, "n_steps": 16, "random_state": 0}
@@ -67,29 +67,24 @@ def on_b(name):
 
 @posteriors
 @pytest.mark.parametrize(
-    ("model", "y"),
+    ("loadings", "noise", "y"),
     [
-        (model_b(), [1, 2, 4]),
-        (model_b(), [nan, nan, 4]),
-        (
-            LinearGaussian(1, [[1], [1]], 1, [[1, 0.5], [0.5, 2]], 0, 1),
-            [[2, nan], [nan, 4]],
-        ),
-        (LinearGaussian(1, [[1], [1]], 1, 1, 0, 1), [[1, 5]]),
+        ([[1]], [[1]], [[1], [2], [4]]),
+        ([[1]], [[1]], [[nan], [nan], [4]]),
+        ([[1], [1]], [[1, 0.5], [0.5, 2]], [[2, nan], [nan, 4]]),
+        ([[1], [1]], np.eye(2), [[1, 5]]),
     ],
     ids=["plain", "gaps", "cells", "one row"],
 )
-def test_known_answers(name, model, y):
-    exact = (
-        (sk.KalmanFilter if name in FILTERS else sk.KalmanSmoother)()
-        .fit(model)
-        .infer(y)
-    )
+def test_known_answers(name, loadings, noise, y):
+    model, y = LinearGaussian([[1]], loadings, [[1]], noise, [0], [[1]]), np.array(y)
+    dense = Dense(model, len(y))
+    mean, variance = dense.filtered(y) if name in FILTERS else dense.smoothed(y)
     posterior, error = make(name).fit(model).infer(y), CASES[name][1]
-    assert_allclose(posterior.mean, exact.mean, atol=error)
-    assert_allclose(posterior.std, exact.std, atol=error)
+    assert_allclose(posterior.mean, mean, atol=error)
+    assert_allclose(posterior.std, np.sqrt(variance), atol=error)
     assert posterior.log_likelihood == pytest.approx(
-        exact.log_likelihood, abs=2 * error
+        dense.log_likelihood(y), abs=2 * error
     )
 
 
@@ -240,7 +235,9 @@ def test_many_series_equal_each_alone(name):
 
 @posteriors
 def test_a_filter_serves_as_an_imputer(name):
-    model = LinearGaussian(0.8, [[1], [2]], 1, 1, 0, 1, observation_offset=[0, 10])
+    model = LinearGaussian(
+        [[0.8]], [[1], [2]], [[1]], np.eye(2), [0], [[1]], observation_offset=[0, 10]
+    )
     X = pd.DataFrame({"a": [1, nan, 0.5], "b": [12, 11, nan]})
     kinds = ["observations", "imputed"]
     found = (
@@ -248,11 +245,8 @@ def test_a_filter_serves_as_an_imputer(name):
         .set_output(transform="pandas")
         .fit_transform(X)
     )
-    level = (
-        (sk.KalmanFilter if name in FILTERS else sk.KalmanSmoother)()
-        .fit(model)
-        .transform(X)
-    )
+    dense, y = Dense(model, len(X)), X.to_numpy()
+    level = (dense.filtered(y) if name in FILTERS else dense.smoothed(y))[0]
     assert list(found) == ["a_denoised", "b_denoised", "a", "b"]
     assert_allclose(found.iloc[:, :2], level * [1, 2] + [0, 10], atol=CASES[name][1])
     assert_array_equal(
