@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sksignal import KalmanFilter, ParticleFilter, XMCFilter, bootstrap
-from sksignal._utils import parallel
+from sksignal._utils import workers as workers_module
 from sksignal._utils.workers import Workers, single_blas_thread
 from sksignal.models import LocalLevel, NonlinearGrowth
 
@@ -133,7 +133,7 @@ show()
 
 
 def test_the_last_of_overlapping_contexts_restores_blas():
-    command = [sys.executable, "-P", "-c", OVERLAP, parallel.__file__]
+    command = [sys.executable, "-P", "-c", OVERLAP, workers_module.__file__]
     env = os.environ | {"OPENBLAS_NUM_THREADS": "2", "OMP_NUM_THREADS": "2"}
     before, during, after = map(int, subprocess.check_output(command, env=env).split())
     if before == 1:
