@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,8 @@ class Case:
     monte_carlo: Callable | None = None
     #: The error allowed in exact outputs, as a share of their largest value.
     rounding: float = 1e-8
+    #: Whether the outputs call the model's laws for their densities.
+    weighs: bool = False
     slow: bool = False
 
     @property
@@ -189,7 +192,7 @@ for key, learner in REGRESSORS.items():
     if key in ("linear", "boosting", "network"):
         build = xmc(sk.XMCFilter, user.Pair(8), learner)
         add_xmc(f"xmc_wide_{key}", build, out.transform(COLUMNS[:12]))
-    if key in ("linear", "chain", "forest", "user"):
+    if key in ("chain", "forest", "user"):
         build = xmc(sk.XMCFilter, user.Invariant(), learner, loss="median")
         add_xmc(f"xmc_median_{key}", build, out.transform(Y))
     if key in ("linear", "user"):
@@ -214,11 +217,6 @@ for name, build, use in [
         out.together(out.transform(GAP), out.infer(GAP)),
     ),
     (
-        "quantiles",
-        xmc(sk.XMCFilter, user.Invariant(), "linear", quantiles=[0.2, 0.7]),
-        lambda fitted: out.quantiles(fitted.infer(Y)),
-    ),
-    (
         "estimated",
         xmc(sk.XMCFilter, models.LocalLevel(), "linear", on=LONG[:80]),
         out.together(out.transform(Y), out.own_estimation),
@@ -227,13 +225,29 @@ for name, build, use in [
 ]:
     add_xmc(f"xmc_{name}", build, use)
 
+# The quantiles of least squares come from residuals, which no file holds.
+add(
+    "xmc_median_linear",
+    xmc(sk.XMCFilter, user.Invariant(), "linear", loss="median"),
+    out.choices,
+    monte_carlo=out.transform(Y),
+)
+add(
+    "xmc_quantiles",
+    xmc(sk.XMCFilter, user.Invariant(), "linear", quantiles=[0.2, 0.7]),
+    out.choices,
+    monte_carlo=lambda fitted: out.quantiles(fitted.infer(Y)),
+)
+
 for name, learner, settings in [
     ("importance_linear", "linear", {"importance": True}),
     ("importance_chain", "chain", {"importance": True}),
     ("importance_user", user.GaussianDensity(), {"importance": True}),
 ]:
     build = xmc(sk.XMCSmoother, user.Invariant(), learner, **settings)
-    add_sampler(f"xmc_smoother_{name}", build, SHORT, monte_carlo=out.infer(SHORT))
+    add_sampler(
+        f"xmc_smoother_{name}", build, SHORT, monte_carlo=out.infer(SHORT), weighs=True
+    )
 add_sampler(
     "xmc_smoother_diffuse", xmc(sk.XMCSmoother, user.DiffuseWalk(), "linear"), Y
 )
@@ -351,6 +365,8 @@ add(
     out.transform(GAP),
 )
 
+# Given a name, pandas 2 stores a zone of pytz, which pandas 3 does not install.
+AMSTERDAM = ZoneInfo("Europe/Amsterdam")
 for label, index in {
     "periods": pd.period_range("2000Q1", periods=30, freq="Q"),
     "month_starts": pd.date_range("2000-01-01", periods=30, freq="MS"),
@@ -358,7 +374,7 @@ for label, index in {
         [f"{2000 + i // 12}-{1 + i % 12}-15" for i in range(30)]
     ),
     "business_days": pd.bdate_range("2020-01-01", periods=30),
-    "time_zone": pd.date_range("2020-03-15", periods=30, tz="Europe/Amsterdam"),
+    "time_zone": pd.date_range("2020-03-15", periods=30, tz=AMSTERDAM),
     "years": pd.Index(np.arange(1990, 2020), name="year"),
 }.items():
     X = data.dated(Y, index)
@@ -424,9 +440,12 @@ for key, make in (EXACT_FILTERS | RANDOM_FILTERS).items():
     next_days = out.updates(Y[20:26], DAYS[20:26])
     if key == "kalman":
         next_days = out.together(next_days, out.stream_forecast)
+    pending = make(on=PAST, horizon=2)
+    if key in ("xmc_linear", "xmc_user"):
+        pending = used(pending, out.transform(LATER))
     for name, build, use in [
         ("continued", make(on=PAST), out.transform(LATER)),
-        ("pending", make(on=PAST, horizon=2), out.transform(LATER)),
+        ("pending", pending, out.transform(LATER)),
         ("stream_fresh", start, out.updates(Y[:6])),
         ("stream_updated", used(start, out.updates(Y[:6])), out.updates(Y[6:12])),
         ("stream_timed", used(start, out.updates(Y[:20], DAYS[:20])), next_days),

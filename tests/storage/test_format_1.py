@@ -44,7 +44,7 @@ def no_training(case):
         for learner in LEARNERS:
             patch.setattr(learner, "fit", refuse)
         yield
-    if "xmc" in case.name:
+    if "xmc" in case.name and not case.weighs:
         simulated = user.SIMULATED["states"] - before
         assert simulated < MOST_STATES, "Paths were simulated again."
 
@@ -109,9 +109,12 @@ def test_training_is_noticed(learner, message):
         case.monte_carlo(load(case))
 
 
-def test_a_lost_carry_is_noticed():
-    case = CASES["stream_updated_particle"]
-    with pytest.raises(AssertionError):
-        check(
-            case, "monte_carlo", case.monte_carlo(load(CASES["stream_timed_particle"]))
-        )
+@pytest.mark.parametrize(
+    ("name", "kind", "shift"),
+    [("continued_kalman", "exact", 1e-6), ("continued_particle", "monte_carlo", 0.5)],
+)
+def test_a_wrong_output_is_noticed(name, kind, shift):
+    case = CASES[name]
+    outputs = getattr(case, kind)(load(case))
+    with pytest.raises(AssertionError, match="transform"):
+        check(case, kind, {"transform": outputs["transform"] + shift})
