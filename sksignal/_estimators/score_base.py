@@ -227,10 +227,14 @@ class ScoreFilter(Filter):
                 + check_real("increment_variance", increment_variance, 0) ** 0.5
             ) ** 2
         return stability.mse_bound(
-            recursion, check_real("score_variance", score_variance, 0), float(drift), known,
-            None if n_steps is None else check_int("n_steps", n_steps),
-            check_real("initial_error", initial_error, 0), horizon == 1,
-        )  # fmt: skip
+            recursion,
+            score_variance=check_real("score_variance", score_variance, 0),
+            state_variance=float(drift),
+            known_dynamics=known,
+            n_steps=None if n_steps is None else check_int("n_steps", n_steps),
+            initial_error=check_real("initial_error", initial_error, 0),
+            of_predictions=horizon == 1,
+        )
 
     def impact_curve(self, y: ArrayLike, prediction: float | None = None) -> pd.Series:
         """Return how far each observation would move the state.

@@ -10,6 +10,14 @@ from sksignal._parameters.free import Estimable
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import REAL, Support, as_rows
+from sksignal.families._differences import CURVATURE_STEP, SCORE_STEP, stencil
+
+#: The score may itself be a difference, whose rounding error a wider step dilutes.
+_WIDER_STEP = 100
+#: States to try as a constant fit: on a log scale they span seventeen orders of magnitude.
+_TRIAL_STATES = np.linspace(-20, 20, 81)
+#: That fit is only a start for a search, so a few hundred rows are enough.
+_TRIAL_ROWS = 500
 
 
 class Family(Estimable):
@@ -20,11 +28,25 @@ class Family(Estimable):
     given as :class:`sksignal.Free` are estimated. With :meth:`sample` it can also
     forecast, and be simulated inside ``LatentAR``.
 
+    A subclass of a built-in family keeps only what its overrides leave true. With its
+    own :meth:`log_density` it loses the parent's derivatives, information, sampler and
+    ``curvature_range``, unless it defines them too.
+
     Attributes
     ----------
     curvature_range : tuple of float
         The least and the greatest curvature over all observations and states, on which
         the guarantees of stability rest. Unbounded unless a subclass says otherwise.
+
+    See Also
+    --------
+    sksignal.ImplicitScoreFilter : Tracks the state of a family.
+    sksignal.models.LatentAR : An autoregressive state observed through a family.
+
+    References
+    ----------
+    Creal, Koopman and Lucas (2013), "Generalized autoregressive score models with
+    applications".
 
     Examples
     --------
@@ -55,24 +77,41 @@ class Family(Estimable):
 
     def score(self, y: Any, x: Any) -> Any:
         """Return the derivative of the log density in ``x``."""
-        h, down, up = self._around(y, x)
-        return (up - down) / (2 * h)
+        h, below, _, above = self._stencil(y, x)
+        return self._score_scale() * (above - below) / (2 * h)
 
     def curvature(self, y: Any, x: Any) -> Any:
         """Return minus the derivative of the score in ``x``."""
-        h = 100 * self._around(y, x)[0]
+        h = _WIDER_STEP * self._stencil(y, x)[0]
         return (self.score(y, x - h) - self.score(y, x + h)) / (2 * h)
 
-    def _around(self, y: Any, x: Any) -> tuple[Any, Any, Any]:
-        """Return a step that is small in the state's units, and the density either side."""
-        h, centre = 1e-5 * (1 + 1e-3 * np.abs(x)), self.log_density(y, x)
-        while True:
-            down, up = self.log_density(y, x - h), self.log_density(y, x + h)
-            change = abs(up - centre) + abs(down - centre)
-            coarse = (change > 3e-4 * (1 + abs(centre))) & (h > 1e-10 * abs(x) + 1e-30)
-            if not coarse.any():
-                return h, down, up
-            h = np.where(coarse, h / 10, h)
+    def _score_scale(self) -> float:
+        """Return the factor by which the score and the curvature are multiplied."""
+        return 1.0
+
+    def _stencil(self, y: Any, x: Any) -> tuple[Any, Any, Any, Any]:
+        at = self.log_density(y, x)
+
+        def evaluate(h: Any) -> tuple[Any, Any, Any]:
+            return self.log_density(y, x - h), at, self.log_density(y, x + h)
+
+        return stencil(evaluate, np.asarray(x)[()], SCORE_STEP)
+
+    def _derivatives(self, y: Any, x: float) -> tuple[float, float]:
+        """Return the score and the curvature at one state, in as few calls as may be."""
+        kind = type(self)
+        if kind.score is not Family.score or kind.curvature is not Family.curvature:
+            return self.score(y, x), self.curvature(y, x)
+        x = float(x)
+
+        def evaluate(h: float) -> list[float]:
+            return self.log_density(y, np.array([x - h, x, x + h])).tolist()
+
+        h, below, at, above = stencil(evaluate, x, CURVATURE_STEP)
+        scale = self._score_scale()
+        return scale * (above - below) / (2 * h), scale * (
+            2 * at - above - below
+        ) / h**2
 
     def information(self, x: Any) -> Any:
         """Return the expected curvature at ``x``, which Fisher scaling divides by."""
@@ -94,10 +133,10 @@ class Family(Estimable):
 
     def _typical_state(self, values: Array) -> float:
         """Return about the constant state that fits ``values`` (n, columns) best."""
-        y = values[~np.isnan(values[:, 0]), 0][:500]
-        grid = np.concatenate(
-            [np.linspace(-20, 20, 81), np.quantile(y, [0.25, 0.5, 0.75])]
-        )
+        y = values[~np.isnan(values).any(axis=1)][:_TRIAL_ROWS]
+        grid = np.concatenate([_TRIAL_STATES, np.quantile(y, [0.25, 0.5, 0.75])])
+        if self._n_columns == 1:
+            y = y[:, 0]
         with np.errstate(all="ignore"):
             fits = [np.sum(self.log_density(y, np.full(len(y), x))) for x in grid]
         return float(grid[np.argmax(np.nan_to_num(fits, nan=-np.inf))])

@@ -10,9 +10,14 @@ from sksignal._parameters.free import Domain
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import Support
-from sksignal.families._compiled import Compiled, t_constant
+from sksignal.families._compiled import Compiled, Constants, t_constant
 
+#: At the upper end the law is all but Gaussian, and a search may as well stop.
 _FINITE_VARIANCE = Support(2, 1e4, open=True)
+#: A search starts from tails that are clearly heavy, with a finite fourth moment.
+_START_DF = 8.0
+#: A correlation of one would be an infinite state, so a start stops short of it.
+_LARGEST_START = 0.99
 
 
 class _Correlation(Compiled):
@@ -26,11 +31,19 @@ class _Correlation(Compiled):
 
     def _typical_state(self, values: Array) -> float:
         r = np.nansum(values.prod(axis=1)) / (np.nansum(values**2) / 2 or 1.0)
-        return float(2 * np.arctanh(np.clip(r, -0.99, 0.99)))
+        return float(2 * np.arctanh(np.clip(r, -_LARGEST_START, _LARGEST_START)))
 
 
 class GaussianVolatility(Compiled):
     """Gaussian returns with variance ``exp(x)``; ``"gaussian_volatility"``.
+
+    See Also
+    --------
+    TVolatility : With heavy tails, and a bounded score.
+
+    References
+    ----------
+    Harvey (2013), "Dynamic Models for Volatility and Heavy Tails".
 
     Examples
     --------
@@ -41,7 +54,7 @@ class GaussianVolatility(Compiled):
 
     _code = kernels.GAUSSIAN_VOLATILITY
 
-    def _law(self, x: Array) -> Law:
+    def _built_in_law(self, x: Array) -> Law:
         return laws.Normal(0.0, np.exp(x / 2))
 
     def _typical_state(self, values: Array) -> float:
@@ -55,6 +68,14 @@ class TVolatility(Compiled):
     ----------
     df : float, optional
         The degrees of freedom, above 2. Estimated if None.
+
+    See Also
+    --------
+    GaussianVolatility : Its limit as ``df`` grows.
+
+    References
+    ----------
+    Harvey (2013), "Dynamic Models for Volatility and Heavy Tails".
 
     Examples
     --------
@@ -70,16 +91,16 @@ class TVolatility(Compiled):
         self.df = df
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        return {"df": 8.0}
+        return {"df": _START_DF}
 
     @property
     def curvature_range(self) -> tuple[float, float]:
         return 0.0, (self.df + 1) / 8
 
-    def _numbers(self) -> tuple[float, ...]:
-        return self.df, 1, t_constant(self.df, self.df - 2)
+    def _constants(self) -> Constants:
+        return Constants(self.df, log_constant=t_constant(self.df, self.df - 2))
 
-    def _law(self, x: Array) -> Law:
+    def _built_in_law(self, x: Array) -> Law:
         return laws.StudentT(self.df, 0.0, np.exp(x / 2) * np.sqrt(1 - 2 / self.df))
 
     def _typical_state(self, values: Array) -> float:
@@ -90,6 +111,15 @@ class GaussianCorrelation(_Correlation):
     """Two standard normal columns with correlation ``tanh(x / 2)``.
 
     By name, ``"gaussian_correlation"``.
+
+    See Also
+    --------
+    TCorrelation : With heavy tails.
+
+    References
+    ----------
+    Creal, Koopman and Lucas (2011), "A dynamic multivariate heavy-tailed model for
+    time-varying volatilities and correlations".
 
     Examples
     --------
@@ -115,6 +145,15 @@ class TCorrelation(_Correlation):
     df : float, optional
         The degrees of freedom, above 2. Estimated if None.
 
+    See Also
+    --------
+    GaussianCorrelation : Its limit as ``df`` grows.
+
+    References
+    ----------
+    Creal, Koopman and Lucas (2011), "A dynamic multivariate heavy-tailed model for
+    time-varying volatilities and correlations".
+
     Examples
     --------
     >>> from sksignal.families import TCorrelation
@@ -129,14 +168,14 @@ class TCorrelation(_Correlation):
         self.df = df
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        return {"df": 8.0}
+        return {"df": _START_DF}
 
     @property
     def curvature_range(self) -> tuple[float, float]:
         return -0.25, (self.df + 1) / 4
 
-    def _numbers(self) -> tuple[float, ...]:
-        return self.df, 1, t_constant(self.df, self.df - 2)
+    def _constants(self) -> Constants:
+        return Constants(self.df, log_constant=t_constant(self.df, self.df - 2))
 
     def sample(self, rng: np.random.Generator, x: Array) -> Array:
         mixing = rng.chisquare(self.df, (len(x), 1)) / (self.df - 2)

@@ -1,8 +1,9 @@
 """The built-in families' formulas, compiled once and picked by a code.
 
-``k`` holds a family's code, shape and scale, the constant of its log density and, for
-EGB2, twice the trigamma of its shape. ``y`` holds
-a row's one or two cells. Location scores are scaled so as to be free of units.
+``family`` holds a code and then the ``Constants`` of ``_compiled.py``; ``a`` is the
+shape or the degrees of freedom. ``y`` holds a row's two cells. A family of one column
+repeats its value, but for Weibull's, whose second cell is the logarithm. Location scores
+are scaled so as to be free of units.
 """
 
 import math
@@ -20,13 +21,19 @@ from sksignal._utils.typing import Array
     GAUSSIAN_LOCATION, T_LOCATION, EGB2_LOCATION,
 ) = range(14)  # fmt: skip
 
+LOG_DENSITY, SCORE, CURVATURE, INFORMATION = range(4)
+
+#: ``exp`` overflows a little above this, and a square of it above the second.
+MAX_EXPONENT = 700.0
+MAX_HALF_EXPONENT = 300.0
+
 Shape: TypeAlias = tuple[int, float, float, float, float]
 Cells: TypeAlias = tuple[float, float]
 
 
 @jit
 def _exp(x: float) -> float:
-    return math.exp(min(x, 700.0))
+    return math.exp(min(x, MAX_EXPONENT))
 
 
 @jit
@@ -40,16 +47,17 @@ def _correlated(y: Cells, x: float) -> tuple[float, float, float, float]:
 
     Sums and differences of the cells keep their digits as r nears one.
     """
-    e = math.exp(min(max(x, -300.0), 300.0))
-    plus, minus = (y[0] + y[1]) ** 2 * (1 + 1 / e) / 4, (y[0] - y[1]) ** 2 * (1 + e) / 4
+    e = math.exp(min(max(x, -MAX_HALF_EXPONENT), MAX_HALF_EXPONENT))
+    plus = (y[0] + y[1]) ** 2 * (1 + 1 / e) / 4
+    minus = (y[0] - y[1]) ** 2 * (1 + e) / 4
     inverse = 1 / (1 + e)
     return (e - 1) * inverse, 4 * e * inverse * inverse, plus, minus
 
 
 @jit
-def log_density(k: Shape, y: Cells, x: float) -> float:
+def log_density(family: Shape, y: Cells, x: float) -> float:
     """Return the unscaled log density."""
-    code, a, scale, constant, _ = k
+    code, a, scale, constant, _ = family
     v = y[0]
     if code == POISSON:
         return v * x - _exp(x) - math.lgamma(v + 1)
@@ -92,9 +100,9 @@ def log_density(k: Shape, y: Cells, x: float) -> float:
 
 
 @jit(inline="always")
-def derivatives(k: Shape, y: Cells, x: float) -> tuple[float, float]:
+def derivatives(family: Shape, y: Cells, x: float) -> tuple[float, float]:
     """Return the score and minus the second derivative."""
-    code, a, scale, _, factor = k
+    code, a, scale, _, variance = family
     v = y[0]
     if code == POISSON:
         m = _exp(x)
@@ -115,11 +123,12 @@ def derivatives(k: Shape, y: Cells, x: float) -> tuple[float, float]:
         u = v * v * _exp(-x)
         return (u - 1) / 2, u / 2
     if code == T_VOLATILITY:
-        b = v * v / (v * v + (a - 2) * _exp(max(x, -700.0)))
+        b = v * v / (v * v + (a - 2) * _exp(max(x, -MAX_EXPONENT)))
         return ((a + 1) * b - 1) / 2, (a + 1) * b * (1 - b) / 2
     if code in (GAUSSIAN_CORRELATION, T_CORRELATION):
         r, D, plus, minus = _correlated(y, x)
-        U, V = (plus * (1 - r) - minus * (1 + r)) / 2, plus * (1 - r) + minus * (1 + r)
+        U = (plus * (1 - r) - minus * (1 + r)) / 2
+        V = plus * (1 - r) + minus * (1 + r)
         if code == GAUSSIAN_CORRELATION:
             return (r + U) / 2, (V - D) / 4
         w = (a + 2) / (a - 2 + plus + minus)
@@ -136,13 +145,13 @@ def derivatives(k: Shape, y: Cells, x: float) -> tuple[float, float]:
         u = (e / scale) ** 2 / a
         return e / (1 + u), (1 - u) / (1 + u) ** 2
     bend = math.tanh(e / scale / 2)
-    return factor * a * scale * bend, factor * a * (1 - bend * bend) / 2
+    return variance * a * scale * bend, variance * a * (1 - bend * bend) / 2
 
 
 @jit
-def information(k: Shape, x: float) -> float:
+def information(family: Shape, x: float) -> float:
     """Return the expected curvature: the Fisher information, scaled as the score is."""
-    code, a, _, _, factor = k
+    code, a, _, _, variance = family
     if code == POISSON:
         return _exp(x)
     if code == NEGATIVE_BINOMIAL:
@@ -159,22 +168,21 @@ def information(k: Shape, x: float) -> float:
     if code in (GAUSSIAN_VOLATILITY, T_VOLATILITY):
         return 0.5 if code == GAUSSIAN_VOLATILITY else a / (2 * a + 6)
     if code in (T_LOCATION, EGB2_LOCATION):
-        return a / (a + 3) if code == T_LOCATION else factor * a * a / (2 * a + 1)
+        return a / (a + 3) if code == T_LOCATION else variance * a * a / (2 * a + 1)
     return 4.0 if code == POISSON_QUADRATIC else 1.0
 
 
 @jit
-def tabulate(k: Shape, y: Array, x: Array, what: int) -> Array:
-    """Return the log density, score, curvature or information (``what`` 0 to 3)."""
+def tabulate(family: Shape, y: Array, x: Array, quantity: int) -> Array:
+    """Return the log density, score, curvature or information at each row."""
     result = np.empty(len(x))
     for i in range(len(x)):
         cells = y[i, 0], y[i, 1]
-        if what == 0:
-            result[i] = log_density(k, cells, x[i])
+        if quantity == LOG_DENSITY:
+            result[i] = log_density(family, cells, x[i])
+        elif quantity == INFORMATION:
+            result[i] = information(family, x[i])
         else:
-            result[i] = (
-                derivatives(k, cells, x[i])[what - 1]
-                if what < 3
-                else information(k, x[i])
-            )
+            score, curvature = derivatives(family, cells, x[i])
+            result[i] = score if quantity == SCORE else curvature
     return result

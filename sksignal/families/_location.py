@@ -12,7 +12,7 @@ from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import POSITIVE, Support
-from sksignal.families._compiled import Compiled, t_constant
+from sksignal.families._compiled import Compiled, Constants, t_constant
 
 
 def noise_start(values: Array) -> float:
@@ -39,6 +39,14 @@ class GaussianLocation(_Location):
     scale : float, optional
         The standard deviation of the noise. Estimated if None.
 
+    See Also
+    --------
+    TLocation, EGB2Location : Locations that resist outliers.
+
+    References
+    ----------
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods".
+
     Examples
     --------
     >>> from sksignal.families import GaussianLocation
@@ -59,10 +67,14 @@ class GaussianLocation(_Location):
     def curvature_range(self) -> tuple[float, float]:
         return 1.0, 1.0
 
-    def _numbers(self) -> tuple[float, ...]:
-        return 1, self.scale, -LOG_2PI / 2 - np.log(self.scale)
+    def _constants(self) -> Constants:
+        log_constant = -LOG_2PI / 2 - np.log(self.scale)
+        return Constants(scale=self.scale, log_constant=log_constant)
 
-    def _law(self, x: Array) -> Law:
+    def _score_scale(self) -> float:
+        return self.scale**2
+
+    def _built_in_law(self, x: Array) -> Law:
         return laws.LinearNormal(x, 1.0, self.scale**2)
 
 
@@ -77,6 +89,14 @@ class TLocation(_Location):
         The scale of the noise. Estimated if None.
     df : float, optional
         Its degrees of freedom. Estimated if None.
+
+    See Also
+    --------
+    TLocationScale : With a scale that moves too.
+
+    References
+    ----------
+    Harvey and Luati (2014), "Filtering with heavy tails".
 
     Examples
     --------
@@ -103,10 +123,14 @@ class TLocation(_Location):
     def curvature_range(self) -> tuple[float, float]:
         return -0.125, 1.0
 
-    def _numbers(self) -> tuple[float, ...]:
-        return self.df, self.scale, t_constant(self.df, self.df * self.scale**2)
+    def _constants(self) -> Constants:
+        log_constant = t_constant(self.df, self.df * self.scale**2)
+        return Constants(self.df, self.scale, log_constant)
 
-    def _law(self, x: Array) -> Law:
+    def _score_scale(self) -> float:
+        return self.df * self.scale**2 / (self.df + 1)
+
+    def _built_in_law(self, x: Array) -> Law:
         return laws.StudentT(self.df, x, self.scale)
 
 
@@ -121,6 +145,15 @@ class EGB2Location(_Location):
         The standard deviation of the noise. Estimated if None.
     shape : float, optional
         From Laplace's law near 0 to the Gaussian far above 1. Estimated if None.
+
+    See Also
+    --------
+    TLocation : With heavier tails, and a score that returns to zero.
+
+    References
+    ----------
+    Caivano and Harvey (2014), "Time-series models with an EGB2 conditional
+    distribution".
 
     Examples
     --------
@@ -147,19 +180,18 @@ class EGB2Location(_Location):
     def curvature_range(self) -> tuple[float, float]:
         return 0.0, float(self.shape * zeta(2, self.shape))
 
-    def _numbers(self) -> tuple[float, ...]:
-        factor = 2 * zeta(2, self.shape)  # The variance of a standard EGB2 variable.
-        width = self.scale / np.sqrt(factor)
-        return (
-            self.shape,
-            width,
-            -np.log(width) - betaln(self.shape, self.shape),
-            factor,
-        )
+    def _constants(self) -> Constants:
+        variance = 2 * zeta(2, self.shape)  # Twice the trigamma function.
+        width = self.scale / np.sqrt(variance)
+        log_constant = -np.log(width) - betaln(self.shape, self.shape)
+        return Constants(self.shape, width, log_constant, variance)
+
+    def _score_scale(self) -> float:
+        return self.scale**2
 
     def sample(self, rng: np.random.Generator, x: Array) -> Array:
         # Logarithms of gamma variables, drawn so that a small shape cannot underflow.
         size = (2, len(x))
         logs = np.log(rng.gamma(self.shape + 1, size=size))
         logs -= rng.standard_exponential(size) / self.shape
-        return x + self._numbers()[1] * (logs[0] - logs[1])
+        return x + self._constants().scale * (logs[0] - logs[1])

@@ -11,16 +11,25 @@ from sksignal._parameters.free import Domain
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import COUNTS, NON_NEGATIVE, POSITIVE, Support
-from sksignal.families._compiled import Compiled
+from sksignal.families._compiled import Compiled, Constants
 
 
-def _level(values: Array) -> float:
-    """Return the mean, kept above zero."""
+def _positive_mean(values: Array) -> float:
+    """Return the mean, or that of half a count in all if every value is zero."""
     return float(np.nanmean(values)) or 0.5 / len(values)
 
 
 class Poisson(Compiled):
     """Counts with mean ``exp(x)``; ``"poisson"``.
+
+    See Also
+    --------
+    NegativeBinomial : For counts whose variance exceeds their mean.
+
+    References
+    ----------
+    Koopman, Lucas and Scharth (2016), "Predicting time-varying parameters with
+    parameter-driven and observation-driven models".
 
     Examples
     --------
@@ -32,11 +41,11 @@ class Poisson(Compiled):
     _code = kernels.POISSON
     _support = COUNTS
 
-    def _law(self, x: Array) -> Law:
+    def _built_in_law(self, x: Array) -> Law:
         return laws.Poisson(np.exp(x))
 
     def _typical_state(self, values: Array) -> float:
-        return float(np.log(_level(values)))
+        return float(np.log(_positive_mean(values)))
 
 
 class NegativeBinomial(Compiled):
@@ -46,6 +55,15 @@ class NegativeBinomial(Compiled):
     ----------
     shape : float, optional
         The variance is ``mean + mean**2 / shape``. Estimated if None.
+
+    See Also
+    --------
+    Poisson : Its limit as ``shape`` grows.
+
+    References
+    ----------
+    Koopman, Lucas and Scharth (2016), "Predicting time-varying parameters with
+    parameter-driven and observation-driven models".
 
     Examples
     --------
@@ -64,18 +82,27 @@ class NegativeBinomial(Compiled):
     def _starts(self, values: Array) -> dict[str, Any]:
         return {"shape": 4.0}
 
-    def _numbers(self) -> tuple[float, ...]:
-        return self.shape, 1, -gammaln(self.shape)
+    def _constants(self) -> Constants:
+        return Constants(self.shape, log_constant=-gammaln(self.shape))
 
-    def _law(self, x: Array) -> Law:
+    def _built_in_law(self, x: Array) -> Law:
         return laws.NegativeBinomial(np.exp(x), self.shape)
 
     def _typical_state(self, values: Array) -> float:
-        return float(np.log(_level(values)))
+        return float(np.log(_positive_mean(values)))
 
 
 class PoissonQuadratic(Compiled):
     """Counts with mean ``x**2``, for ``x >= 0``; ``"poisson_quadratic"``.
+
+    See Also
+    --------
+    Poisson : With the usual exponential link.
+
+    References
+    ----------
+    Donker van Heel, Lange, van Dijk and van Os (2025), "Stability and performance
+    guarantees for misspecified multivariate score-driven filters".
 
     Examples
     --------
@@ -92,15 +119,23 @@ class PoissonQuadratic(Compiled):
     def curvature_range(self) -> tuple[float, float]:
         return 2.0, np.inf
 
-    def _law(self, x: Array) -> Law:
+    def _built_in_law(self, x: Array) -> Law:
         return laws.Poisson(x**2)
 
     def _typical_state(self, values: Array) -> float:
-        return float(np.sqrt(_level(values)))
+        return float(np.sqrt(_positive_mean(values)))
 
 
 class Logistic(Compiled):
     """Zeros and ones with log odds ``x``; ``"logistic"``.
+
+    See Also
+    --------
+    Regression : For log odds that depend on inputs.
+
+    References
+    ----------
+    McCullagh and Nelder (1989), "Generalized Linear Models".
 
     Examples
     --------
@@ -116,15 +151,25 @@ class Logistic(Compiled):
     def curvature_range(self) -> tuple[float, float]:
         return 0.0, 0.25
 
-    def _law(self, x: Array) -> Law:
+    def _built_in_law(self, x: Array) -> Law:
         return laws.Bernoulli(expit(x))
 
     def _typical_state(self, values: Array) -> float:
-        return float(logit(np.clip(_level(values), 0.01, 0.99)))
+        # A share of zero or one would be an infinite state.
+        return float(logit(np.clip(_positive_mean(values), 0.01, 0.99)))
 
 
 class Exponential(Compiled):
     """Waiting times with rate ``exp(x)``; ``"exponential"``.
+
+    See Also
+    --------
+    Gamma, Weibull : Durations with a shape.
+
+    References
+    ----------
+    Koopman, Lucas and Scharth (2016), "Predicting time-varying parameters with
+    parameter-driven and observation-driven models".
 
     Examples
     --------
@@ -136,11 +181,11 @@ class Exponential(Compiled):
     _code = kernels.EXPONENTIAL
     _support = NON_NEGATIVE
 
-    def _law(self, x: Array) -> Law:
+    def _built_in_law(self, x: Array) -> Law:
         return laws.Exponential(np.exp(x))
 
     def _typical_state(self, values: Array) -> float:
-        return float(-np.log(_level(values)))
+        return float(-np.log(_positive_mean(values)))
 
 
 class Gamma(Compiled):
@@ -150,6 +195,15 @@ class Gamma(Compiled):
     ----------
     shape : float, optional
         The mean is ``shape * exp(x)``. Estimated if None.
+
+    See Also
+    --------
+    Exponential, Weibull : Other laws of durations.
+
+    References
+    ----------
+    Koopman, Lucas and Scharth (2016), "Predicting time-varying parameters with
+    parameter-driven and observation-driven models".
 
     Examples
     --------
@@ -168,10 +222,10 @@ class Gamma(Compiled):
     def _starts(self, values: Array) -> dict[str, Any]:
         return {"shape": 1.5}
 
-    def _numbers(self) -> tuple[float, ...]:
-        return self.shape, 1, -gammaln(self.shape)
+    def _constants(self) -> Constants:
+        return Constants(self.shape, log_constant=-gammaln(self.shape))
 
-    def _law(self, x: Array) -> Law:
+    def _built_in_law(self, x: Array) -> Law:
         return laws.Gamma(self.shape, np.exp(x))
 
     def _typical_state(self, values: Array) -> float:
@@ -185,6 +239,15 @@ class Weibull(Compiled):
     ----------
     shape : float, optional
         At 1 the law is exponential. Estimated if None.
+
+    See Also
+    --------
+    Exponential, Gamma : Other laws of durations.
+
+    References
+    ----------
+    Koopman, Lucas and Scharth (2016), "Predicting time-varying parameters with
+    parameter-driven and observation-driven models".
 
     Examples
     --------
@@ -203,11 +266,12 @@ class Weibull(Compiled):
     def _starts(self, values: Array) -> dict[str, Any]:
         return {"shape": 1.0}
 
-    def _numbers(self) -> tuple[float, ...]:
-        return (self.shape,)
+    def _constants(self) -> Constants:
+        return Constants(self.shape)
 
-    def _law(self, x: Array) -> Law:
+    def _built_in_law(self, x: Array) -> Law:
         return laws.Weibull(self.shape, np.exp(x))
 
     def _typical_state(self, values: Array) -> float:
+        # The mean log falls short of the log scale by Euler's constant over the shape.
         return float(np.nanmean(np.log(values)) + 0.5)

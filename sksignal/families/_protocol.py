@@ -9,7 +9,15 @@ from typing import Any, NamedTuple
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import Support
+from sksignal.distributions._protocol import Affine
 from sksignal.families._base import Family
+from sksignal.families._compiled import LAW_METHODS, Compiled
+from sksignal.families._kernels import Shape
+from sksignal.families._names import as_family
+from sksignal.families._vector import LinearObservation, Regression, TLocationScale
+
+_VECTOR_FAMILIES = (LinearObservation, Regression, TLocationScale)
+_IN_EVERY_UPDATE = frozenset({"log_density", "score", "curvature"})
 
 
 class Traits(NamedTuple):
@@ -53,3 +61,56 @@ def law_at(family: Any, x: Array) -> Law:
 def typical_state(family: Family, values: Array) -> float:
     """Return about the constant state that fits ``values`` (n, n_columns) best."""
     return family._typical_state(values)
+
+
+def as_any_family(family: Any) -> Any:
+    """Return the family, of one state or of several, that ``family`` stands for."""
+    if isinstance(family, str) and family == "t_location_scale":
+        return TLocationScale()
+    parent = next((kind for kind in _VECTOR_FAMILIES if isinstance(family, kind)), None)
+    if parent is None:
+        return as_family(family)
+    if own := [name for name in LAW_METHODS if hasattr(family, name)]:
+        raise ValueError(
+            f"{type(family).__name__} defines {', '.join(own)}, which a filter cannot "
+            f"follow: the law of {parent.__name__} is fixed. Write your law as a Family "
+            "of one state, and use it alone or inside Regression."
+        )
+    return family
+
+
+def score_scale(family: Family) -> float:
+    """Return the factor by which the score exceeds the slope of the log density."""
+    return family._score_scale()
+
+
+def score_and_curvature(family: Family, y: Any, x: float) -> tuple[float, float]:
+    """Return both derivatives for one row at one state."""
+    return family._derivatives(y, x)
+
+
+def is_compiled(family: Any, *, with_information: bool = False) -> bool:
+    """Tell whether the kernels hold the family's density and its derivatives.
+
+    They do not for a user's family, nor for a subclass that overrides one of those.
+    """
+    if not isinstance(family, Compiled):
+        return False
+    if with_information and "information" in family._overridden:
+        return False
+    return family._overridden.isdisjoint(_IN_EVERY_UPDATE)
+
+
+def kernel_arguments(family: Compiled, values: Array) -> tuple[Shape, Array]:
+    """Return a compiled family and its rows (n, n_columns) as the kernels take them."""
+    return family._shape(), family._cells(values)
+
+
+def observation_matrices(family: LinearObservation) -> Affine:
+    """Return the checked matrix, offset and covariance of the noise."""
+    return family._affine()
+
+
+def design_matrix(family: Regression, exog: Array | None) -> Array:
+    """Return each row's regressors, shape (n, n_states)."""
+    return family._design(exog)

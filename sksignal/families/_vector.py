@@ -12,7 +12,6 @@ from sksignal._utils.typing import Array
 from sksignal.distributions import Law, LinearNormal, StudentT
 from sksignal.distributions._base import Support
 from sksignal.distributions._protocol import Affine
-from sksignal.families._compiled import Compiled
 from sksignal.families._location import noise_start
 from sksignal.families._names import as_family
 
@@ -29,6 +28,15 @@ class LinearObservation(Estimable):
     cov : array-like of shape (n_observations, n_observations), optional
         The covariance of the noise, its diagonal or one variance. Estimated if None.
     offset : array-like of shape (n_observations,), default=0
+
+    See Also
+    --------
+    GaussianLocation : For one state, observed directly.
+
+    References
+    ----------
+    Donker van Heel, Lange, van Dijk and van Os (2025), "Stability and performance
+    guarantees for misspecified multivariate score-driven filters".
 
     Examples
     --------
@@ -75,9 +83,17 @@ class Regression(Estimable):
     exog_names : sequence of str
         The columns of ``X`` that are inputs; in an array, the last ones.
     family : str or Family, default="gaussian_location"
-        A built-in family of one column, such as ``"poisson"`` or ``"logistic"``.
+        A family of one column, such as ``"poisson"`` or ``"logistic"``.
     intercept : bool, default=True
         Whether the first state is a constant term.
+
+    See Also
+    --------
+    LinearObservation : For loadings that do not change.
+
+    References
+    ----------
+    McCullagh and Nelder (1989), "Generalized Linear Models".
 
     Examples
     --------
@@ -102,12 +118,13 @@ class Regression(Estimable):
         self.exog_names = [exog_names] if isinstance(exog_names, str) else exog_names
         self.family = as_family(family)
         self.intercept = intercept
-        if not isinstance(self.family, Compiled) or self.family._n_columns > 1:
+        if self.family._n_columns > 1:
             raise ValueError(
-                f"Regression takes a built-in family of one column; got {family!r}."
+                f"Regression takes a family of one column; got {family!r}."
             )
 
     def _design(self, exog: Any) -> Array:
+        """Return the regressors: a column of ones, if asked for, then the inputs."""
         return np.column_stack([np.ones((len(exog), int(self.intercept))), exog])
 
 
@@ -121,6 +138,14 @@ class TLocationScale(Estimable):
     ----------
     df : float, optional
         The degrees of freedom. Estimated if None.
+
+    See Also
+    --------
+    TLocation, TVolatility : For the centre or the scale alone.
+
+    References
+    ----------
+    Harvey and Luati (2014), "Filtering with heavy tails".
 
     Examples
     --------

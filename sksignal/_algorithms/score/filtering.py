@@ -2,18 +2,27 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.score.filters import Recursion
+from sksignal._algorithms.score.one_state import NO_ROW
 from sksignal._algorithms.summaries import Summaries
 from sksignal._core.rows import Rows
 from sksignal._utils.errors import RowError
 from sksignal._utils.random import RowGenerators, make_rng
 from sksignal._utils.typing import Array
 
+#: With this many paths, a forecast's mean is off by about a hundredth of its spread.
 _FORECAST_PATHS = 10_000
+#: Fewer for the law of each row of a series, since a series has many rows.
+_DRAWS_PER_ROW = 2_000
+
+#: Each recursion's next prediction, or None while it waits for a first observation. An
+#: error stands for a pass that diverged, and is raised by the call that continues it.
+Carry: TypeAlias = list[Array | None] | RowError | None
 
 
 def run_from(
@@ -22,18 +31,20 @@ def run_from(
     """Return the predictions and updates, and the row left out of the likelihood.
 
     ``start`` is the first prediction; None where the filter has yet to begin. The row
-    is -1 unless its own value stood for its prediction.
+    is ``NO_ROW`` unless its own value stood for its prediction.
     """
-    if start is not None or not isinstance(recursion.initial_state, str):
-        return *recursion.run(
-            rows, recursion.first_prediction() if start is None else start
-        ), -1
+    if start is None and not isinstance(recursion.initial_state, str):
+        start = recursion.first_prediction()
+    if start is not None:
+        predicted, updated = recursion.run(rows, start)
+        return predicted, updated, NO_ROW
+    # The filter starts at the first observation, and rests at its mean until then.
     first = int(rows.observed.argmax()) if rows.observed.any() else len(rows)
-    lead = np.tile(recursion.first_prediction(), (first, 1))
+    before = np.tile(recursion.first_prediction(), (first, 1))
     if first == len(rows):
-        return lead, lead, -1
+        return before, before, NO_ROW
     predicted, updated = recursion.run(rows[first:], rows.values[first])
-    return np.vstack([lead, predicted]), np.vstack([lead, updated]), first
+    return np.vstack([before, predicted]), np.vstack([before, updated]), first
 
 
 def log_densities(
@@ -41,7 +52,7 @@ def log_densities(
 ) -> Array:
     """Return the terms of the log-likelihood, which take each row at its prediction."""
     terms = recursion.log_density(rows, predicted)
-    if omitted >= 0:
+    if omitted != NO_ROW:
         terms[omitted] = 0.0
     return terms
 
@@ -63,10 +74,13 @@ class ScoreEngine(Engine):
         self._dynamics = [recursion.matrices()[1:] for recursion in self.recursions]
 
     def _predict(self, j: int, x: Array) -> Array:
-        (persistence, mean), rule = self._dynamics[j], self.recursions[j].rule
+        """Return recursion ``j``'s next prediction from each state in ``x``."""
+        persistence, mean = self._dynamics[j]
+        rule = self.recursions[j].rule
         return (mean + (x - mean) @ persistence.T).clip(rule.low, rule.high)
 
-    def _own(self, j: int, rows: Rows) -> Rows:
+    def _rows_of(self, j: int, rows: Rows) -> Rows:
+        """Return the columns that recursion ``j`` observes."""
         if len(self.recursions) == 1:
             return rows
         return Rows(
@@ -79,9 +93,7 @@ class ScoreEngine(Engine):
         except RowError as error:  # Only a call that continues from here need fail.
             return error
 
-    def run(
-        self, carry: list[Array | None] | RowError | None, rows: Rows, request: Request
-    ) -> Result:
+    def run(self, carry: Carry, rows: Rows, request: Request) -> Result:
         if isinstance(carry, RowError):
             raise carry
         if request.of == "states" and (request.spread or request.levels):
@@ -90,76 +102,79 @@ class ScoreEngine(Engine):
                 "spread. Use forecast() for intervals, mse_bound() for a bound on the "
                 "error, or ParticleFilter on a LatentAR model for a full posterior."
             )
-        parts, ends, total = [], [], np.zeros(len(rows) * request.likelihood)
+        parts, next_predictions = [], []
+        total = np.zeros(len(rows)) if request.likelihood else None
         for j, recursion in enumerate(self.recursions):
-            own, start = self._own(j, rows), carry[j] if carry else None
+            own = self._rows_of(j, rows)
+            start = carry[j] if carry else None
             predicted, updated, omitted = run_from(recursion, own, start)
-            waiting = (
-                start is None
-                and isinstance(recursion.initial_state, str)
-                and omitted < 0
-            )
-            ends.append(None if waiting else self._predict(j, updated[-1]))
-            if request.likelihood:
+            was_waiting = start is None and isinstance(recursion.initial_state, str)
+            if was_waiting and omitted == NO_ROW:
+                next_predictions.append(None)
+            else:
+                next_predictions.append(self._predict(j, updated[-1]))
+            if total is not None:
                 total += log_densities(recursion, own, predicted, omitted)
-            if (
-                request.horizon and omitted >= 0
-            ):  # That row's own value was not yet known.
+            if request.horizon and omitted != NO_ROW:
+                # That row's own value was not yet known.
                 predicted[omitted] = recursion.first_prediction()
             x = predicted if request.horizon else updated
             for _ in range(1, request.horizon):
                 x = np.vstack([x[:1], self._predict(j, x[:-1])])
-            parts.append(
-                Result(x)
-                if request.of == "states"
-                else self._observations(j, own, x, request)
-            )
+            if request.of == "states":
+                parts.append(Result(x))
+            else:
+                parts.append(self._observations(j, own, x, request))
         result = parts[0] if len(parts) == 1 else Result.joined(parts, axis=1)
-        result.log_density, result.carry = total if request.likelihood else None, ends
+        result.log_density = total
+        result.carry = next_predictions
         return result
 
     def _observations(self, j: int, rows: Rows, x: Array, request: Request) -> Result:
         """Summarise each row's law of the observations, at its estimated state."""
-        recursion, n = self.recursions[j], _FORECAST_PATHS // 5
+        recursion = self.recursions[j]
         if not (request.spread or request.levels):
-            with suppress(ValueError):
+            with suppress(ValueError):  # A law with no known mean is simulated below.
                 mean = recursion.law(x, rows.exog).mean
                 return Result(np.repeat(mean, len(x) // len(mean), axis=0))
         summaries = Summaries(len(rows), rows.values.shape[1], rows.start, request)
-        generators, even = RowGenerators(self.seed, "observe"), np.full(n, 1 / n)
+        generators = RowGenerators(self.seed, "observe")
+        weights = np.full(_DRAWS_PER_ROW, 1 / _DRAWS_PER_ROW)
         for i in range(len(rows)):
             law = recursion.law(x[[i]], None if rows.exog is None else rows.exog[[i]])
-            summaries.add_law(i, law, even, generators.at(0))
+            summaries.add_law(i, law, weights, generators.at(0))
         return summaries.result()
 
-    def forecast(
-        self, carry: list[Array | None] | RowError | None, rows: Rows, request: Request
-    ) -> Result:
+    def forecast(self, carry: Carry, rows: Rows, request: Request) -> Result:
         """Feed the filter its own draws: the states are its future predictions."""
         if isinstance(carry, RowError):
             raise carry
-        columns, n = [], _FORECAST_PATHS
-        for j, recursion in enumerate(self.recursions):
-            start = carry[j] if carry else None
-            x = np.tile(
-                recursion.first_prediction() if start is None else start, (n, 1)
-            )
-            rng, even = make_rng(self.seed, "forecast", j), np.full(n, 1 / n)
-            dim = x.shape[1] if request.of == "states" else len(recursion.supports)
-            summaries = Summaries(len(rows), dim, rows.start, request)
-            for i in range(len(rows)):
-                exog = (
-                    None if rows.exog is None else np.repeat(rows.exog[[i]], n, axis=0)
-                )
-                law = recursion.law(x, exog)
-                if request.of == "states":
-                    summaries.add(i, x, even)
-                else:
-                    summaries.add_law(
-                        i, law, even, make_rng(self.seed, "observe", j, i)
-                    )
-                if i + 1 < len(rows):
-                    drawn = Rows(law.sample(rng, n), rows.start + i, None, exog)
-                    x = self._predict(j, recursion.run(drawn, x)[1])
-            columns.append(summaries.result())
+        columns = [
+            self._simulate(j, carry[j] if carry else None, rows, request)
+            for j in range(len(self.recursions))
+        ]
         return Result.joined(columns, axis=1)
+
+    def _simulate(
+        self, j: int, start: Array | None, rows: Rows, request: Request
+    ) -> Result:
+        """Summarise the future paths of recursion ``j``, from its next prediction."""
+        recursion = self.recursions[j]
+        n = _FORECAST_PATHS
+        x = np.tile(recursion.first_prediction() if start is None else start, (n, 1))
+        weights = np.full(n, 1 / n)
+        rng = make_rng(self.seed, "forecast", j)
+        dim = x.shape[1] if request.of == "states" else len(recursion.supports)
+        summaries = Summaries(len(rows), dim, rows.start, request)
+        for i in range(len(rows)):
+            exog = None if rows.exog is None else np.repeat(rows.exog[[i]], n, axis=0)
+            law = recursion.law(x, exog)
+            if request.of == "states":
+                summaries.add(i, x, weights)
+            else:
+                summaries.add_law(i, law, weights, make_rng(self.seed, "observe", j, i))
+            if i + 1 < len(rows):
+                drawn = Rows(law.sample(rng, n), rows.start + i, None, exog)
+                _, updated = recursion.run(drawn, x)
+                x = self._predict(j, updated)
+        return summaries.result()

@@ -5,16 +5,13 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.linalg import fractional_matrix_power
 
-from sksignal._algorithms.score import vector
-from sksignal._algorithms.score.one_state import (
-    EXPLICIT,
-    Rule,
-    log_densities,
-    run_by_density,
-    run_compiled,
-)
+from sksignal._algorithms.score import one_state, starts, vector
+from sksignal._algorithms.score.location_scale import run_location_scale
+from sksignal._algorithms.score.one_state import IMPLICIT, NO_ROW, Rule
+from sksignal._algorithms.score.uncompiled import Uncompiled
 from sksignal._core.rows import Rows
 from sksignal._parameters.free import Domain, Estimable, Matrix
+from sksignal._parameters.protocol import check_values
 from sksignal._utils.checks import check_array
 from sksignal._utils.errors import RowError
 from sksignal._utils.linalg import as_covariance
@@ -22,8 +19,19 @@ from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import NON_NEGATIVE, REAL, Support
 from sksignal.families import Family, LinearObservation, Regression, TLocationScale
-from sksignal.families._compiled import Compiled
-from sksignal.families._location import noise_start
+from sksignal.families._protocol import (
+    design_matrix,
+    is_compiled,
+    kernel_arguments,
+    law_at,
+    observation_matrices,
+    traits,
+)
+
+#: An eigenvalue below this share of the largest is a zero, but for rounding.
+_ZERO_EIGENVALUE = 1e-12
+#: Added to a unit-free learning rate, so that a rate of zero has an inverse.
+_LEAST_RATE = 1e-14
 
 
 class Recursion(Estimable):
@@ -74,7 +82,8 @@ class Recursion(Estimable):
     @property
     def supports(self) -> list[Support]:
         """The values that each observed column can take."""
-        return [self.family._support] * self.family._n_columns
+        facts = traits(self.family)
+        return [facts.support] * facts.n_columns
 
     @property
     def curvature_range(self) -> tuple[float, float]:
@@ -83,13 +92,13 @@ class Recursion(Estimable):
 
     def check(self) -> None:
         """Refuse values that are out of range or of the wrong shape."""
-        for family in (self.family, *self.family._children().values()):
-            family._check_values()
+        check_values(self.family)
         self.matrices()
         self.first_prediction()
 
     def _square(self, name: str) -> Array:
-        k, value = len(self.state_names), getattr(self, name)
+        k = len(self.state_names)
+        value = getattr(self, name)
         value = self._value(name) if np.ndim(value) < 2 else check_array(name, value)
         if value.shape not in ((), (k,), (k, k)):
             raise ValueError(
@@ -99,7 +108,8 @@ class Recursion(Estimable):
         return value if value.ndim == 2 else np.eye(k) * value
 
     def _vector(self, name: str) -> Array:
-        k, value = len(self.state_names), self._value(name)
+        k = len(self.state_names)
+        value = self._value(name)
         if value.shape not in ((), (k,)):
             raise ValueError(
                 f"{name} must be a number or {k} numbers; got shape {value.shape}."
@@ -125,61 +135,59 @@ class Recursion(Estimable):
 
         ``start`` is the first prediction or, in two dimensions, every row's.
         """
+        chained = start.ndim == 1
         predicted, updated = np.empty((2, len(rows), start.shape[-1]))
-        predicted[slice(None) if start.ndim == 2 else 0] = start
-        if (row := self._fill(rows, start.ndim == 1, predicted, updated)) >= 0:
-            remedy = "Check the family's log density there."
-            if self.rule.kind:
-                remedy = (
-                    "Lower learning_rate, or use ImplicitScoreFilter with its exact "
-                    "update, which cannot overshoot."
-                )
-            raise RowError(
-                rows.start + row * (start.ndim == 1),
-                f"the filter diverged: its state overflowed. {remedy}",
-            )
-        return predicted, updated
+        predicted[0 if chained else slice(None)] = start
+        row = self._fill(rows, chained, predicted, updated)
+        if row == NO_ROW:
+            return predicted, updated
+        remedy = (
+            "Check the family's log density there."
+            if self.rule.kind == IMPLICIT
+            else "Lower learning_rate, or use ImplicitScoreFilter with its exact "
+            "update, which cannot overshoot."
+        )
+        raise RowError(
+            rows.start + row if chained else rows.start,
+            f"the filter diverged: its state overflowed. {remedy}",
+        )
 
     def _fill(self, rows: Rows, chained: bool, predicted: Array, updated: Array) -> int:
-        numbers = (
-            np.asarray(v, float).item()
-            for v in (self.learning_rate, self.persistence, self.mean)
+        """Fill in the states, and return the row at which they diverge, if any."""
+        parameters = tuple(
+            np.asarray(value, float).item()
+            for value in (self.learning_rate, self.persistence, self.mean)
         )
-        arguments = *numbers, self.rule, chained, predicted.ravel(), updated.ravel()
-        if isinstance(self.family, Compiled):
-            return run_compiled(
-                self.family._shape(), self.family._cells(rows.values), *arguments
+        shared = self.rule, parameters, chained, predicted.ravel(), updated.ravel()
+        if is_compiled(self.family, with_information=self.rule.power > 0):
+            family, y = kernel_arguments(self.family, rows.values)
+            return one_state.run_compiled(family, y, *shared)
+        own = Uncompiled(self.family)
+        with np.errstate(all="ignore"):
+            return one_state.filter_rows.py_func(
+                Uncompiled.update, own, own.cells(rows.values), *shared
             )
-        return run_by_density(
-            self.family, np.repeat(rows.values, 2, axis=1), *arguments
-        )
 
     def law(self, x: Array, exog: Array | None) -> Law:
         """Return the law of the observations at the states ``x`` (n, n_states)."""
-        return self.family._law(x)
+        return law_at(self.family, x)
 
     def log_density(self, rows: Rows, x: Array) -> Array:
         """Return each row's log density at its state."""
-        if isinstance(self.family, Compiled):
-            return log_densities(
-                self.family._shape(), self.family._cells(rows.values), x.ravel()
-            )
+        if is_compiled(self.family):
+            family, y = kernel_arguments(self.family, rows.values)
+            return one_state.log_densities(family, y, x.ravel())
         with np.errstate(all="ignore"):
             return self.law(x, rows.exog).logpdf(rows.values)
 
     def typical(self, rows: Rows) -> tuple[Any, Any]:
         """Return a mean and a learning rate of the right size for ``rows``."""
-        mean, y = self.family._typical_state(rows.values), rows.values[rows.observed]
-        if isinstance(self.family, Compiled):
-            information = self.family.information(mean)
-        else:
-            information = (
-                np.median(self.family.score(y[:, 0], np.full(len(y), mean)) ** 2) * 2
-            )
-        return mean, (information or 1.0) ** (self.rule.power - 1)
+        return starts.for_one_state(self.family, rows, self.rule.power)
 
 
 class _Vector(Recursion):
+    """A filter of several states, whose rate and persistence may be matrices."""
+
     def _domain(self, name: str) -> Domain | None:
         value: Any = getattr(self, name, None)
         if np.ndim(getattr(value, "start", value)) == 2:
@@ -188,6 +196,8 @@ class _Vector(Recursion):
 
 
 class _Linear(_Vector):
+    """The filter for ``LinearObservation``."""
+
     @property
     def state_names(self) -> list[str]:
         return [f"x{i}" for i in range(np.shape(self.family.matrix)[-1])]
@@ -197,57 +207,51 @@ class _Linear(_Vector):
         return [REAL] * len(np.atleast_2d(self.family.matrix))
 
     def _information(self) -> Array:
-        Z, _, R = self.family._affine()
+        Z, _, R = observation_matrices(self.family)
         return Z.T @ np.linalg.solve(R, Z)
 
     @property
     def curvature_range(self) -> tuple[float, float]:
-        eigenvalues = np.linalg.eigvalsh(self._information())
-        return max(eigenvalues[0], 0.0) * (
-            eigenvalues[0] > 1e-12 * eigenvalues[-1]
-        ), eigenvalues[-1]
+        least, greatest = np.linalg.eigvalsh(self._information())[[0, -1]]
+        return (least if least > _ZERO_EIGENVALUE * greatest else 0.0), greatest
 
     def _fill(self, rows: Rows, chained: bool, predicted: Array, updated: Array) -> int:
-        (Z, offset, R), (H, *dynamics) = self.family._affine(), self.matrices()
+        Z, offset, R = observation_matrices(self.family)
+        rate, persistence, mean = self.matrices()
         if self.rule.power:
-            H = (
-                H
-                @ fractional_matrix_power(
-                    np.linalg.pinv(self._information()), self.rule.power
-                ).real
-            )
-        seen = ~np.isnan(rows.values)
-        patterns, pattern = seen[:1], np.zeros(len(rows), dtype=np.intp)
-        if not seen.all():
-            patterns, pattern = np.unique(seen, axis=0, return_inverse=True)
-        gains = np.zeros((len(patterns), *Z.shape))
-        for gain, at in zip(gains, patterns, strict=True):
-            signal = 0.0 if self.rule.kind == EXPLICIT else Z[at] @ H @ Z[at].T
-            gain[at] = np.linalg.solve(R[np.ix_(at, at)] + signal, Z[at] @ H.T)
-        y = rows.values - offset
+            inverse = np.linalg.pinv(self._information())
+            rate = rate @ fractional_matrix_power(inverse, self.rule.power).real
+        gains, row_patterns = vector.linear_gains(
+            Z, R, rate, self.rule.kind, rows.values
+        )
         return vector.run_linear(
-            Z, gains, pattern.ravel(), y, *dynamics, chained, predicted, updated
+            y=rows.values - offset,
+            Z=Z,
+            gains=gains,
+            row_patterns=row_patterns,
+            persistence=persistence,
+            mean=mean,
+            chained=chained,
+            predicted=predicted,
+            updated=updated,
         )
 
     def typical(self, rows: Rows) -> tuple[Any, Any]:
-        Z, offset, _ = self.family._affine()
-        mean = np.linalg.lstsq(Z, np.nanmean(rows.values, axis=0) - offset, rcond=None)[
-            0
-        ]
-        information = self._information().diagonal()
-        return mean, np.where(information > 0, information, information.max()) ** (
-            self.rule.power - 1
+        return starts.for_linear(
+            self.family, self._information(), rows, self.rule.power
         )
 
 
 class _Regression(_Vector):
+    """The filter for ``Regression``."""
+
     @property
     def state_names(self) -> list[str]:
         return ["intercept"] * self.family.intercept + list(self.family.exog_names)
 
     @property
     def supports(self) -> list[Support]:
-        return [self.family.family._support]
+        return [traits(self.family.family).support]
 
     @property
     def curvature_range(self) -> tuple[float, float]:
@@ -255,45 +259,39 @@ class _Regression(_Vector):
         return (0.0 if self.family.family.curvature_range[0] >= 0 else -np.inf), np.inf
 
     def _fill(self, rows: Rows, chained: bool, predicted: Array, updated: Array) -> int:
-        inner, design = self.family.family, self.family._design(rows.exog)
-        H, *dynamics = self.matrices()
-        y = inner._cells(rows.values)
-        return vector.run_regression(
-            inner._shape(),
-            design,
-            design @ H,
-            y,
-            self.rule,
-            *dynamics,
-            chained,
-            predicted,
-            updated,
-        )
+        inner = self.family.family
+        design = design_matrix(self.family, rows.exog)
+        rate, persistence, mean = self.matrices()
+        shared = {
+            "rule": self.rule,
+            "design": design,
+            "directions": design @ rate,
+            "persistence": persistence,
+            "mean": mean,
+            "chained": chained,
+            "predicted": predicted,
+            "updated": updated,
+        }
+        if is_compiled(inner, with_information=self.rule.power > 0):
+            family, y = kernel_arguments(inner, rows.values)
+            return vector.run_regression(family, y, **shared)
+        own = Uncompiled(inner)
+        with np.errstate(all="ignore"):
+            return vector.filter_regression.py_func(
+                Uncompiled.update, own, own.cells(rows.values), **shared
+            )
 
     def law(self, x: Array, exog: Array | None) -> Law:
-        return self.family.family._law(
-            (x * self.family._design(exog)).sum(axis=1, keepdims=True)
-        )
+        signal = (x * design_matrix(self.family, exog)).sum(axis=1, keepdims=True)
+        return law_at(self.family.family, signal)
 
     def typical(self, rows: Rows) -> tuple[Any, Any]:
-        inner, design = (
-            self.family.family,
-            self.family._design(rows.exog)[rows.observed],
-        )
-        y = rows.values[rows.observed, 0]
-        signal = np.full(len(y), inner._typical_state(rows.values))
-        for _ in range(5):  # Fisher scoring, toward constant coefficients.
-            root = np.sqrt(inner.information(signal))
-            working = root * signal + inner.score(y, signal) / root
-            mean = np.linalg.lstsq(design * root[:, None], working, rcond=None)[0]
-            signal = design @ mean if inner._location else (design @ mean).clip(-15, 15)
-        squares = (design**2).mean(axis=0) * design.shape[1]
-        return mean, np.mean(root**2) ** (self.rule.power - 1) / np.where(
-            squares > 0, squares, 1
-        )
+        return starts.for_regression(self.family, rows, self.rule.power)
 
 
 class _LocationScale(_Vector):
+    """The filter for ``TLocationScale``."""
+
     @property
     def state_names(self) -> list[str]:
         return ["location", "log_squared_scale"]
@@ -307,20 +305,28 @@ class _LocationScale(_Vector):
         return -np.inf, np.inf
 
     def _fill(self, rows: Rows, chained: bool, predicted: Array, updated: Array) -> int:
-        df, (H, *dynamics) = float(self.family.df), self.matrices()
-        H = H * (np.array([df + 1, df / 2]) / (df + 3)) ** -self.rule.power
-        penalty = np.linalg.inv(H + 1e-14 * np.eye(2))
-        y = rows.values.ravel()
-        return vector.run_location_scale(
-            df, H, penalty, y, self.rule.kind, *dynamics, chained, predicted, updated
+        df = float(self.family.df)
+        rate, persistence, mean = self.matrices()
+        information = np.array([df + 1, df / 2]) / (df + 3)
+        rate = rate * information**-self.rule.power
+        return run_location_scale(
+            y=rows.values.ravel(),
+            df=df,
+            kind=self.rule.kind,
+            rate=rate,
+            penalty=np.linalg.inv(rate + _LEAST_RATE * np.eye(2)),
+            persistence=persistence,
+            mean=mean,
+            chained=chained,
+            predicted=predicted,
+            updated=updated,
         )
 
     def typical(self, rows: Rows) -> tuple[Any, Any]:
-        mean = [np.nanmedian(rows.values), 2 * np.log(noise_start(rows.values))]
-        return np.array(mean), np.ones(2)
+        return starts.for_location_scale(rows)
 
 
 def is_rugged(family: Any) -> bool:
     """Tell whether the likelihood may have jumps or several peaks."""
     inner = getattr(family, "family", family)
-    return isinstance(inner, Family) and inner._rugged
+    return isinstance(inner, Family) and traits(inner).is_multimodal

@@ -1,31 +1,40 @@
-"""The filter's loop where the family sees one number: a state, or a linear predictor."""
+"""The score-driven filter of one state, compiled for the built-in families.
+
+It follows Donker van Heel, Lange, van Dijk and van Os (2025), "Stability and performance
+guarantees for misspecified multivariate score-driven filters". In the equations ``l`` is
+the row's log density, ``p`` the prediction and ``x`` the update.
+"""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.score.solver import climb, implicit_update
+import sksignal.families._kernels as kernels
+from sksignal._algorithms.score.solver import implicit_update
 from sksignal._utils.jit import inline, jit
 from sksignal._utils.typing import Array
-from sksignal.families import Family
-from sksignal.families._kernels import (
-    POISSON_QUADRATIC,
-    Cells,
-    Shape,
-    derivatives,
-    information,
-    log_density,
-)
+from sksignal.families._kernels import Cells, Shape
 
 IMPLICIT, NEWTON, EXPLICIT = range(3)
-_SCAN = np.concatenate(
-    [[0.0], np.geomspace(1e-3, 1e3, 40), -np.geomspace(1e-3, 1e3, 40)]
-)
+#: Returned in place of the row at which a filter diverged, if it did not.
+NO_ROW = -1
+#: A state beyond this is about to overflow.
+_DIVERGED = 1e300
 
 
 class Rule(NamedTuple):
-    """How a row updates the state: the kind, the Fisher power, and the bounds."""
+    """How a row updates the state.
+
+    Attributes
+    ----------
+    kind : int
+        ``IMPLICIT``, ``NEWTON`` or ``EXPLICIT``.
+    power : float
+        The power of the Fisher information by which an explicit score is divided.
+    low, high : float
+        The range to which the state is confined.
+    """
 
     kind: int
     power: float = 0.0
@@ -33,105 +42,112 @@ class Rule(NamedTuple):
     high: float = math.inf
 
 
-@jit
-def update(k: Shape, y: Cells, p: float, rate: float, rule: Rule) -> float:
-    """Return the updated state; NaN if the prediction has left the range of exp()."""
-    if math.isnan(y[0] + y[1]) or rate == 0.0:
-        return p
-    if rule.kind == IMPLICIT:
-        return implicit_update(k, y, p, rate, rule.low, rule.high)
-    if k[0] < POISSON_QUADRATIC and abs(p) > 700:
-        return math.nan
-    score, curvature = derivatives(k, y, p)
-    if rule.kind == NEWTON:
-        return min(
-            max(p + rate * score / (1 + rate * max(curvature, 0.0)), rule.low),
-            rule.high,
-        )
-    if rule.power:
-        fisher = information(k, p)
-        score /= fisher if rule.power == 1 else math.sqrt(fisher)
-    return p + rate * score
-
-
-def update_by_density(
-    family: Family, y: Cells, p: float, rate: float, rule: Rule
-) -> float:
-    """Do as ``update`` for a user's family, of which nothing is known."""
-    if math.isnan(y[0]) or rate == 0.0:
-        return p
-    if rule.kind == EXPLICIT:
-        fisher = family.information(p) ** rule.power if rule.power else 1.0
-        return float(p + rate * family.score(y[0], p) / fisher)
-    if rule.kind == NEWTON:
-        x = p + rate * family.score(y[0], p) / (
-            1 + rate * max(family.curvature(y[0], p), 0)
-        )
-    else:
-        points = np.append(p + math.sqrt(rate) * _SCAN, y[0]).clip(rule.low, rule.high)
-        fits = family.log_density(y[0], points) - (points - p) ** 2 / (2 * rate)
-        start = points[np.argmax(np.where(np.isnan(fits), -np.inf, fits))]
-        x = climb.py_func(_terms, family, y, p, rate, start, math.sqrt(rate))
-    return float(min(max(x, rule.low), rule.high))
-
-
-def _terms(family: Family, y: Cells, x: float) -> tuple[float, float]:
-    if type(family).score is not Family.score:
-        return family.score(y[0], x), family.curvature(y[0], x)
-    h = 1e-4 * (1 + 1e-3 * abs(x))
-    while True:
-        below, at, above = family.log_density(
-            y[0], np.array([x - h, x, x + h])
-        ).tolist()
-        # The step must be small in the state's own units.
-        change = abs(above - at) + abs(below - at)
-        if not (change > 3e-3 * (1 + abs(at)) and h > 1e-9 * abs(x) + 1e-30):
-            break
-        h /= 10
-    return (above - below) / (2 * h), (2 * at - above - below) / h**2
+@inline
+def predict(updated: float, persistence: float, mean: float) -> float:
+    """Return the next row's prediction: ``p = (1 - persistence) mean + persistence x``."""
+    return (1 - persistence) * mean + persistence * updated
 
 
 @inline
-def _loop(
-    step: Any, k: Any, y: Array, rate: float, persistence: float, mean: float, rule: Rule,
-    chained: bool, predicted: Array, updated: Array,
-) -> int:  # fmt: skip
-    p = predicted[0]
+def explicit_update(
+    family: Shape, y: Cells, prediction: float, rate: float, power: float
+) -> float:
+    """Step along the score at the prediction (Creal, Koopman and Lucas, 2013).
+
+    With ``I`` the Fisher information::
+
+        x = p + rate * l'(p) / I(p)**power
+    """
+    score, _ = kernels.derivatives(family, y, prediction)
+    if power == 1:
+        score /= kernels.information(family, prediction)
+    elif power == 0.5:
+        score /= math.sqrt(kernels.information(family, prediction))
+    return prediction + rate * score
+
+
+@inline
+def newton_update(
+    score: float, curvature: float, prediction: float, rate: float
+) -> float:
+    """Take one Newton step from the prediction toward the implicit update.
+
+    A negative curvature counts as zero, so that the step follows the score::
+
+        x = p + rate * l'(p) / (1 + rate * max(-l''(p), 0))
+    """
+    return prediction + rate * score / (1 + rate * max(curvature, 0.0))
+
+
+@jit
+def update(
+    family: Shape, y: Cells, prediction: float, rate: float, rule: Rule
+) -> float:
+    """Return the updated state; NaN if the prediction has left the range of ``exp``."""
+    if math.isnan(y[0] + y[1]) or rate == 0.0:
+        return prediction
+    if rule.kind == IMPLICIT:
+        return implicit_update(family, y, prediction, rate, rule.low, rule.high)
+    takes_exponential = family[0] < kernels.POISSON_QUADRATIC
+    if takes_exponential and abs(prediction) > kernels.MAX_EXPONENT:
+        return math.nan
+    if rule.kind == EXPLICIT:
+        return explicit_update(family, y, prediction, rate, rule.power)
+    score, curvature = kernels.derivatives(family, y, prediction)
+    x = newton_update(score, curvature, prediction, rate)
+    return min(max(x, rule.low), rule.high)
+
+
+@inline
+def filter_rows(
+    update: Any,
+    family: Any,
+    y: Array,
+    rule: Rule,
+    parameters: tuple[float, float, float],
+    chained: bool,
+    predicted: Array,
+    updated: Array,
+) -> int:
+    """Fill in the states from ``predicted[0]``; return the row that diverges, if any.
+
+    Unless ``chained``, each row is updated from its own given prediction. ``update`` is
+    an argument so that this loop also runs, uncompiled, on a user's family.
+    """
+    rate, persistence, mean = parameters
+    prediction = predicted[0]
     for t in range(len(y)):
-        p = min(max(p if chained else predicted[t], rule.low), rule.high)
-        x = step(k, (y[t, 0], y[t, 1]), p, rate, rule)
-        if not abs(x) < 1e300:
+        if not chained:
+            prediction = predicted[t]
+        prediction = min(max(prediction, rule.low), rule.high)
+        x = update(family, (y[t, 0], y[t, 1]), prediction, rate, rule)
+        if not abs(x) < _DIVERGED:
             return t
-        predicted[t], updated[t] = p, x
-        p = (1 - persistence) * mean + persistence * x
-    return -1
+        predicted[t] = prediction
+        updated[t] = x
+        prediction = predict(x, persistence, mean)
+    return NO_ROW
 
 
 @jit
 def run_compiled(
-    k: Shape, y: Array, rate: float, persistence: float, mean: float, rule: Rule,
-    chained: bool, predicted: Array, updated: Array,
-) -> int:  # fmt: skip
-    """Fill in the states from ``predicted[0]``; return the row that diverges, or -1.
-
-    Unless ``chained``, each row is updated from its own given prediction.
-    """
-    return _loop(
-        update, k, y, rate, persistence, mean, rule, chained, predicted, updated
-    )
-
-
-def run_by_density(family: Family, *arguments: Any) -> int:
-    """Do as ``run_compiled`` for a user's family."""
-    with np.errstate(all="ignore"):
-        return _loop.py_func(update_by_density, family, *arguments)
+    family: Shape,
+    y: Array,
+    rule: Rule,
+    parameters: tuple[float, float, float],
+    chained: bool,
+    predicted: Array,
+    updated: Array,
+) -> int:
+    """Run ``filter_rows`` for a built-in family."""
+    return filter_rows(update, family, y, rule, parameters, chained, predicted, updated)
 
 
 @jit
-def log_densities(k: Shape, y: Array, x: Array) -> Array:
+def log_densities(family: Shape, y: Array, x: Array) -> Array:
     """Return the log density of each row at its state; 0 where it is missing."""
     result = np.zeros(len(y))
     for t in range(len(y)):
         if not (math.isnan(y[t, 0]) and math.isnan(y[t, 1])):
-            result[t] = log_density(k, (y[t, 0], y[t, 1]), x[t])
+            result[t] = kernels.log_density(family, (y[t, 0], y[t, 1]), x[t])
     return result

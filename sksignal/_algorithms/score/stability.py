@@ -1,17 +1,32 @@
 """The guarantees of Donker van Heel, Lange, van Dijk and van Os (2025).
 
-``P`` is the inverse learning rate; its extreme eigenvalues are ``low`` and ``high``.
+The theorems are those of "Stability and performance guarantees for misspecified
+multivariate score-driven filters". ``P``, the penalty, is the inverse learning rate, and
+its extreme eigenvalues are ``low`` and ``high``. ``alpha`` and ``beta`` bound the
+family's curvature, ``pos(z) = max(z, 0)`` and ``neg(z) = max(-z, 0)``.
 """
 
-from typing import Any, NamedTuple
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
 from sksignal._algorithms.score.filters import Recursion
 from sksignal._algorithms.score.one_state import EXPLICIT, NEWTON
+from sksignal._utils.typing import Array
 from sksignal.families import Family, LinearObservation
-from sksignal.families._compiled import Compiled
+from sksignal.families._protocol import is_compiled
+
+#: A built-in family's information is constant if it is the same at these states.
+_TRIAL_STATES = (-1.0, 0.0, 2.0)
+#: The logs of Theorem 2's free parameters, from which the best is refined. The grid
+#: reaches far below zero, since only tiny ones give a bound to a barely stable filter.
+_LOG_GRID = range(-30, 12, 3)
+#: The best may lie at zero or infinity; within this its exponential stays finite.
+_LOG_LIMIT = 200
+#: The bound is flat at its minimum, so an error in the parameters counts as its square.
+_TOLERANCES = {"xatol": 1e-7, "fatol": 1e-13}
 
 
 class Stability(NamedTuple):
@@ -27,6 +42,15 @@ class Stability(NamedTuple):
         The condition is sufficient, not necessary.
     reason : str
         Why, or why not.
+
+    See Also
+    --------
+    ImplicitScoreFilter, ExplicitScoreFilter : Hold one as ``stability_``.
+
+    References
+    ----------
+    Donker van Heel, Lange, van Dijk and van Os (2025), "Stability and performance
+    guarantees for misspecified multivariate score-driven filters".
 
     Examples
     --------
@@ -54,25 +78,27 @@ class Factors(NamedTuple):
 
 
 def factors(recursion: Recursion) -> Factors | str:
-    """Return the factors of Theorem 1, or the reason why it does not apply."""
+    """Return the factors of Theorem 1, or the reason why it does not apply.
+
+    With ``gamma`` the least eigenvalue of ``P - persistence' P persistence``, a squared
+    distance is multiplied by at most::
+
+        prediction  1 - pos(gamma) / high + neg(gamma) / low
+        implicit    (1 - pos(alpha) / (high + pos(alpha)) + neg(alpha) / (low - neg(alpha)))**2
+        explicit    (1 - min(pos(alpha) / high - neg(alpha) / low, 2 - beta / low))**2
+    """
     rule, family = recursion.rule, recursion.family
-    (alpha, beta), (rate, persistence, _) = (
-        recursion.curvature_range,
-        recursion.matrices(),
-    )
+    alpha, beta = recursion.curvature_range
+    rate, persistence, _ = recursion.matrices()
     if rule.kind == NEWTON and not (
         alpha == beta or isinstance(family, LinearObservation)
     ):
         return "the theorem covers the exact implicit update, not a single Newton step"
     if rule.power:
-        fisher = (
-            family.information([-1.0, 0.0, 2.0])
-            if isinstance(family, Compiled)
-            else [0, 1]
-        )
-        if np.ptp(fisher):
+        known = is_compiled(family, with_information=True)
+        if not known or np.ptp(family.information(_TRIAL_STATES)):
             return "Fisher scaling makes the learning rate depend on the state"
-        rate = rate / fisher[0] ** rule.power
+        rate = rate / family.information(0.0) ** rule.power
     if alpha == -np.inf:
         hint = (
             "; set its curvature_range if it has one"
@@ -90,18 +116,18 @@ def factors(recursion: Recursion) -> Factors | str:
     penalty = np.linalg.inv(rate)
     low, high = np.linalg.eigvalsh(penalty)[[0, -1]]
     gamma = np.linalg.eigvalsh(penalty - persistence.T @ penalty @ persistence)[0]
-    above, below = max(alpha, 0.0), max(-alpha, 0.0)
+    pos_alpha, neg_alpha = max(alpha, 0.0), max(-alpha, 0.0)
     if rule.kind == EXPLICIT:
-        update = 1 - min(above / high - below / low, 2 - beta / low)
-    elif low > below:
-        update = 1 - above / (high + above) + below / (low - below)
+        update = 1 - min(pos_alpha / high - neg_alpha / low, 2 - beta / low)
+    elif low > neg_alpha:
+        update = 1 - pos_alpha / (high + pos_alpha) + neg_alpha / (low - neg_alpha)
     else:
         return (
             "the family is not log-concave, so the learning rate must be under "
-            f"{1 / below:g} for the update to be continuous"
+            f"{1 / neg_alpha:g} for the update to be continuous"
         )
     prediction = 1 - max(gamma, 0.0) / high + max(-gamma, 0.0) / low
-    return Factors(max(prediction, 0.0), update**2, low, high, max(below, beta))
+    return Factors(max(prediction, 0.0), update**2, low, high, max(neg_alpha, beta))
 
 
 def stability(recursion: Recursion) -> Stability:
@@ -120,69 +146,82 @@ def stability(recursion: Recursion) -> Stability:
 
 def mse_bound(
     recursion: Recursion,
-    noise: float,
-    drift: float,
-    known: bool,
+    *,
+    score_variance: float,
+    state_variance: float,
+    known_dynamics: bool,
     n_steps: int | None,
-    initial: float,
-    predictions: bool,
+    initial_error: float,
+    of_predictions: bool,
 ) -> float:
-    """Apply Theorem 2, minimising over its free parameters.
+    """Apply Theorem 2, minimising over its free parameters ``chi`` and ``epsilon``.
 
-    ``noise`` bounds the mean squared score. ``drift`` is the variance of the state's
-    innovations where the dynamics are ``known``, and else the square of R.
+    In mean squared errors weighted by ``P``::
+
+        updated <= a * predicted + b
+        next predicted <= c * updated + d
+
+    ``state_variance`` is that of the state's innovations under ``known_dynamics``, and
+    otherwise the paper's ``R**2``.
     """
     if isinstance(found := factors(recursion), str):
         return np.inf
-    F, A, low, high, L = found
+    low, high = found.low, found.high
 
-    def bound(logs: Any) -> float:
-        chi, eps = np.exp(logs)  # Their squares.
-        a, b = A, A * noise / low
+    def bound(logs: Array | tuple[int, ...]) -> float:
+        chi_squared, epsilon_squared = np.exp(logs)
         if recursion.rule.kind == EXPLICIT:
-            a, b = A + chi * (L / low) ** 2, (1 + 1 / chi) * noise / low
-        c, d = (
-            (F, high * drift)
-            if known
-            else ((1 + eps) * F, high * (1 + 1 / eps) * drift)
-        )
-        z = a * c
-        if n_steps is None:
-            error = (b * c + d) / (1 - z) if z < 1 else np.inf
+            a = found.update + chi_squared * (found.lipschitz / low) ** 2
+            b = (1 + 1 / chi_squared) * score_variance / low
         else:
-            terms = n_steps - 1 if z == 1 else (1 - z ** (n_steps - 1)) / (1 - z)
-            error = z ** (n_steps - 1) * high * initial + (b * c + d) * terms
-        return (
-            float(error if predictions else a * error + b) / low
-            if error < np.inf
-            else np.inf
-        )
+            a = found.update
+            b = a * score_variance / low
+        if known_dynamics:
+            c = found.prediction
+            d = high * state_variance
+        else:
+            c = (1 + epsilon_squared) * found.prediction
+            d = high * (1 + 1 / epsilon_squared) * state_variance
+        z = a * c
+        if n_steps is None:  # Equation 19.
+            predicted = (b * c + d) / (1 - z) if z < 1 else np.inf
+        else:  # Equation 18.
+            decay = z ** (n_steps - 1)
+            geometric_sum = n_steps - 1 if z == 1 else (1 - decay) / (1 - z)
+            predicted = decay * high * initial_error + (b * c + d) * geometric_sum
+        if not predicted < np.inf:
+            return np.inf
+        return float(predicted if of_predictions else a * predicted + b) / low
+
+    def log_bound(logs: Array) -> float:
+        return np.log(bound(logs.clip(-_LOG_LIMIT, _LOG_LIMIT)))
 
     with np.errstate(all="ignore"):
-        grid = [[u, v] for u in range(-30, 12, 3) for v in range(-30, 12, 3)]
-        if bound(start := min(grid, key=bound)) in (0, np.inf):
+        start = min(product(_LOG_GRID, repeat=2), key=bound)
+        if bound(start) in (0, np.inf):
             return bound(start)
-        options = {"xatol": 1e-7, "fatol": 1e-13}
-        return float(
-            np.exp(
-                minimize(
-                    lambda x: np.log(bound(x.clip(-200, 200))),
-                    start,
-                    method="Nelder-Mead",
-                    options=options,
-                ).fun
-            )
-        )
+        best = minimize(log_bound, start, method="Nelder-Mead", options=_TOLERANCES)
+        return float(np.exp(best.fun))
 
 
-def optimal_rate(recursion: Recursion, noise: float, drift: float) -> float:
-    """Apply Corollary 2."""
-    alpha, persistence = recursion.curvature_range[0], recursion.matrices()[1]
+def optimal_rate(
+    recursion: Recursion, score_variance: float, innovation_variance: float
+) -> float:
+    """Apply Corollary 2, for the variances ``s`` of the score and ``q`` of the state.
+
+    ::
+
+        B = s (1 - |persistence|**2) - alpha**2 q
+        rate = 2 alpha q / (B + sqrt(B**2 + 4 alpha**2 s q))
+    """
+    alpha, _ = recursion.curvature_range
+    _, persistence, _ = recursion.matrices()
     if not alpha > 0:
         raise ValueError(
             "The optimal learning rate needs a strongly log-concave family, such as "
             "'gaussian_location' or 'poisson_quadratic'. Otherwise leave learning_rate "
             "None, and fit estimates it."
         )
-    B = noise * (1 - np.linalg.norm(persistence, 2) ** 2) - alpha**2 * drift
-    return float(2 * alpha * drift / (B + np.sqrt(B**2 + 4 * alpha**2 * noise * drift)))
+    s, q = score_variance, innovation_variance
+    B = s * (1 - np.linalg.norm(persistence, 2) ** 2) - alpha**2 * q
+    return float(2 * alpha * q / (B + np.sqrt(B**2 + 4 * alpha**2 * s * q)))

@@ -1,156 +1,158 @@
-"""The filter's loops for several states.
+"""The filter's loops for several states that the family sees linearly.
 
-Each fills ``updated`` and, if ``chained``, the rows of ``predicted`` after the first,
-and returns the row that diverges, or -1.
+Each fills ``updated`` and, if ``chained``, the rows of ``predicted`` after the first.
+It returns the row that diverges, if any. In the equations ``H`` is the learning rate,
+``p`` the prediction and ``x`` the update.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.score.one_state import EXPLICIT, NEWTON, Rule, update
-from sksignal._utils.jit import jit
+from sksignal._algorithms.score.one_state import EXPLICIT, NO_ROW, Rule, update
+from sksignal._utils.jit import inline, jit
 from sksignal._utils.typing import Array
 from sksignal.families._kernels import Shape
 
+#: The square of a state beyond this is about to overflow.
+_DIVERGED = 1e150
+
 
 @jit
-def _advance(
-    t: int,
+def has_diverged(updated: Array, t: int) -> bool:
+    """Tell whether a state at row ``t`` is NaN or about to overflow."""
+    diverged = False
+    for i in range(updated.shape[1]):
+        diverged |= not abs(updated[t, i]) < _DIVERGED
+    return diverged
+
+
+@jit
+def predict(
+    persistence: Array, mean: Array, predicted: Array, updated: Array, t: int
+) -> None:
+    """Fill in the prediction of row ``t + 1``: ``p = mean + persistence (x - mean)``."""
+    for i in range(len(mean)):
+        total = mean[i]
+        for j in range(len(mean)):
+            total += persistence[i, j] * (updated[t, j] - mean[j])
+        predicted[t + 1, i] = total
+
+
+def linear_gains(
+    Z: Array, R: Array, H: Array, kind: int, values: Array
+) -> tuple[Array, Array]:
+    """Return the transposed gain of each pattern of missing cells, and each row's pattern.
+
+    For observations ``Z x`` with noise of covariance ``R``, the update is
+    ``x = p + K (y - Z p)``, where::
+
+        K = H Z' inv(R)              explicit
+        K = H Z' inv(R + Z H Z')     implicit
+    """
+    observed = ~np.isnan(values)
+    if observed.all():
+        patterns = observed[:1]
+        row_patterns = np.zeros(len(values), dtype=np.intp)
+    else:
+        patterns, row_patterns = np.unique(observed, axis=0, return_inverse=True)
+    gains = np.zeros((len(patterns), *Z.shape))
+    for gain, seen in zip(gains, patterns, strict=True):
+        cov = R[np.ix_(seen, seen)]
+        if kind != EXPLICIT:
+            cov = cov + Z[seen] @ H @ Z[seen].T
+        gain[seen] = np.linalg.solve(cov, Z[seen] @ H.T)
+    return gains, row_patterns.ravel()
+
+
+@jit
+def run_linear(
+    y: Array,
+    Z: Array,
+    gains: Array,
+    row_patterns: Array,
     persistence: Array,
     mean: Array,
     chained: bool,
     predicted: Array,
     updated: Array,
-) -> bool:
-    """Predict the row after ``t``, and tell whether the state is still finite."""
-    for i in range(len(mean)):
-        if not abs(updated[t, i]) < 1e150:
-            return False
-        if chained and t + 1 < len(predicted):
-            total = mean[i]
-            for j in range(len(mean)):
-                total += persistence[i, j] * (updated[t, j] - mean[j])
-            predicted[t + 1, i] = total
-    return True
-
-
-@jit
-def run_linear(
-    Z: Array, gains: Array, pattern: Array, y: Array,
-    persistence: Array, mean: Array, chained: bool, predicted: Array, updated: Array,
-) -> int:  # fmt: skip
-    """Update by the gain for each row's ``pattern`` of missing cells."""
+) -> int:
+    """Update by ``x = p + K (y - Z p)``, with the gains of ``linear_gains``."""
     for t in range(len(y)):
         for i in range(len(mean)):
             updated[t, i] = predicted[t, i]
         for j in range(len(Z)):
+            if math.isnan(y[t, j]):
+                continue
             error = y[t, j]
             for i in range(len(mean)):
                 error -= Z[j, i] * predicted[t, i]
-            for i in range(0 if math.isnan(y[t, j]) else len(mean)):
-                updated[t, i] += gains[pattern[t], j, i] * error
-        if not _advance(t, persistence, mean, chained, predicted, updated):
+            for i in range(len(mean)):
+                updated[t, i] += gains[row_patterns[t], j, i] * error
+        if has_diverged(updated, t):
             return t
-    return -1
+        if chained and t + 1 < len(y):
+            predict(persistence, mean, predicted, updated, t)
+    return NO_ROW
+
+
+@inline
+def filter_regression(
+    update: Any,
+    family: Any,
+    y: Array,
+    rule: Rule,
+    design: Array,
+    directions: Array,
+    persistence: Array,
+    mean: Array,
+    chained: bool,
+    predicted: Array,
+    updated: Array,
+) -> int:
+    """Update coefficients through their linear predictor.
+
+    With regressors ``z``, the score is a multiple of ``z``, so the state moves along the
+    direction ``H z``. The predictor ``s = z'p`` is updated as a single state with the
+    rate ``z'H z``, and then::
+
+        x = p + H z (updated s - s) / (z'H z)
+
+    ``update`` is an argument so that this also runs, uncompiled, on a user's family.
+    """
+    for t in range(len(y)):
+        signal = rate = move = 0.0
+        for i in range(len(mean)):
+            signal += design[t, i] * predicted[t, i]
+            rate += design[t, i] * directions[t, i]
+        if rate:
+            new_signal = update(family, (y[t, 0], y[t, 1]), signal, rate, rule)
+            move = (new_signal - signal) / rate
+        for i in range(len(mean)):
+            updated[t, i] = predicted[t, i] + move * directions[t, i]
+        if has_diverged(updated, t):
+            return t
+        if chained and t + 1 < len(y):
+            predict(persistence, mean, predicted, updated, t)
+    return NO_ROW
 
 
 @jit
 def run_regression(
-    k: Shape, design: Array, directions: Array, y: Array, rule: Rule,
-    persistence: Array, mean: Array, chained: bool, predicted: Array, updated: Array,
-) -> int:  # fmt: skip
-    """Update along ``directions``, the learning rate times each row's inputs.
-
-    The state moves along that one line, so the update is that of the linear predictor.
-    """
-    for t in range(len(y)):
-        signal = rate = 0.0
-        for i in range(len(mean)):
-            signal += design[t, i] * predicted[t, i]
-            rate += design[t, i] * directions[t, i]
-        move = (
-            (update(k, (y[t, 0], y[t, 1]), signal, rate, rule) - signal) / rate
-            if rate
-            else 0.0
-        )
-        for i in range(len(mean)):
-            updated[t, i] = predicted[t, i] + move * directions[t, i]
-        if not _advance(t, persistence, mean, chained, predicted, updated):
-            return t
-    return -1
-
-
-@jit
-def _t_terms(df: float, e: float, u: float, v: float) -> tuple[float, ...]:
-    """Return the fit, score and curvature after moves u (centre) and v (log variance)."""
-    r, w = e - u, math.exp(min(-v, 300.0))
-    q = r * r * w / df
-    b, slope = q / (1 + q), (df + 1) / df * w / (1 + q)
-    fit = -(v + (df + 1) * math.log1p(q)) / 2
-    curvatures = slope * (1 - 2 * b), slope * r * (1 - b), (df + 1) * b * (1 - b) / 2
-    return (fit, slope * r, ((df + 1) * b - 1) / 2, *curvatures)
-
-
-@jit
-def _t_climb(
-    df: float, e: float, P: Array, u: float, v: float, n_steps: int
-) -> tuple[float, float, float]:
-    """Take Newton steps on the penalised fit, halved until it rises; return it last."""
-
-    def objective(u: float, v: float) -> float:
-        return (
-            _t_terms(df, e, u, v)[0]
-            - (P[0, 0] * u * u + P[1, 1] * v * v) / 2
-            - P[0, 1] * u * v
-        )
-
-    value = objective(u, v)
-    for _ in range(n_steps):
-        _, gu, gv, huu, huv, hvv = _t_terms(df, e, u, v)
-        gu, gv = gu - P[0, 0] * u - P[0, 1] * v, gv - P[0, 1] * u - P[1, 1] * v
-        a, b, c = P[0, 0] + huu, P[0, 1] + huv, P[1, 1] + hvv
-        if a <= 0 or a * c <= b * b:
-            a, b = P[0, 0] + abs(huu), P[0, 1]
-        du, dv = (
-            (c * gu - b * gv) / (a * c - b * b),
-            (a * gv - b * gu) / (a * c - b * b),
-        )
-        if du * gu + dv * gv < 1e-13:
-            return u + du, v + dv, value
-        for _ in range(50):
-            if objective(u + du, v + dv) >= value:
-                break
-            du, dv = du / 2, dv / 2
-        u, v = u + du, v + dv
-        value = objective(u, v)
-    return u, v, value
-
-
-@jit
-def run_location_scale(
-    df: float, rate: Array, penalty: Array, y: Array, kind: int,
-    persistence: Array, mean: Array, chained: bool, predicted: Array, updated: Array,
-) -> int:  # fmt: skip
-    """Update Student's centre and log variance, in units of the predicted scale."""
-    for t in range(len(y)):
-        scale = np.exp(predicted[t, 1] / 2)
-        e, u, v = (y[t] - predicted[t, 0]) / scale, 0.0, 0.0
-        if math.isnan(y[t]):
-            pass
-        elif kind == EXPLICIT:
-            _, gu, gv, _, _, _ = _t_terms(df, e, u, v)
-            u, v = rate[0, 0] * gu + rate[0, 1] * gv, rate[1, 0] * gu + rate[1, 1] * gv
-        else:
-            u, v, fit = _t_climb(df, e, penalty, u, v, 1 if kind == NEWTON else 100)
-            if (
-                kind != NEWTON and abs(e) > 1
-            ):  # A second peak may lie at the observation.
-                other = _t_climb(
-                    df, e, penalty, e, -penalty[0, 1] * e / penalty[1, 1], 100
-                )
-                u, v = other[:2] if other[2] > fit else (u, v)
-        updated[t, 0], updated[t, 1] = predicted[t, 0] + scale * u, predicted[t, 1] + v
-        if not _advance(t, persistence, mean, chained, predicted, updated):
-            return t
-    return -1
+    family: Shape,
+    y: Array,
+    rule: Rule,
+    design: Array,
+    directions: Array,
+    persistence: Array,
+    mean: Array,
+    chained: bool,
+    predicted: Array,
+    updated: Array,
+) -> int:
+    """Run ``filter_regression`` for a built-in family."""
+    return filter_regression(
+        update, family, y, rule, design, directions,
+        persistence, mean, chained, predicted, updated,
+    )  # fmt: skip
