@@ -15,7 +15,7 @@ from sksignal._estimation.rugged import maximise_rugged
 from sksignal._parameters.free import Free
 from sksignal._parameters.protocol import free_names
 from sksignal._utils.typing import Array
-from sksignal.families._compiled import Compiled
+from sksignal.families._protocol import is_compiled
 
 
 def _terms(recursion: Recursion, series: list[Rows]) -> Array:
@@ -95,9 +95,7 @@ def estimate_recursion(recursion: Recursion, series: list[Rows]) -> Estimation:
         scales = curvature_scales(
             guarded(total), start, total(start), parameters.bounded
         )
-        compiled = isinstance(
-            getattr(recursion.family, "family", recursion.family), Compiled
-        )
+        compiled = is_compiled(getattr(recursion.family, "family", recursion.family))
         if rugged and compiled:
             other = maximise_rugged(terms, parameters.bounded, start, scales)
         elif not found.converged:

@@ -10,7 +10,9 @@ from sksignal._algorithms.score.one_state import EXPLICIT, IMPLICIT, NEWTON, Rul
 from sksignal._estimators.score_base import ScoreFilter
 from sksignal._utils.checks import check_choice, check_real
 from sksignal._utils.typing import Seed
+from sksignal.distributions._base import REAL
 from sksignal.families import Family
+from sksignal.families._protocol import traits
 from sksignal.models import StateSpaceModel
 
 
@@ -18,9 +20,8 @@ class ImplicitScoreFilter(ScoreFilter):
     """A filter that moves to the state that best fits the row, under a penalty.
 
     The update maximises ``log p(y | x) - (x - prediction)**2 / (2 * learning_rate)``,
-    so it cannot overshoot (Donker van Heel, Lange, van Dijk and van Os, 2025, on
-    implicit and explicit score-driven filters). ``fit(X)`` estimates by maximum
-    likelihood whatever is None or :class:`Free`, the family's parameters included.
+    so it cannot overshoot. ``fit(X)`` estimates by maximum likelihood whatever is None
+    or :class:`Free`, the family's parameters included.
 
     Parameters
     ----------
@@ -35,7 +36,8 @@ class ImplicitScoreFilter(ScoreFilter):
         Estimated if None, as a diagonal for several states.
     persistence : float or array-like of shape (n_states,) or (n_states, n_states)
     mean : float or array-like of shape (n_states,)
-        The prediction is ``mean + persistence * (last update - mean)``.
+        The prediction is ``mean + persistence * (last update - mean)``. Under a
+        persistence of 1, ``mean`` serves only as the default start.
     initial_state : float, array-like of shape (n_states,) or "first", optional
         The first prediction; ``mean`` by default. For a location family, ``"first"``
         takes the first observation, and leaves that row out of the likelihood.
@@ -58,6 +60,16 @@ class ImplicitScoreFilter(ScoreFilter):
         Whether the filter is sure to forget its start, and why.
     model_, estimation_, n_features_in_, feature_names_in_
         As in :class:`KalmanFilter`. ``model_`` is None without a model.
+
+    See Also
+    --------
+    ExplicitScoreFilter : Takes the score at the prediction.
+    ParticleFilter : Gives a full posterior, under a model of the state's noise.
+
+    References
+    ----------
+    Donker van Heel, Lange, van Dijk and van Os (2025), "Stability and performance
+    guarantees for misspecified multivariate score-driven filters".
 
     Examples
     --------
@@ -100,9 +112,8 @@ class ImplicitScoreFilter(ScoreFilter):
 
     def _rule(self, family: Any) -> Rule:
         check_choice("solver", self.solver, ("exact", "newton"))
-        low, high = (
-            family._states[:2] if isinstance(family, Family) else (-np.inf, np.inf)
-        )
+        states = traits(family).state_support if isinstance(family, Family) else REAL
+        low, high = states.low, states.high
         if self.bounds is not None:
             if np.array(self.bounds).shape != (2,) or not isinstance(family, Family):
                 raise ValueError(
@@ -115,9 +126,8 @@ class ImplicitScoreFilter(ScoreFilter):
                 raise ValueError(
                     f"bounds must leave the state some room; got {self.bounds!r}."
                 )
-        return Rule(
-            IMPLICIT if self.solver == "exact" else NEWTON, 0.0, float(low), float(high)
-        )
+        kind = IMPLICIT if self.solver == "exact" else NEWTON
+        return Rule(kind, low=float(low), high=float(high))
 
     def optimal_learning_rate(
         self, score_variance: float, innovation_variance: float
@@ -162,6 +172,17 @@ class ExplicitScoreFilter(ScoreFilter):
     model_, estimation_, n_features_in_, feature_names_in_
         As in :class:`ImplicitScoreFilter`.
 
+    See Also
+    --------
+    ImplicitScoreFilter : Takes the score at the update, and so cannot overshoot.
+
+    References
+    ----------
+    Creal, Koopman and Lucas (2013), "Generalized autoregressive score models with
+    applications".
+
+    Harvey (2013), "Dynamic Models for Volatility and Heavy Tails".
+
     Examples
     --------
     >>> from sksignal import ExplicitScoreFilter
@@ -201,4 +222,4 @@ class ExplicitScoreFilter(ScoreFilter):
 
     def _rule(self, family: Any) -> Rule:
         check_choice("scaling", self.scaling, (0, 0.5, 1))
-        return Rule(EXPLICIT, float(self.scaling))
+        return Rule(EXPLICIT, power=float(self.scaling))

@@ -11,27 +11,26 @@ from sksignal._algorithms.score import stability
 from sksignal._algorithms.score.filtering import ScoreEngine
 from sksignal._algorithms.score.filters import Recursion
 from sksignal._algorithms.score.one_state import Rule
+from sksignal._core.process import Process
 from sksignal._core.rows import Rows
-from sksignal._estimation.result import combine
+from sksignal._estimation.result import Estimation, combine
 from sksignal._estimation.score import estimate_recursion
 from sksignal._estimation.score_from_model import rate_for_model, read_model
 from sksignal._estimators.base import Filter, Prepared, Source
+from sksignal._estimators.score_arguments import (
+    PARAMETERS,
+    build_recursions,
+    warn_of_idle_arguments,
+)
 from sksignal._parameters.protocol import free_names
 from sksignal._series import plots
 from sksignal._series.columns import Schema
-from sksignal._utils.checks import check_array, check_choice, check_int, check_real
-from sksignal.families import Family, LinearObservation, Regression, TLocationScale
-from sksignal.families._names import as_family
+from sksignal._series.tables import Panel
+from sksignal._utils.checks import check_array, check_int, check_real
+from sksignal._utils.errors import warn
+from sksignal.families import Family, Regression
+from sksignal.families._protocol import as_any_family, traits
 from sksignal.models import StateSpaceModel
-
-_PARAMETERS = ("learning_rate", "persistence", "mean", "initial_state")
-
-
-def _any_family(family: Any) -> Any:
-    if isinstance(family, str) and family == "t_location_scale":
-        return TLocationScale()
-    vector = isinstance(family, LinearObservation | Regression | TLocationScale)
-    return deepcopy(family if vector else as_family(family))
 
 
 class ScoreFilter(Filter):
@@ -39,8 +38,10 @@ class ScoreFilter(Filter):
 
     _infers_at_once: ClassVar[bool] = False
     family: Any
+    horizon: int
 
     def _rule(self, family: Any) -> Rule:
+        """Check the filter's own arguments, and return how a row updates the state."""
         raise NotImplementedError
 
     def _default_model(self) -> None:
@@ -52,120 +53,46 @@ class ScoreFilter(Filter):
         return super()._schema(model)
 
     def _prepare(self, source: Source) -> Prepared:
-        process, names, seed = None, None, self._seed()
-        given = {
-            name: deepcopy(getattr(self, name)) for name in ("family", *_PARAMETERS)
+        seed = self._seed()
+        values = {
+            name: deepcopy(getattr(self, name)) for name in ("family", *PARAMETERS)
         }
+        given = {name: value for name, value in values.items() if value is not None}
+
+        # The model, if there is one, supplies what the arguments leave None.
+        process = None
+        model_names: list[str] = []
         attributes: dict[str, Any] = {}
         if source.model is not None:
-            process, names, attributes = self._resolve(source)
-            given |= {k: v for k, v in read_model(process).items() if given[k] is None}
-        family = _any_family(given.pop("family"))
-        recursions = self._recursions(family, given, source)
-        if source.panel is not None:
-            source.panel.check_support([s for one in recursions for s in one.supports])
-            series = [one.rows(None) for one in source.panel.series]
-            estimation = attributes.get("estimation_")
-            if free_names(recursions[0]):
-                source.panel.check_observed()
-                parts = [
-                    estimate_recursion(
-                        one, [_columns(rows, j, len(recursions)) for rows in series]
-                    )
-                    for j, one in enumerate(recursions)
-                ]
-                recursions = [part.model for part in parts]
-                own = parts[0] if len(parts) == 1 else combine(parts, recursions)
-                own._warn()
-                estimation = estimation or own
-            attributes["estimation_"] = estimation
-        else:
-            (one,) = recursions
-            if free := [
-                name
-                for name in free_names(one)
-                if name != "learning_rate"
-                or process is None
-                or one.learning_rate is not None
-            ]:
-                raise ValueError(
-                    f"There is no series to estimate {', '.join(free)} from. Give values, "
-                    "or fit on a series."
-                )
-            if one.learning_rate is None and process is not None:
-                one.learning_rate = rate_for_model(one, process, seed)
-        for one in recursions:
-            one.check()
+            process, model_names, attributes = self._resolve(source)
+            values |= read_model(process, given) | given
 
-        own_names = recursions[0].state_names
-        if len(recursions) > 1:
-            columns = source.schema.observed or [
-                f"y{j}" for j in range(len(recursions))
-            ]
-            own_names = [f"{column}_state" for column in columns]
-        for name in ("family", *_PARAMETERS):
-            values = [deepcopy(getattr(one, name)) for one in recursions]
-            numeric = name != "family" and not isinstance(values[0], str | None)
-            attributes[f"{name}_"] = (
-                values[0]
-                if len(values) == 1
-                else np.array(values)
-                if numeric
-                else values
-            )
-        verdicts = [stability.stability(one) for one in recursions]
-        attributes["stability_"] = verdicts[0] if len(verdicts) == 1 else verdicts
-        supports = [s for one in recursions for s in one.supports]
-        names = names if names and len(names) == len(own_names) else own_names
-        return Prepared(
-            ScoreEngine(recursions, seed), process, names, attributes, supports
-        )
-
-    def _recursions(
-        self, family: Any, given: dict[str, Any], source: Source
-    ) -> list[Recursion]:
-        """Return the one recursion, or one for each column under a one-series family."""
-        if isinstance(start := given["initial_state"], str):
-            check_choice("initial_state", start, ["first"])
-            if not getattr(family, "_location", False):
-                raise ValueError(
-                    "initial_state='first' needs a location family; give a number."
-                )
-        unit_root = (
-            isinstance(given["persistence"], int | float) and given["persistence"] == 1
-        )
-        if unit_root and given["mean"] is None and start is not None:
-            given["mean"] = 0.0  # It has no effect, so it could not be estimated.
-        kind, rule = Recursion.kind_for(family), self._rule(family)
+        family = deepcopy(as_any_family(values.pop("family")))
+        rule = self._rule(family)
         n_columns = len(source.panel.observed) if source.panel else None
-        if (
-            n_columns is None
-            or kind is not Recursion
-            or family._n_columns > 1
-            or n_columns == 1
-        ):
-            one = kind(family, rule, **given)
-            if n_columns not in (None, len(one.supports)):
-                raise ValueError(
-                    f"{family!r} observes {len(one.supports)} columns; X has {n_columns}."
-                )
-            return [one]
-        for name, value in given.items():
-            if np.shape(value) not in ((), (n_columns,)):
-                raise ValueError(
-                    f"{name} must be one value, or one for each of the {n_columns} "
-                    f"columns; got {value!r}."
-                )
-        return [
-            kind(
-                deepcopy(family),
-                rule,
-                **{k: v[j] if np.ndim(v) else v for k, v in given.items()},
-            )
-            for j in range(n_columns)
-        ]
+        recursions = build_recursions(family, rule, values, n_columns)
+        supports = [support for one in recursions for support in one.supports]
+
+        # What is still free comes from the series or, for the rate, from the model.
+        if source.panel is not None:
+            source.panel.check_support(supports)
+            recursions, estimation = _estimate(recursions, source.panel)
+            attributes["estimation_"] = attributes.get("estimation_") or estimation
+        else:
+            _complete_without_series(recursions[0], process, seed)
+        for recursion in recursions:
+            recursion.check()
+        warn_of_idle_arguments(given, values, rule, self.horizon)
+
+        attributes |= _fitted_attributes(recursions)
+        names = _state_names(recursions, source.schema)
+        if len(model_names) == len(names):
+            names = model_names
+        engine = ScoreEngine(recursions, seed)
+        return Prepared(engine, process, names, attributes, supports)
 
     def _recursion(self, user: str) -> Recursion:
+        """Return the fitted recursion, for a method that needs a single one."""
         engine: Any = self._fitted().engine
         if len(engine.recursions) > 1:
             raise ValueError(
@@ -209,28 +136,42 @@ class ScoreFilter(Filter):
         -------
         float
             Infinite where the theorem gives no bound; ``stability_`` says why.
+
+        References
+        ----------
+        Donker van Heel, Lange, van Dijk and van Os (2025), "Stability and performance
+        guarantees for misspecified multivariate score-driven filters".
         """
-        recursion, horizon = self._recursion("mse_bound"), self._fitted().horizon
+        recursion = self._recursion("mse_bound")
+        horizon = self._fitted().horizon
         if (innovation_variance is None) == (increment_variance is None) or horizon > 1:
             raise ValueError(
                 "mse_bound needs one of innovation_variance and increment_variance, and a "
                 "horizon of 0 or 1."
             )
-        if known := innovation_variance is not None:
-            drift = check_real("innovation_variance", innovation_variance, 0)
+        if n_steps is None and initial_error:
+            warn(
+                "initial_error has no effect on the long-run bound. Give n_steps, or "
+                "leave it out."
+            )
+        if innovation_variance is not None:
+            state_variance = check_real("innovation_variance", innovation_variance, 0)
+            if state_spread:
+                warn(
+                    "state_spread has no effect beside innovation_variance. Give "
+                    "increment_variance instead, or leave it out."
+                )
         else:
-            persistence = recursion.matrices()[1]
-            pull = np.linalg.norm(np.eye(len(persistence)) - persistence, 2)
-            spread = check_real("state_spread", state_spread, 0)
-            drift = (
-                pull * spread**0.5
-                + check_real("increment_variance", increment_variance, 0) ** 0.5
-            ) ** 2
+            state_variance = stability.unknown_dynamics_variance(
+                recursion,
+                check_real("increment_variance", increment_variance, 0),
+                check_real("state_spread", state_spread, 0),
+            )
         return stability.mse_bound(
             recursion,
             score_variance=check_real("score_variance", score_variance, 0),
-            state_variance=float(drift),
-            known_dynamics=known,
+            state_variance=state_variance,
+            known_dynamics=innovation_variance is not None,
             n_steps=None if n_steps is None else check_int("n_steps", n_steps),
             initial_error=check_real("initial_error", initial_error, 0),
             of_predictions=horizon == 1,
@@ -250,15 +191,22 @@ class ScoreFilter(Filter):
         -------
         Series of shape (n,)
             The update less the prediction, indexed by ``y``.
+
+        See Also
+        --------
+        plot_impact : Draws this curve.
         """
-        recursion, y = self._recursion("impact_curve"), check_array("y", y).ravel()
-        if not isinstance(recursion.family, Family) or recursion.family._n_columns > 1:
+        recursion = self._recursion("impact_curve")
+        y = check_array("y", y).ravel()
+        if (
+            not isinstance(recursion.family, Family)
+            or traits(recursion.family).n_columns > 1
+        ):
             raise ValueError("impact_curve needs a family of one state and one column.")
-        start = (
-            recursion.matrices()[2]
-            if prediction is None
-            else check_real("prediction", prediction)
-        )
+        if prediction is None:
+            _, _, start = recursion.matrices()
+        else:
+            start = np.array([check_real("prediction", prediction)])
         predicted, updated = recursion.run(
             Rows(y[:, None].copy()), np.full((len(y), 1), start)
         )
@@ -272,12 +220,75 @@ class ScoreFilter(Filter):
         self, y: ArrayLike, prediction: float | None = None, *, ax: Any = None
     ) -> Any:
         """Plot :meth:`impact_curve` on ``ax``, or on a new figure, and return the Axes."""
-        curve, (ax,) = self.impact_curve(y, prediction), plots.panels(ax, 1)
+        curve = self.impact_curve(y, prediction)
+        (ax,) = plots.panels(ax, 1)
         ax.plot(curve.index, curve.to_numpy(), label=type(self).__name__)
         ax.set(xlabel="observation", ylabel="update less prediction")
         ax.legend()
         return ax
 
 
-def _columns(rows: Rows, j: int, n: int) -> Rows:
-    return rows if n == 1 else Rows(rows.values[:, [j]].copy())
+def _estimate(
+    recursions: list[Recursion], panel: Panel
+) -> tuple[list[Recursion], Estimation | None]:
+    """Return the recursions with what was free estimated, each from its own columns."""
+    if not free_names(recursions[0]):
+        return recursions, None
+    panel.check_observed()
+    series = [one.rows(None) for one in panel.series]
+    if len(recursions) == 1:
+        estimation = estimate_recursion(recursions[0], series)
+        fitted = [estimation.model]
+    else:
+        parts = [
+            estimate_recursion(
+                one, [Rows(rows.values[:, [j]].copy()) for rows in series]
+            )
+            for j, one in enumerate(recursions)
+        ]
+        fitted = [part.model for part in parts]
+        estimation = combine(parts, fitted)
+    estimation._warn()
+    return fitted, estimation
+
+
+def _complete_without_series(
+    recursion: Recursion, process: Process | None, seed: int
+) -> None:
+    """Take an unset learning rate from the model, and refuse anything else left free."""
+    free = free_names(recursion)
+    takes_rate = process is not None and recursion.learning_rate is None
+    if takes_rate:
+        free.remove("learning_rate")
+    if free:
+        raise ValueError(
+            f"There is no series to estimate {', '.join(free)} from. Give values, or fit "
+            "on a series."
+        )
+    if takes_rate:
+        assert process is not None
+        recursion.learning_rate = rate_for_model(recursion, process, seed)
+
+
+def _fitted_attributes(recursions: list[Recursion]) -> dict[str, Any]:
+    """Return ``family_`` and the like: one value, or one for each column."""
+    by_column = {
+        f"{name}_": [deepcopy(getattr(one, name)) for one in recursions]
+        for name in ("family", *PARAMETERS)
+    }
+    by_column["stability_"] = [stability.stability(one) for one in recursions]
+    if len(recursions) == 1:
+        return {name: values[0] for name, values in by_column.items()}
+    numbers = {
+        f"{name}_": np.array(by_column[f"{name}_"])
+        for name in PARAMETERS
+        if not isinstance(getattr(recursions[0], name), str | None)
+    }
+    return by_column | numbers
+
+
+def _state_names(recursions: list[Recursion], schema: Schema) -> list[str]:
+    if len(recursions) == 1:
+        return recursions[0].state_names
+    columns = schema.observed or [f"y{j}" for j in range(len(recursions))]
+    return [f"{column}_state" for column in columns]

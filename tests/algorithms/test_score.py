@@ -48,7 +48,7 @@ def fixed(kind, family, rate, start=0.0, persistence=1, **params):
         family=family,
         learning_rate=rate,
         persistence=persistence,
-        mean=0.5,
+        mean=None if persistence == 1 else 0.5,
         initial_state=start,
         **params,
     )

@@ -144,6 +144,20 @@ def stability(recursion: Recursion) -> Stability:
     return Stability(tau, tau < 1, reason)
 
 
+def unknown_dynamics_variance(
+    recursion: Recursion, increment_variance: float, state_spread: float
+) -> float:
+    """Return the paper's ``R**2``, which bounds what a prediction adds to the error.
+
+    ::
+
+        R = |I - persistence| sqrt(state_spread) + sqrt(increment_variance)
+    """
+    _, persistence, _ = recursion.matrices()
+    reversion = np.linalg.norm(np.eye(len(persistence)) - persistence, 2)
+    return float((reversion * state_spread**0.5 + increment_variance**0.5) ** 2)
+
+
 def mse_bound(
     recursion: Recursion,
     *,
