@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sksignal._algorithms.xmc.windows import UNLIMITED
+from sksignal._algorithms.xmc.windowed.windows import UNLIMITED
 from sksignal._estimators.base import Filter
 from sksignal._estimators.xmc_base import XMCEstimator
 from sksignal._utils.checks import check_int
@@ -33,7 +33,9 @@ class XMCFilter(XMCEstimator, Filter):
         default. Setting it rules out the chain, which uses all rows.
     n_paths : int, optional
         The number of simulated paths, a tenth of them for validation. By default
-        100,000, or fewer where they would take over about 1 GB.
+        100,000, or fewer where they would take over about 1 GB. A gap or forecast that
+        outruns the paths is learned from longer ones, which for a model that does not
+        change with time are fewer. Paths given to ``fit`` are used as they are.
     n_steps : int, optional
         The longest series that a model which changes with time can filter. By default
         the length of the fitted series or paths, else 100. Any other model filters
@@ -54,7 +56,8 @@ class XMCFilter(XMCEstimator, Filter):
         rows may be NaN or left out.
     tune : int, default=0
         The number of trials of a Bayesian search over the window and the learner's
-        settings.
+        settings. Of a scikit-learn regressor only the window is searched. Where there
+        is nothing to search, as for the chain, it warns.
     output : str or list of str, default="states"
         As in :class:`KalmanFilter`.
     carry_state : "auto" or bool, default="auto"
@@ -82,6 +85,19 @@ class XMCFilter(XMCEstimator, Filter):
         The first row of the steady state; None if the model changes with time.
     model_, estimation_, n_features_in_, feature_names_in_
         As in :class:`KalmanFilter`. ``model_`` is None for paths that carry none.
+
+    See Also
+    --------
+    XMCRegressionSmoother : The same method, with later rows in the window too.
+    XMCSmoother : Draws whole paths.
+    ParticleFilter : Needs the observation's density, and no training.
+    KalmanFilter : Exact for a linear Gaussian model.
+
+    References
+    ----------
+    Moussa, Blasques and Koopman (2025), "Extremum Monte Carlo filters: signal
+    extraction via simulation and regression", Tinbergen Institute discussion
+    paper 2023-016/III.
 
     Examples
     --------
@@ -154,6 +170,18 @@ class XMCRegressionSmoother(XMCEstimator):
     ----------
     learner_, learner_params_, comparison_, window_, steady_state_, model_
         As in :class:`XMCFilter`.
+
+    See Also
+    --------
+    XMCFilter : The same method, on the rows up to each estimate.
+    XMCSmoother : Draws whole paths of a Markov state.
+    KalmanSmoother : Exact for a linear Gaussian model.
+
+    References
+    ----------
+    Moussa, Blasques and Koopman (2025), "Extremum Monte Carlo filters: signal
+    extraction via simulation and regression", Tinbergen Institute discussion
+    paper 2023-016/III, appendix A.
 
     Examples
     --------

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from sksignal._algorithms.base import Engine
-from sksignal._algorithms.xmc.engine import XMCEngine
-from sksignal._algorithms.xmc.sample import Sample, Simulation, Target, apply_target
-from sksignal._algorithms.xmc.training import Settings, Trained, simulated_sample, train
-from sksignal._algorithms.xmc.windowed import WindowedEngine
+from sksignal._algorithms.xmc.algorithm import extremum_monte_carlo
+from sksignal._algorithms.xmc.regularisation.choice import Choice
+from sksignal._algorithms.xmc.settings import DEFAULT_STEPS, MIN_PATHS, Settings
+from sksignal._algorithms.xmc.simulation.sizing import Problem
+from sksignal._algorithms.xmc.simulation.sources import Simulator
+from sksignal._algorithms.xmc.simulation.targets import Target, apply_target
 from sksignal._core.clock import time_steps
 from sksignal._core.diffuse import noise_scale, stand_in
 from sksignal._core.process import Process
-from sksignal._core.system import nonlinear_part
 from sksignal._estimators.base import Prepared, SignalEstimator, Source
 from sksignal._utils.checks import check_choice, check_int, check_levels
 from sksignal._utils.errors import warn
@@ -24,15 +25,12 @@ from sksignal.learners import Boosting, Forest, ForestDensity, Learner, Network
 from sksignal.learners._base import Outside
 from sksignal.models import Paths
 
-
-def is_linear_gaussian(process: Process | None) -> bool:
-    """Tell whether least squares are known to be the best learner."""
-    return process is not None and not nonlinear_part(process)
+#: A rough allowance for the index arrays that describe one row of a window.
+_BYTES_PER_SLOT = 64.0
 
 
-def _check_resolvable(simulation: Simulation, learner: Any) -> None:
+def _check_resolvable(process: Process, learner: Any) -> None:
     """Warn where cells or leaves would be wider than the noise."""
-    process = simulation.process
     stepwise = learner == "chain" or isinstance(
         learner, Boosting | Forest | ForestDensity
     )
@@ -42,6 +40,21 @@ def _check_resolvable(simulation: Simulation, learner: Any) -> None:
             f"{process.name}'s diffuse start, so they will be far off. Give the model "
             "an initial law near the data, or use learner='auto'."
         )
+
+
+def _fitted_attributes(choice: Choice) -> dict[str, Any]:
+    winner = choice.winner
+    table = pd.DataFrame(choice.candidates).set_index("name").rename_axis("learner")
+    comparison = table[["window", "loss"]].astype({"window": "Int64"})
+    attributes = {
+        "learner_": getattr(winner.learner, "regressor", winner.name),
+        "window_": winner.window,
+        "steady_state_": choice.steady_state,
+        "comparison_": comparison.sort_values("loss"),
+    }
+    if winner.learner is not None:
+        attributes["learner_params_"] = winner.learner.get_params(deep=False)
+    return attributes
 
 
 class XMCEstimator(SignalEstimator):
@@ -67,46 +80,43 @@ class XMCEstimator(SignalEstimator):
         """Return how many rows after its own an estimate may use."""
         raise NotImplementedError
 
-    def _train(
-        self, sample: Sample, settings: Settings, process: Process | None
-    ) -> tuple[Trained, Engine]:
-        """Return what was chosen, and the engine with its main regressions fitted."""
+    def _train(self, problem: Problem, settings: Settings) -> tuple[Engine, Choice]:
+        """Return the engine with its main regressions fitted, and what was chosen."""
         check_choice("loss", self.loss, ("mean", "median", "mode"))
-        trained = train(sample, settings, is_linear_gaussian(process))
-        if isinstance(trained.engine, WindowedEngine):
-            trained.engine.prepare()
-        extrapolates = trained.choice.name == "linear"
-        return trained, XMCEngine.around(
-            trained.engine, trained.sample, self.loss, extrapolates
-        )
+        return extremum_monte_carlo(problem, settings, self.loss, self._workers())
 
     def _prepare(self, source: Source) -> Prepared:
         levels = (
             () if self.quantiles is None else check_levels("quantiles", self.quantiles)
         )
         settings = self._settings(source)
-        check_memory(64.0 * (settings.window or 0), "The window", "Lower window.")
-        sample, process, names, attributes = self._sample(source, settings)
-        if settings.steady_state is not None and not sample.invariant:
-            raise ValueError(
-                "steady_state reuses a regression at later rows, which is wrong for a "
-                "model that changes with time. Leave it at 'auto'."
-            )
-        trained, engine = self._train(sample, settings, process)
-        choice = trained.choice
-        table = pd.DataFrame(trained.entries).set_index("name").rename_axis("learner")
-        attributes |= {
-            "learner_": getattr(choice.learner, "regressor", choice.name),
-            "window_": choice.window,
-            "steady_state_": trained.steady_state,
-            "comparison_": table[["window", "loss"]]
-            .astype({"window": "Int64"})
-            .sort_values("loss"),
-            "_levels": levels,
-            "_sampling_seed": settings.seed,
-        }
-        if choice.learner is not None:
-            attributes["learner_params_"] = choice.learner.get_params(deep=False)
+        window_bytes = _BYTES_PER_SLOT * (settings.window or 0)
+        check_memory(window_bytes, "The window", "Lower window.")
+        self._refuse_inputs(source)
+        process = None
+        attributes: dict[str, Any] = {}
+        if source.model is None and source.paths is not None:
+            names = [f"x{i}" for i in range(source.paths.states.shape[2])]
+        else:
+            process, names, attributes = self._resolve(source)
+        target, names = self._target(names)
+
+        if process is None or source.from_paths:
+            assert source.paths is not None
+            problem = self._from_paths(source.paths, process, target, settings)
+        else:
+            problem = self._from_model(source, process, target, settings)
+            if self.n_steps is None and process.time_invariant and settings.may_pool:
+                # Such a model will be asked about longer series than a short fitted one.
+                n_steps = max(settings.n_steps, DEFAULT_STEPS)
+                settings = replace(settings, n_steps=n_steps)
+        engine, choice = self._train(problem, settings)
+
+        if callable(target):
+            n_targets = choice.engine.data.n_responses("states")
+            names = [f"target{i}" for i in range(n_targets)]
+        attributes |= _fitted_attributes(choice)
+        attributes |= {"_levels": levels, "_sampling_seed": settings.seed}
         return Prepared(engine, process, names, attributes)
 
     def _adapt(self, learner: Any) -> Any:
@@ -133,7 +143,7 @@ class XMCEstimator(SignalEstimator):
                 "learner='chain' follows the state through the whole series, so it "
                 "takes neither a window nor a function as target. Use learner='auto'."
             )
-        n_steps = 100
+        n_steps = DEFAULT_STEPS
         if source.paths is not None:
             n_steps = source.paths.shape[1]
         elif source.panel is not None:
@@ -141,20 +151,22 @@ class XMCEstimator(SignalEstimator):
 
         def optional(name: str, low: int = 1) -> int | None:
             value = getattr(self, name)
-            unset = value in (None, "auto") or (
-                name == "steady_state" and value is False
-            )
-            return None if unset else check_int(name, value, low)
+            return None if value in (None, "auto") else check_int(name, value, low)
 
+        may_pool = self.steady_state is not False
         return Settings(
-            learner, optional("window"), self._lead(), optional("steady_state", 0),
-            optional("tune", 0) or 0, optional("n_paths", 20), optional("n_steps") or n_steps,
-            self._seed(), self.steady_state is not False,
-        )  # fmt: skip
+            learner=learner,
+            window=optional("window"),
+            lead=self._lead(),
+            steady_state=optional("steady_state", 0) if may_pool else None,
+            tune=optional("tune", 0) or 0,
+            n_paths=optional("n_paths", MIN_PATHS),
+            n_steps=optional("n_steps") or n_steps,
+            seed=self._seed(),
+            may_pool=may_pool,
+        )
 
-    def _sample(
-        self, source: Source, settings: Settings
-    ) -> tuple[Sample, Process | None, list[str], dict[str, Any]]:
+    def _refuse_inputs(self, source: Source) -> None:
         if source.schema.inputs or (
             source.from_paths and source.paths and source.paths.exog is not None
         ):
@@ -163,35 +175,34 @@ class XMCEstimator(SignalEstimator):
                 f"{list(source.schema.inputs)}: its regressions would hold for one run "
                 "of their values only. Use a Kalman or particle method."
             )
-        process = None
-        attributes: dict[str, Any] = {}
-        if source.model is None and source.paths is not None:
-            names = [f"x{i}" for i in range(source.paths.states.shape[2])]
-        else:
-            process, names, attributes = self._resolve(source)
-        target, names = self._target(names)
-        if process is None or source.from_paths:
-            assert source.paths is not None
-            sample = Sample.given(
-                source.paths, target, settings.pooled, self._workers()
-            )
-            unit = process and process.model.time_unit
-            steps = time_steps(source.paths.index, unit)
-            dt = 1.0 if steps is None else float(steps[-1])
-        else:
-            unit = process.model.time_unit
-            rows = source.panel.series[0].rows(unit) if source.panel else None
-            dt = 1.0 if not rows or rows.dt is None or len(rows) < 2 else rows.dt[1]
-            simulation = Simulation(process, stand_in(process, rows), dt, settings.seed)
-            _check_resolvable(simulation, settings.learner)
-            if self.n_steps is None and process.time_invariant and settings.pooled:
-                # Such a model will be asked about longer series than a short fitted one.
-                settings = replace(settings, n_steps=max(settings.n_steps, 100))
-            sample = simulated_sample(simulation, target, settings, self._workers())
-        sample.process, sample.dt = process, dt
-        if callable(target):
-            names = [f"target{i}" for i in range(len(sample.scales["states"].unit))]
-        return sample, process, names, attributes
+
+    def _from_paths(
+        self, paths: Paths, process: Process | None, target: Target, settings: Settings
+    ) -> Problem:
+        n_paths, n_steps = paths.shape[:2]
+        for name, asked, given in (
+            ("n_paths", settings.n_paths or n_paths, n_paths),
+            ("n_steps", settings.n_steps, n_steps),
+        ):
+            if asked != given:
+                warn(
+                    f"{name}={asked} has no effect: {type(self).__name__} learns from "
+                    f"the {n_paths} paths of {n_steps} rows that fit was given. Leave "
+                    f"{name} as None, or pass model= to have paths simulated."
+                )
+        steps = time_steps(paths.index, process and process.model.time_unit)
+        dt = 1.0 if steps is None else float(steps[-1])
+        return Problem(paths, target, process, dt)
+
+    def _from_model(
+        self, source: Source, process: Process, target: Target, settings: Settings
+    ) -> Problem:
+        unit = process.model.time_unit
+        rows = source.panel.series[0].rows(unit) if source.panel else None
+        dt = 1.0 if not rows or rows.dt is None or len(rows) < 2 else float(rows.dt[1])
+        simulator = Simulator(process, stand_in(process, rows), dt, settings.seed)
+        _check_resolvable(process, settings.learner)
+        return Problem(simulator, target, process, dt)
 
     def _target(self, names: list[str]) -> tuple[Target, list[str]]:
         if self.target is None or callable(self.target):
@@ -211,4 +222,4 @@ class XMCEstimator(SignalEstimator):
             return paths.states
         engine: Any = self._fitted().engine
         by_time = paths.states.swapaxes(0, 1), paths.observations.swapaxes(0, 1)
-        return apply_target(engine.sample.target, *by_time).swapaxes(0, 1)
+        return apply_target(engine.data.standardiser.target, *by_time).swapaxes(0, 1)

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from sksignal._algorithms.base import Engine
-from sksignal._algorithms.xmc.backward import train_sampler
-from sksignal._algorithms.xmc.engine import XMCEngine
-from sksignal._algorithms.xmc.paths import PathEngine
-from sksignal._algorithms.xmc.sample import Sample
-from sksignal._algorithms.xmc.training import Settings, Trained
+from sksignal._algorithms.xmc.regularisation.choice import Choice
+from sksignal._algorithms.xmc.settings import Settings
+from sksignal._algorithms.xmc.simulation.sizing import Problem
+from sksignal._algorithms.xmc.smoothing.algorithm import Sampling, simulation_smoother
 from sksignal._core.process import Process
 from sksignal._estimators.smoother import PathSmoother
-from sksignal._estimators.xmc_base import XMCEstimator, is_linear_gaussian
+from sksignal._estimators.xmc_base import XMCEstimator
 from sksignal._utils.checks import check_choice, check_int
 from sksignal._utils.typing import Seed
 from sksignal.learners import Density, ForestDensity, MixtureNetwork
+from sksignal.learners._protocol import has_logpdf
 from sksignal.models import StateSpaceModel
 
 
@@ -35,16 +35,19 @@ class XMCSmoother(XMCEstimator, PathSmoother):
         ``"forest"``, or any :class:`sksignal.learners.Density`. ``"auto"`` takes the
         kind that filters the validation paths best.
     n_draws : int, default=1000
-        The number of paths behind ``transform`` and ``infer``.
+        The number of paths behind ``transform`` and ``infer``. The chain needs none:
+        without ``importance``, it gives the limit of infinitely many.
     importance : bool, default=False
         Whether to weight the paths by the model's own densities, and to resample them
         in ``sample``. That corrects the learner's errors on short series; on long ones
         the weights collapse, with a warning. ``diagnostics`` has their effective size.
     low_memory : bool, default=False
-        Whether to hold one density at a time, fitting each anew at every call.
+        Whether to hold one density at a time, fitting each anew at every call. The
+        chain and least squares hold none, and warn.
     tune : int, default=0
         The number of trials of a Bayesian search over the window and the learner's
-        settings, once for the last row and once for the others.
+        settings, once for the last row and once for the others. The chain and least
+        squares are not tuned, and warn.
     window, n_paths, n_steps, steady_state, quantiles
         As in :class:`XMCFilter`.
     output, carry_state, random_state, n_jobs, verbose
@@ -54,6 +57,17 @@ class XMCSmoother(XMCEstimator, PathSmoother):
     ----------
     learner_, learner_params_, comparison_, window_, steady_state_, model_
         As in :class:`XMCFilter`.
+
+    See Also
+    --------
+    XMCRegressionSmoother : Estimates each state on its own, which need not be Markov.
+    ParticleSmoother : Draws paths by the model's densities, with no training.
+    KalmanSmoother : Exact for a linear Gaussian model.
+
+    References
+    ----------
+    Moussa (2025), "Simulation smoothing for state space models: an extremum Monte Carlo
+    approach", Tinbergen Institute discussion paper 2025-034/III.
 
     Examples
     --------
@@ -121,28 +135,22 @@ class XMCSmoother(XMCEstimator, PathSmoother):
             )
         return learner
 
-    def _train(
-        self, sample: Sample, settings: Settings, process: Process | None
-    ) -> tuple[Trained, Engine]:
+    def _train(self, problem: Problem, settings: Settings) -> tuple[Engine, Choice]:
         n_draws = check_int("n_draws", self.n_draws, 2)
         for name in ("importance", "low_memory"):
             check_choice(name, getattr(self, name), (True, False))
         if self.importance:
-            _check_densities(process, settings.learner)
-        trained, sampler = train_sampler(
-            sample, settings, is_linear_gaussian(process), not self.low_memory
+            _check_densities(problem.process, settings.learner)
+        sampling = Sampling(n_draws, bool(self.importance), bool(self.low_memory))
+        engine, choice = simulation_smoother(
+            problem, settings, sampling, self._workers()
         )
-        if self.importance and not getattr(sampler, "has_density", True):
+        if self.importance and not engine.sampler.has_density:
             raise ValueError(
                 "importance=True needs the learner's density, which the chain has only "
                 "for one continuous state. Use learner='network'."
             )
-        inner = XMCEngine.around(
-            trained.engine, trained.sample, "mean", trained.choice.name == "linear"
-        )
-        return trained, PathEngine(
-            inner, sampler, n_draws, process if self.importance else None, settings.seed
-        )
+        return engine, choice
 
 
 def _check_densities(process: Process | None, learner: Any) -> None:
@@ -153,7 +161,7 @@ def _check_densities(process: Process | None, learner: Any) -> None:
             "observation, and this model has no density for one of them. Set "
             "importance=False."
         )
-    if isinstance(learner, Density) and type(learner).logpdf is Density.logpdf:
+    if isinstance(learner, Density) and not has_logpdf(learner):
         raise ValueError(
             f"importance=True needs the learner's density, and {type(learner).__name__} "
             "has no density. Use learner='network'."

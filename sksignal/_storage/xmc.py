@@ -1,23 +1,200 @@
-"""The records of the XMC estimators."""
+"""The records of the XMC estimators.
+
+A field may be added, with a default for the files that lack it, but none may change its
+meaning. Stored regressions also fix the order of their features, which
+``_algorithms/xmc/windowed/features.py`` sets out. All that was learned is in
+standardised units. Every list of learned parts holds those trained so far: what is
+absent is trained at first use, from the seeds.
+
+method "xmc"
+    ``loss``, ``extrapolates``, the plausible standardised range ``low`` to ``high``,
+    the ``training`` set, and a ``chain`` or a ``windowed`` learner, the other None.
+method "xmc_paths"
+    A ``filter`` of method "xmc", its ``sampler``, ``n_draws``, ``importance``, ``seed``.
+training
+    A ``simulation`` (seed and diffuse start) or the user's ``paths``, the other None.
+    Sizes, traits, the ``target``, ``scales`` and ``precision``. ``count_spacing`` may be
+    None, and is then found again.
+lead
+    How many rows past its own an estimate may use; None for all.
+least squares fit
+    For the ``time`` (None if pooled) and the pattern: the ``offsets`` of the window's
+    rows, and which of their cells are ``seen``.
+group
+    ``kind`` is "usual", "edge" or "gaps"; ``times`` is empty if pooled.
+design
+    ``window``, ``steady_state``, ``joint``, ``blocks`` (None until they were needed),
+    and the ``least_squares`` fits that serve as features.
+transitions
+    Sparse matrices, packed as ``chain.transitions.Transitions`` describes.
+"""
 
 from typing import Any
 
+import numpy as np
 
-def describe(engine: Any) -> Any:
-    """Return the engine itself, until it has a record."""
-    return {"method": "xmc", "engine": engine}
+from sksignal._algorithms.base import Engine
+from sksignal._algorithms.xmc.chain.engine import ChainEngine
+from sksignal._algorithms.xmc.prediction import XMCEngine
+from sksignal._algorithms.xmc.simulation.arrays import PathArrays
+from sksignal._algorithms.xmc.simulation.scaling import Scale, Standardiser
+from sksignal._algorithms.xmc.simulation.sources import (
+    GivenPaths,
+    SimulatedPaths,
+    Simulator,
+)
+from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
+from sksignal._algorithms.xmc.simulation.traits import Traits
+from sksignal._algorithms.xmc.smoothing.engine import PathEngine
+from sksignal._algorithms.xmc.windowed.history import RecentRows
+from sksignal._core.diffuse import StandIn
+from sksignal._core.process import Process
+from sksignal._storage import xmc_learned as learned
+from sksignal._utils.storage import Record
+from sksignal._utils.workers import Workers
 
 
-def rebuild(record: Any, process: Any, workers: Any) -> Any:
-    """Return the engine of a record."""
-    return record["engine"]
+def describe(engine: XMCEngine | PathEngine) -> Record:
+    """Return the record of an engine. It shares arrays with it, but no container."""
+    if isinstance(engine, PathEngine):
+        return {
+            "method": "xmc_paths",
+            "filter": describe(engine.filter),
+            "sampler": learned.describe_sampler(engine.sampler),
+            "n_draws": engine.n_draws,
+            "importance": engine.importance,
+            "seed": engine.seed,
+        }
+    record = {
+        "method": "xmc",
+        "loss": engine.loss,
+        "low": engine.low,
+        "high": engine.high,
+        "extrapolates": engine.extrapolates,
+        "training": _describe_training(engine.data),
+        "chain": None,
+        "windowed": None,
+    }
+    if isinstance(engine.inner, ChainEngine):
+        return record | {"chain": learned.describe_chain(engine.inner)}
+    return record | {"windowed": learned.describe_windowed(engine.inner)}
 
 
-def describe_carry(carry: Any) -> Any:
-    """Return the carry itself, until it has a record."""
-    return carry
+def rebuild(record: Record, process: Process | None, workers: Workers) -> Engine:
+    """Return the engine of a record, training and simulating nothing."""
+    if record["method"] == "xmc":
+        return _rebuild_filter(record, process, workers)
+    filter = _rebuild_filter(record["filter"], process, workers)
+    return PathEngine(
+        filter=filter,
+        sampler=learned.rebuild_sampler(record["sampler"], filter.inner),
+        n_draws=record["n_draws"],
+        importance=record["importance"],
+        seed=record["seed"],
+    )
 
 
-def rebuild_carry(record: Any) -> Any:
+def describe_carry(carry: Any) -> Record:
+    """Return the record of a window's last rows, or of the law of a chain's cells."""
+    if isinstance(carry, RecentRows):
+        return {"positions": carry.positions, "values": carry.values}
+    return {"cell_probabilities": carry}
+
+
+def rebuild_carry(record: Record) -> Any:
     """Return the carry of a record."""
-    return record
+    if "cell_probabilities" in record:
+        return record["cell_probabilities"]
+    return RecentRows(record["positions"], record["values"])
+
+
+def _rebuild_filter(
+    record: Record, process: Process | None, workers: Workers
+) -> XMCEngine:
+    data = _rebuild_training(record["training"], process, workers)
+    return XMCEngine(
+        inner=(
+            learned.rebuild_windowed(record["windowed"], data, workers)
+            if record["chain"] is None
+            else learned.rebuild_chain(record["chain"], data, workers)
+        ),
+        loss=record["loss"],
+        low=record["low"],
+        high=record["high"],
+        extrapolates=record["extrapolates"],
+    )
+
+
+def _describe_training(data: TrainingSet) -> Record:
+    source, standardiser = data.source, data.standardiser
+    simulation = paths = None
+    if isinstance(source, GivenPaths):
+        paths = {
+            "states": source.arrays.states,
+            "observations": source.arrays.observations,
+            "targets": None if standardiser.target is None else source.arrays.targets,
+        }
+    else:
+        simulation = {
+            "seed": source.simulator.seed,
+            "diffuse_centre": source.simulator.diffuse.centre,
+            "diffuse_std": source.simulator.diffuse.std,
+        }
+    scales = {
+        "states": standardiser.states,
+        "observations": standardiser.observations,
+        "targets": standardiser.targets,
+    }
+    return {
+        "simulation": simulation,
+        "paths": paths,
+        "n_steps": data.n_steps,
+        "n_paths": data.n_paths,
+        "dt": data.dt,
+        "time_invariant": data.traits.time_invariant,
+        "nonstationary": data.traits.nonstationary,
+        "lookahead": data.traits.lookahead,
+        "target": standardiser.target,
+        "scales": {
+            name: {"centre": scale.centre, "unit": scale.unit}
+            for name, scale in scales.items()
+        },
+        "precision": standardiser.dtype.name,
+        "count_spacing": vars(data).get("count_spacing"),
+    }
+
+
+def _rebuild_training(
+    record: Record, process: Process | None, workers: Workers
+) -> TrainingSet:
+    scales = {
+        name: Scale(scale["centre"], scale["unit"])
+        for name, scale in record["scales"].items()
+    }
+    standardiser = Standardiser(
+        target=record["target"],
+        states=scales["states"],
+        observations=scales["observations"],
+        targets=scales["targets"],
+        dtype=np.dtype(record["precision"]),
+    )
+    source: GivenPaths | SimulatedPaths
+    if (paths := record["paths"]) is not None:
+        targets = paths["states"] if paths["targets"] is None else paths["targets"]
+        arrays = PathArrays(paths["states"], paths["observations"], targets)
+        source = GivenPaths(arrays, standardiser)
+    else:
+        assert process is not None
+        simulation = record["simulation"]
+        diffuse = StandIn(simulation["diffuse_centre"], simulation["diffuse_std"])
+        simulator = Simulator(process, diffuse, record["dt"], simulation["seed"])
+        source = SimulatedPaths(simulator, standardiser, workers)
+    traits = Traits(
+        record["time_invariant"], record["nonstationary"], record["lookahead"]
+    )
+    data = TrainingSet(
+        source, traits, record["n_steps"], record["n_paths"], process, record["dt"]
+    )
+    if record["count_spacing"] is not None:
+        data.count_spacing = record["count_spacing"]
+    return data

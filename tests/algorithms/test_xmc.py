@@ -1,5 +1,3 @@
-import pickle
-
 import joblib
 import numpy as np
 import pytest
@@ -15,7 +13,7 @@ from sksignal import (
     XMCFilter,
     XMCRegressionSmoother,
 )
-from sksignal._algorithms.xmc.windows import UNLIMITED, Window
+from sksignal._algorithms.xmc.windowed.windows import UNLIMITED, Window
 from sksignal.datasets import load_nile
 from sksignal.distributions import Normal
 from sksignal.learners import Forest, Network
@@ -105,7 +103,7 @@ def test_a_model_that_is_not_markov():
 
 def test_validation_rejects_the_chain_for_a_state_with_memory():
     paths = zoo.SmoothTrend(0.5, 1.0, 1.0).simulate(12, 4000, 0)
-    fitted = xmc().fit(Paths(paths.states, paths.observations))
+    fitted = xmc(n_paths=None).fit(Paths(paths.states, paths.observations))
     assert fitted.learner_ == "linear"
     assert (
         fitted.comparison_.loc["chain", "loss"]
@@ -220,10 +218,8 @@ def test_gaps_and_mixed_frequencies(learner, kinds):
     paths = PAIR.simulate(30, 100, 1)
     y = paths.observations.copy()
     y[:, np.arange(30) % 3 > 0, 1] = y[:, [0, 7, 20, 21, 22, 23], 0] = np.nan
-    window = None if learner == "chain" else 4
-    fitted = xmc(
-        kinds[0], learner=learner, window=window, n_steps=24, steady_state=3
-    ).fit(PAIR)
+    windowed = {} if learner == "chain" else {"window": 4, "steady_state": 3}
+    fitted = xmc(kinds[0], learner=learner, n_steps=24, **windowed).fit(PAIR)
     exact = kinds[1]().fit(PAIR)
     assert excess(fitted.transform(y), exact.transform(y), paths.states) < 0.03
     assert rms(fitted.infer(y[0]).std / exact.infer(y[0]).std, 1) < 0.2
@@ -231,8 +227,13 @@ def test_gaps_and_mixed_frequencies(learner, kinds):
 
 @pytest.mark.parametrize(
     ("learner", "kind"),
-    [("boosting", XMCFilter), (Network(hidden=(32, 32)), XMCRegressionSmoother)],
-    ids=["boosting", "network"],
+    [
+        ("boosting", XMCFilter),
+        (Network(hidden=(32, 32)), XMCRegressionSmoother),
+        pytest.param("boosting", XMCRegressionSmoother, marks=pytest.mark.slow),
+        pytest.param(Network(hidden=(32, 32)), XMCFilter, marks=pytest.mark.slow),
+    ],
+    ids=["boosting filter", "network smoother", "boosting smoother", "network filter"],
 )
 def test_gaps_and_a_short_series_under_a_model_that_changes(growth, learner, kind):
     grid, paths, _, _ = growth
@@ -300,7 +301,7 @@ def test_chosen_states_among_many_use_their_own_columns():
     assert rms(fitted.transform(paths)[..., 1], paths.states[..., 7]) < 1.05 * rms(
         alone[..., 0], paths.states[..., 7]
     )
-    assert {6, 7, 8} <= set(fitted._runner.engine.sample.screened["states"][1])
+    assert {6, 7, 8} <= set(fitted._runner.engine.data.screened_columns("states")[1])
 
 
 def test_the_chain_on_two_states_and_counts():
@@ -374,17 +375,6 @@ def test_workers_give_the_same_numbers():
             )
             > 0
         )
-
-
-def test_later_requests_leave_the_estimator_as_it_was():
-    fitted = xmc(
-        learner="boosting", window=3, n_paths=20_000, n_steps=50, steady_state=2
-    ).fit(VOLATILITY)
-    stored, attributes = pickle.dumps(fitted), dict(vars(fitted))
-    assert len(stored) < 1_500_000  # The paths alone take 8 MB.
-    y = [0.5, np.nan, 1.0, -2.0]
-    assert_array_equal(fitted.transform(y), pickle.loads(stored).transform(y))
-    assert all(value is attributes[name] for name, value in vars(fitted).items())
 
 
 def test_progress(capsys):

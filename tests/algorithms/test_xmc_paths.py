@@ -126,7 +126,7 @@ def test_low_memory_gives_the_same_draws_and_keeps_nothing():
     assert_array_equal(
         kept.sample([0.2, 5, np.nan, 1], 20), lean.sample([0.2, 5, np.nan, 1], 20)
     )
-    assert not lean._runner.engine.sampler.earlier._fitted
+    assert not lean._runner.engine.sampler.earlier.fitted.snapshot()
 
 
 def test_a_user_s_density_and_its_tuning():

@@ -1,27 +1,45 @@
-"""Forward and backward passes over a finite chain."""
+"""Forward and backward passes over a finite chain.
+
+With A the transition matrix and B the emission table, the laws of the cells are
+
+    predicted_t = A' filtered_{t-1}
+    filtered_t  ~ predicted_t * B[bin of y_t]
+    smoothed_t  ~ filtered_t * A (smoothed_{t+1} / predicted_{t+1})
+
+A cell that no path left moves to the marginal law of the cells, ``occupancy``. Arrays
+are copied by loops, which Numba compiles faster than assignments to slices.
+"""
 
 import numpy as np
 
-from sksignal._algorithms.xmc.counting import Transitions
+from sksignal._algorithms.xmc.chain.transitions import Transitions
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
 
 #: The chance of a move that was never simulated, so that no series is impossible.
 ESCAPE = np.float32(1e-7)
+#: A cell less probable than this is not moved, to save time. The threshold is higher
+#: in a large chain, where the moves are most of the cost.
+_NEGLIGIBLE, _NEGLIGIBLE_IF_LARGE = 1e-7, 1e-6
+_LARGE_CHAIN = 500
+#: No probability falls below this, so that a product of two is a normal float32.
+_FLOOR = np.float32(1e-18)
 
 
 @fast_jit
-def _least(p: Array) -> float:
+def _negligible(p: Array) -> float:
     """Return the probability under which a cell is not moved, to save time."""
-    return 1e-7 if len(p) <= 500 else 1e-6
+    return _NEGLIGIBLE if len(p) <= _LARGE_CHAIN else _NEGLIGIBLE_IF_LARGE
 
 
 @fast_jit
-def move(chain: Transitions, t: int, p: Array, out: Array) -> None:
+def predict(chain: Transitions, t: int, p: Array, out: Array) -> None:
     """Set ``out`` to the law of the cells at row ``t``, given ``p`` at the row before."""
     first, column, bounds, data, occupancy = chain
-    now, lost = min(t, len(first) - 1), ESCAPE
-    out[:], least = 0, _least(p)
+    now = min(t, len(first) - 1)
+    least = _negligible(p)
+    lost = ESCAPE  # The mass that goes to the marginal law: at row 0, all of it.
+    out[:] = 0
     for i in range(len(p) if t else 0):
         weight = p[i]
         if weight > least:
@@ -37,15 +55,16 @@ def move(chain: Transitions, t: int, p: Array, out: Array) -> None:
 
 
 @fast_jit
-def pull(chain: Transitions, t: int, p: Array, ratio: Array, out: Array) -> None:
+def smooth(chain: Transitions, t: int, p: Array, ratio: Array, out: Array) -> None:
     """Set ``out`` to ``p`` at row ``t - 1`` times the mean of ``ratio`` at row ``t``."""
     first, column, bounds, data, occupancy = chain
-    now, escaped = min(t, len(first) - 1), np.float32(0.0)
+    now = min(t, len(first) - 1)
+    escaped = np.float32(0.0)
     for j in range(len(ratio)):
         escaped += occupancy[now, j] * ratio[j]
     for i in range(len(p)):
         total = ESCAPE * escaped
-        if p[i] > _least(p):
+        if p[i] > _negligible(p):
             if first[now, i] == first[now, i + 1]:
                 total += escaped
             for r in range(first[now, i], first[now, i + 1]):
@@ -57,12 +76,13 @@ def pull(chain: Transitions, t: int, p: Array, ratio: Array, out: Array) -> None
 
 @fast_jit
 def _normalise(p: Array) -> float:
+    """Scale ``p`` in place to sum to one, and return its former sum."""
     total = 0.0
     for j in range(len(p)):
         total += p[j]
     factor = np.float32(1 / total)
     for j in range(len(p)):
-        p[j] = max(p[j] * factor, np.float32(1e-18))
+        p[j] = max(p[j] * factor, _FLOOR)
     return total
 
 
@@ -80,7 +100,7 @@ def forward(
     predicted, filtered = np.empty(shape, np.float32), np.empty(shape, np.float32)
     log_mass = np.zeros(len(bins))
     for i in range(len(bins)):
-        move(chain, start + i, filtered[i - 1] if i else p, predicted[i])
+        predict(chain, start + i, filtered[i - 1] if i else p, predicted[i])
         _normalise(predicted[i])
         for j in range(len(p)):
             filtered[i, j] = predicted[i, j]
@@ -95,12 +115,13 @@ def forward(
 @fast_jit
 def ahead(chain: Transitions, filtered: Array, start: int, horizon: int) -> Array:
     """Return the law at each row given the rows up to ``horizon`` before it."""
-    result, spare = np.empty_like(filtered), np.empty_like(filtered[0])
+    result = np.empty_like(filtered)
+    spare = np.empty_like(filtered[0])
     for i in range(len(filtered)):
         for j in range(len(spare)):
             result[i, j] = filtered[max(i - horizon, 0), j]
         for t in range(start + max(i - horizon + 1, 0), start + i + 1):
-            move(chain, t, result[i], spare)
+            predict(chain, t, result[i], spare)
             _normalise(spare)
             for j in range(len(spare)):
                 result[i, j] = spare[j]
@@ -113,14 +134,16 @@ def backward(
 ) -> Array:
     """Return the law at each row given the rows up to ``lag`` after it."""
     n, n_cells = filtered.shape
-    result, p, ratio = filtered.copy(), filtered[0].copy(), filtered[0].copy()
+    result = filtered.copy()
+    p = np.empty_like(filtered[0])
+    ratio = np.empty_like(p)
     for last in range(min(lag, n - 1), n):
         for j in range(n_cells):
             p[j] = filtered[last, j]
         for i in range(last - 1, max(last - lag, 0) - 1, -1):
             for j in range(n_cells):
                 ratio[j] = p[j] / predicted[i + 1, j]
-            pull(chain, start + i + 1, filtered[i], ratio, p)
+            smooth(chain, start + i + 1, filtered[i], ratio, p)
             _normalise(p)
             if last == n - 1 or i == last - lag:
                 for j in range(n_cells):
@@ -137,14 +160,17 @@ def draw_before(
     Returns the cells and the probability of each draw.
     """
     first, column, bounds, data, occupancy = chain
-    now, n, least = min(t, len(first) - 1), len(p), _least(p)
-    slot = np.full(n, -1)
+    now = min(t, len(first) - 1)
+    sources = np.flatnonzero(p > _negligible(p))
+    # Number the later cells that are in use.
+    slot = np.full(len(p), -1)
     for j in later:
         slot[j] = 0
-    sources, n_slots = np.flatnonzero(p > least), 0
-    for j in range(n):
+    n_slots = 0
+    for j in range(len(p)):
         if slot[j] == 0:
-            slot[j], n_slots = n_slots, n_slots + 1
+            slot[j] = n_slots
+            n_slots += 1
     # The joint law of the pairs, as a row for each later cell that is in use.
     joint = np.zeros((n_slots, len(sources)), np.float32)
     for s, i in enumerate(sources):
@@ -152,20 +178,21 @@ def draw_before(
             for k in range(bounds[r + 1] - bounds[r]):
                 if slot[column[r] + k] >= 0:
                     joint[slot[column[r] + k], s] = data[bounds[r] + k]
-    passed = np.empty(joint.shape)
+    cumulative = np.empty(joint.shape)
     for j in np.flatnonzero(slot >= 0):
         total = 0.0
         for s, i in enumerate(sources):
             stray = 1.0 if first[now, i] == first[now, i + 1] else escape
             joint[slot[j], s] = p[i] * (joint[slot[j], s] + stray * occupancy[now, j])
             total += joint[slot[j], s]
-            passed[slot[j], s] = total
+            cumulative[slot[j], s] = total
     cells, chances = np.empty_like(later), np.empty(len(later))
     for d in range(len(later)):
         row = slot[later[d]]
         s = min(
-            np.searchsorted(passed[row], uniforms[d] * passed[row, -1]),
+            np.searchsorted(cumulative[row], uniforms[d] * cumulative[row, -1]),
             len(sources) - 1,
         )
-        cells[d], chances[d] = sources[s], joint[row, s] / passed[row, -1]
+        cells[d] = sources[s]
+        chances[d] = joint[row, s] / cumulative[row, -1]
     return cells, chances

@@ -1,0 +1,49 @@
+"""The Extremum Monte Carlo filter, and its forecasts and regression smoother."""
+
+from sksignal._algorithms.xmc.prediction import XMCEngine
+from sksignal._algorithms.xmc.regularisation.choice import Choice, regularise
+from sksignal._algorithms.xmc.regularisation.validation import Validation
+from sksignal._algorithms.xmc.settings import Settings
+from sksignal._algorithms.xmc.simulation.sizing import Problem, simulate
+from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
+from sksignal._utils.workers import Workers
+
+
+def extremum_monte_carlo(
+    problem: Problem, settings: Settings, loss: str, workers: Workers
+) -> tuple[XMCEngine, Choice]:
+    """Run Algorithm 1 of Moussa, Blasques and Koopman (2025).
+
+    The estimate of x_t is f_t(C_t), where over the training paths i
+
+        f_t = argmin_f sum_i L(x_t^(i) - f(C_t^(i)))                     (equation 4)
+        C_t = y_{s:t},  s = max(t - W + 1, 1)                            (equation 5)
+
+    for a filter; ``settings.lead`` moves the window for a forecast or a smoother.
+
+    It departs from the paper in two ways. A time-invariant model's regression is pooled
+    over the steady state, rather than fitted at its first row. And L is always the
+    squared error: for another ``loss``, the median or mode is read from quantiles.
+
+    Returns
+    -------
+    engine : XMCEngine
+        Its ``run`` predicts.
+    choice : Choice
+        What regularisation decided.
+    """
+    # 1. Simulate N paths of the states and the observations.
+    data = simulate(problem, settings, workers)
+
+    # 2a. Split them into a training and a validation sample.
+    validation = Validation(data, settings.lead, settings.seed, workers)
+
+    # 2b. Regularise: at t*, choose the learner, W and the settings by validation loss.
+    choice = regularise(validation, settings)
+
+    # 2c. Regress at all times. The chain was counted when it was tried.
+    if isinstance(choice.engine, WindowedEngine):
+        choice.engine.prepare()
+
+    # 3. Predict, by evaluating f_t at the data's own C_t.
+    return XMCEngine.of(choice, loss), choice

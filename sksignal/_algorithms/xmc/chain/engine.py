@@ -1,0 +1,154 @@
+"""Filtering and smoothing by the counted chain."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sksignal._algorithms.base import Engine, Request, Result
+from sksignal._algorithms.xmc.cache import Cache
+from sksignal._algorithms.xmc.chain.cells import Cells
+from sksignal._algorithms.xmc.chain.model import CountedChain, choose_cells
+from sksignal._algorithms.xmc.chain.moments import BinMoments
+from sksignal._algorithms.xmc.chain.passes import ahead, backward
+from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
+from sksignal._core.rows import Rows
+from sksignal._utils.memory import check_memory
+from sksignal._utils.typing import Array
+from sksignal._utils.workers import Workers
+
+#: A filter holds this many probabilities at once, whatever the length of the series.
+_CHUNK_VALUES = 2_000_000
+#: A smoother holds three float32 laws for every row: predicted, filtered and smoothed.
+_SMOOTHING_BYTES = 12.0
+
+
+@dataclass
+class ChainEngine(Engine):
+    """Filters and smooths standardised values. The carry is a law of the cells.
+
+    Attributes
+    ----------
+    lead : int
+        As in a ``Window``: positive for a smoother.
+    calibration : float
+        Scales the states' spread: coarse cells blur the dynamics, and so overstate it.
+    chains : Cache
+        The counts, by the length of the paths. A model that changes with time needs
+        longer ones to forecast.
+    """
+
+    data: TrainingSet
+    lead: int
+    cells: Cells
+    workers: Workers
+    calibration: float = 1.0
+    chains: Cache[int, CountedChain] = field(default_factory=Cache)
+
+    @classmethod
+    def fit(
+        cls, data: TrainingSet, lead: int, seed: int, workers: Workers
+    ) -> "ChainEngine":
+        """Choose the cells and count the chain."""
+        engine = cls(data, lead, choose_cells(data, seed), workers)
+        engine.chain()
+        return engine
+
+    def chain(self, stop: int = 0) -> CountedChain:
+        """Return a chain that covers the rows before ``stop``."""
+        data = self.data
+        length = data.n_steps if data.time_invariant else data.length_for(stop)
+        return self.chains.get(
+            length,
+            lambda: CountedChain.of(
+                data.paths(length), self.cells, data.time_invariant, self.workers
+            ),
+        )
+
+    def run(self, carry: Array | None, rows: Rows, request: Request) -> Result:
+        if self.lead > 0:
+            check_memory(
+                _SMOOTHING_BYTES * len(rows) * self.cells.n_cells,
+                "Smoothing by the chain",
+                "Set window, or split the series.",
+            )
+        step = max(_CHUNK_VALUES // self.cells.n_cells, 2 * request.horizon)
+        if self.lead > 0 or len(rows) <= step:
+            return self._pass(carry, rows, request, self.lead)[0]
+        # Chunks overlap by the horizon, over which a pass's first rows may be wrong.
+        overlap = request.horizon
+        parts = []
+        for start in range(0, len(rows) - overlap, step):
+            chunk = rows[start : start + step + overlap]
+            result, filtered = self._pass(carry, chunk, request, lead=0)
+            parts.append(result[overlap if start else 0 :])
+            carry = filtered[min(step, len(filtered)) - 1]
+        return Result.joined(parts)
+
+    def forecast(self, carry: Array | None, rows: Rows, request: Request) -> Result:
+        return self._pass(carry, rows, request, lead=0)[0]
+
+    def advance(self, carry: Array | None, rows: Rows) -> Array:
+        step = _CHUNK_VALUES // self.cells.n_cells
+        for start in range(0, len(rows), step):
+            chunk = rows[start : start + step]
+            carry = self.chain(rows.stop).filter(carry, chunk).filtered[-1]
+        return np.array(carry)
+
+    def _pass(
+        self, carry: Array | None, rows: Rows, request: Request, lead: int
+    ) -> tuple[Result, Array]:
+        """Return the result, and the filtered laws of the cells."""
+        chain = self.chain(rows.stop)
+        predicted, filtered, log_mass = chain.filter(carry, rows)
+        if lead > 0:
+            p = backward(chain.transitions, predicted, filtered, rows.start, lead)
+        elif request.horizon > 1:
+            p = ahead(chain.transitions, filtered, rows.start, request.horizon)
+        else:
+            p = predicted if request.horizon else filtered
+        p = p.astype(float)
+        if request.of == "states":
+            result = _summarise(p, chain.targets, request, self.calibration)
+        else:
+            result = _summarise_observations(p, chain, rows, request)
+        if request.likelihood:
+            result.log_density = self._as_density(log_mass, chain, rows)
+        result.carry = filtered[-1].copy()
+        return result, filtered
+
+    def _as_density(self, log_mass: Array, chain: CountedChain, rows: Rows) -> Array:
+        """Divide the probability of each row's bins by their widths."""
+        bins = chain.bins(rows)
+        for j, emission in enumerate(chain.emissions):
+            widths = emission.log_widths(
+                rows.values[:, j], bins[:, j], self.data.count_spacing[j]
+            )
+            log_mass = log_mass - np.where(bins[:, j] < 0, 0.0, widths)
+        return log_mass
+
+
+def _summarise(
+    p: Array, moments: BinMoments, request: Request, calibration: float = 1.0
+) -> Result:
+    result = Result(p @ moments.mean)
+    if request.spread:
+        result.std = calibration * moments.std(p, result.mean)
+    if request.levels:
+        result.quantiles = moments.quantiles(p, request.levels)
+        if calibration != 1 and not request.point:
+            deviations = result.quantiles - result.mean[..., None]
+            result.quantiles += (calibration - 1) * deviations
+    return result
+
+
+def _summarise_observations(
+    p: Array, chain: CountedChain, rows: Rows, request: Request
+) -> Result:
+    columns = []
+    for emission in chain.emissions:
+        if len(emission.table) == 1:
+            mass = p @ emission.table[0].T
+        else:
+            mass = (emission.table[rows.start : rows.stop] @ p[:, :, None])[..., 0]
+        columns.append(_summarise(mass, emission.moments, request))
+    return Result.joined(columns, axis=1)

@@ -1,0 +1,129 @@
+"""The hidden Markov model that is counted in the training paths."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sksignal._algorithms.xmc.chain.cells import Cells
+from sksignal._algorithms.xmc.chain.emissions import Emission
+from sksignal._algorithms.xmc.chain.moments import BinMoments
+from sksignal._algorithms.xmc.chain.passes import forward
+from sksignal._algorithms.xmc.chain.transitions import Transitions
+from sksignal._algorithms.xmc.simulation.arrays import PathArrays
+from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
+from sksignal._core.rows import Rows
+from sksignal._utils.random import make_rng
+from sksignal._utils.typing import Array
+from sksignal._utils.workers import Workers
+from sksignal.learners._binning import find_bins
+
+#: A single state gets factor * sqrt(n) cells from n moves, as a matrix has the square
+#: of that many entries. Pooled moves are many but alike; at one time, few cells are in
+#: use at all.
+_POOLED_CELLS_FACTOR, _CELLS_FACTOR = 0.5, 2
+#: The limits keep some resolution for few paths, and a pass cheap for many.
+_MIN_INTERVALS, _MAX_INTERVALS = 30, 400
+#: A vector's matrix is sparse, so its cells grow in step with the moves: one for this
+#: many. Each further state allows more cells, up to what a pass can afford.
+_POOLED_MOVES_PER_CELL, _MOVES_PER_CELL = 600, 50
+_CELLS_PER_FURTHER_STATE = 1500
+_MIN_CELLS, _MAX_CELLS = 50, 4000
+#: The most pooled vectors that are counted, since each costs a search in a k-d tree.
+_MAX_POOLED_VECTORS = 4_000_000
+#: The paths that place the cells, which takes fewer than counting their moves.
+_PLACING_PATHS = 20_000
+#: The search for cells is cut into this many tasks, for workers to share.
+_N_TASKS = 8
+
+
+class Filtered(NamedTuple):
+    """The laws of the cells (n, n_cells), and each row's log probability (n,)."""
+
+    predicted: Array
+    filtered: Array
+    log_mass: Array
+
+
+def choose_cells(data: TrainingSet, seed: int) -> Cells:
+    """Cut the states into as many cells as the paths can fill."""
+    paths = data.paths()
+    n_paths = len(paths.training)
+    pooled = data.time_invariant
+    n_moves = n_paths * paths.n_steps if pooled else n_paths
+    if data.n_states == 1:
+        factor = _POOLED_CELLS_FACTOR if pooled else _CELLS_FACTOR
+        n_cells = np.clip(factor * np.sqrt(n_moves), _MIN_INTERVALS, _MAX_INTERVALS)
+    else:
+        per_cell = _POOLED_MOVES_PER_CELL if pooled else _MOVES_PER_CELL
+        most = min(_CELLS_PER_FURTHER_STATE * (data.n_states - 1), _MAX_CELLS)
+        n_cells = np.clip(
+            min(n_moves, _MAX_POOLED_VECTORS) / per_cell, _MIN_CELLS, most
+        )
+    states = paths.states[:, : min(n_paths, _PLACING_PATHS)].reshape(-1, data.n_states)
+    return Cells.of(states, int(n_cells), make_rng(seed, "cells"))
+
+
+@dataclass(frozen=True)
+class CountedChain:
+    """Transitions, an emission for each column, and the targets within each cell."""
+
+    transitions: Transitions
+    emissions: list[Emission]
+    targets: BinMoments
+
+    @classmethod
+    def of(
+        cls, paths: PathArrays, cells: Cells, time_invariant: bool, workers: Workers
+    ) -> "CountedChain":
+        """Count in the training paths."""
+        n_paths = len(paths.training)
+        if time_invariant and not cells.are_intervals:
+            n_paths = min(n_paths, _MAX_POOLED_VECTORS // paths.n_steps)
+        states, y, targets = (array[:, :n_paths] for array in paths)
+        tasks = [(part,) for part in np.array_split(states, min(len(states), _N_TASKS))]
+        visited = np.concatenate(
+            list(workers.map(cells.find, tasks, len(tasks), "Counting"))
+        )
+        average = cells.neighbour_average()
+        emissions = [
+            Emission.of(visited, np.ascontiguousarray(column), average, time_invariant)
+            for column in np.moveaxis(y, 2, 0)
+        ]
+        flat_targets = targets.reshape(-1, targets.shape[2])
+        return cls(
+            Transitions.of(visited, cells.n_cells, time_invariant),
+            emissions,
+            BinMoments.of(visited.ravel(), flat_targets, cells.n_cells),
+        )
+
+    @cached_property
+    def _stacked_table(self) -> Array:
+        """The tables of all columns and times as one, for the compiled pass."""
+        tables = [emission.table for emission in self.emissions]
+        return np.concatenate([table.reshape(-1, table.shape[2]) for table in tables])
+
+    def bins(self, rows: Rows) -> Array:
+        """Return the bin of each observed value; negative where it is missing."""
+        bins = np.empty(rows.values.shape, dtype=np.int64)
+        for j, emission in enumerate(self.emissions):
+            column = np.ascontiguousarray(rows.values[:, j])
+            bins[:, j] = find_bins(emission.edges, column)
+        return bins
+
+    def filter(self, carry: Array | None, rows: Rows) -> Filtered:
+        """Run the forward pass from the law of the cells at the row before."""
+        places = self.bins(rows)
+        missing = places < 0
+        base = 0
+        for j, emission in enumerate(self.emissions):
+            n_times, n_bins, _ = emission.table.shape
+            times = np.arange(rows.start, rows.stop) if n_times > 1 else 0
+            places[:, j] += base + times * n_bins
+            base += n_times * n_bins
+        places[missing] = -1
+        before = self.transitions.occupancy[0] if carry is None else carry
+        return Filtered(
+            *forward(self.transitions, self._stacked_table, places, rows.start, before)
+        )

@@ -1,0 +1,210 @@
+"""Step 3: the fitted functions, applied in the data's own units and with guards."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sksignal._algorithms.base import Engine, Request, Result
+from sksignal._algorithms.xmc.chain.engine import ChainEngine
+from sksignal._algorithms.xmc.regularisation.choice import Choice
+from sksignal._algorithms.xmc.settings import DEFAULT_PATHS
+from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
+from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
+from sksignal._core.diffuse import StandIn
+from sksignal._core.rows import Rows
+from sksignal._utils.errors import warn
+from sksignal._utils.typing import Array
+
+#: The mode is the middle of the shortest interval over 14 steps of this grid, which
+#: holds 28% of the mass. That sets the all-or-nothing loss's tolerance without units.
+_MODE_LEVELS = tuple(np.linspace(0.02, 0.98, 49).round(2).tolist())
+_MODE_SPAN = 14
+#: The range of all paths is compared with that of one in this many, to see how it grows.
+_FEW_ONE_IN = 50
+#: The margin is this share of the growth that more paths might bring, and at least this
+#: share of the range, so that data from the model itself do not warn.
+_GROWTH_MARGIN = 0.5
+_MIN_MARGIN = 0.05
+#: An integrated random walk spreads as t ** 1.5, which covers a plain one too.
+_SPREAD_POWER = 1.5
+#: Time steps that differ by a smaller share differ only by rounding.
+_STEP_TOLERANCE = 1e-9
+#: A diffuse state that keeps this share of its stand-in's spread is still unknown: the
+#: stand-in is many times wider than anything the data leave.
+_STILL_DIFFUSE = 0.3
+
+
+@dataclass
+class XMCEngine(Engine):
+    """Wraps an engine that works on standardised values.
+
+    Attributes
+    ----------
+    loss : {"mean", "median", "mode"}
+    low, high : ndarray of shape (n_observations,)
+        The range of the standardised simulated observations, with a margin.
+    extrapolates : bool
+        Whether the learner is linear.
+    """
+
+    inner: ChainEngine | WindowedEngine
+    loss: str
+    low: Array
+    high: Array
+    extrapolates: bool
+
+    @classmethod
+    def of(cls, choice: Choice, loss: str) -> "XMCEngine":
+        """Note what later calls need of the paths, and let go of them if large."""
+        data = choice.engine.data
+        low, high = _plausible_range(data.paths().observations)
+        _ = data.count_spacing  # Cached now, so that a likelihood need not simulate.
+        data.source.release()
+        return cls(choice.engine, loss, low, high, choice.winner.is_linear)
+
+    @property
+    def data(self) -> TrainingSet:
+        """The paths that the engine learns from."""
+        return self.inner.data
+
+    def run(self, carry: Any, rows: Rows, request: Request) -> Result:
+        found = self.inner.run(carry, self.standardised(rows), self._for_loss(request))
+        return self._restored(found, rows, request)
+
+    def run_many(
+        self, series: Sequence[tuple[Any, Rows]], request: Request
+    ) -> list[Result]:
+        scaled = [(carry, self.standardised(rows)) for carry, rows in series]
+        inner_request = self._for_loss(request)
+        found = self.inner.run_many(scaled, inner_request) or [
+            self.inner.run(carry, rows, inner_request) for carry, rows in scaled
+        ]
+        return [
+            self._restored(result, rows, request)
+            for result, (_, rows) in zip(found, series, strict=True)
+        ]
+
+    def log_density(self, carry: Any, rows: Rows) -> Any:
+        """Return the rows' one-step log predictive densities."""
+        request = Request("observations", horizon=1, likelihood=True)
+        found = self.inner.run(carry, self.standardised(rows, check=False), request)
+        return self._restored(found, rows, request).log_density
+
+    def advance(self, carry: Any, rows: Rows) -> Any:
+        return self.inner.advance(carry, self.standardised(rows, check=False))
+
+    def forecast(self, carry: Any, rows: Rows, request: Request) -> Result:
+        self._check_steps(rows)
+        return self._restored(self.inner.forecast(carry, rows, request), rows, request)
+
+    def standardised(self, rows: Rows, check: bool = True) -> Rows:
+        """Return ``rows`` in the paths' units, checked against what was simulated."""
+        data = self.data
+        self._check_steps(rows)
+        values = data.standardiser.observations.apply(rows.values)
+        if check and not data.time_invariant and rows.stop > data.n_steps:
+            raise ValueError(
+                f"The series reaches row {rows.stop - 1}, but there is no steady state "
+                f"and the model was fitted for n_steps={data.n_steps}. Fit with "
+                f"n_steps={rows.stop} or more."
+            )
+        if check and ((values < self.low) | (values > self.high)).any():
+            self._warn_outside(values, rows)
+        return Rows(values, rows.start)
+
+    def _check_steps(self, rows: Rows) -> None:
+        if rows.dt is None:
+            return
+        steps = rows.dt[1:] if rows.start == 0 else rows.dt
+        odd = steps[np.abs(steps / self.data.dt - 1) > _STEP_TOLERANCE]
+        if len(odd):
+            raise ValueError(
+                f"XMC was trained on even steps of {self.data.dt:g} time_unit, and here "
+                f"is a step of {odd[0]:g}. Put the series on an even grid with "
+                "X.asfreq(...), or use a Kalman or particle method."
+            )
+
+    def _warn_outside(self, values: Array, rows: Rows) -> None:
+        middle = (self.high + self.low) / 2
+        half = (self.high - self.low) / 2
+        if self.extrapolates and self.data.traits.nonstationary:
+            # Longer paths would have got there, and a line holds wherever they go.
+            half = half * max(rows.stop / self.data.n_steps, 1) ** _SPREAD_POWER
+        outside = np.argwhere(np.abs(values - middle) > half)
+        if len(outside):
+            i, j = outside[0]
+            warn(
+                f"The value {rows.values[i, j]:g} (column {j}, position {rows.start + i}) "
+                "lies outside what the model simulated, so the estimates near it are "
+                "extrapolated. Check the model and the data's units. For a state that "
+                "wanders or starts diffuse, fit on the series itself or raise n_steps."
+            )
+
+    def _for_loss(self, request: Request) -> Request:
+        """Ask for the quantiles from which a median or a mode is read."""
+        if not request.point or self.loss == "mean":
+            return request
+        levels = (0.5,) if self.loss == "median" else _MODE_LEVELS
+        return request._replace(levels=levels)
+
+    def _restored(self, result: Result, rows: Rows, request: Request) -> Result:
+        """Return a standardised result in the data's units."""
+        data = self.data
+        centre, unit = data.standardiser.scale_of(request.of)
+        if request.point and result.quantiles is not None:
+            result.mean = _median_or_mode(result.quantiles)
+            result.quantiles = None
+        result.mean = centre + unit * result.mean
+        if result.std is not None:
+            result.std = unit * result.std
+        if result.quantiles is not None:
+            result.quantiles = centre[:, None] + unit[:, None] * result.quantiles
+        if result.log_density is not None:
+            seen = ~np.isnan(rows.values)
+            result.log_density -= seen @ np.log(data.standardiser.observations.unit)
+        if rows.start == 0 and data.simulator and data.simulator.diffuse.std.any():
+            self._undo_stand_in(data.simulator.diffuse, result, rows, request)
+        if len(rows) > 1:
+            data.source.release()
+        return result
+
+    def _undo_stand_in(
+        self, diffuse: StandIn, result: Result, rows: Rows, request: Request
+    ) -> None:
+        """Report what an exactly diffuse start would, where the wide law shows."""
+        if result.log_density is not None and rows.observed.any():
+            result.log_density[rows.observed.argmax()] += diffuse.log_volume
+        of_states = request.of == "states" and self.data.standardiser.target is None
+        if result.std is not None and of_states:
+            limit = np.where(diffuse.std > 0, _STILL_DIFFUSE * diffuse.std, np.inf)
+            result.std[result.std > limit] = np.inf
+
+
+def _plausible_range(y: Array) -> tuple[Array, Array]:
+    """Return the range of each column of ``y`` (n_steps, n_paths, p), with a margin."""
+    lows, highs = y.min(axis=0), y.max(axis=0)
+    low, high = lows.min(axis=0), highs.max(axis=0)
+    # The range may grow again as it did since the first few paths.
+    few = len(lows) // _FEW_ONE_IN + 1
+    growth = (high - low) - (highs[:few].max(axis=0) - lows[:few].min(axis=0))
+    # Under a Gumbel law, extremes grow with the log of the number of paths.
+    extreme_std = np.maximum(lows.std(axis=0), highs.std(axis=0))
+    unseen = extreme_std * np.log(DEFAULT_PATHS / len(lows))
+    margins = [
+        _GROWTH_MARGIN * growth,
+        _GROWTH_MARGIN * unseen,
+        _MIN_MARGIN * (high - low),
+    ]
+    margin = np.max(margins, axis=0)
+    return low - margin, high + margin
+
+
+def _median_or_mode(quantiles: Array) -> Array:
+    """Return the only quantile, or the mode from those at ``_MODE_LEVELS``."""
+    if quantiles.shape[-1] == 1:
+        return quantiles[..., 0]
+    widths = quantiles[..., _MODE_SPAN:] - quantiles[..., :-_MODE_SPAN]
+    middle = widths.argmin(axis=-1)[..., None] + _MODE_SPAN // 2
+    return np.take_along_axis(quantiles, middle, axis=-1)[..., 0]

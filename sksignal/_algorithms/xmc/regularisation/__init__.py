@@ -1,0 +1,1 @@
+"""Step 2b of both algorithms: the choices that are made on the validation paths."""

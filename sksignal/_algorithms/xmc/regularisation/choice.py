@@ -1,0 +1,130 @@
+"""Choosing the learner, its window and its steady state."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sksignal._algorithms.xmc.chain.engine import ChainEngine
+from sksignal._algorithms.xmc.regularisation.race import Candidate, race
+from sksignal._algorithms.xmc.regularisation.steady_state import find_steady_state
+from sksignal._algorithms.xmc.regularisation.tuning import can_tune, tune
+from sksignal._algorithms.xmc.regularisation.validation import Validation
+from sksignal._algorithms.xmc.regularisation.window_size import (
+    learned_window,
+    linear_window,
+    unconfined_linear_window,
+)
+from sksignal._algorithms.xmc.settings import Settings
+from sksignal._algorithms.xmc.simulation.sizing import is_only_linear
+from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
+from sksignal._algorithms.xmc.windowed.windows import Window
+from sksignal._utils.errors import warn
+from sksignal.learners import Learner
+
+#: Least squares extrapolate and cost least, so their loss is discounted to win a tie.
+_LINEAR_DISCOUNT = 0.997
+#: A trial of the search has this many rows for each path: nearer to the final fit than
+#: the race's trials, as the best settings depend on the number of rows.
+_TUNING_ROWS_PER_PATH = 3
+
+
+class Choice(NamedTuple):
+    """What the validation paths decided.
+
+    Attributes
+    ----------
+    engine : ChainEngine or WindowedEngine
+        The winner's. A windowed one has fitted none of its regressions yet.
+    candidates : list of Candidate
+        Every learner that was tried.
+    """
+
+    engine: ChainEngine | WindowedEngine
+    winner: Candidate
+    steady_state: int | None
+    candidates: list[Candidate]
+
+
+def regularise(validation: Validation, settings: Settings) -> Choice:
+    """Choose all that ``settings`` leave open."""
+    chain = None
+    learner, size = settings.learner, settings.window
+    if learner == "chain":
+        chain = ChainEngine.fit(
+            validation.data, settings.lead, settings.seed, validation.workers
+        )
+        candidates = [Candidate("chain", None, None, np.nan)]
+    elif isinstance(learner, Learner):
+        size = size or learned_window(validation, learner)
+        candidates = [Candidate(type(learner).__name__.lower(), learner, size, np.nan)]
+    elif is_only_linear(validation.data, settings):
+        if size is None:
+            validation, size = unconfined_linear_window(validation, settings)
+        candidates = [_linear_candidate(validation, size)]
+    else:
+        linear = _linear_candidate(validation, size or linear_window(validation))
+        chain, candidates = race(validation, settings.window, linear)
+
+    winner = min(candidates, key=_discounted_loss)
+    if chain is not None and winner.name == "chain":
+        _warn_of_what_the_chain_ignores(settings)
+        steady_state = 0 if validation.data.time_invariant else None
+        return Choice(chain, winner, steady_state, candidates)
+
+    if can_tune(winner.learner, settings):
+        winner = _tuned(winner, validation, settings)
+    assert winner.window is not None
+    window = Window(winner.window, settings.lead)
+    if not validation.data.time_invariant:
+        steady_state = None
+    elif settings.steady_state is None:
+        steady_state = find_steady_state(validation, winner.learner, window)
+    else:
+        steady_state = max(settings.steady_state, window.back)
+    engine = WindowedEngine(
+        data=validation.data,
+        learner=winner.learner,
+        window=window,
+        steady_state=steady_state,
+        seed=settings.seed,
+        workers=validation.workers,
+    )
+    return Choice(engine, winner, steady_state, candidates)
+
+
+def _linear_candidate(validation: Validation, size: int) -> Candidate:
+    return Candidate("linear", None, size, validation.linear_loss(size))
+
+
+def _discounted_loss(candidate: Candidate) -> float:
+    return candidate.loss * (_LINEAR_DISCOUNT if candidate.is_linear else 1)
+
+
+def _tuned(winner: Candidate, validation: Validation, settings: Settings) -> Candidate:
+    n_rows = _TUNING_ROWS_PER_PATH * validation.data.n_paths
+
+    def loss(learner: Learner | None, size: int) -> float:
+        if learner is None:
+            return validation.linear_loss(size)
+        return validation.learned_loss(learner, size, n_rows)
+
+    if winner.learner is None:
+        size = settings.window or linear_window(validation)
+    else:
+        size = settings.window or learned_window(validation, winner.learner)
+    learner, size = tune(loss, winner.learner, size, validation.max_window, settings)
+    return winner._replace(learner=learner, window=size)
+
+
+def _warn_of_what_the_chain_ignores(settings: Settings) -> None:
+    if settings.tune:
+        warn(
+            f"tune={settings.tune} has no effect: the learner is the chain, which has "
+            "no settings to search. Set tune=0, or name another learner to tune."
+        )
+    if settings.steady_state:
+        warn(
+            f"steady_state={settings.steady_state} has no effect: the learner is the "
+            "chain, which is the same from the first row on. Leave steady_state at "
+            "'auto', or name another learner."
+        )

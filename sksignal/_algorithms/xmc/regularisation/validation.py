@@ -1,0 +1,176 @@
+"""The validation loss of a candidate, from small regressions at a few late times."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from sklearn.base import clone
+
+from sksignal._algorithms.base import Engine, Request
+from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
+from sksignal._algorithms.xmc.windowed.design import Design
+from sksignal._algorithms.xmc.windowed.groups import Group, Kind
+from sksignal._algorithms.xmc.windowed.learned import fit_mean
+from sksignal._algorithms.xmc.windowed.least_squares import LinearRegressions
+from sksignal._algorithms.xmc.windowed.windows import Window, WindowPatterns
+from sksignal._core.rows import Rows
+from sksignal._utils.random import derive_seed
+from sksignal._utils.typing import Array
+from sksignal._utils.workers import Workers
+from sksignal.learners import Learner
+from sksignal.learners._base import seeded
+from sksignal.learners._protocol import fits_jointly
+
+#: The training rows of a trial: enough to rank candidates, and few beside a full fit.
+TRIAL_ROWS = 30_000
+#: The validation rows. All candidates share them, so most of the noise cancels.
+_JUDGED_ROWS = 16_000
+#: A model that changes with time is judged at this many times, since one alone may be
+#: unlike the rest. Where each time has its own trial, that has fewer rows.
+_N_CHANGING_TIMES = 8
+_PER_TIME_DIVISOR = 3
+#: Any other is judged over one part in this many of the path. A smoother's times end at
+#: most as far from the last row, which leaves its window rows on both sides.
+_JUDGED_ONE_IN = 3
+#: The longest pooled window, as a share of the path: the rest gives times to pool over.
+_MAX_WINDOW_SHARE = 0.75
+#: Each target may cost a regression, so beyond this many a few stand for all.
+_MAX_JUDGED_TARGETS = 8
+_N_STAND_INS = 3
+
+
+@dataclass
+class Validation:
+    """Fits candidates on training paths, and judges them on the same validation rows.
+
+    A loss is the mean squared error of the standardised targets.
+
+    Attributes
+    ----------
+    at_times : tuple of int, optional
+        The times to judge at, in place of the late ones.
+    """
+
+    data: TrainingSet
+    lead: int
+    seed: int
+    workers: Workers
+    at_times: tuple[int, ...] | None = None
+
+    @property
+    def max_window(self) -> int:
+        """The longest window that the paths leave room for."""
+        room = self.data.n_steps + min(self.lead, 0)
+        if self.data.time_invariant:
+            room = int(_MAX_WINDOW_SHARE * room)
+        return max(room, 1)
+
+    @cached_property
+    def times(self) -> tuple[int, ...]:
+        """The times t*: at the end for a filter, in the middle for a smoother."""
+        if self.at_times is not None:
+            return self.at_times
+        part = self.data.n_steps // _JUDGED_ONE_IN
+        stop = self.data.n_steps - max(min(self.lead, part), 0)
+        count = max(part, 1) if self.data.time_invariant else _N_CHANGING_TIMES
+        return tuple(range(max(stop - count, 0), stop))
+
+    @cached_property
+    def _paths(self) -> slice:
+        """The validation paths in use."""
+        numbers = self.data.paths().validation[: _JUDGED_ROWS // len(self.times)]
+        return slice(numbers.start, numbers.stop)
+
+    @cached_property
+    def _targets(self) -> Array:
+        """The targets in use."""
+        n = self.data.n_responses("states")
+        if n <= _MAX_JUDGED_TARGETS:
+            return np.arange(n)
+        return np.linspace(0, n - 1, _N_STAND_INS).astype(int)
+
+    def on(self, data: TrainingSet) -> "Validation":
+        """Return the same judge for another training set."""
+        return replace(self, data=data)
+
+    def engine_loss(self, engine: Engine) -> tuple[float, float]:
+        """Return a finished engine's loss, and the loss that it expects itself."""
+        request = Request(horizon=max(-self.lead, 0), spread=True)
+        times = np.array(self.times)
+        means, stds = [], []
+        for y in self.data.paths().observations[:, self._paths].swapaxes(0, 1):
+            result = engine.run(None, Rows(y.astype(float)), request)[times]
+            assert result.std is not None
+            means.append(result.mean)
+            stds.append(result.std)
+        variances = np.stack(stds, axis=1)[..., self._targets] ** 2
+        return self._loss(np.stack(means, axis=1)), float(np.mean(variances))
+
+    def linear_loss(self, size: int) -> float:
+        """Return the loss of least squares on a window."""
+        window = Window(size, self.lead)
+        linear = LinearRegressions(self.data, window, "states", self._pooled(window))
+        patterns, values = self._windows(window)
+        estimates = linear.predict(patterns, values, Request()).mean
+        return self._loss(estimates.swapaxes(0, 1))
+
+    def learned_loss(self, learner: Learner, size: int, n_rows: int) -> float:
+        """Return a learner's loss when it is trained on about ``n_rows`` rows."""
+        window = Window(size, self.lead)
+        joint = fits_jointly(learner)
+        design = Design(
+            self.data, window, "states", self._pooled(window), self.seed, joint
+        )
+        design.blocks = [
+            block
+            for block in design.blocks
+            if np.isin(block.responses, self._targets).any()
+        ]
+        every_row = np.arange(len(self.times))
+        if self.data.time_invariant:
+            groups = {Group(Kind.USUAL): every_row}
+        elif joint:
+            groups = {Group(Kind.USUAL, self.times): every_row}
+        else:
+            groups = {
+                Group(Kind.USUAL, (t,)): np.array([i]) for i, t in enumerate(self.times)
+            }
+            n_rows //= _PER_TIME_DIVISOR
+
+        prototype = seeded(learner, derive_seed(self.seed, "trial"))
+        tasks = (
+            (clone(prototype), table)
+            for group in groups
+            for table in design.tables(group, n_rows)
+        )
+        n_tasks = len(groups) * len(design.blocks)
+        fitted = iter(list(self.workers.map(fit_mean, tasks, n_tasks, "Trying")))
+
+        patterns, values = self._windows(window)
+        estimates = np.zeros((*values.shape[:2], self.data.n_responses("states")))
+        for group, rows in groups.items():
+            features = design.features(group, patterns.take(rows), values[:, rows])
+            for block, X in zip(design.blocks, features, strict=True):
+                mean = next(fitted).predict(X).reshape(len(values), len(rows), -1)
+                estimates[:, rows[:, None], block.responses] = mean
+        return self._loss(estimates.swapaxes(0, 1))
+
+    def _loss(self, estimates: Array) -> float:
+        """Judge estimates of shape (n_times, n_paths, n_targets)."""
+        truth = self.data.paths().targets[self.times, self._paths]
+        errors = estimates[..., self._targets] - truth[..., self._targets]
+        return float(np.mean(errors**2))
+
+    def _windows(self, window: Window) -> tuple[WindowPatterns, Array]:
+        """Return the judged rows' patterns, and values (n_paths, n_times, size, p)."""
+        paths, t = self.data.paths(), np.array(self.times)
+        patterns = WindowPatterns.without_gaps(
+            window, t, paths.n_steps, self.data.n_observations
+        )
+        rows = (t[:, None] + patterns.offsets).clip(0)
+        values = np.moveaxis(paths.observations[rows, self._paths], 2, 0)
+        return patterns, np.where(patterns.seen, values, np.nan)
+
+    def _pooled(self, window: Window) -> int | None:
+        """Return the row from which a trial pools: the first with a full window."""
+        return window.back if self.data.time_invariant else None

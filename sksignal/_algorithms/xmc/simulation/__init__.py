@@ -1,0 +1,1 @@
+"""Step 1 of both algorithms: the paths that XMC learns from."""

@@ -1,0 +1,161 @@
+"""Where paths come from: a model's simulator, or the user."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from sksignal._algorithms.xmc.cache import Cache
+from sksignal._algorithms.xmc.simulation.arrays import PathArrays
+from sksignal._algorithms.xmc.simulation.scaling import Standardiser
+from sksignal._core.diffuse import StandIn
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
+from sksignal._core.simulation import draw_paths
+from sksignal._utils.memory import check_memory
+from sksignal._utils.random import derive_seed, make_rng
+from sksignal._utils.typing import Array
+from sksignal._utils.workers import Workers
+
+#: A batch is one task of about this many values: 16 MB in float64. It has enough
+#: paths to vectorise over, and few enough for the workers to share the load.
+_BATCH_VALUES = 2_000_000
+_MIN_BATCH, _MAX_BATCH = 500, 10_000
+#: The memory that simulating needs, over that of its result: batches are in flight.
+_WORKING_MEMORY = 1.5
+#: Paths that take more are let go after each use, and drawn again from the seed.
+_MAX_KEPT_BYTES = 3e8
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Draws a batch of paths from the batch's number alone, wherever it runs.
+
+    Attributes
+    ----------
+    diffuse : StandIn
+        The wide law from which diffuse states start.
+    """
+
+    process: Process
+    diffuse: StandIn
+    dt: float
+    seed: int
+
+    def __call__(self, n_steps: int, batch: int, n_paths: int) -> tuple[Array, Array]:
+        """Return states and observations of shape (n_steps, n_paths, dim)."""
+        if self.process.simulates_itself:
+            seed = derive_seed(self.seed, "paths", batch)
+            paths = self.process.model.simulate(n_steps, n_paths, seed)
+            return paths.states.swapaxes(0, 1), paths.observations.swapaxes(0, 1)
+        rows = Rows(np.empty((n_steps, 0)), 0, np.full(n_steps, self.dt))
+        rng = make_rng(self.seed, "paths", batch)
+        drawn = draw_paths(self.process, rows, self.diffuse, rng, n_paths)
+        if self.process.time_invariant and not drawn.time_invariant:
+            raise ValueError(
+                f"{self.process.name} reads step.t at some states only, so it changes "
+                "with time. Set time_invariant = False on the model."
+            )
+        return drawn.states, drawn.observations
+
+
+@dataclass(frozen=True)
+class SimulatedPaths:
+    """Paths of any size, drawn again from the seed whenever they are not at hand."""
+
+    simulator: Simulator
+    standardiser: Standardiser
+    workers: Workers
+    _drawn: Cache[tuple[int, int], PathArrays] = field(
+        default_factory=partial(Cache, transient=True), init=False
+    )
+
+    def get(self, n_steps: int, n_paths: int, lookahead: int) -> PathArrays:
+        """Return paths, whose targets may read ``lookahead`` rows past the last."""
+        return self._drawn.get(
+            (n_steps, n_paths), lambda: self._simulate(n_steps, n_paths, lookahead)
+        )
+
+    def retargeted(self, standardiser: Standardiser) -> "SimulatedPaths":
+        """Return the same paths with another target."""
+        return SimulatedPaths(self.simulator, standardiser, self.workers)
+
+    def release(self) -> None:
+        """Free the paths if they are large."""
+        drawn = self._drawn.snapshot().values()
+        held = sum(paths.states.nbytes + paths.observations.nbytes for paths in drawn)
+        if held > _MAX_KEPT_BYTES:
+            self._drawn.clear()
+
+    def _simulate(self, n_steps: int, n_paths: int, lookahead: int) -> PathArrays:
+        dtype = self.standardiser.dtype
+        per_path = n_steps * self.standardiser.width
+        check_memory(
+            _WORKING_MEMORY * per_path * n_paths * dtype.itemsize,
+            "The simulated paths",
+            "Lower n_paths or n_steps.",
+        )
+        size = int(np.clip(_BATCH_VALUES // per_path, _MIN_BATCH, _MAX_BATCH))
+        starts = range(0, n_paths, size)
+        tasks = (
+            (n_steps, lookahead, batch, min(size, n_paths - start))
+            for batch, start in enumerate(starts)
+        )
+        batches = self.workers.map(self._draw_batch, tasks, len(starts), "Simulating")
+
+        def allocate(unit: Array) -> Array:
+            return np.empty((n_steps, n_paths, len(unit)), dtype)
+
+        states = allocate(self.standardiser.states.unit)
+        observations = allocate(self.standardiser.observations.unit)
+        targets = states
+        if self.standardiser.target is not None:
+            targets = allocate(self.standardiser.targets.unit)
+        for start, batch in zip(starts, batches, strict=True):
+            states[:, start : start + size] = batch.states
+            observations[:, start : start + size] = batch.observations
+            if targets is not states:
+                targets[:, start : start + size] = batch.targets
+        return PathArrays(states, observations, targets)
+
+    def _draw_batch(
+        self, n_steps: int, lookahead: int, batch: int, n_paths: int
+    ) -> PathArrays:
+        states, observations = self.simulator(n_steps + lookahead, batch, n_paths)
+        return self.standardiser(states, observations, n_steps)
+
+
+@dataclass(frozen=True)
+class GivenPaths:
+    """Paths from outside, which cannot be drawn again and so are kept.
+
+    Attributes
+    ----------
+    new_target : bool
+        Whether ``arrays`` hold another target than that of the ``standardiser``.
+    """
+
+    arrays: PathArrays
+    standardiser: Standardiser
+    new_target: bool = False
+    _retargeted: Cache[int, PathArrays] = field(
+        default_factory=partial(Cache, transient=True), init=False
+    )
+
+    def get(self, n_steps: int, n_paths: int, lookahead: int) -> PathArrays:
+        """Return the paths, which have one size only."""
+        if not self.new_target:
+            return self.arrays
+        return self._retargeted.get(n_steps, self._apply_new_target)
+
+    def retargeted(self, standardiser: Standardiser) -> "GivenPaths":
+        """Return the same paths with another target."""
+        return GivenPaths(self.arrays, standardiser, new_target=True)
+
+    def release(self) -> None:
+        """Keep the paths, whatever their size."""
+
+    def _apply_new_target(self) -> PathArrays:
+        states = self.standardiser.states.undo(self.arrays.states)
+        observations = self.standardiser.observations.undo(self.arrays.observations)
+        return self.standardiser(states, observations, self.arrays.n_steps)

@@ -1,0 +1,143 @@
+"""The paths that one fit learns from."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+from sksignal._algorithms.xmc.cache import Cache
+from sksignal._algorithms.xmc.simulation.arrays import PathArrays
+from sksignal._algorithms.xmc.simulation.scaling import Standardiser
+from sksignal._algorithms.xmc.simulation.screening import screen
+from sksignal._algorithms.xmc.simulation.sources import (
+    GivenPaths,
+    SimulatedPaths,
+    Simulator,
+)
+from sksignal._algorithms.xmc.simulation.targets import observation_means
+from sksignal._algorithms.xmc.simulation.traits import Traits, count_spacing
+from sksignal._core.process import Process
+from sksignal._utils.typing import Array
+
+#: Longer paths of a time-invariant model come in fewer numbers, so as to take no more
+#: memory, but in no fewer than this, or their regressions would be noise.
+_MIN_LONG_PATHS = 2000
+#: Under a model that changes with time, every path is needed at every time. Paths then
+#: grow by only one part in this many at once.
+_GROW_ONE_IN = 4
+
+
+@dataclass
+class TrainingSet:
+    """A source of paths, with the size at which it is used.
+
+    Attributes
+    ----------
+    n_steps, n_paths : int
+        T and N in the papers.
+    process : Process or None
+        The model, where it is known.
+    dt : float
+        The step between rows, in the model's ``time_unit``.
+    """
+
+    source: SimulatedPaths | GivenPaths
+    traits: Traits
+    n_steps: int
+    n_paths: int
+    process: Process | None
+    dt: float
+    _screened: Cache[str, list[Array]] = field(default_factory=Cache)
+
+    @property
+    def standardiser(self) -> Standardiser:
+        """The target and the scales."""
+        return self.source.standardiser
+
+    @property
+    def simulator(self) -> Simulator | None:
+        """What draws the paths; None where they were given."""
+        if isinstance(self.source, GivenPaths):
+            return None
+        return self.source.simulator
+
+    @property
+    def time_invariant(self) -> bool:
+        """Whether regressions may be pooled over time and reused."""
+        return self.traits.time_invariant
+
+    @property
+    def n_states(self) -> int:
+        """The number of the model's own states."""
+        return len(self.standardiser.states.unit)
+
+    @property
+    def n_observations(self) -> int:
+        """The number of observed columns."""
+        return len(self.standardiser.observations.unit)
+
+    def n_responses(self, of: str) -> int:
+        """Return the number of columns that are regressed."""
+        if of == "pairs":
+            return 2 * self.n_states
+        return len(self.standardiser.scale_of(of).unit)
+
+    @cached_property
+    def count_spacing(self) -> Array:
+        """The standardised spacing of each column of counts; 0 for the others."""
+        return count_spacing(self.paths(), self.standardiser.observations)
+
+    def screened_columns(self, of: str) -> list[Array]:
+        """Return, for each response, the few observed columns that bear on it."""
+        return self._screened.get(of, lambda: screen(self.paths(), of))
+
+    def length_for(self, n_rows: int) -> int:
+        """Return the length of the paths that serve for ``n_rows`` rows."""
+        if n_rows > self.n_steps and self.simulator is None:
+            raise ValueError(
+                f"This needs paths of {n_rows} rows, and the fitted ones have "
+                f"n_steps={self.n_steps}. Fit longer paths, or the model itself."
+            )
+        length = self.n_steps
+        while length < n_rows:
+            length += length if self.time_invariant else length // _GROW_ONE_IN + 1
+        return length
+
+    def paths(self, n_rows: int = 0) -> PathArrays:
+        """Return paths of at least ``n_rows`` rows; by default the main ones."""
+        length = self.length_for(n_rows)
+        n_paths = self.n_paths
+        if self.time_invariant:
+            fewest = min(n_paths, _MIN_LONG_PATHS)
+            n_paths = max(n_paths * self.n_steps // length, fewest)
+        return self.source.get(length, n_paths, self.traits.lookahead)
+
+    def resized(self, n_steps: int, n_paths: int) -> "TrainingSet":
+        """Return a training set of another size, which holds none of these paths."""
+        return replace(
+            self,
+            source=replace(self.source),
+            n_steps=n_steps,
+            n_paths=n_paths,
+            _screened=Cache(),
+        )
+
+    def unpooled(self) -> "TrainingSet":
+        """Return the same paths, to be regressed at each time on its own."""
+        return replace(self, traits=self.traits._replace(time_invariant=False))
+
+    def denoising(self) -> "TrainingSet":
+        """Return the same paths with E[y_t | x_t] as their targets."""
+        if self.process is None or not self.process.has_laws:
+            raise ValueError(
+                "Denoised observations need a model with an observation law."
+            )
+        standardiser = replace(
+            self.standardiser,
+            target=partial(observation_means, self.process),
+            targets=self.standardiser.observations,
+        )
+        return replace(
+            self,
+            source=self.source.retargeted(standardiser),
+            traits=self.traits._replace(lookahead=0),
+            _screened=Cache(),
+        )

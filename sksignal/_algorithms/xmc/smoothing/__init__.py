@@ -1,0 +1,1 @@
+"""The simulation smoother: whole paths, drawn backward from learned densities."""

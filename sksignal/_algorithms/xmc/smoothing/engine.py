@@ -1,0 +1,142 @@
+"""Smoothing by drawn paths, which the model's own densities can reweight."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sksignal._algorithms.base import Engine, Request, Result
+from sksignal._algorithms.summaries import Summaries
+from sksignal._algorithms.xmc.prediction import XMCEngine
+from sksignal._algorithms.xmc.smoothing.importance import (
+    collapse_warning,
+    effective_size,
+    importance_weights,
+)
+from sksignal._algorithms.xmc.smoothing.samplers import ChainSampler, Sampler
+from sksignal._core.rows import Rows
+from sksignal._utils.errors import RowError, warn
+from sksignal._utils.memory import check_memory
+from sksignal._utils.random import make_rng
+from sksignal._utils.typing import Array
+
+#: Each drawn value is a float64, and is copied once.
+_BYTES_PER_VALUE = 16.0
+
+
+@dataclass
+class PathEngine(Engine):
+    """Summarises drawn paths. Forecasts and the likelihood are those of ``filter``.
+
+    Attributes
+    ----------
+    importance : bool
+        Whether the paths are weighted by the model's densities.
+    """
+
+    filter: XMCEngine
+    sampler: Sampler
+    n_draws: int
+    importance: bool
+    seed: int
+
+    def advance(self, carry: Any, rows: Rows) -> Any:
+        return self.filter.advance(carry, rows)
+
+    def forecast(self, carry: Any, rows: Rows, request: Request) -> Result:
+        return self.filter.forecast(carry, rows, request)
+
+    def run(self, carry: Any, rows: Rows, request: Request) -> Result:
+        if isinstance(self.sampler, ChainSampler) and not self.importance:
+            return self.filter.run(carry, rows, request)  # Its marginal laws are exact.
+        rng, n = make_rng(self.seed, "summary"), self.n_draws
+        if self.importance:
+            paths, weights = self._weighted(carry, rows, rng, n)
+            draws = enumerate(paths.swapaxes(0, 1))
+            result = self._summarise(draws, weights, rows, request)
+            result.warning = collapse_warning(weights, rows)
+            sizes = np.full(len(rows), effective_size(weights))
+            result.diagnostics = {"effective_sample_size": sizes}
+        else:
+            rows_drawn = ((i, x) for i, x, _ in self._backward(carry, rows, rng, n))
+            result = self._summarise(rows_drawn, np.full(n, 1 / n), rows, request)
+        if request.likelihood:
+            result.log_density = self.filter.log_density(carry, rows)
+        return result
+
+    def sample(
+        self, carry: Any, rows: Rows, rng: np.random.Generator, n_draws: int
+    ) -> Array:
+        """Draw paths given all of ``rows``, shape (n_draws, n, n_states)."""
+        if not self.importance:
+            return self._paths(carry, rows, rng, n_draws)[0]
+        paths, weights = self._weighted(carry, rows, rng, max(n_draws, self.n_draws))
+        if (warning := collapse_warning(weights, rows)) is not None:
+            warn(str(warning))
+        return paths[rng.choice(len(paths), n_draws, p=weights)]
+
+    def _summarise(
+        self,
+        draws: Iterator[tuple[int, Array]],
+        weights: Array,
+        rows: Rows,
+        request: Request,
+    ) -> Result:
+        data = self.filter.data
+        dim = data.n_responses(request.of)
+        summaries = Summaries(len(rows), dim, rows.start, request)
+        for i, x in draws:
+            if request.of == "states":
+                summaries.add(i, x, weights)
+            elif data.process is None or not data.process.has_laws:
+                raise ValueError(
+                    "Denoised observations need a model with an observation law."
+                )
+            else:
+                law = data.process.observation(x, rows.step(i))
+                summaries.add_law(i, law, weights, make_rng(self.seed, "observe"))
+        return summaries.result()
+
+    def _backward(
+        self, carry: Any, rows: Rows, rng: np.random.Generator, n: int
+    ) -> Iterator[tuple[int, Array, Any]]:
+        """Yield each row's number, its draws in the data's units, their log density."""
+        data = self.filter.data
+        standardised = self.filter.standardised(rows)
+        draws = self.sampler.backward(carry, standardised, rng, n, self.importance)
+        for i, (x, log_density) in zip(reversed(range(len(rows))), draws, strict=True):
+            if not np.isfinite(x).all():
+                raise RowError(
+                    rows.start + i, "the learner drew states that are not finite."
+                )
+            yield i, data.standardiser.targets.undo(x), log_density
+        data.source.release()
+
+    def _paths(
+        self, carry: Any, rows: Rows, rng: np.random.Generator, n: int
+    ) -> tuple[Array, Array]:
+        """Return whole paths, and their log density up to a constant."""
+        shape = len(rows), n, self.filter.data.n_states
+        n_bytes = _BYTES_PER_VALUE * np.prod(shape, dtype=float)
+        check_memory(n_bytes, "The draws", "Lower n_draws.")
+        paths = np.empty(shape)
+        total = np.zeros(n)
+        for i, x, log_density in self._backward(carry, rows, rng, n):
+            paths[i] = x
+            total += log_density
+        return paths.swapaxes(0, 1), total
+
+    def _weighted(
+        self, carry: Any, rows: Rows, rng: np.random.Generator, n: int
+    ) -> tuple[Array, Array]:
+        """Return whole paths, and their importance weights."""
+        process = self.filter.data.process
+        assert process is not None
+        if carry is not None:
+            raise ValueError(
+                "Importance weights need the law of the first state, which a continued "
+                "series lacks. Pass the whole series, or set carry_state=False."
+            )
+        paths, log_proposal = self._paths(carry, rows, rng, n)
+        return paths, importance_weights(process, paths, log_proposal, rows)

@@ -1,0 +1,190 @@
+"""Passing regressions on windows over a series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sksignal._algorithms.base import Engine, Request, Result
+from sksignal._algorithms.xmc.cache import Cache
+from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
+from sksignal._algorithms.xmc.windowed.design import Design
+from sksignal._algorithms.xmc.windowed.history import History, RecentRows
+from sksignal._algorithms.xmc.windowed.learned import LearnedRegressions
+from sksignal._algorithms.xmc.windowed.least_squares import LinearRegressions
+from sksignal._algorithms.xmc.windowed.moments import LeastSquaresFit
+from sksignal._algorithms.xmc.windowed.predictive import PredictiveDensity
+from sksignal._algorithms.xmc.windowed.windows import Window, WindowPatterns
+from sksignal._core.rows import Rows
+from sksignal._utils.typing import Array
+from sksignal._utils.workers import Workers
+from sksignal.learners import Learner
+from sksignal.learners._protocol import fits_jointly
+
+Regressions = LinearRegressions | LearnedRegressions
+Series = tuple[RecentRows | None, Rows]
+
+
+@dataclass
+class WindowedEngine(Engine):
+    """Evaluates f_t(C_t) on standardised values, fitting f_t where that is still due.
+
+    Attributes
+    ----------
+    learner : Learner or None
+        None for least squares.
+    window : Window
+        That of the estimator's own output.
+    steady_fit : LeastSquaresFit or None
+        A linear filter's regression in the steady state, which a stream uses directly.
+    fitted : Cache
+        The regressions, by their responses and their window's lead.
+    predictive : Cache
+        The predictive density, by its window's size, once a likelihood has needed it.
+    """
+
+    data: TrainingSet
+    learner: Learner | None
+    window: Window
+    steady_state: int | None
+    seed: int
+    workers: Workers
+    steady_fit: LeastSquaresFit | None = None
+    fitted: Cache[tuple[str, int], Regressions] = field(default_factory=Cache)
+    predictive: Cache[int, PredictiveDensity] = field(default_factory=Cache)
+
+    def steady_state_for(self, window: Window) -> int | None:
+        """Return the steady state's first row for another window.
+
+        From there on, that window holds no row earlier than this engine's own does.
+        """
+        if self.steady_state is None:
+            return None
+        earliest_row = max(self.steady_state + self.window.usual[0], 0)
+        return int(max(earliest_row - window.usual[0], 0))
+
+    def regressions(self, of: str, lead: int) -> Regressions:
+        """Return the regressions of ``of`` on the rows up to ``lead`` ahead."""
+        return self.fitted.get((of, lead), lambda: self._new_regressions(of, lead))
+
+    def _new_regressions(self, of: str, lead: int) -> Regressions:
+        window = Window(self.window.size, lead)
+        steady_state = self.steady_state_for(window)
+        data = self.data
+        if of == "observations" and lead >= 0:
+            # A row would only predict itself, so the target is its mean given the state.
+            data = data.denoising()
+            of = "states"
+        if self.learner is None:
+            return LinearRegressions(data, window, of, steady_state)
+        joint = fits_jointly(self.learner)
+        design = Design(data, window, of, steady_state, self.seed, joint)
+        return LearnedRegressions(design, self.learner, self.workers)
+
+    def predictive_design(self) -> Design:
+        """Return the design of each row given the window before it."""
+        window = Window(self.window.size, lead=-1)
+        return Design(
+            self.data,
+            window,
+            of="observations",
+            steady_state=self.steady_state_for(window),
+            seed=self.seed,
+            joint=True,
+            for_density=True,
+        )
+
+    def prepare(self) -> None:
+        """Fit what the estimator's own output needs on a series without gaps."""
+        regressions = self.regressions("states", self.window.lead)
+        if isinstance(regressions, LearnedRegressions):
+            regressions.prepare()
+            return
+        regressions.prepare(self.workers)
+        if self.steady_state is not None and self.window.lead == 0:
+            t = np.array([self.steady_state])
+            patterns = WindowPatterns.without_gaps(
+                self.window, t, t + 1, self.data.n_observations
+            )
+            self.steady_fit = regressions.fit(patterns, 0)
+
+    def run(self, carry: RecentRows | None, rows: Rows, request: Request) -> Result:
+        only_mean = request.point and not request.levels and request.of == "states"
+        if only_mean and len(rows) == 1 and (result := self._steady_step(carry, rows)):
+            return result
+        return self.run_many([(carry, rows)], request)[0]
+
+    def _steady_step(self, carry: RecentRows | None, rows: Rows) -> Result | None:
+        """Filter one more row by the steady regression; None where it does not apply."""
+        size, t = self.window.size, rows.start
+        if self.steady_fit is None or carry is None or t < (self.steady_state or 0):
+            return None
+        if len(carry.positions) < size or carry.positions[0] != t - size:
+            return None
+        values = np.concatenate([carry.values[1:], rows.values])
+        mean = self.steady_fit.predict(values.reshape(1, -1))
+        if np.isnan(mean[0, 0]):
+            return None
+        return Result(mean, carry=RecentRows(carry.positions + 1, values))
+
+    def advance(self, carry: RecentRows | None, rows: Rows) -> RecentRows:
+        return History.of([(carry, rows)]).recent(0, self.window.size)
+
+    def forecast(
+        self, carry: RecentRows | None, rows: Rows, request: Request
+    ) -> Result:
+        return self._pass([(carry, rows)], request, lead=-1)[0]
+
+    def run_many(self, series: Sequence[Series], request: Request) -> list[Result]:
+        lead = -request.horizon if self.window.lead <= 0 else self.window.lead
+        if request.likelihood and lead == 0:
+            # A score needs no estimates beyond the fitted ones.
+            lead = self.window.lead
+        alike: dict[Any, list[int]] = {}
+        for i, (carry, rows) in enumerate(series):
+            alike.setdefault(_gaps_of(carry, rows), []).append(i)
+        results: dict[int, Result] = {}
+        for members in alike.values():
+            found = self._pass([series[i] for i in members], request, lead)
+            results |= dict(zip(members, found, strict=True))
+        return [results[i] for i in range(len(series))]
+
+    def _pass(
+        self, series: Sequence[Series], request: Request, lead: int
+    ) -> list[Result]:
+        """Pass over series that share their gaps."""
+        history = History.of(series)
+        regressions = self.regressions(request.of, lead)
+        parts = [
+            regressions.predict(patterns, values, request)
+            for _, patterns, values in history.chunks(Window(self.window.size, lead))
+        ]
+        whole = Result.joined(parts, axis=1)
+        if request.likelihood:
+            y = np.stack([rows.values for _, rows in series])
+            whole.log_density = self._log_density(history, y)
+        results = [whole[i] for i in range(len(series))]
+        for i, result in enumerate(results):
+            result.carry = history.recent(i, self.window.size)
+        return results
+
+    def _log_density(self, history: History, y: Array) -> Array:
+        """Return the one-step predictive log densities, shape (n_series, n)."""
+        is_linear = self.learner is None
+        density = self.predictive.get(
+            self.window.size,
+            lambda: PredictiveDensity.of(self.predictive_design(), is_linear),
+        )
+        result = np.zeros(y.shape[:2])
+        for rows, patterns, values in history.chunks(density.design.window):
+            result[:, rows] = density.log_density(patterns, values, y[:, rows])
+        return result
+
+
+def _gaps_of(carry: RecentRows | None, rows: Rows) -> tuple[Any, ...]:
+    """Return a key that is equal for series that have the same patterns."""
+    key = rows.start, np.isnan(rows.values).tobytes()
+    if carry is None:
+        return key
+    return *key, carry.positions.tobytes(), np.isnan(carry.values).tobytes()
