@@ -48,10 +48,15 @@ def carry_record(old: Any) -> Record:
     return {"positions": old.positions, "values": old.values}
 
 
+def _private(old: Any, name: str) -> Any:
+    """Return a stored attribute whose name began with an underscore."""
+    return vars(old)[f"_{name}"]
+
+
 def _training(old: Any) -> Record:
     simulation = paths = None
     if old.simulation is None:
-        draws = old._drawn[old.n_steps]
+        draws = _private(old, "drawn")[old.n_steps]
         paths = {
             "states": draws.states,
             "observations": draws.observations,
@@ -88,7 +93,10 @@ def _chain(old: Any) -> Record:
         "lead": _lead(old.lead),
         "cells": old.cells.points,
         "calibration": float(old.calibration),
-        "counts": [_counts(n_steps, chain) for n_steps, chain in old._chains.items()],
+        "counts": [
+            _counts(n_steps, chain)
+            for n_steps, chain in _private(old, "chains").items()
+        ],
     }
 
 
@@ -117,18 +125,20 @@ def _counts(n_steps: int, old: Any) -> Record:
 
 
 def _windowed(old: Any) -> Record:
+    steady = _private(old, "steady")
+    predictive = _private(old, "predictive")
     return {
         "learner": old.learner,
         "window": old.window.size,
         "lead": _lead(old.window.lead),
         "steady_state": old.steady_state,
         "seed": old.seed,
-        "steady_fit": old._steady and _fit(old._steady),
+        "steady_fit": steady and _fit(steady),
         "regressions": [
             {"of": of, "lead": _lead(lead), **_regressions(regressions)}
-            for (of, lead), regressions in old._regressions.items()
+            for (of, lead), regressions in _private(old, "regressions").items()
         ],
-        "predictive": old._predictive and _predictive(old._predictive),
+        "predictive": predictive and _predictive(predictive),
     }
 
 
@@ -138,7 +148,7 @@ def _fit(old: Any) -> Record:
 
 def _least_squares(old: Any) -> list[Record]:
     records = []
-    for (time, offset_bytes, seen_bytes), line in old._cache.items():
+    for (time, offset_bytes, seen_bytes), line in _private(old, "cache").items():
         offsets = np.frombuffer(offset_bytes, np.int64)
         seen = np.frombuffer(seen_bytes, bool).reshape(len(offsets), -1)
         pattern = {
@@ -173,8 +183,13 @@ def _regressions(old: Any) -> Record:
         return {"least_squares": _least_squares(old)}
     return {
         "design": _design(old.design),
-        "means": [_group(g) | {"learners": fits} for g, fits in old._means.items()],
-        "spreads": [_group(g) | {"forests": fits} for g, fits in old._spreads.items()],
+        "means": [
+            _group(g) | {"learners": fits} for g, fits in _private(old, "means").items()
+        ],
+        "spreads": [
+            _group(g) | {"forests": fits}
+            for g, fits in _private(old, "spreads").items()
+        ],
     }
 
 
@@ -185,7 +200,7 @@ def _predictive(old: Any) -> Record:
         "densities": [
             _group(group)
             | {"seen": np.frombuffer(seen, bool).copy(), "density": network}
-            for (group, seen), network in old._networks.items()
+            for (group, seen), network in _private(old, "networks").items()
         ],
     }
 
@@ -208,5 +223,7 @@ def _densities(old: Any) -> Record:
         "learner": old.density,
         "low_memory": not old.keep,
         "design": _design(old.design),
-        "densities": [_group(g) | {"density": fit} for g, fit in old._fitted.items()],
+        "densities": [
+            _group(g) | {"density": fit} for g, fit in _private(old, "fitted").items()
+        ],
     }

@@ -21,6 +21,8 @@ from sksignal._utils.workers import Workers
 #: paths to vectorise over, and few enough for the workers to share the load.
 _BATCH_VALUES = 2_000_000
 _MIN_BATCH, _MAX_BATCH = 500, 10_000
+#: A batch is drawn in float64, and copied once when it is standardised.
+_BYTES_PER_RAW_VALUE = 16.0
 #: The memory that simulating needs, over that of its result: batches are in flight.
 _WORKING_MEMORY = 1.5
 #: Paths that take more are let go after each use, and drawn again from the seed.
@@ -44,6 +46,9 @@ class Simulator:
 
     def __call__(self, n_steps: int, batch: int, n_paths: int) -> tuple[Array, Array]:
         """Return states and observations of shape (n_steps, n_paths, dim)."""
+        width = self.process.n_states + self.process.n_observations
+        n_bytes = _BYTES_PER_RAW_VALUE * n_steps * n_paths * width
+        check_memory(n_bytes, "A batch of paths", "Lower n_steps.")
         if self.process.simulates_itself:
             seed = derive_seed(self.seed, "paths", batch)
             paths = self.process.model.simulate(n_steps, n_paths, seed)

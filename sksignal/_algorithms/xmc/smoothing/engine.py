@@ -23,6 +23,8 @@ from sksignal._utils.typing import Array
 
 #: Each drawn value is a float64, and is copied once.
 _BYTES_PER_VALUE = 16.0
+#: Drawing and summarising one row is allowed a dozen float64 arrays of its size.
+_WORKING_BYTES_PER_VALUE = 96.0
 
 
 @dataclass
@@ -103,6 +105,8 @@ class PathEngine(Engine):
     ) -> Iterator[tuple[int, Array, Any]]:
         """Yield each row's number, its draws in the data's units, their log density."""
         data = self.filter.data
+        n_bytes = _WORKING_BYTES_PER_VALUE * n * data.n_states
+        check_memory(n_bytes, "The draws of one row", "Lower n_draws.")
         standardised = self.filter.standardised(rows)
         draws = self.sampler.backward(carry, standardised, rng, n, self.importance)
         for i, (x, log_density) in zip(reversed(range(len(rows))), draws, strict=True):
