@@ -53,6 +53,8 @@ class PathEngine(Engine):
         if isinstance(self.sampler, ChainSampler) and not self.importance:
             return self.filter.run(carry, rows, request)  # Its marginal laws are exact.
         rng, n = make_rng(self.seed, "summary"), self.n_draws
+        n_bytes = _WORKING_BYTES_PER_VALUE * n * self.filter.data.n_states
+        check_memory(n_bytes, "The draws of one row", "Lower n_draws.")
         if self.importance:
             paths, weights = self._weighted(carry, rows, rng, n)
             draws = enumerate(paths.swapaxes(0, 1))
@@ -105,8 +107,6 @@ class PathEngine(Engine):
     ) -> Iterator[tuple[int, Array, Any]]:
         """Yield each row's number, its draws in the data's units, their log density."""
         data = self.filter.data
-        n_bytes = _WORKING_BYTES_PER_VALUE * n * data.n_states
-        check_memory(n_bytes, "The draws of one row", "Lower n_draws.")
         standardised = self.filter.standardised(rows)
         draws = self.sampler.backward(carry, standardised, rng, n, self.importance)
         for i, (x, log_density) in zip(reversed(range(len(rows))), draws, strict=True):
