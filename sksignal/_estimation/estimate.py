@@ -15,20 +15,22 @@ from sksignal._core.process import Process
 from sksignal._core.protocol import shortcut, warn_of_unused_parameters
 from sksignal._core.rows import Rows
 from sksignal._core.system import nonlinear_part
-from sksignal._estimation.likelihood import by_kalman, by_laplace, by_particles
+from sksignal._estimation.closed_form import given_as_free, in_closed_form
+from sksignal._estimation.kalman import by_kalman
+from sksignal._estimation.laplace import by_laplace
 from sksignal._estimation.moments import by_moments
+from sksignal._estimation.particle import by_particles
 from sksignal._estimation.problem import Options, Problem
-from sksignal._estimation.result import Estimation, combine
-from sksignal._estimation.volatility import by_quasi_likelihood, in_closed_form
+from sksignal._estimation.quasi import by_quasi_likelihood
+from sksignal._estimation.result import Estimation, combine, warn_if_unreliable
 from sksignal._parameters.protocol import free_names
 from sksignal._series.columns import Schema
 from sksignal._series.tables import Panel, read_panel
 from sksignal._utils.checks import check_choice, check_int
+from sksignal._utils.errors import warn
 from sksignal._utils.random import make_seed
 from sksignal._utils.typing import Array, Seed
-from sksignal.models import (
-    StateSpaceModel,
-)
+from sksignal.models import StateSpaceModel
 
 
 class Route(NamedTuple):
@@ -37,6 +39,7 @@ class Route(NamedTuple):
     run: Callable[[Problem], Estimation]
     applies: Callable[[Process], bool]
     needs: str
+    simulates: bool = True
 
 
 def _has_density(process: Process) -> bool:
@@ -46,12 +49,16 @@ def _has_density(process: Process) -> bool:
 #: In order of preference.
 ROUTES = {
     "kalman": Route(
-        by_kalman, lambda p: not nonlinear_part(p), "a linear Gaussian model"
+        by_kalman,
+        lambda p: not nonlinear_part(p),
+        "a linear Gaussian model",
+        simulates=False,
     ),
     "closed_form": Route(
         in_closed_form,
         lambda p: shortcut(p.model, "moment_estimates") is not None,
         "MultivariateStochasticVolatility",
+        simulates=False,
     ),
     "presmoothed": Route(
         partial(by_particles, method="presmoothed"),
@@ -73,6 +80,7 @@ ROUTES = {
         by_quasi_likelihood,
         lambda p: shortcut(p.model, "log_square_model") is not None,
         "a stochastic volatility model with Gaussian noise",
+        simulates=False,
     ),
 }
 
@@ -110,20 +118,44 @@ def estimate(
         - ``"moments"``: simulated moments, for anything that can be simulated.
         - ``"quasi"``: the Kalman filter on log squared returns, for volatility models.
     n_simulations : int, optional
-        The number of particles (2,048), importance draws (200) or simulated data sets.
-        More of them lower the Monte Carlo error.
+        The number of particles (2,048, or 256 beyond two states), importance draws (200,
+        in antithetic pairs) or simulated data sets (20 to 500). More of them lower the
+        Monte Carlo error. A route that simulates nothing warns if it is given.
     statistics : callable, optional
         For ``"moments"``, which it implies: maps a series (n_steps, n_columns) to a
         vector, such as the estimates of a simpler model. The default statistics stand
         heavy tails.
     random_state : int, Generator or None, default=0
-        The seed of the common random numbers.
+        The seed of the common random numbers, for the routes that simulate.
     verbose : int, default=0
         If positive, show a count of the evaluations.
 
     Returns
     -------
     Estimation
+
+    See Also
+    --------
+    Free : Marks a parameter to be estimated, with its start and bounds.
+    bootstrap : Intervals for the parameters, and states that allow for them.
+    check_residuals : Tests of the fitted model.
+
+    References
+    ----------
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods".
+
+    Durbin and Koopman (1997), "Monte Carlo maximum likelihood estimation for
+    non-Gaussian state space models".
+
+    Kleppe and Skaug, "Bandwidth selection in pre-smoothed particle filters".
+
+    Malik and Pitt (2011), "Particle filters for continuous likelihood evaluation and
+    maximisation".
+
+    Duffie and Singleton (1993), "Simulated moments estimation of Markov models of asset
+    prices".
+
+    Harvey, Ruiz and Shephard (1994), "Multivariate stochastic variance models".
 
     Examples
     --------
@@ -143,11 +175,11 @@ def estimate(
                 "statistics must be a function, and goes with method='moments'."
             )
         method = "moments"
-    n = None if n_simulations is None else check_int("n_simulations", n_simulations, 2)
+    if n_simulations is not None:
+        n_simulations = check_int("n_simulations", n_simulations, 2)
     panel = read_panel(X, Schema.of(model, type(model).__name__))
-    return estimate_panel(
-        model, panel, verbose, method, Options(n, statistics, make_seed(random_state))
-    )
+    options = Options(n_simulations, statistics, make_seed(random_state))
+    return estimate_panel(model, panel, verbose, method, options)
 
 
 def check_model(model: Any) -> None:
@@ -166,13 +198,18 @@ def estimate_panel(
     method: str = "auto",
     options: Options | None = None,
 ) -> Estimation:
-    """Estimate one model on all the series of ``panel``, and warn of any doubt."""
+    """Estimate one model on all the series of ``panel``, and warn if that is unreliable."""
     panel.check_observed()
     series = [one.rows(model.time_unit) for one in panel.series]
     with tqdm(desc="Estimating", unit=" evaluations", disable=not verbose) as progress:
-        options = replace(options or Options(), tick=progress.update)
+        options = replace(options or Options(), on_evaluation=progress.update)
         result = estimate_rows(model, series, method, options, panel)
-    result._warn()
+    if options.n_simulations is not None and not ROUTES[result.method].simulates:
+        warn(
+            f"n_simulations has no effect, since method={result.method!r} simulates "
+            "nothing. Leave it out, or choose a method that simulates, such as 'moments'."
+        )
+    warn_if_unreliable(result)
     return result
 
 
@@ -184,41 +221,40 @@ def estimate_rows(
     panel: Panel | None = None,
 ) -> Estimation:
     """Estimate by ``method``; ``panel`` labels any value that the model cannot give."""
-    n_columns = series[0].values.shape[1]
-    if (
-        n_columns > 1
-        and free_names(model)
-        and (by_column := shortcut(model, "by_column"))
-        and (columns := by_column(n_columns))
-    ):
+    if column_models := _independent_columns(model, series[0].values.shape[1]):
         # Many small searches, at a cost linear in the columns, replace one large one.
-        parts = [
-            estimate_rows(
-                column,
-                [Rows(r.values[:, [j]].copy(), 0, r.dt) for r in series],
-                method,
-                options,
-            )
-            for j, column in enumerate(columns)
-        ]
+        parts = []
+        for j, column_model in enumerate(column_models):
+            column = [Rows(rows.values[:, [j]].copy(), 0, rows.dt) for rows in series]
+            parts.append(estimate_rows(column_model, column, method, options))
         values = {
-            name: np.array([getattr(p.model, name) for p in parts])
+            name: np.array([getattr(part.model, name) for part in parts])
             for name in free_names(model)
         }
         return combine(parts, deepcopy(model).set_params(**values))
     problem = Problem(model, series, options)
-    process = problem.process
     if panel is not None:
-        panel.check_support(process.supports)
+        panel.check_support(problem.process.supports)
+    return _choose_route(problem, method).run(problem)
+
+
+def _independent_columns(model: StateSpaceModel, n_columns: int) -> list[Any] | None:
+    """Return a model for each column, if the columns share no state or parameter."""
+    if n_columns == 1 or not free_names(model):
+        return None
+    by_column = shortcut(model, "by_column")
+    return by_column(n_columns) if by_column else None
+
+
+def _choose_route(problem: Problem, method: str) -> Route:
+    process = problem.process
     if method == "auto":
         method = next(name for name, route in ROUTES.items() if route.applies(process))
-        if method == "closed_form" and any(
-            getattr(model, name) is not None for name in free_names(model)
-        ):
+        if method == "closed_form" and given_as_free(problem.model):
             method = "quasi"
     elif not ROUTES[method].applies(process):
         raise ValueError(
             f"method={method!r} needs {ROUTES[method].needs}, which {process.name} does "
             "not declare. Use method='auto'."
         )
-    return ROUTES[method].run(problem)
+    return ROUTES[method]

@@ -1,177 +1,314 @@
-"""Simulated moments, for a model that can only be simulated."""
+"""The method of simulated moments, for a model that can only be simulated."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.stats import chi2
 
 from sksignal._core.simulation import simulate_like
-from sksignal._estimation.optimise import (
-    Maximum,
-    curvature_scales,
-    guarded,
-    inspect_bounds,
-)
-from sksignal._estimation.parameters import LIMIT
+from sksignal._estimation.bounds import clip_to_bounds, find_on_bound
+from sksignal._estimation.curvature import curvature_scales, invert_information
+from sksignal._estimation.maximum import Maximum
+from sksignal._estimation.objective import MODEL_FAILURES, Objective
 from sksignal._estimation.problem import Problem
 from sksignal._estimation.result import Estimation
 from sksignal._estimation.statistics import DefaultStatistics
+from sksignal._utils.errors import warn
 from sksignal._utils.random import derive_seed
 from sksignal._utils.typing import Array
 
-_CELLS = 150_000
-_FOR_WEIGHTS = 400
+Residuals = Callable[[Array], Array]
 
 
-class _Matching:
-    """The data's statistics less their mean in simulations with the same gaps."""
+class _Stage(NamedTuple):
+    """One search, under weights that are taken at the estimate of the stage before."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, series, given = (
-            problem,
-            problem.series,
-            problem.options.statistics,
-        )
-        self.n_paths = problem.options.n_simulations or int(
-            np.clip(_CELLS / problem.n_rows, 20, 500)
-        )
-        problem.check_simulations(self.n_paths, problem.n_rows)
-        self.default = DefaultStatistics(np.vstack([rows.values for rows in series]))
-        self.given = given
-        self.observed = self._describe([rows.values[None] for rows in series])[0]
-        if not np.isfinite(self.observed).all() or len(self.observed) < len(
-            problem.start
-        ):
-            raise ValueError(
-                f"statistics must return at least {len(problem.start)} finite numbers, one "
-                f"for each free parameter; on X it gave {self.observed}."
-            )
-
-    def _describe(self, samples: list[Array]) -> Array:
-        if self.given is not None:
-            tables = [
-                np.array([np.ravel(self.given(path.copy())) for path in y], float)
-                for y in samples
-            ]
-        else:
-            tables = [self.default(y) for y in samples]
-        # Series of unequal length may differ in their statistics; those alike are pooled.
-        widths = sorted({table.shape[1] for table in tables})
-        return np.hstack(
-            [np.mean([t for t in tables if t.shape[1] == w], axis=0) for w in widths]
-        )
-
-    def simulated(self, u: Array, n_paths: int, purpose: str) -> Array:
-        """Return the statistics of each of ``n_paths`` simulated data sets."""
-        process, seed = self.problem.at(u), self.problem.options.seed
-        with np.errstate(all="ignore"):
-            return self._describe(
-                [
-                    simulate_like(process, rows, n_paths, derive_seed(seed, purpose, i))
-                    for i, rows in enumerate(self.problem.series)
-                ]
-            )
-
-    def whitener(self, u: Array, shrinkage: float) -> Array:
-        """Return the matrix that standardises the statistics, and decorrelates them."""
-        table = self.simulated(u, _FOR_WEIGHTS, "weights")
-        std = table.std(axis=0)
-        live = std > 1e-9 * np.abs(table).max(axis=0)
-        correlation = np.atleast_2d(np.corrcoef(table[:, live].T))
-        blended = (1 - shrinkage) * correlation + shrinkage * np.eye(live.sum())
-        whitener = np.linalg.inv(np.linalg.cholesky(blended)) @ (
-            np.eye(len(std))[live] / std[live, None]
-        )
-        self.cov = np.atleast_2d(np.cov((table @ whitener.T).T))
-        return whitener
-
-    def misfit(self, u: Array, whitener: Array) -> Array:
-        """Return the standardised differences; vast where the model fails."""
-        try:
-            gaps = whitener @ (
-                self.observed - self.simulated(u, self.n_paths, "moments").mean(axis=0)
-            )
-        except (ValueError, ArithmeticError):
-            gaps = np.full(len(whitener), np.nan)
-        return np.nan_to_num(gaps, nan=1e6).clip(-1e6, 1e6)
+    #: How far the statistics' correlations are shrunk to zero.
+    shrinkage: float
+    #: The search ends when a step lowers the distance by a smaller share.
+    tolerance: float
 
 
-def _steady_steps(
-    misfit: Callable[[Array], Array], u: Array, sizes: Array, largest: Array
-) -> Array:
-    """Return steps long enough to see through the jumps that discrete draws make."""
-    steps, centre = np.diag(sizes), misfit(u)
-    for i, step in enumerate(steps):
-        near = misfit(u + step / 2) - centre
-        while 2 * step[i] <= largest[i]:
-            far = misfit(u + step) - centre
-            if np.linalg.norm(far - 2 * near) < 0.3 * np.linalg.norm(far):
-                break
-            step *= 2
-            near = far
-    return steps
+#: Correlations at a poor start would mislead, so the first stage ignores them and need
+#: not be precise. A little shrinkage stays, as the statistics are nearly collinear.
+_STAGES = (_Stage(1.0, 1e-2), _Stage(0.05, 2e-3), _Stage(0.01, 2e-3))
+
+#: The rows to simulate in each evaluation, which sets its cost.
+_SIMULATED_ROWS = 150_000
+#: S data sets add 1 / S to the variance: 5% at the fewest, and nothing of note at most.
+_FEWEST_DATA_SETS = 20
+_MOST_DATA_SETS = 500
+#: The statistics' covariance needs many more data sets than there are statistics.
+_DATA_SETS_FOR_WEIGHTS = 400
+#: A statistic whose spread is a smaller share of its size varies only by rounding.
+_CONSTANT = 1e-9
+#: The residual where the model fails: finite, as least squares needs, and never accepted.
+_FAILED_RESIDUAL = 1e6
+
+#: A bounded coordinate is a logarithm or a logit, in which the statistics are near linear
+#: only over a short range. These limit its scale, its finite differences and the first
+#: trust region.
+_BOUNDED_SCALE = 0.2
+_BOUNDED_DIFFERENCE = 0.6
+_BOUNDED_REACH = 1.0
+#: The last two for an unbounded coordinate, in multiples of its scale.
+_UNBOUNDED_DIFFERENCE = 16.0
+_UNBOUNDED_REACH = 10.0
+#: A difference is long enough once doubling it doubles the change, to within this share.
+_NONLINEARITY = 0.3
+#: Gauss-Newton needs few steps, and the next stage goes on where one stops short.
+_MAX_STEPS = 30
+#: A step that is a smaller share of the way travelled is lost in the simulation's noise.
+_STEP_TOLERANCE = 1e-3
+#: Smaller singular values of the Jacobian, as a share of the largest, count as zero.
+_RANK_TOLERANCE = 1e-5
+#: As for a simulated likelihood, whose part half the distance plays.
+_BOUND_MARGIN = 0.05
 
 
 def by_moments(problem: Problem) -> Estimation:
-    """Match statistics, first standardised and then weighted by their covariance."""
-    matching, bounded, u = _Matching(problem), problem.parameters.bounded, problem.start
-    if not len(u):
+    """Match the data's statistics to their mean over simulated data sets.
+
+    With the statistics ``m`` of the data, and ``m[s]`` of ``S`` data sets that are
+    simulated with the same random numbers at every point, the estimate minimises::
+
+        distance = |W (m - 1/S sum_s m[s])|^2
+
+    The weights ``W`` whiten the statistics, and are taken again at each stage's estimate.
+    See Duffie and Singleton (1993), "Simulated moments estimation of Markov models of
+    asset prices", and Gourieroux, Monfort and Renault (1993), "Indirect inference".
+    """
+    moments = _Moments(problem)
+    bounded = problem.parameters.bounded
+    point = problem.start
+    if not len(point):
         raise ValueError(
             "The model has no free parameters, and no likelihood to report."
         )
-    for shrinkage in (1.0, 0.05, 0.01):
-        whitener = matching.whitener(u, shrinkage)
+    scales = None
+    for stage in _STAGES:
+        weights = moments.weights(point, stage.shrinkage)
+        residuals = partial(moments.residuals, weights)
+        objective = partial(_minus_half_distance, residuals)
+        if scales is None:
+            scales = curvature_scales(objective, point, bounded)
+            scales = np.where(bounded, np.minimum(scales, _BOUNDED_SCALE), scales)
+        fit = _gauss_newton(residuals, point, scales, bounded, stage.tolerance)
+        point = fit.point
+    if problem.options.statistics is not None:
+        _warn_of_unused_statistics(weights.used)
+    found = _examine(objective, fit, weights.cov, bounded, moments.n_data_sets)
+    return problem.result(found, "moments", note=_overidentification_test(fit))
 
-        def misfit(u: Array, whitener: Array = whitener) -> Array:
-            return matching.misfit(u, whitener)
 
-        f = guarded(lambda u: -float(np.sum(misfit(u) ** 2)) / 2)
-        if shrinkage == 1:
-            scales = curvature_scales(f, u, f(u), bounded).clip(
-                max=np.where(bounded, 0.2, np.inf)
-            )
-        reach = np.where(bounded, 1.0, 10 * scales)
-        steps = _steady_steps(
-            misfit, u, scales / 2, np.where(bounded, 0.6, 16 * scales)
+class _Weights(NamedTuple):
+    """The ``matrix`` W, the statistics ``used``, and their ``cov`` once weighted."""
+
+    matrix: Array
+    used: Array
+    cov: Array
+
+
+class _Moments:
+    """The statistics of the data, and of simulated data sets with the same gaps."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        options = problem.options
+        affordable = _SIMULATED_ROWS / problem.n_rows
+        self.n_data_sets = options.n_simulations or int(
+            np.clip(affordable, _FEWEST_DATA_SETS, _MOST_DATA_SETS)
         )
-
-        def slopes(
-            v: Array, steps: Array = steps, reach: Array = reach, u: Array = u
-        ) -> Array:
-            centre = misfit(u + reach * v)
-            return (
-                np.transpose([misfit(u + reach * v + step) - centre for step in steps])
-                / steps.diagonal()
-                * reach
+        self.statistics: Callable[[Array], Array]
+        if options.statistics is None:
+            pooled = np.vstack([rows.values for rows in problem.series])
+            self.statistics = DefaultStatistics(pooled)
+        else:
+            self.statistics = partial(_for_each_path, options.statistics)
+        self.observed = self._pooled([rows.values[None] for rows in problem.series])[0]
+        n_free = len(problem.start)
+        if len(self.observed) < n_free or not np.isfinite(self.observed).all():
+            raise ValueError(
+                f"statistics must return at least {n_free} finite numbers, one for each "
+                f"free parameter; on X it gave {self.observed}."
             )
 
-        search = least_squares(
-            lambda v, u=u, reach=reach: misfit(u + reach * v), np.zeros(len(u)), slopes,
-            ftol=1e-2 if shrinkage == 1 else 2e-3, xtol=1e-3, max_nfev=30,
-        )  # fmt: skip
-        u = u + reach * search.x
-        u = np.where(bounded, u.clip(-LIMIT, LIMIT), u)
-    information = search.jac.T @ search.jac
-    inverse = np.linalg.pinv(information, 1e-10, hermitian=True)
-    loose = inverse.diagonal() > 1
-    on_bound = inspect_bounds(f, u, -search.cost, bounded & loose, 0.05, scan=False)[0]
-    unidentified = ((inverse @ information).diagonal() < 0.999) & ~on_bound
-    gain = reach[:, None] * np.linalg.pinv(search.jac * ~on_bound, 1e-5)
-    cov = gain @ matching.cov @ gain.T
-    found = Maximum(
-        u,
-        np.nan,
-        cov * (1 + 1 / matching.n_paths),
-        search.status > 0,
-        on_bound,
-        unidentified,
-        cov / matching.n_paths,
+    def _pooled(self, all_series: list[Array]) -> Array:
+        """Average the statistics over the series, each of shape (n_data_sets, n, p).
+
+        Series of unequal length may have unequal numbers of statistics. Those with the
+        same number are averaged, and the averages are set side by side.
+        """
+        by_width: dict[int, list[Array]] = {}
+        for paths in all_series:
+            table = self.statistics(paths)
+            by_width.setdefault(table.shape[1], []).append(table)
+        return np.hstack([np.mean(by_width[w], axis=0) for w in sorted(by_width)])
+
+    def simulate(self, point: Array, n_data_sets: int, purpose: str) -> Array:
+        """Return the statistics (n_data_sets, n_statistics) under the model."""
+        process = self.problem.process_at(point)
+        seed = self.problem.options.seed
+        with np.errstate(all="ignore"):
+            all_series = [
+                simulate_like(process, rows, n_data_sets, derive_seed(seed, purpose, i))
+                for i, rows in enumerate(self.problem.series)
+            ]
+            return self._pooled(all_series)
+
+    def weights(self, point: Array, shrinkage: float) -> _Weights:
+        """Return the weights that standardise the statistics, and decorrelate them."""
+        table = self.simulate(point, _DATA_SETS_FOR_WEIGHTS, "weights")
+        std = table.std(axis=0)
+        used = std > _CONSTANT * np.abs(table).max(axis=0)
+        if not used.any():
+            raise ValueError(
+                "No statistic is finite and varies over simulated data sets. Start "
+                "nearer, with Free(start), or pass other statistics."
+            )
+        standardise = np.eye(len(std))[used] / std[used, None]
+        correlation = np.atleast_2d(np.corrcoef(table[:, used].T))
+        shrunk = (1 - shrinkage) * correlation + shrinkage * np.eye(used.sum())
+        matrix = np.linalg.inv(np.linalg.cholesky(shrunk)) @ standardise
+        return _Weights(matrix, used, np.atleast_2d(np.cov(matrix @ table.T)))
+
+    def residuals(self, weights: _Weights, point: Array) -> Array:
+        """Return the weighted differences between observed and simulated statistics."""
+        try:
+            expected = self.simulate(point, self.n_data_sets, "moments").mean(axis=0)
+            residuals = weights.matrix @ (self.observed - expected)
+        except MODEL_FAILURES:
+            return np.full(len(weights.matrix), _FAILED_RESIDUAL)
+        residuals = np.nan_to_num(residuals, nan=_FAILED_RESIDUAL)
+        return residuals.clip(-_FAILED_RESIDUAL, _FAILED_RESIDUAL)
+
+
+def _for_each_path(statistics: Callable[[Array], Array], paths: Array) -> Array:
+    """Apply a user's function to a copy of each path, which it is free to change."""
+    return np.array([np.ravel(statistics(path.copy())) for path in paths], dtype=float)
+
+
+def _minus_half_distance(residuals: Residuals, point: Array) -> float:
+    """Return what plays the part of a log-likelihood."""
+    with np.errstate(all="ignore"):
+        return -float(np.sum(residuals(point) ** 2)) / 2
+
+
+class _Fit(NamedTuple):
+    """The end of a search. The ``jacobian`` is per ``reach`` of each coordinate."""
+
+    point: Array
+    residuals: Array
+    jacobian: Array
+    reach: Array
+    converged: bool
+
+    @property
+    def distance(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+
+def _gauss_newton(
+    residuals: Residuals, start: Array, scales: Array, bounded: Array, tolerance: float
+) -> _Fit:
+    """Minimise the distance in a trust region, over ``point = start + reach * z``."""
+    reach = np.where(bounded, _BOUNDED_REACH, _UNBOUNDED_REACH * scales)
+    longest = np.where(bounded, _BOUNDED_DIFFERENCE, _UNBOUNDED_DIFFERENCE * scales)
+    steps = _steps_across_jumps(residuals, start, scales / 2, longest)
+
+    def jacobian(z: Array) -> Array:
+        point = start + reach * z
+        centre = residuals(point)
+        changes = [residuals(point + move) - centre for move in np.diag(steps)]
+        return np.transpose(changes) / steps * reach
+
+    found = least_squares(
+        lambda z: residuals(start + reach * z),
+        np.zeros(len(start)),
+        jacobian,
+        ftol=tolerance,
+        xtol=_STEP_TOLERANCE,
+        max_nfev=_MAX_STEPS,
     )
-    spare = len(search.fun) - len(u)
-    note = f"distance {2 * search.cost:.1f} on {len(search.fun)} statistics"
-    if spare > 0:
-        note += (
-            f" (p about {chi2.sf(2 * search.cost, spare):.2g} if the model is right)"
+    point = clip_to_bounds(start + reach * found.x, bounded)
+    return _Fit(point, found.fun, found.jac, reach, converged=found.status > 0)
+
+
+def _steps_across_jumps(
+    residuals: Residuals, point: Array, shortest: Array, longest: Array
+) -> Array:
+    """Double each step of the finite differences until the residuals are linear over it.
+
+    Discrete draws make the residuals jump, so a short step sees no change or a large one.
+    """
+    centre = residuals(point)
+    steps = shortest.copy()
+    for i, axis in enumerate(np.eye(len(point))):
+        half_change = residuals(point + steps[i] / 2 * axis) - centre
+        while 2 * steps[i] <= longest[i]:
+            change = residuals(point + steps[i] * axis) - centre
+            departure = np.linalg.norm(change - 2 * half_change)
+            if departure < _NONLINEARITY * np.linalg.norm(change):
+                break
+            steps[i] *= 2
+            half_change = change
+    return steps
+
+
+def _examine(
+    objective: Objective,
+    fit: _Fit,
+    residual_cov: Array,
+    bounded: Array,
+    n_data_sets: int,
+) -> Maximum:
+    """Check the bounds and the identification, and take the covariance of the estimate.
+
+    With the Jacobian ``J`` of the residuals and their covariance ``V`` in one data set::
+
+        cov = (1 + 1/S) G V G',    G = (J'J)^-1 J'
+
+    The part in ``1/S`` is the Monte Carlo error.
+    """
+    information = fit.jacobian.T @ fit.jacobian
+    inverse, identified = invert_information(information, _RANK_TOLERANCE**2)
+    # Only a coordinate with a standard error beyond its reach can be in the flat part.
+    suspects = bounded & (inverse.diagonal() > 1)
+    value = -fit.distance / 2
+    sides = find_on_bound(objective, fit.point, value, suspects, _BOUND_MARGIN)
+    on_bound = sides.any(axis=1)
+    inside = fit.jacobian * ~on_bound
+    sensitivity = fit.reach[:, None] * np.linalg.pinv(inside, _RANK_TOLERANCE)
+    cov = sensitivity @ residual_cov @ sensitivity.T
+    return Maximum(
+        fit.point,
+        value=np.nan,
+        cov=cov * (1 + 1 / n_data_sets),
+        converged=fit.converged,
+        on_bound=on_bound,
+        unidentified=~identified & ~on_bound,
+        monte_carlo_cov=cov / n_data_sets,
+    )
+
+
+def _overidentification_test(fit: _Fit) -> str:
+    """Describe the distance, which is about chi-squared if the model is right."""
+    n_statistics = len(fit.residuals)
+    text = f"distance {fit.distance:.1f} on {n_statistics} statistics"
+    degrees_of_freedom = n_statistics - len(fit.point)
+    if degrees_of_freedom > 0:
+        p_value = chi2.sf(fit.distance, degrees_of_freedom)
+        text += f" (p about {p_value:.2g} if the model is right)"
+    return text
+
+
+def _warn_of_unused_statistics(used: Array) -> None:
+    if not used.all():
+        warn(
+            f"The statistics at positions {np.flatnonzero(~used).tolist()} are constant "
+            "or not finite over simulated data sets, so they cannot be matched. Remove "
+            "them from what statistics returns."
         )
-    return problem.result(found, "moments", log_likelihood=None, _note=note)

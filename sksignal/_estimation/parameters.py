@@ -1,7 +1,7 @@
-"""The map between an object's free values and the optimiser's vector.
+"""The map between an object's free values and the optimiser's point.
 
-The vector is zero at the starts. A bounded value moves in proportion to its distance
-from the bound, so the search is the same in any units.
+The point is unconstrained, and zero at the starting values. A bounded value moves in
+proportion to its distance from the bound, so the search is the same in any units.
 """
 
 from typing import Any, Generic, TypeVar
@@ -20,72 +20,21 @@ from sksignal._utils.linalg import as_covariance, covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL, Support
 
-#: A bounded coordinate is at its bound, for all purposes, this far from zero.
+#: A bounded coordinate this far from zero counts as at its bound. The distance left is
+#: exp(-25), or 1e-11, of that at the start, which rounding can still tell from none.
 LIMIT = 25.0
+#: The step of the delta method, in standard errors: short, since the map is exact.
+_DELTA_STEP = 1e-4
+
 Owner = TypeVar("Owner", bound=Estimable)
 
 
-def _labels(name: str, mask: Array) -> list[str]:
-    if mask.ndim == 0:
-        return [name]
-    return [f"{name}[{', '.join(map(str, at))}]" for at in np.argwhere(mask)]
+def _constrain(u: float, start: float, low: float, high: float) -> float:
+    """Return the value between ``low`` and ``high`` that the coordinate stands for.
 
-
-class _Entries:
-    """Entries that are each free within bounds, among others that are fixed."""
-
-    def __init__(self, name: str, value: Any, domain: Domain) -> None:
-        if isinstance(value, Free):
-            free = np.frompyfunc(lambda start: Free(start, value.low, value.high), 1, 1)
-            cells = np.array(free(np.asarray(value.start, float)), dtype=object)
-        else:
-            cells = np.array(value, dtype=object)
-        self.mask = np.array([isinstance(c, Free) for c in cells.flat]).reshape(
-            cells.shape
-        )
-        self.symmetric = isinstance(domain, Matrix) and cells.ndim == 2
-        self.fixed = np.array(
-            [c.start if isinstance(c, Free) else c for c in cells.flat], dtype=float
-        ).reshape(cells.shape)
-        if self.symmetric:
-            self.fixed = as_covariance(f"The start of {name}", self.fixed, len(cells))
-            cells = np.where(self.mask, cells, cells.T)
-            self.mask = np.tril(self.mask | self.mask.T)
-        self.labels = _labels(name, self.mask)
-        self.start = self.fixed[self.mask]
-        self.low, self.high = np.array(
-            [
-                _bounds(cells[tuple(at)], self._support(domain, at))
-                for at in np.argwhere(self.mask)
-            ]
-        ).T
-        if ((self.start <= self.low) | (self.start >= self.high)).any():
-            raise ValueError(
-                f"{name} must start strictly inside its range; got {value!r}."
-            )
-        self.bounded = np.isfinite(self.low) | np.isfinite(self.high)
-
-    def _support(self, domain: Domain, at: Array) -> Support:
-        if isinstance(domain, Support):
-            return domain
-        if not self.symmetric or at[0] == at[1]:
-            return Support(0)
-        return Support(-1, 1) if domain is Matrix.CORRELATION else REAL
-
-    def value(self, u: Array) -> Array:
-        if not self.fixed.ndim:
-            return np.array(_move(u[0], self.start[0], self.low[0], self.high[0]))
-        result = self.fixed.copy()
-        result[self.mask] = list(map(_move, u, self.start, self.low, self.high))
-        return np.tril(result) + np.tril(result, -1).T if self.symmetric else result
-
-
-def _bounds(free: Free, support: Support) -> tuple[float, float]:
-    low = support.low if free.low is None else max(free.low, support.low)
-    return low, support.high if free.high is None else min(free.high, support.high)
-
-
-def _move(u: float, start: float, low: float, high: float) -> float:
+    The coordinate ``u`` is a relative change with no bound, the change in the log
+    distance from one bound, and the change in the logit between two.
+    """
     if low == -np.inf and high == np.inf:
         return start + (abs(start) or 1.0) * u
     u = min(max(u, -LIMIT), LIMIT)
@@ -96,79 +45,192 @@ def _move(u: float, start: float, low: float, high: float) -> float:
     return low + (high - low) * expit(logit((start - low) / (high - low)) + u)
 
 
-class _Factored:
-    """A whole covariance or correlation matrix, moved through its Cholesky factor."""
+class _FreeEntries:
+    """A parameter whose entries are each fixed, or free within bounds of their own.
+
+    Attributes
+    ----------
+    mask : boolean ndarray, in the shape of the parameter
+        The entries that have a coordinate: of a symmetric matrix, only the lower ones.
+    bounded : boolean ndarray of shape (n_coordinates,)
+    """
+
+    def __init__(self, name: str, value: Any, domain: Domain) -> None:
+        entries = _as_entries(value)
+        is_free = [isinstance(entry, Free) for entry in entries.flat]
+        numbers = [e.start if isinstance(e, Free) else e for e in entries.flat]
+        self.mask = np.array(is_free).reshape(entries.shape)
+        self.initial = np.array(numbers, dtype=float).reshape(entries.shape)
+        self.symmetric = isinstance(domain, Matrix) and entries.ndim == 2
+        if self.symmetric:
+            # An entry may be marked Free on either side of the diagonal.
+            self.initial = as_covariance(
+                f"The start of {name}", self.initial, len(entries)
+            )
+            entries = np.where(self.mask, entries, entries.T)
+            self.mask = np.tril(self.mask | self.mask.T)
+
+        bounds = [
+            _tightest_bounds(entries[tuple(index)], self._support(domain, index))
+            for index in np.argwhere(self.mask)
+        ]
+        self.low, self.high = np.transpose(bounds).astype(float)
+        self.start = self.initial[self.mask]
+        if ((self.start <= self.low) | (self.start >= self.high)).any():
+            raise ValueError(
+                f"{name} must start strictly inside its range; got {value!r}."
+            )
+        self.bounded = np.isfinite(self.low) | np.isfinite(self.high)
+
+    def _support(self, domain: Domain, index: Array) -> Support:
+        """Return the values that the model allows the entry at ``index``."""
+        if isinstance(domain, Support):
+            return domain
+        is_variance = not self.symmetric or index[0] == index[1]
+        if is_variance:
+            return Support(0)
+        return Support(-1, 1) if domain is Matrix.CORRELATION else REAL
+
+    def value(self, coordinates: Array) -> Array:
+        """Return the whole parameter, with its free entries at ``coordinates``."""
+        free = list(map(_constrain, coordinates, self.start, self.low, self.high))
+        if self.initial.ndim == 0:
+            return np.array(free[0])
+        result = self.initial.copy()
+        result[self.mask] = free
+        return np.tril(result) + np.tril(result, -1).T if self.symmetric else result
+
+
+def _as_entries(value: Any) -> Array:
+    """Return an array of objects, each a number or the ``Free`` of a single entry."""
+    if not isinstance(value, Free):
+        return np.array(value, dtype=object)
+    starts = np.asarray(value.start, dtype=float)
+    entries = np.empty(starts.shape, dtype=object)
+    for index in np.ndindex(starts.shape):
+        entries[index] = Free(float(starts[index]), value.low, value.high)
+    return entries
+
+
+def _tightest_bounds(free: Free, support: Support) -> tuple[float, float]:
+    low = support.low if free.low is None else max(free.low, support.low)
+    high = support.high if free.high is None else min(free.high, support.high)
+    return low, high
+
+
+class _FreeCovariance:
+    """A whole covariance or correlation matrix, kept positive definite.
+
+    With the Cholesky factor ``L`` of the start, the matrix is ``(L M) (L M)'``. The
+    coordinates fill the lower triangle of ``M``, and are logarithms on its diagonal. For
+    a correlation matrix that diagonal stays 1, and the rows of ``L M`` get unit length.
+    ``mask`` and ``bounded`` are as for :class:`_FreeEntries`.
+    """
 
     def __init__(self, name: str, start: Array, domain: Matrix) -> None:
-        self.root = covariance_root(as_covariance(name, start, len(start)))
+        dim = len(start)
+        self.root = covariance_root(as_covariance(name, start, dim))
         if not self.root.diagonal().all():
             raise ValueError(f"The start of {name} must be positive definite.")
-        self.normalised = domain is Matrix.CORRELATION
-        self.mask = np.tri(len(start), k=-self.normalised, dtype=bool)
-        self.labels = _labels(name, self.mask)
-        self.bounded = np.eye(len(start), dtype=bool)[self.mask]
+        self.is_correlation = domain is Matrix.CORRELATION
+        self.mask = np.tri(dim, k=-1 if self.is_correlation else 0, dtype=bool)
+        self.bounded = np.eye(dim, dtype=bool)[self.mask]
 
-    def value(self, u: Array) -> Array:
-        move = np.eye(len(self.root))
-        move[self.mask] = np.where(self.bounded, np.exp(np.clip(u, -LIMIT, LIMIT)), u)
-        factor = self.root @ move
-        if self.normalised:
+    def value(self, coordinates: Array) -> Array:
+        """Return the matrix at ``coordinates``."""
+        positive = np.exp(np.clip(coordinates, -LIMIT, LIMIT))
+        multiplier = np.eye(len(self.root))
+        multiplier[self.mask] = np.where(self.bounded, positive, coordinates)
+        factor = self.root @ multiplier
+        if self.is_correlation:
             factor /= np.linalg.norm(factor, axis=1, keepdims=True)
         return factor @ factor.T
 
 
-def _block(name: str, value: Any, domain: Domain) -> _Entries | _Factored:
-    whole = isinstance(value, Free) and np.ndim(value.start) == 2
-    if isinstance(domain, Matrix) and whole and (value.low, value.high) == (None, None):
-        return _Factored(name, np.asarray(value.start, dtype=float), domain)
-    return _Entries(name, value, domain)
+def _transform(name: str, value: Any, domain: Domain) -> _FreeEntries | _FreeCovariance:
+    """Return the map of one parameter from its coordinates."""
+    if isinstance(domain, Matrix) and isinstance(value, Free):
+        has_bounds = value.low is not None or value.high is not None
+        if np.ndim(value.start) == 2 and not has_bounds:
+            return _FreeCovariance(name, np.asarray(value.start, dtype=float), domain)
+    return _FreeEntries(name, value, domain)
+
+
+def _labels(name: str, mask: Array) -> list[str]:
+    if mask.ndim == 0:
+        return [name]
+    return [f"{name}[{', '.join(map(str, index))}]" for index in np.argwhere(mask)]
 
 
 class ParameterMap(Generic[Owner]):
-    """The free parameters of ``owner``, with starts from the data ``values``."""
+    """The free parameters of a model, a family or a score-driven recursion.
+
+    Parameters
+    ----------
+    owner : Estimable
+    values : ndarray of shape (n_rows, n_columns)
+        The data, which give the starts of the parameters left None.
+
+    Attributes
+    ----------
+    labels : list of str
+        The name of each coordinate, such as ``transition_cov[1, 0]``.
+    bounded : boolean ndarray of shape (n_coordinates,)
+        The coordinates that reach a bound at plus or minus ``LIMIT``.
+    """
 
     def __init__(self, owner: Owner, values: Array) -> None:
-        self.owner, self.blocks = owner, {}
-        params, names = owner.get_params(), free_names(owner)
-        starts = (
-            starting_values(owner, values)
-            if any(params[n] is None for n in names)
-            else {}
-        )
+        self.owner = owner
+        given = owner.get_params()
+        names = free_names(owner)
+        needs_starts = any(given[name] is None for name in names)
+        starts = starting_values(owner, values) if needs_starts else {}
+
+        self.labels: list[str] = []
+        self._transforms: dict[str, _FreeEntries | _FreeCovariance] = {}
+        self._slices: dict[str, slice] = {}
+        bounded: list[bool] = []
         for name in names:
-            value = Free(starts[name]) if params[name] is None else params[name]
-            self.blocks[name] = _block(name, value, domain_of(owner, name) or REAL)
-        blocks = self.blocks.values()
-        self.labels = [label for block in blocks for label in block.labels]
-        self.bounded = np.array([b for block in blocks for b in block.bounded], bool)
-        self._ends = np.cumsum([len(block.labels) for block in blocks]).tolist()
+            value = Free(starts[name]) if given[name] is None else given[name]
+            transform = _transform(name, value, domain_of(owner, name) or REAL)
+            first = len(self.labels)
+            self.labels += _labels(name, transform.mask)
+            self._transforms[name] = transform
+            self._slices[name] = slice(first, len(self.labels))
+            bounded.extend(transform.bounded)
+        self.bounded = np.array(bounded, dtype=bool)
 
     def __len__(self) -> int:
         return len(self.labels)
 
-    def _values(self, u: Array) -> dict[str, Array]:
-        parts = zip(self.blocks.items(), self._ends, strict=True)
-        return {
-            name: block.value(u[end - len(block.labels) : end])
-            for (name, block), end in parts
-        }
-
-    def build(self, u: Array) -> Owner:
-        """Return a copy of the owner with the values at ``u``."""
-        values = {k: v if v.ndim else float(v) for k, v in self._values(u).items()}
+    def build(self, point: Array) -> Owner:
+        """Return a copy of the owner with the values at ``point``."""
+        values = {}
+        for name, transform in self._transforms.items():
+            value = transform.value(point[self._slices[name]])
+            values[name] = value if value.ndim else float(value)
         return with_values(self.owner, **values)
 
-    def natural(self, u: Array) -> Array:
-        """Return the free values at ``u``, in the order of ``labels``."""
-        values = self._values(u).items()
-        return np.concatenate([[], *(v[self.blocks[k].mask] for k, v in values)])
+    def free_values(self, point: Array) -> Array:
+        """Return the free values at ``point``, in the order of ``labels``."""
+        values = np.empty(len(self))
+        for name, transform in self._transforms.items():
+            own = self._slices[name]
+            values[own] = transform.value(point[own])[transform.mask]
+        return values
 
-    def standard_errors(self, u: Array, cov: Array) -> Array:
-        """Carry a covariance of ``u`` over to the values, by the delta method."""
+    def standard_errors(self, point: Array, cov: Array) -> Array:
+        """Carry a covariance of the point over to the values, by the delta method.
+
+        With the map's Jacobian ``J`` and ``cov = R R'``, the errors are the lengths of
+        the rows of ``J R``. They are NaN if ``cov`` is.
+        """
+        if np.isnan(cov).any():
+            return np.full(len(self), np.nan)
         if not cov.any():
-            return np.zeros(len(u))
-        root = covariance_root(cov)
-        slopes = [
-            self.natural(u + 1e-4 * r) - self.natural(u - 1e-4 * r) for r in root.T
+            return np.zeros(len(self))
+        changes = [
+            self.free_values(point + move) - self.free_values(point - move)
+            for move in _DELTA_STEP * covariance_root(cov).T
         ]
-        return np.sqrt(np.sum(np.square(slopes), axis=0)).reshape(len(u)) / 2e-4
+        return np.linalg.norm(changes, axis=0) / (2 * _DELTA_STEP)

@@ -1,5 +1,6 @@
 """What an estimation found."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -7,10 +8,14 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from sksignal._estimation.optimise import Maximum
+from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.parameters import ParameterMap
 from sksignal._utils.errors import warn
 from sksignal._utils.storage import Stored
+from sksignal._utils.typing import Array
+
+#: A longer table is shown by its two ends.
+_MAX_SUMMARY_ROWS = 80
 
 
 class _Text(str):
@@ -18,23 +23,6 @@ class _Text(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-def tabulate(parameters: ParameterMap[Any], found: Maximum) -> pd.DataFrame:
-    """Return each parameter's estimate, standard error and any remark on them."""
-    errors = parameters.standard_errors(found.u, found.cov)
-    remarks = np.select(
-        [found.on_bound, found.unidentified], ["on its bound", "not identified"], ""
-    )
-    columns = {
-        "estimate": parameters.natural(found.u),
-        "standard error": np.where(remarks == "", errors, np.nan),
-    }
-    if found.noise_cov is not None:
-        noise = parameters.standard_errors(found.u, found.noise_cov)
-        columns["Monte Carlo error"] = np.where(remarks == "", noise, np.nan)
-    columns["remark"] = remarks
-    return pd.DataFrame(columns, index=parameters.labels)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,6 +41,17 @@ class Estimation(Stored):
         The route taken.
     n_rows : int
         The number of rows with an observation.
+
+    See Also
+    --------
+    estimate : Estimates a model's free parameters.
+    bootstrap : Intervals that do not rest on the curvature of the likelihood.
+
+    References
+    ----------
+    Akaike (1974), "A new look at the statistical model identification".
+
+    Schwarz (1978), "Estimating the dimension of a model".
 
     Examples
     --------
@@ -110,12 +109,13 @@ class Estimation(Stored):
 
     def summary(self) -> str:
         """Return the estimates, their errors and the measures of fit as a table."""
-        table = self._table.loc[:, (self._table != "").any()]
+        has_content = (self._table != "").any()
+        table = self._table.loc[:, has_content].to_string(
+            float_format="{:.6g}".format, na_rep="-", max_rows=_MAX_SUMMARY_ROWS
+        )
         lines = [
             f"{type(self.model).__name__}: {self.n_rows} rows, method {self.method!r}",
-            table.to_string(float_format="{:.6g}".format, na_rep="-", max_rows=80)
-            if len(table)
-            else "no free parameters",
+            table if len(self._table) else "no free parameters",
         ]
         if self.log_likelihood is not None:
             lines.append(
@@ -128,19 +128,62 @@ class Estimation(Stored):
     def __repr__(self) -> str:
         return f"<Estimation of {self.model!r}>"
 
-    def _warn(self) -> None:
-        if not self.converged:
-            warn(
-                "The estimation did not converge. Try other starts with Free(start), "
-                "or fix some parameters.",
-                ConvergenceWarning,
-            )
-        remarks = self._table["remark"]
-        if flagged := [f"{name} is {text}" for name, text in remarks.items() if text]:
-            warn(
-                f"The estimate of {', '.join(flagged)}, and has no standard error. "
-                "Consider fixing it, or a simpler model."
-            )
+
+def report(
+    parameters: ParameterMap[Any],
+    found: Maximum,
+    method: str,
+    n_rows: int,
+    note: str = "",
+) -> Estimation:
+    """Return the estimation at a maximum, whose value is NaN if it is no likelihood."""
+    if found.monte_carlo_std:
+        note = f"Monte Carlo error of the log-likelihood {found.monte_carlo_std:.2g}"
+    return Estimation(
+        model=deepcopy(parameters.build(found.point)),
+        log_likelihood=None if np.isnan(found.value) else found.value,
+        converged=found.converged,
+        method=method,
+        n_rows=n_rows,
+        _table=_tabulate(parameters, found),
+        _note=note,
+    )
+
+
+def _tabulate(parameters: ParameterMap[Any], found: Maximum) -> pd.DataFrame:
+    """Return each parameter's estimate, its errors and any remark on them."""
+    remarks = np.select(
+        [found.on_bound, found.unidentified], ["on its bound", "not identified"], ""
+    )
+
+    def errors(cov: Array) -> Array:
+        values = parameters.standard_errors(found.point, cov)
+        return np.where(remarks == "", values, np.nan)
+
+    columns = {
+        "estimate": parameters.free_values(found.point),
+        "standard error": errors(found.cov),
+    }
+    if found.monte_carlo_cov is not None:
+        columns["Monte Carlo error"] = errors(found.monte_carlo_cov)
+    columns["remark"] = remarks
+    return pd.DataFrame(columns, index=parameters.labels)
+
+
+def warn_if_unreliable(estimation: Estimation) -> None:
+    """Warn of a search that did not converge, and of estimates with no standard error."""
+    if not estimation.converged:
+        warn(
+            "The estimation did not converge. Try other starts with Free(start), "
+            "or fix some parameters.",
+            ConvergenceWarning,
+        )
+    remarks = estimation._table["remark"]
+    if flagged := [f"{name} is {text}" for name, text in remarks.items() if text]:
+        warn(
+            f"The estimate of {', '.join(flagged)}, and has no standard error. "
+            "Consider fixing it, or a simpler model."
+        )
 
 
 def combine(parts: list[Estimation], model: Any) -> Estimation:
@@ -148,10 +191,10 @@ def combine(parts: list[Estimation], model: Any) -> Estimation:
     tables = [part._table.add_suffix(f"[{j}]", axis=0) for j, part in enumerate(parts)]
     values = [part.log_likelihood for part in parts if part.log_likelihood is not None]
     return Estimation(
-        model,
-        sum(values) if values else None,
-        all(part.converged for part in parts),
-        parts[0].method,
-        max(part.n_rows for part in parts),
-        pd.concat(tables),
+        model=model,
+        log_likelihood=sum(values) if values else None,
+        converged=all(part.converged for part in parts),
+        method=parts[0].method,
+        n_rows=max(part.n_rows for part in parts),
+        _table=pd.concat(tables),
     )

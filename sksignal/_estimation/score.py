@@ -1,4 +1,4 @@
-"""The static parameters of a score-driven filter, from data or from a model."""
+"""The static parameters of a score-driven filter, by maximum likelihood."""
 
 from copy import deepcopy
 from itertools import product
@@ -8,14 +8,28 @@ import numpy as np
 from sksignal._algorithms.score.filtering import log_densities, run_from
 from sksignal._algorithms.score.filters import Recursion, is_rugged
 from sksignal._core.rows import Rows
-from sksignal._estimation.optimise import Precision, curvature_scales, guarded, maximise
+from sksignal._estimation.maximum import Maximum
+from sksignal._estimation.objective import LogLikelihood
+from sksignal._estimation.optimise import maximise
 from sksignal._estimation.parameters import ParameterMap
-from sksignal._estimation.result import Estimation, tabulate
-from sksignal._estimation.rugged import maximise_rugged
+from sksignal._estimation.result import Estimation, report
+from sksignal._estimation.surfaces import NEGLIGIBLE, Smooth, WithJumps
 from sksignal._parameters.free import Free
 from sksignal._parameters.protocol import free_names
 from sksignal._utils.typing import Array
 from sksignal.families._protocol import is_compiled
+
+#: An implicit update is solved by iteration, whose error would defeat a finer tolerance.
+_SMOOTH = Smooth(gradient_tolerance=1e-3)
+#: Starting rates, in the family's typical unit: from a slow filter to a fast one.
+_RATES = (0.03, 0.2, 1.0)
+#: What an explicit filter backs away to, if it diverges at all of those.
+_SMALL_RATES = (1e-3, 1e-5, 1e-8)
+#: Starting persistences: a memory of a few rows, and one of a few dozen.
+_PERSISTENCES = (0.7, 0.97)
+#: A starting mean outside the state's range is moved inside by this share of the range,
+#: or of 1 if that is less: the likelihood is flat beside a bound.
+_INSET = 0.25
 
 
 def _terms(recursion: Recursion, series: list[Rows]) -> Array:
@@ -26,92 +40,97 @@ def _terms(recursion: Recursion, series: list[Rows]) -> Array:
     return np.concatenate(parts)
 
 
-def _with_starts(recursion: Recursion, series: list[Rows], pooled: Rows) -> Recursion:
-    """Free what is None, from the best of a coarse grid of rates and persistences."""
-    family_map = ParameterMap(recursion.family, pooled.values)
-    trial = deepcopy(recursion).set_params(
-        family=family_map.build(np.zeros(len(family_map)))
-    )
-    mean, unit = trial.typical(pooled)
-    rule, ones = recursion.rule, np.ones(np.shape(mean))
-    bounds = [None if np.isinf(end) else end for end in (rule.low, rule.high)]
-    if not rule.low < np.min(mean) <= np.max(mean) < rule.high:
-        inset = min(rule.high - rule.low, 1.0) / 4
-        mean = np.clip(mean, rule.low + inset, rule.high - inset)
-
-    def candidate(rate: float, persistence: float) -> Recursion:
-        starts = {
-            "learning_rate": Free(rate * unit),
-            "persistence": Free(
-                persistence * ones, low=0 if rule.low > -np.inf else None
-            ),
-            "mean": Free(mean, *bounds),
-        }
-        unset = {
-            name: free
-            for name, free in starts.items()
-            if getattr(recursion, name) is None
-        }
-        return deepcopy(recursion).set_params(**unset)
-
-    def fit(candidate: Recursion) -> float:
-        parameters = ParameterMap(candidate, pooled.values)
-        f = guarded(lambda u: float(_terms(parameters.build(u), series).sum()))
-        return f(np.zeros(len(parameters)))
-
-    # The smallest rates are for an explicit filter to back away to, if it diverges.
-    for rates in ((0.03, 0.2, 1.0), (1e-3, 1e-5, 1e-8)):
-        best = max((candidate(*pair) for pair in product(rates, (0.7, 0.97))), key=fit)
-        if fit(best) > -np.inf:
-            break
-    return best
-
-
 def estimate_recursion(recursion: Recursion, series: list[Rows]) -> Estimation:
-    """Maximise the likelihood of the one-step predictions over what is free."""
-    exog = (
-        None
-        if series[0].exog is None
-        else np.vstack([np.asarray(r.exog) for r in series])
-    )
-    pooled = Rows(np.vstack([rows.values for rows in series]), 0, None, exog)
-    n_rows, n_free = int(pooled.observed.sum()), len(free_names(recursion))
+    """Maximise the likelihood of the one-step predictions over what is free.
+
+    The predicted state is a function of past rows, so the likelihood needs no integral::
+
+        log L = sum_t log p(y[t] | x[t | t - 1])
+
+    See Creal, Koopman and Lucas (2013), "Generalized autoregressive score models with
+    applications".
+    """
+    pooled = _pooled(series)
+    n_rows = int(pooled.observed.sum())
+    n_free = len(free_names(recursion))
     if n_rows < n_free:
         raise ValueError(
             f"Too few rows: {n_rows} sample(s) cannot determine {n_free} free "
             "parameters. Pass a longer series, or give parameters values."
         )
     parameters = ParameterMap(_with_starts(recursion, series, pooled), pooled.values)
-    parameters.build(start := np.zeros(len(parameters))).check()
+    parameters.build(np.zeros(len(parameters))).check()
+    log_likelihood = _log_likelihood(parameters, series)
+    bounded = parameters.bounded
 
-    def terms(u: Array) -> Array:
-        return _terms(parameters.build(u), series)
-
-    def total(u: Array) -> float:
-        return float(terms(u).sum())
-
-    found = maximise(total, parameters.bounded, precision=Precision(gradient=1e-3))
-    if (rugged := is_rugged(recursion.family)) or not found.converged:
-        scales = curvature_scales(
-            guarded(total), start, total(start), parameters.bounded
+    found = maximise(log_likelihood, bounded, _SMOOTH)
+    # Only a compiled family is fast enough for a search from many starts.
+    if is_rugged(recursion.family) and _is_compiled(recursion):
+        found = _better(found, maximise(log_likelihood, bounded, WithJumps()))
+    elif not found.converged:
+        surface = WithJumps(n_starts=1)
+        found = _better(
+            found, maximise(log_likelihood, bounded, surface, start=found.point)
         )
-        compiled = is_compiled(getattr(recursion.family, "family", recursion.family))
-        if rugged and compiled:
-            other = maximise_rugged(terms, parameters.bounded, start, scales)
-        elif not found.converged:
-            other = maximise_rugged(
-                terms, parameters.bounded, found.u, scales, n_starts=1
-            )
-        else:
-            other = found
-        if other.value > found.value + (1e-3 if found.converged else -1e-3):
-            found = other
-    model = deepcopy(parameters.build(found.u))
-    return Estimation(
-        model,
-        found.value,
-        found.converged,
-        "score",
-        n_rows,
-        tabulate(parameters, found),
-    )
+    return report(parameters, found, "score", n_rows)
+
+
+def _log_likelihood(
+    parameters: ParameterMap[Recursion], series: list[Rows]
+) -> LogLikelihood:
+    return LogLikelihood(lambda point: _terms(parameters.build(point), series))
+
+
+def _pooled(series: list[Rows]) -> Rows:
+    """Stack the series into one, for starting values that ignore the order of rows."""
+    values = np.vstack([rows.values for rows in series])
+    if series[0].exog is None:
+        return Rows(values)
+    return Rows(values, exog=np.vstack([np.asarray(rows.exog) for rows in series]))
+
+
+def _is_compiled(recursion: Recursion) -> bool:
+    return is_compiled(getattr(recursion.family, "family", recursion.family))
+
+
+def _better(by_gradient: Maximum, by_simplex: Maximum) -> Maximum:
+    """Return the higher maximum. A tie goes to the gradient search if it converged."""
+    margin = NEGLIGIBLE if by_gradient.converged else -NEGLIGIBLE
+    return by_simplex if by_simplex.value > by_gradient.value + margin else by_gradient
+
+
+def _with_starts(recursion: Recursion, series: list[Rows], pooled: Rows) -> Recursion:
+    """Free what is None, from the best of a coarse grid of rates and persistences."""
+    family_map = ParameterMap(recursion.family, pooled.values)
+    family = family_map.build(np.zeros(len(family_map)))
+    mean, unit = deepcopy(recursion).set_params(family=family).typical(pooled)
+    low, high = recursion.rule.low, recursion.rule.high
+    if not low < np.min(mean) <= np.max(mean) < high:
+        inset = _INSET * min(high - low, 1.0)
+        mean = np.clip(mean, low + inset, high - inset)
+    lower_bound = None if np.isinf(low) else low
+    upper_bound = None if np.isinf(high) else high
+
+    def candidate(rate: float, persistence: float) -> Recursion:
+        starts = {
+            "learning_rate": Free(rate * unit),
+            # A negative persistence could carry the state across its lower bound.
+            "persistence": Free(
+                persistence * np.ones(np.shape(mean)),
+                low=None if lower_bound is None else 0,
+            ),
+            "mean": Free(mean, lower_bound, upper_bound),
+        }
+        unset = [name for name in starts if getattr(recursion, name) is None]
+        return deepcopy(recursion).set_params(**{name: starts[name] for name in unset})
+
+    def value_at_start(candidate: Recursion) -> float:
+        parameters = ParameterMap(candidate, pooled.values)
+        return _log_likelihood(parameters, series)(np.zeros(len(parameters)))
+
+    for rates in (_RATES, _SMALL_RATES):
+        candidates = [candidate(*pair) for pair in product(rates, _PERSISTENCES)]
+        values = [value_at_start(one) for one in candidates]
+        if max(values) > -np.inf:
+            break
+    return candidates[np.argmax(values)]

@@ -16,7 +16,7 @@ from sksignal._core.process import Process
 from sksignal._core.protocol import shortcut
 from sksignal._core.rows import Rows
 from sksignal._core.system import gaussian_start, is_constant, matrices, nonlinear_part
-from sksignal._estimation.optimise import guarded
+from sksignal._estimation.objective import guarded
 from sksignal._utils.errors import warn
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array

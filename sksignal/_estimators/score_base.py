@@ -13,7 +13,7 @@ from sksignal._algorithms.score.filters import Recursion
 from sksignal._algorithms.score.one_state import Rule
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
-from sksignal._estimation.result import Estimation, combine
+from sksignal._estimation.result import Estimation, combine, warn_if_unreliable
 from sksignal._estimation.score import estimate_recursion
 from sksignal._estimation.score_from_model import rate_for_model, read_model
 from sksignal._estimators.base import Filter, Prepared, Source
@@ -248,7 +248,7 @@ def _estimate(
         ]
         fitted = [part.model for part in parts]
         estimation = combine(parts, fitted)
-    estimation._warn()
+    warn_if_unreliable(estimation)
     return fitted, estimation
 
 

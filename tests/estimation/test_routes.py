@@ -1,8 +1,13 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize
-from scipy.stats import poisson
+from scipy.stats import norm, poisson
+from statsmodels.tools.numdiff import approx_hess3
+from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from sksignal import (
     Free,
@@ -29,8 +34,22 @@ from tests.oracles import Grid
 from tests.zoo import Population
 
 
-def in_errors(result, exact):
-    return np.abs((result.parameters - exact) / result.standard_errors).max()
+def distance(result, values, errors):
+    """Return how many of ``errors`` the estimates are from ``values``, at most."""
+    return np.abs((result.parameters - values) / errors).max()
+
+
+def curvature_errors(cost, theta):
+    """Return the standard errors that minus a log-likelihood gives at ``theta``."""
+    hessian = approx_hess3(np.asarray(theta, dtype=float), cost, epsilon=1e-3)
+    return np.sqrt(np.linalg.inv(hessian).diagonal())
+
+
+def maximum_of(cost, start):
+    """Return the estimates, their standard errors and the log-likelihood."""
+    options = {"xatol": 3e-3, "fatol": 1e-2}
+    found = minimize(cost, start, method="Nelder-Mead", options=options)
+    return found.x, curvature_errors(cost, found.x), -found.fun
 
 
 @pytest.mark.parametrize("method", ["presmoothed", "particle", "laplace"])
@@ -38,10 +57,10 @@ def test_simulated_likelihoods_find_the_kalman_maximum(method):
     y, model = load_nile()[:60], LocalLevel(Free(40.0), Free(100.0))
     exact, result = estimate(model, y), estimate(model, y, method, n_simulations=1024)
     assert (result.method, result.converged) == (method, True)
-    assert in_errors(result, exact.parameters) < 0.2
+    assert distance(result, exact.parameters, exact.standard_errors) < 0.2
     assert_allclose(result.standard_errors, exact.standard_errors, rtol=0.2)
     assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.3)
-    assert (result.monte_carlo_errors < 0.2 * result.standard_errors).all()
+    assert (result.monte_carlo_errors < 0.2 * exact.standard_errors).all()
 
 
 @pytest.mark.parametrize("method", ["auto", "particle"])
@@ -53,20 +72,26 @@ def test_counts_find_the_maximum_by_quadrature(method):
             1.0, *theta, lambda y, x: poisson.pmf(y, np.exp(x))
         ).filter(y)[1][0]
 
-    exact = minimize(
-        cost, [0.8, 0.4], method="Nelder-Mead", options={"xatol": 3e-3, "fatol": 1e-2}
-    )
+    values, errors, log_likelihood = maximum_of(cost, [0.8, 0.4])
     result = estimate(LatentAR("poisson", mean=1.0), y[0], method, n_simulations=512)
     assert result.method == {"auto": "laplace"}.get(method, method)
-    assert in_errors(result, exact.x) < 0.25
-    assert result.log_likelihood == pytest.approx(-exact.fun, abs=0.5)
+    assert distance(result, values, errors) < 0.25
+    assert_allclose(result.standard_errors, errors, rtol=0.1)
+    assert result.log_likelihood == pytest.approx(log_likelihood, abs=0.5)
     assert "Monte Carlo error" in result.summary()
 
 
 def test_the_pound_in_any_units(reference_data):
     y = reference_data("gbp_usd.csv")
     result = estimate(StochasticVolatility(), (y - y.mean()) * 1e-4)
-    assert in_errors(result, [-0.919 + 2 * np.log(1e-4), 0.9741, 0.1715]) < 0.25
+    published = np.array([-0.919, 0.9741, 0.1715])
+    centred = (y - y.mean()).to_numpy().T
+    errors = curvature_errors(
+        lambda theta: -Grid.volatility(*theta).filter(centred)[1][0], published
+    )
+    shift = np.array([2 * np.log(1e-4), 0, 0])
+    assert distance(result, published + shift, errors) < 0.25
+    assert_allclose(result.standard_errors, errors, rtol=0.1)
     assert result.log_likelihood + len(y) * np.log(1e-4) == pytest.approx(
         -918.653, abs=0.5
     )
@@ -76,7 +101,22 @@ def test_a_user_s_nonlinear_model_is_fitted():
     y = Population().simulate(80, 1, 0).observations[0]
     fitted = ParticleFilter(Population(Free(0.2), 0.05), n_particles=200).fit(y)
     assert fitted.estimation_.method == "particle"
-    assert in_errors(fitted.estimation_, [0.1]) < 3
+
+    def cost(theta):
+        grid = Grid(
+            np.linspace(0.5, 5.5, 250),
+            norm(3, 0.5).pdf,
+            lambda x, t: x + theta[0] * (1 - np.exp(x) / 50),
+            0.05,
+            lambda y, x: poisson.pmf(y, np.exp(x)),
+            invariant=True,
+        )
+        return -grid.filter(y.T)[1][0]
+
+    values, errors, _ = maximum_of(cost, [0.1])
+    assert distance(fitted.estimation_, [0.1], errors) < 3
+    assert distance(fitted.estimation_, values, errors) < 0.25
+    assert_allclose(fitted.estimation_.standard_errors, errors, rtol=0.1)
 
 
 def test_polio_as_a_user_writes_it(reference_data):
@@ -127,7 +167,23 @@ def test_simulated_moments_stand_heavy_tails_and_gaps():
         True,
         None,
     )
-    assert in_errors(result, [0.8, 0.5]) < 3
+    assert distance(result, [0.8, 0.5], result.standard_errors) < 3
+
+    def cost(theta):
+        grid = Grid(
+            np.linspace(-9, 9, 120),
+            norm.pdf,
+            lambda x, t: theta[0] * x,
+            1.0,
+            lambda y, x: theta[1] / np.pi / (theta[1] ** 2 + (y - x) ** 2),
+            invariant=True,
+        )
+        return -grid.filter(y.T)[1][0]
+
+    # No estimate is more precise than that of maximum likelihood, and good statistics
+    # keep a quarter of its efficiency.
+    ratios = result.standard_errors / curvature_errors(cost, [0.8, 0.5])
+    assert ratios.between(0.8, 2).all()
     assert (result.standard_errors < 0.1).all()
 
 
@@ -137,17 +193,93 @@ def test_a_user_s_statistics():
     result = estimate(
         model, y, statistics=lambda y: [y.mean(), y.var(ddof=1)], n_simulations=400
     )
-    assert in_errors(result, [y.var(ddof=1), y.mean()]) < 0.2
-    assert result.standard_errors.iloc[1] == pytest.approx(y.std() / 10, rel=0.15)
+    errors = np.array([y.var(ddof=1) * np.sqrt(2 / 99), y.std() / 10])
+    assert distance(result, [y.var(ddof=1), y.mean()], errors) < 0.2
+    assert_allclose(result.standard_errors, errors, rtol=0.15)
 
 
+def test_a_statistic_that_cannot_be_matched_is_named():
+    y = np.random.default_rng(0).normal(5, 2, 20)
+    model = LinearGaussian(0, 0, 0, 4.0, 0, 0, observation_offset=Free(0.0))
+    with pytest.warns(UserWarning, match=r"positions \[1\] are constant"):
+        estimate(model, y, statistics=lambda y: [y.mean(), len(y)], n_simulations=20)
+    with pytest.raises(ValueError, match="No statistic is finite and varies"):
+        estimate(model, y, statistics=len)
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "route"),
+    [
+        (LocalLevel(), "auto", "kalman"),
+        (MultivariateStochasticVolatility(), "auto", "closed_form"),
+        (MultivariateStochasticVolatility(None, 0.9, 0.1, np.eye(2)), "quasi", "quasi"),
+    ],
+)
+def test_n_simulations_is_not_ignored_in_silence(model, method, route):
+    flow = load_nile().to_numpy()
+    with pytest.warns(
+        UserWarning, match=f"no effect, since method='{route}'"
+    ) as caught:
+        estimate(model, np.column_stack([flow, flow[::-1]]), method, n_simulations=50)
+    assert len(caught) == 1
+
+
+@pytest.mark.slow
 def test_stable_volatility_is_recovered():
     truth = [1.0, 0.9, 0.4, 1.6, 0.3]
     y = StableStochasticVolatility(*truth).simulate(3000, 1, 0).observations[0]
-    assert (
-        in_errors(estimate(StableStochasticVolatility(), y, n_simulations=20), truth)
-        < 3
+    result = estimate(StableStochasticVolatility(), y, n_simulations=20)
+    assert distance(result, truth, result.standard_errors) < 3
+
+    # As above, the errors are held to those of maximum likelihood.
+    ratios = result.standard_errors / curvature_errors(partial(stable_cost, y), truth)
+    assert ratios.between(0.8, 2).all()
+
+
+def stable_cost(y, theta):
+    """Return minus the log-likelihood, by a grid and the characteristic function."""
+    mean, persistence, sigma, alpha, beta = theta
+    n, spacing = 2**15, 0.05
+    t = 2 * np.pi * np.fft.fftfreq(n, spacing)
+    skew = 1j * beta * np.sign(t) * np.tan(np.pi * alpha / 2)
+    characteristic = np.exp(-(np.abs(t) ** alpha) * (1 - skew))
+    density = CubicSpline(
+        spacing * np.arange(-n // 2, n // 2),
+        np.fft.fftshift(np.fft.fft(characteristic).real) / (n * spacing),
     )
+
+    def observation(y, x):
+        scale = np.exp(x / 2)
+        return density(np.clip(y / scale, -500, 500)) / scale
+
+    grid = Grid.autoregressive(mean, persistence, sigma, observation)
+    return -grid.filter(y.T)[1][0]
+
+
+class LogSquares(MLEModel):
+    """Stochastic volatility's linear model, for statsmodels."""
+
+    def __init__(self, y):
+        super().__init__(np.log(y**2), k_states=1, initialization="stationary")
+        self["design", 0, 0] = self["selection", 0, 0] = 1.0
+        self["obs_cov", 0, 0] = np.pi**2 / 2
+
+    def update(self, params, **kwargs):
+        mean, persistence, sigma = super().update(params, **kwargs)
+        self["obs_intercept", 0, 0] = mean - np.euler_gamma - np.log(2)
+        self["transition", 0, 0] = persistence
+        self["state_cov", 0, 0] = sigma**2
+
+
+def test_quasi_likelihood_and_its_sandwich_errors_equal_statsmodels():
+    truth = [-1.0, 0.9, 0.5]
+    y = StochasticVolatility(*truth).simulate(500, 1, 0).observations[0]
+    expected = LogSquares(y).fit(
+        truth, method="nm", xtol=1e-6, maxiter=500, disp=0, cov_type="robust_approx"
+    )
+    result = estimate(StochasticVolatility(), y, "quasi")
+    assert distance(result, expected.params, expected.bse) < 0.01
+    assert_allclose(result.standard_errors, expected.bse, rtol=0.01)
 
 
 def test_the_closed_form_stands_zeros_and_gaps():

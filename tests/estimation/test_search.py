@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.tools.numdiff import approx_hess3
 
 import sksignal as sk
 from sksignal.distributions import Bernoulli, Normal
@@ -29,10 +30,26 @@ class Switch(sk.StateSpaceModel):
         return Normal(self.size * x, 1.0)
 
 
+def switch_cost(theta, y):
+    """Return minus the log-likelihood but for a constant, by the forward algorithm."""
+    stay, size = theta
+    transition = np.array([[stay, 1 - stay], [1 - stay, stay]])
+    probabilities, cost = np.full(2, 0.5), 0.0
+    for densities in np.exp(-0.5 * (y - [0, size]) ** 2):
+        joint = probabilities * densities
+        cost -= np.log(joint.sum())
+        probabilities = joint / joint.sum() @ transition
+    return cost
+
+
 def test_the_errors_of_a_discrete_state_are_honest():
     for y in Switch(0.9, 2.0).simulate(150, 3, 0).observations:
         found = sk.estimate(Switch(sk.Free(0.7, 0, 1), sk.Free(2.0)), y, random_state=0)
         assert (np.abs(found.parameters - [0.9, 2]) < 3.5 * found.standard_errors).all()
+        # Moments are less efficient than maximum likelihood, but not by far.
+        hessian = approx_hess3(found.parameters.to_numpy(), switch_cost, args=(y,))
+        efficient = np.sqrt(np.linalg.inv(hessian).diagonal())
+        assert (found.standard_errors < 2 * efficient).all()
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1e-4, 1e4])

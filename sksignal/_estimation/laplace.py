@@ -1,0 +1,127 @@
+"""Monte Carlo maximum likelihood for a linear Gaussian state under any density."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from sksignal._algorithms.kalman.filtering import State
+from sksignal._algorithms.kalman.laplace import (
+    Approximation,
+    SignalDensity,
+    first_guess,
+)
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
+from sksignal._core.system import gaussian_start, matrices
+from sksignal._estimation.monte_carlo import MAIN_REPLICATION, with_monte_carlo_error
+from sksignal._estimation.objective import LogLikelihood
+from sksignal._estimation.optimise import maximise
+from sksignal._estimation.problem import Problem
+from sksignal._estimation.result import Estimation
+from sksignal._estimation.surfaces import Smooth
+from sksignal._utils.random import make_rng
+from sksignal._utils.typing import Array
+
+#: Few draws serve, since they only correct the Laplace approximation.
+_N_DRAWS = 200
+#: The mode is found by iteration, to an error that finer steps would amplify.
+_APPROXIMATE = Smooth(
+    gradient_step=0.02, hessian_step=0.2, gradient_tolerance=2e-3, gain_tolerance=1e-2
+)
+#: With draws, climbing closer to the top than the Monte Carlo error gains nothing.
+_SAMPLED = replace(_APPROXIMATE, gradient_tolerance=2e-2)
+
+
+def by_laplace(problem: Problem) -> Estimation:
+    """Maximise the Laplace approximation, then its correction by importance sampling.
+
+    Let ``g`` be the linear Gaussian model whose smoothing law has the same mode and
+    curvature as the true one, and ``L_g`` its likelihood. Then::
+
+        L = L_g E_g[w(x) | y],    w(x) = p(y | x) / g(y | x)
+
+    The Laplace approximation takes ``w`` at the mode. Importance sampling averages it over
+    antithetic draws from ``g(x | y)``, with the same random numbers at every point. See
+    Durbin and Koopman (1997), "Monte Carlo maximum likelihood estimation for non-Gaussian
+    state space models".
+
+    Diffuse states that never move are coefficients. The likelihood is maximised over
+    them, not integrated, as is usual for generalised linear mixed models.
+    """
+    options = problem.options
+    bounded = problem.parameters.bounded
+    n_pairs = math.ceil((options.n_simulations or _N_DRAWS) / 2)
+    coefficients = _constant_diffuse_states(problem.process, problem.series[0])
+    all_series = [
+        _SeriesLikelihood(problem.process, rows, coefficients, n_pairs)
+        for rows in problem.series
+    ]
+
+    def approximate(point: Array) -> Array:
+        process = problem.process_at(point)
+        return np.array([series.evaluate(process) for series in all_series])
+
+    def sampled(replication: int, point: Array) -> Array:
+        process = problem.process_at(point)
+        return np.array(
+            [
+                series.evaluate(
+                    process, make_rng(options.seed, "laplace", replication, i)
+                )
+                for i, series in enumerate(all_series)
+            ]
+        )
+
+    first = maximise(LogLikelihood(approximate), bounded, _APPROXIMATE)
+    corrected = LogLikelihood(partial(sampled, MAIN_REPLICATION))
+    found = maximise(corrected, bounded, _SAMPLED, start=first.point, cov=first.cov)
+    return problem.result(with_monte_carlo_error(found, sampled), "laplace")
+
+
+class _SeriesLikelihood:
+    """The log-likelihood of one series, which remembers where to look for the mode."""
+
+    def __init__(
+        self, process: Process, rows: Rows, coefficients: Array, n_pairs: int
+    ) -> None:
+        self.rows = rows
+        self.coefficients = coefficients
+        self.n_pairs = n_pairs
+        self.unit, self.guess = first_guess(process, rows)
+        self.best_value = -np.inf
+
+    def evaluate(
+        self, process: Process, rng: np.random.Generator | None = None
+    ) -> float:
+        """Return the estimate by importance sampling, or without ``rng`` by Laplace."""
+        start = gaussian_start(process)
+        assert start is not None
+        signal = SignalDensity(process, self.rows, self.unit)
+        gaussian = Approximation.at_mode(signal, State.initial(start), self.guess)
+        mode = gaussian.mode[None]
+        paths = mode if rng is None else gaussian.draws(rng, self.n_pairs)
+        value = gaussian.log_likelihood(gaussian.log_weights(paths))
+        if value > self.best_value:
+            # The points still to come lie near the best so far, and so do their modes.
+            self.best_value = value
+            self.guess = signal.of(mode)[0]
+        return value - self._log_volume(gaussian.smoother.filtered.end)
+
+    def _log_volume(self, end: State) -> float:
+        """Return what integrating over the coefficients adds to maximising over them.
+
+        That is ``log det(V) / 2``, for the covariance ``V`` of those the data determine.
+        """
+        still_diffuse = end.flat[:, self.coefficients].any(axis=0)
+        known = self.coefficients[~still_diffuse]
+        return np.linalg.slogdet(end.cov[np.ix_(known, known)])[1] / 2
+
+
+def _constant_diffuse_states(process: Process, rows: Rows) -> Array:
+    """Return the positions of the diffuse states that the transition leaves alone."""
+    transition, _, noise_cov = matrices(process, "transition", rows)
+    carried_over = (transition == np.eye(process.n_states)).all(axis=(0, 2))
+    noiseless = ~noise_cov.any(axis=(0, 2))
+    return np.flatnonzero(carried_over & noiseless & process.diffuse)

@@ -1,0 +1,288 @@
+"""The kinds of likelihood, and how each stage of the optimiser is done on them.
+
+=============  =========================  =========================  ================
+surface        scale                      climb                      curvature
+=============  =========================  =========================  ================
+``Smooth``     second differences         BFGS                       Hessian
+``Simulated``  outer product of scores    short runs of BFGS         coarse Hessian
+``WithJumps``  second differences         simplex, from many starts  outer product
+=============  =========================  =========================  ================
+
+Steps are in standard errors, and tolerances in log-likelihood. A maximum that is missed
+by ``d`` standard errors is too low by ``d**2 / 2``.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from sksignal._estimation.bounds import clip_to_bounds
+from sksignal._estimation.climbing import quasi_newton, simplex
+from sksignal._estimation.curvature import (
+    FIRST_STEP,
+    Summit,
+    conditional_scales,
+    curvature_scales,
+    examine_by_hessian,
+    invert_information,
+    row_scores,
+    scale_along,
+)
+from sksignal._estimation.maximum import Maximum
+from sksignal._estimation.objective import LogLikelihood
+from sksignal._utils.typing import Array
+
+#: No test could tell apart two fits whose log-likelihoods are this close.
+NEGLIGIBLE = 1e-3
+
+
+class Surface(ABC):
+    """The stages of ``maximise`` that depend on the shape of the likelihood ``f``."""
+
+    #: Whether the climb follows a gradient, which vanishes beside a bound.
+    stalls_at_bounds = True
+
+    @property
+    def bound_margin(self) -> float:
+        """The most that an estimate on its bound may lose by being put there."""
+        return NEGLIGIBLE
+
+    def scale(self, f: LogLikelihood, point: Array, bounded: Array) -> Array:
+        """Return a basis (k, k) whose columns are steps of about a standard error."""
+        return np.diag(curvature_scales(f, point, bounded))
+
+    @abstractmethod
+    def climb(
+        self, f: LogLikelihood, point: Array, basis: Array, bounded: Array
+    ) -> Summit:
+        """Search upward from ``point``."""
+
+    def may_be_on_bound(self, basis: Array, bounded: Array) -> Array:
+        """Flag the coordinates whose bounds are worth evaluating."""
+        return bounded
+
+    @abstractmethod
+    def examine(self, f: LogLikelihood, summit: Summit, on_bound: Array) -> Maximum:
+        """Take the covariance at ``summit``, and tell whether it is a maximum."""
+
+    def worth_another_round(self, rise: float) -> bool:
+        """Tell whether to go on, after a round that rose this much without converging."""
+        return False
+
+
+@dataclass(frozen=True)
+class Smooth(Surface):
+    """A likelihood with two derivatives. The defaults suit one that is exact.
+
+    Attributes
+    ----------
+    gradient_step, hessian_step : float
+        The steps of central differences: short against a standard error, and long
+        against the error of the likelihood, which a second difference amplifies more.
+    gradient_tolerance : float
+        A climb ends at this slope, and so about this many standard errors from the top.
+    gain_tolerance : float
+        The search has converged when a Newton step promises less.
+    """
+
+    gradient_step: float = 1e-3
+    hessian_step: float = 2e-2
+    gradient_tolerance: float = 1e-5
+    gain_tolerance: float = 1e-4
+
+    @property
+    def bound_margin(self) -> float:
+        return max(self.gain_tolerance, NEGLIGIBLE)
+
+    def climb(
+        self, f: LogLikelihood, point: Array, basis: Array, bounded: Array
+    ) -> Summit:
+        point = quasi_newton(
+            f, point, basis, step=self.gradient_step, tolerance=self.gradient_tolerance
+        )
+        point = clip_to_bounds(point, bounded)
+        return Summit(point, f(point), self.scale(f, point, bounded))
+
+    def examine(self, f: LogLikelihood, summit: Summit, on_bound: Array) -> Maximum:
+        return examine_by_hessian(
+            f, summit, on_bound, step=self.hessian_step, tolerance=self.gain_tolerance
+        )
+
+    def worth_another_round(self, rise: float) -> bool:
+        return rise >= self.gain_tolerance
+
+
+class Simulated(Surface):
+    """A particle likelihood: costly, and continuous but rough at short range.
+
+    The outer product of the rows' scores costs one gradient and estimates the information
+    (Berndt, Hall, Hall and Hausman, 1974). Taking it afresh before each short run of BFGS
+    gives that run the shape of any ridge, which it would otherwise have to learn.
+    """
+
+    #: Steps of a good part of a standard error average over the roughness.
+    GRADIENT_STEP = 0.02
+    HESSIAN_STEP = 0.5
+    #: Finer tolerances would be lost in the Monte Carlo error.
+    GRADIENT_TOLERANCE = 0.04
+    GAIN_TOLERANCE = 0.05
+    #: A run is short, since the information changes along the way.
+    ITERATIONS_PER_RUN = 8
+    MAX_RUNS = 10
+    #: A run that rises less began within a standard error of the top. The last Newton
+    #: step does the rest.
+    LAST_RISE = 0.3
+    #: The longest steps, where the information is slight: in a logarithm or a logit,
+    #: and as a multiple of an unbounded coordinate's first scale.
+    BOUNDED_REACH = 1.5
+    UNBOUNDED_REACH = 100.0
+    #: A bounded coordinate with a smaller standard error is not in the flat part.
+    FLAT_STANDARD_ERROR = 1.0
+
+    @property
+    def bound_margin(self) -> float:
+        return self.GAIN_TOLERANCE
+
+    def scale(self, f: LogLikelihood, point: Array, bounded: Array) -> Array:
+        # A bounded coordinate has no units, so a guess serves until the scores are known.
+        value = f(point)
+        scales = np.full(len(point), FIRST_STEP)
+        axes = np.eye(len(point))
+        for i in np.flatnonzero(~bounded):
+            scales[i] = scale_along(f, point, value, axes[i], bounded=False)
+        return np.diag(scales)
+
+    def climb(
+        self, f: LogLikelihood, point: Array, basis: Array, bounded: Array
+    ) -> Summit:
+        scales = conditional_scales(basis)
+        reach = np.where(bounded, self.BOUNDED_REACH, self.UNBOUNDED_REACH * scales)
+        value = f(point)
+        for _ in range(self.MAX_RUNS):
+            steps = self.GRADIENT_STEP * conditional_scales(basis)
+            scores = reach[:, None] * row_scores(f, point, steps, avoid_jumps=False)
+            # Adding the identity keeps every step within reach.
+            information = scores @ scores.T + np.eye(len(point))
+            basis = reach[:, None] * np.linalg.inv(np.linalg.cholesky(information)).T
+            point = quasi_newton(
+                f,
+                point,
+                basis,
+                step=self.GRADIENT_STEP,
+                tolerance=self.GRADIENT_TOLERANCE,
+                central=False,
+                n_iterations=self.ITERATIONS_PER_RUN,
+            )
+            point = clip_to_bounds(point, bounded)
+            previous = value
+            value = f(point)
+            if value - previous < self.LAST_RISE:
+                break
+        return Summit(point, value, basis)
+
+    def may_be_on_bound(self, basis: Array, bounded: Array) -> Array:
+        return bounded & (np.linalg.norm(basis, axis=1) > self.FLAT_STANDARD_ERROR)
+
+    def examine(self, f: LogLikelihood, summit: Summit, on_bound: Array) -> Maximum:
+        return examine_by_hessian(
+            f,
+            summit,
+            on_bound,
+            step=self.HESSIAN_STEP,
+            tolerance=self.GAIN_TOLERANCE,
+            newton_step=True,
+        )
+
+
+@dataclass(frozen=True)
+class WithJumps(Surface):
+    """A likelihood with jumps and several peaks, where a gradient misleads.
+
+    Attributes
+    ----------
+    n_starts : int
+        The given start and random ones around it. Each costs a whole search.
+    """
+
+    n_starts: int = 12
+
+    stalls_at_bounds = False
+
+    #: The first simplex is wide enough to straddle a jump: its edges in a logarithm or
+    #: a logit, and in standard errors.
+    BOUNDED_EDGE = 0.5
+    UNBOUNDED_EDGE = 2.0
+    #: Random starts are this many edges away, so that they can reach other peaks.
+    START_SPREAD = 3.0
+    #: Enough to rank the peaks. The best, and one more for every few starts, are refined.
+    ROUGH_TOLERANCE = 1e-2
+    STARTS_PER_FINALIST = 4
+    #: A simplex collapses against the edge of a cliff, and a fresh one slides along it.
+    #: It is smaller, so as to stay on the same peak, and is drawn until the rise ends.
+    RESTART_SIZE = 0.4
+    MAX_RESTARTS = 12
+    FINE_TOLERANCE = 1e-6
+    LAST_RISE = 1e-4
+    #: In edges: so short that a jump is unlikely to lie within it on both sides.
+    SCORE_STEP = 1e-5
+    #: Smaller eigenvalues of the scores' correlations are errors of those differences.
+    RANK_TOLERANCE = 1e-9
+
+    def scale(self, f: LogLikelihood, point: Array, bounded: Array) -> Array:
+        # At the starting values, since an earlier search may have ended on a cliff.
+        scales = curvature_scales(f, np.zeros(len(point)), bounded)
+        return np.diag(
+            np.where(bounded, self.BOUNDED_EDGE, self.UNBOUNDED_EDGE * scales)
+        )
+
+    def climb(
+        self, f: LogLikelihood, point: Array, basis: Array, bounded: Array
+    ) -> Summit:
+        rng = np.random.default_rng(0)  # The estimate depends on the data alone.
+        edges = basis.diagonal()
+        noise = rng.standard_normal((self.n_starts - 1, len(point)))
+        starts = [point, *(point + self.START_SPREAD * edges * noise)]
+        peaks = [
+            Summit(*simplex(f, start, edges, self.ROUGH_TOLERANCE), basis)
+            for start in starts
+            if f(start) > -np.inf
+        ]
+        peaks.sort(key=lambda peak: -peak.value)
+        finalists = peaks[: 1 + self.n_starts // self.STARTS_PER_FINALIST]
+        refined = [self._refine(f, peak, rng) for peak in finalists]
+        best = max(refined, key=lambda peak: peak.value)
+        return best._replace(point=clip_to_bounds(best.point, bounded))
+
+    def _refine(
+        self, f: LogLikelihood, peak: Summit, rng: np.random.Generator
+    ) -> Summit:
+        """Restart the simplex at ``peak``, facing a random way, until it stops rising."""
+        edges = self.RESTART_SIZE * peak.basis.diagonal()
+        for _ in range(self.MAX_RESTARTS):
+            signs = rng.choice([-1, 1], len(edges))
+            point, value = simplex(f, peak.point, signs * edges, self.FINE_TOLERANCE)
+            rise = value - peak.value
+            peak = Summit(point, value, peak.basis, settled=rise < self.ROUGH_TOLERANCE)
+            if rise < self.LAST_RISE:
+                break
+        return peak
+
+    def examine(self, f: LogLikelihood, summit: Summit, on_bound: Array) -> Maximum:
+        """Invert the outer product of the rows' scores: a Hessian would span jumps."""
+        steps = np.where(on_bound, 0.0, self.SCORE_STEP * summit.basis.diagonal())
+        scores = row_scores(f, summit.point, steps, avoid_jumps=True)
+        sizes = np.linalg.norm(scores, axis=1)
+        sizes[sizes == 0] = 1.0
+        scale = np.outer(sizes, sizes)
+        inverse, identified = invert_information(
+            scores @ scores.T / scale, self.RANK_TOLERANCE
+        )
+        return Maximum(
+            summit.point,
+            summit.value,
+            cov=inverse / scale,
+            converged=bool(summit.settled),
+            on_bound=on_bound,
+            unidentified=~on_bound & ~identified,
+        )
