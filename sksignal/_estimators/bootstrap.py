@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,15 @@ class Bootstrap:
         The states of the real series, with the uncertainty of the parameters added to
         their own. Its quantiles are those of a Gaussian law.
 
+    See Also
+    --------
+    bootstrap : Runs the replications.
+    Estimation : Standard errors from the curvature of the likelihood.
+
+    References
+    ----------
+    Efron and Tibshirani (1993), "An Introduction to the Bootstrap".
+
     Examples
     --------
     >>> from sksignal import KalmanFilter, bootstrap
@@ -66,8 +75,11 @@ def bootstrap(
     """Measure how uncertain estimated parameters are, and what that does to the states.
 
     The model is estimated on ``X``. Each replication simulates a series like ``X`` from
-    it, estimates the model again, and runs the estimator on ``X`` at those values
-    (appendix E of Moussa, Blasques and Koopman, 2025).
+    it, estimates the model again, and runs the estimator on ``X`` at those values.
+    With each replication's mean ``m[b]`` and variance ``v[b]`` of a state, and the mean
+    ``m`` under the first estimates, the state's variance is::
+
+        1/B sum_b (v[b] + (m[b] - m)^2)
 
     Parameters
     ----------
@@ -76,6 +88,7 @@ def bootstrap(
     X : array-like of shape (n_steps, n_columns)
         A series, or many.
     n_replications : int, default=200
+        The number of simulated data sets.
     random_state : int, Generator or None, default=0
     n_jobs : int, optional
         The number of processes. The results do not depend on it.
@@ -86,6 +99,18 @@ def bootstrap(
     -------
     Bootstrap
 
+    See Also
+    --------
+    estimate : The estimates, with standard errors that need no replications.
+    check_residuals : Tests of the model, which the bootstrap takes to be right.
+
+    References
+    ----------
+    Moussa, Blasques and Koopman (2025), "Extremum Monte Carlo filters", appendix E.
+
+    Hamilton (1986), "A standard error for the estimated state vector of a state-space
+    model".
+
     Examples
     --------
     >>> from sksignal import KalmanSmoother, bootstrap
@@ -93,12 +118,13 @@ def bootstrap(
     >>> bootstrap(KalmanSmoother(), load_nile(), 5).states.std.shape
     (100, 1)
     """
-    n, seed = check_int("n_replications", n_replications, 2), make_seed(random_state)
+    n = check_int("n_replications", n_replications, 2)
+    seed = make_seed(random_state)
     fitted = clone(estimator).set_params(carry_state=False)
     if fitted.get_params().get("random_state", 0) is None:
         fitted.set_params(random_state=derive_seed(seed, "estimator"))
-    free = fitted.model or fitted._default_model()
-    if free is None or not free_names(free):
+    free_model = fitted.model or fitted._default_model()
+    if free_model is None or not free_names(free_model):
         raise ValueError(
             "bootstrap needs an estimator whose model has free parameters."
         )
@@ -114,21 +140,25 @@ def bootstrap(
     # Every replication keeps its means and deviations, and then its variances.
     n_cells = sum(result.mean.size for result in centre)
     check_memory(32.0 * n * n_cells, "The replications", "Lower n_replications.")
-    tasks = ((fitted, free, X, derive_seed(seed, "replication", i)) for i in range(n))
+    tasks = (
+        (fitted, free_model, X, derive_seed(seed, "replication", i)) for i in range(n)
+    )
     workers = Workers(n_jobs, verbose, prefer="processes")
-    found = [one for one in workers.map(_replicate, tasks, n, "Replications") if one]
-    if len(found) < 2:
+    outcomes = workers.map(_replicate, tasks, n, "Replications")
+    replications = [one for one in outcomes if one is not None]
+    if len(replications) < 2:
         raise ValueError(
             "The model could not be estimated on series simulated from it."
         )
-    if len(found) < n:
-        warn(f"{n - len(found)} of {n} replications failed, and are left out.")
-    results = []
-    for i, own in enumerate(centre):
-        variances = [r[i].std ** 2 + (r[i].mean - own.mean) ** 2 for _, r in found]
-        results.append(Result(own.mean, np.sqrt(np.mean(variances, axis=0))))
+    if n_failed := n - len(replications):
+        warn(f"{n_failed} of {n} replications failed, and are left out.")
+    results = [
+        _widened(result, [one.states[i] for one in replications])
+        for i, result in enumerate(centre)
+    ]
     parameters = pd.DataFrame(
-        [values for values, _ in found], columns=fitted.estimation_.parameters.index
+        [one.parameters for one in replications],
+        columns=fitted.estimation_.parameters.index,
     )
     return Bootstrap(
         parameters,
@@ -136,26 +166,35 @@ def bootstrap(
     )
 
 
-def _replicate(
-    fitted: Any, free: Any, X: Any, seed: int
-) -> tuple[Array, list[Result]] | None:
+def _widened(centre: Result, replicated: list[Result]) -> Result:
+    """Return ``centre``, with the mean squared error over the replications."""
+    errors = [one.std**2 + (one.mean - centre.mean) ** 2 for one in replicated]
+    return Result(centre.mean, np.sqrt(np.mean(errors, axis=0)))
+
+
+class _Replication(NamedTuple):
+    """The estimates from simulated data, and under them the states of each real series."""
+
+    parameters: Array
+    states: list[Result]
+
+
+def _replicate(fitted: Any, free_model: Any, X: Any, seed: int) -> _Replication | None:
+    """Simulate, estimate and filter once; return None if that fails."""
     runner = fitted._fitted()
     passes = runner.enter(X)[1]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            series = [
-                Rows(
-                    simulate_like(runner.process, one.rows, 1, derive_seed(seed, i))[0],
-                    0,
-                    one.rows.dt,
-                    one.rows.exog,
-                )
-                for i, one in enumerate(passes)
-            ]
-            estimation = estimate_rows(free, series, "auto", Options(seed=seed))
+            series = []
+            for i, one in enumerate(passes):
+                rows = one.rows
+                paths = simulate_like(runner.process, rows, 1, derive_seed(seed, i))
+                series.append(Rows(paths[0], 0, rows.dt, rows.exog))
+            estimation = estimate_rows(free_model, series, "auto", Options(seed=seed))
             again = clone(fitted).set_params(model=estimation.model).fit(X)._fitted()
             results = again.run(passes, Request(horizon=runner.horizon, spread=True))
         except ValueError:
             return None
-    return estimation.parameters.to_numpy(), [Result(r.mean, r.std) for r in results]
+    states = [Result(result.mean, result.std) for result in results]
+    return _Replication(estimation.parameters.to_numpy(), states)

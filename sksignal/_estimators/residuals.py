@@ -13,7 +13,20 @@ from sksignal._series.plots import panels, time_axis
 from sksignal._utils.checks import check_int
 from sksignal._utils.typing import Array
 
+#: The normal scores at whose levels quantiles are predicted, 0.05 apart. Beyond the ends
+#: lies a probability of 1.6e-4, which a Monte Carlo filter can hardly resolve.
 _SCORES = np.linspace(-3.6, 3.6, 145)
+#: A quantile this close to a value, in standard deviations, equals it but for rounding.
+_TIE = 1e-5
+#: The usual lags for a series without seasons, and fewer if it is short: the Ljung-Box
+#: statistic is chi-squared only when there are many more rows than lags.
+_DEFAULT_LAGS = 10
+_ROWS_PER_LAG = 5
+#: The rows needed beyond the lags, so that every statistic has a few terms.
+_SPARE_ROWS = 4
+#: Independent residuals have autocorrelations within this, over the root of their
+#: number, with probability 0.95.
+_BAND = 1.96
 
 
 def _autocorrelations(e: Array, lags: int) -> Array:
@@ -21,21 +34,37 @@ def _autocorrelations(e: Array, lags: int) -> Array:
     return np.array([e[k:] @ e[:-k] for k in range(1, lags + 1)]) / (e @ e)
 
 
+def _ljung_box(e: Array, lags: int) -> tuple[float, float]:
+    """Return ``n (n + 2) sum_k r[k]^2 / (n - k)`` and its chi-squared p-value."""
+    n = len(e)
+    n_pairs = n - np.arange(1, lags + 1)
+    statistic = n * (n + 2) * np.sum(_autocorrelations(e, lags) ** 2 / n_pairs)
+    return statistic, chdtrc(lags, statistic)
+
+
+def _jarque_bera(e: Array) -> tuple[float, float]:
+    """Return ``n (skewness^2 / 6 + (kurtosis - 3)^2 / 24)`` and its p-value."""
+    z = (e - e.mean()) / e.std()
+    skewness = np.mean(z**3)
+    kurtosis = np.mean(z**4)
+    statistic = len(e) * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24)
+    return statistic, chdtrc(2, statistic)
+
+
+def _variance_ratio(e: Array) -> tuple[float, float]:
+    """Return the last third's sum of squares over the first's, and a two-sided p-value."""
+    third = round(len(e) / 3)
+    ratio = (e[-third:] @ e[-third:]) / (e[:third] @ e[:third])
+    return ratio, 2 * fdtr(third, third, min(ratio, 1 / ratio))
+
+
 def _tests(e: Array, lags: int) -> pd.DataFrame:
-    n, third, z = len(e), round(len(e) / 3), (e - e.mean()) / e.std()
-    ljung_box = (
-        n
-        * (n + 2)
-        * np.sum(_autocorrelations(e, lags) ** 2 / (n - np.arange(1, lags + 1)))
-    )
-    normality = n * (np.mean(z**3) ** 2 / 6 + (np.mean(z**4) - 3) ** 2 / 24)
-    ratio = e[-third:] @ e[-third:] / (e[:third] @ e[:third])
-    rows = {
-        "Ljung-Box": (ljung_box, chdtrc(lags, ljung_box)),
-        "normality": (normality, chdtrc(2, normality)),
-        "heteroscedasticity": (ratio, 2 * fdtr(third, third, min(ratio, 1 / ratio))),
+    tests = {
+        "Ljung-Box": _ljung_box(e, lags),
+        "normality": _jarque_bera(e),
+        "heteroscedasticity": _variance_ratio(e),
     }
-    return pd.DataFrame(rows, index=["statistic", "p-value"]).T
+    return pd.DataFrame(tests, index=["statistic", "p-value"]).T
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +83,17 @@ class Residuals:
     lags : int
         The number of lags in the Ljung-Box test.
 
+    See Also
+    --------
+    check_residuals : Computes the residuals and the tests.
+
+    References
+    ----------
+    Ljung and Box (1978), "On a measure of lack of fit in time series models".
+
+    Jarque and Bera (1987), "A test for normality of observations and regression
+    residuals".
+
     Examples
     --------
     >>> from sksignal import KalmanFilter, check_residuals
@@ -70,20 +110,22 @@ class Residuals:
         """Plot a column's residuals, normal quantiles and autocorrelations on three Axes."""
         series = self.values[self.values.columns[0] if column is None else column]
         e = series.dropna().to_numpy()
-        course, quantiles, memory = axes = panels(ax, 3, sharex=False)
-        course.plot(
-            time_axis(series.index, course), series.to_numpy(), ".-", linewidth=0.6
-        )
-        course.set_ylabel("residual")
+        axes = panels(ax, 3, sharex=False)
+        series_ax, quantile_ax, correlogram_ax = axes
+
+        times = time_axis(series.index, series_ax)
+        series_ax.plot(times, series.to_numpy(), ".-", linewidth=0.6)
+        series_ax.set_ylabel("residual")
+
         expected = ndtri((np.arange(len(e)) + 0.5) / len(e))
-        quantiles.plot(expected, np.sort(e), ".")
-        quantiles.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
-        quantiles.set(xlabel="normal quantile", ylabel="residual")
-        memory.bar(range(1, self.lags + 1), _autocorrelations(e, self.lags))
-        memory.axhspan(
-            -1.96 / len(e) ** 0.5, 1.96 / len(e) ** 0.5, color="0.85", zorder=0
-        )
-        memory.set(xlabel="lag", ylabel="autocorrelation")
+        quantile_ax.plot(expected, np.sort(e), ".")
+        quantile_ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
+        quantile_ax.set(xlabel="normal quantile", ylabel="residual")
+
+        band = _BAND / np.sqrt(len(e))
+        correlogram_ax.bar(range(1, self.lags + 1), _autocorrelations(e, self.lags))
+        correlogram_ax.axhspan(-band, band, color="0.85", zorder=0)
+        correlogram_ax.set(xlabel="lag", ylabel="autocorrelation")
         return axes
 
     def __repr__(self) -> str:
@@ -110,6 +152,18 @@ def check_residuals(
     -------
     Residuals
 
+    See Also
+    --------
+    estimate : Gives the information criteria, which compare models.
+    bootstrap : The uncertainty of the estimates, if the model is right.
+
+    References
+    ----------
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods", section
+    2.12.
+
+    Dunn and Smyth (1996), "Randomized quantile residuals".
+
     Examples
     --------
     >>> from sksignal import KalmanFilter, check_residuals
@@ -122,18 +176,16 @@ def check_residuals(
     runner = estimator._fitted()
     panel, passes = runner.enter(X)
     if runner.engine.exact_innovations:
-        parts = [
-            r.diagnostics["innovation"]
-            for r in runner.run(passes, Request(likelihood=True))
-        ]
+        results: list[Any] = runner.run(passes, Request(likelihood=True))
+        parts = [result.diagnostics["innovation"] for result in results]
     elif runner.causal:
-        results: list[Any] = runner.run(
-            passes, Request("observations", 1, spread=True, levels=tuple(ndtr(_SCORES)))
-        )
-        rng = np.random.default_rng(0)
+        levels = tuple(ndtr(_SCORES))
+        request = Request("observations", horizon=1, spread=True, levels=levels)
+        results = runner.run(passes, request)
+        rng = np.random.default_rng(0)  # The same data always give the same residuals.
         parts = [
-            _normal_scores(r.quantiles, r.std, s.values, rng)
-            for r, s in zip(results, panel.series, strict=True)
+            _normal_scores(result.quantiles, result.std, series.values, rng)
+            for result, series in zip(results, panel.series, strict=True)
         ]
     else:
         raise ValueError(
@@ -144,25 +196,31 @@ def check_residuals(
     )
     columns = [e[~np.isnan(e)] for e in np.vstack(parts).T]
     shortest = min(map(len, columns))
-    lags = max(min(10, shortest // 5), 1) if lags is None else check_int("lags", lags)
-    if shortest < lags + 4:
+    if lags is None:
+        lags = max(min(_DEFAULT_LAGS, shortest // _ROWS_PER_LAG), 1)
+    lags = check_int("lags", lags)
+    if shortest < lags + _SPARE_ROWS:
         raise ValueError(
             f"Too few rows: {shortest} residuals cannot be tested at {lags} lags."
         )
     if any(np.ptp(e) == 0 for e in columns):
         raise ValueError("The residuals are constant, so there is nothing to test.")
-    return Residuals(
-        values, pd.concat([_tests(e, lags) for e in columns], keys=values.columns), lags
-    )
+    tests = pd.concat([_tests(e, lags) for e in columns], keys=values.columns)
+    return Residuals(values, tests, lags)
 
 
 def _normal_scores(
     quantiles: Array, std: Array, y: Array, rng: np.random.Generator
 ) -> Array:
-    """Place each value among its predicted quantiles, at random where some equal it."""
-    levels = ndtr(np.concatenate([_SCORES[:1], _SCORES, _SCORES[-1:]]))
-    margin = 1e-5 * np.where(np.isfinite(std), std, 0)[..., None]
-    below = (quantiles < y[..., None] - margin).sum(axis=-1)
-    reached = (quantiles <= y[..., None] + margin).sum(axis=-1)
-    scores = ndtri(rng.uniform(levels[below], levels[reached + 1]))
+    """Return ``Phi^-1(u)``, with ``u`` uniform between ``P(Y < y)`` and ``P(Y <= y)``.
+
+    The two probabilities are read from the predicted ``quantiles`` (n, p, n_levels): they
+    are the last level whose quantile is below ``y``, and the first whose quantile is above.
+    """
+    # The ends are repeated, for values beyond every quantile.
+    levels = ndtr(np.pad(_SCORES, 1, mode="edge"))
+    margin = _TIE * np.where(np.isfinite(std), std, 0)[..., None]
+    n_below = (quantiles < y[..., None] - margin).sum(axis=-1)
+    n_not_above = (quantiles <= y[..., None] + margin).sum(axis=-1)
+    scores = ndtri(rng.uniform(levels[n_below], levels[n_not_above + 1]))
     return np.where(np.isnan(y) | np.isinf(std), np.nan, scores)
