@@ -112,7 +112,7 @@ def _noise_in_state_units(observation: Affine) -> Array:
     """Return for each state the least ``std[i] / abs(matrix[i, state])`` of any column."""
     loadings = np.abs(observation.matrix)
     errors = np.sqrt(observation.cov.diagonal())[:, None]
-    per_state = np.fmin.reduce(errors / np.where(loadings > 0, loadings, np.nan))
+    per_state: Array = np.fmin.reduce(errors / np.where(loadings > 0, loadings, np.nan))
     # A state that no column loads on, such as a slope, shows only through others.
     return np.where(np.isnan(per_state), np.fmin.reduce(per_state), per_state)
 

@@ -108,7 +108,7 @@ class LatentAR(AutoregressiveState):
     def _starts(self, values: Array) -> dict[str, Any]:
         spread = _LINKED_SPREAD
         if traits(self._family).is_location:
-            spread = np.nanstd(values) or 1.0
+            spread = float(np.nanstd(values)) or 1.0
         own = {
             "mean": typical_state(self._family, values),
             "persistence": _START_PERSISTENCE,
