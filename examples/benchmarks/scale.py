@@ -67,7 +67,7 @@ def stream(quick):
 def growth(quick):
     """The time and memory of transform on ten times the rows."""
     warnings.simplefilter("ignore")
-    xmc, swarm, volatility = (
+    xmc, particles, volatility = (
         {"n_paths": 2000},
         {"n_particles": 300},
         StochasticVolatility(0.0, 0.9, 0.3),
@@ -89,7 +89,7 @@ def growth(quick):
         (sk.XMCFilter(learner="chain", **xmc), volatility, 10_000),
         (sk.XMCSmoother(n_draws=100, **xmc), model_b(), 1000),
         *(
-            (kind(**swarm), model_b(), 1000)
+            (kind(**particles), model_b(), 1000)
             for kind in (
                 sk.ParticleFilter,
                 sk.ParticleSmoother,

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
+from sksignal.distributions._protocol import parts
 
 
 @fast_jit
 def _moments(x: Array, weights: Array, mean: Array, std: Array) -> bool:
+    """Fill ``mean`` and ``std`` for the rows of ``x``; tell whether all are finite."""
     finite = True
     for j in range(len(x)):
         first = second = 0.0
@@ -24,6 +27,15 @@ def _moments(x: Array, weights: Array, mean: Array, std: Array) -> bool:
         mean[j], std[j] = first, math.sqrt(second)
         finite &= math.isfinite(second)
     return finite
+
+
+@cache
+def _inherits_another_mean(kind: type[Law]) -> bool:
+    """Tell whether a user's law has draws of its own, but still its parent's mean."""
+    if kind.sample.__module__.startswith("sksignal."):
+        return False
+    owner = next(c for c in kind.__mro__ if {"sample", "mean"} & vars(c).keys())
+    return "mean" not in vars(owner)
 
 
 class Summaries:
@@ -43,10 +55,12 @@ class Summaries:
                 "the draws are not finite. The model's dynamics may explode at "
                 "these parameters.",
             )
-        for j, column in enumerate(columns if self.levels else ()):
+        if not self.levels:
+            return
+        for j, column in enumerate(columns):
             order = column.argsort()
-            passed = weights[order].cumsum()
-            places = np.searchsorted(passed, np.multiply(self.levels, passed[-1]))
+            cumulated = weights[order].cumsum()
+            places = np.searchsorted(cumulated, np.multiply(self.levels, cumulated[-1]))
             self.quantiles[i, j] = column[order[places]]
 
     def add_law(
@@ -54,9 +68,10 @@ class Summaries:
     ) -> None:
         """Summarise a draw from each of a batch of weighted laws."""
         self.add(i, law.sample(rng, len(weights)), weights)
-        with suppress(
-            ValueError
-        ):  # Where the law knows its mean, no draw need blur it.
+        if any(_inherits_another_mean(type(part)) for part in parts(law)):
+            return
+        # The law's own mean has no Monte Carlo error. One that has none raises.
+        with suppress(ValueError):
             self.mean[i] = (weights[:, None] * law.mean).sum(axis=0)
 
     def unknown(self, i: int, flags: Array) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from sksignal._algorithms.kalman.laplace import has_gaussian_state
-from sksignal._algorithms.particle.presmoothed import has_additive_noise
+from sksignal._algorithms.particle.additive import has_additive_noise
 from sksignal._core.process import Process
 from sksignal._core.protocol import shortcut, warn_of_unused_parameters
 from sksignal._core.rows import Rows

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
+from sksignal._algorithms.particle.mixture import ContinuousFilter
 from sksignal._algorithms.particle.presmoothed import (
-    ContinuousFilter,
     PresmoothedFilter,
 )
 from sksignal._core.process import Process

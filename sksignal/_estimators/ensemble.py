@@ -5,8 +5,7 @@ from typing import Any
 
 from sksignal._algorithms.particle.ensemble import EnsembleFilter
 from sksignal._estimators.base import Filter, Prepared, Source
-from sksignal._estimators.particle import prepare_particles
-from sksignal._estimators.presmoothed import _require_additive
+from sksignal._estimators.particle import prepare_particles, require_additive_noise
 from sksignal._utils.typing import Seed
 from sksignal.models import StateSpaceModel
 
@@ -30,6 +29,16 @@ class EnsembleKalmanFilter(Filter):
     ----------
     model_, estimation_, n_features_in_, feature_names_in_
         As in :class:`KalmanFilter`.
+
+    See Also
+    --------
+    PresmoothedParticleFilter : For the same models, and keeps non-Gaussian shapes.
+    KalmanFilter : Exact for a linear Gaussian model.
+
+    References
+    ----------
+    Burgers, van Leeuwen and Evensen (1998), "Analysis scheme in the ensemble Kalman
+    filter".
 
     Examples
     --------
@@ -62,6 +71,6 @@ class EnsembleKalmanFilter(Filter):
         self.n_jobs = n_jobs
 
     def _prepare(self, source: Source) -> Prepared:
-        first, names, attributes = prepare_particles(self, source)
-        _require_additive(first[0], type(self).__name__)
-        return Prepared(EnsembleFilter(*first), first[0], names, attributes)
+        setup = prepare_particles(self, source)
+        require_additive_noise(setup.process, type(self).__name__)
+        return setup.build(EnsembleFilter)

@@ -1,10 +1,12 @@
 """The particle filter and smoother."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksignal._algorithms.base import Engine
+from sksignal._algorithms.particle.additive import has_additive_noise
 from sksignal._algorithms.particle.importance import (
     AdaptedFilter,
     AuxiliaryFilter,
@@ -19,82 +21,132 @@ from sksignal._estimators.base import Filter, Prepared, Source
 from sksignal._estimators.smoother import PathSmoother
 from sksignal._series.runner import labelled
 from sksignal._utils.checks import check_choice, check_int, check_levels, check_real
+from sksignal._utils.errors import warn
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array, Seed
 from sksignal.distributions._protocol import as_gaussian
 from sksignal.models import StateSpaceModel
 
-_ENGINES = {
+_PROPOSALS = {
     "bootstrap": BootstrapFilter,
     "auxiliary": AuxiliaryFilter,
     "adapted": AdaptedFilter,
 }
+#: The memory allowed for each state and observation of a particle: eight floats, for
+#: the copies that a row makes as it resamples, moves and weights.
+_BYTES_PER_CELL = 64.0
 
 
-def prepare_particles(
-    estimator: Any, source: Source
-) -> tuple[tuple[Process, int, int], list[str], dict[str, Any]]:
-    """Return the first arguments of any ``SequentialFilter``, the names, the attributes."""
-    n = check_int("n_particles", estimator.n_particles, 2)
+class ParticleSetup(NamedTuple):
+    """What every estimator with particles has checked before it builds its engine."""
+
+    process: Process
+    n_particles: int
+    seed: int
+    state_names: list[str]
+    attributes: dict[str, Any]
+
+    def build(self, kind: Callable[..., Engine], **options: Any) -> Prepared:
+        """Return a filter of this ``kind``, with the options that are its own."""
+        engine = kind(self.process, self.n_particles, self.seed, **options)
+        return Prepared(engine, self.process, self.state_names, self.attributes)
+
+
+def prepare_particles(estimator: Any, source: Source) -> ParticleSetup:
+    """Check the arguments that all estimators with particles share, and the model."""
+    n_particles = check_int("n_particles", estimator.n_particles, 2)
     quantiles = estimator.quantiles
     levels = () if quantiles is None else check_levels("quantiles", quantiles)
-    process, names, attributes = estimator._resolve(source)
+    process, state_names, attributes = estimator._resolve(source)
     process.require_laws(type(estimator).__name__)
-    width = process.n_states + process.n_observations
-    check_memory(64.0 * n * width, "The swarm", "Lower n_particles.")
-    return (process, n, estimator._seed()), names, attributes | {"_levels": levels}
+    n_cells = n_particles * (process.n_states + process.n_observations)
+    check_memory(_BYTES_PER_CELL * n_cells, "A row of particles", "Lower n_particles.")
+    attributes = attributes | {"_levels": levels}
+    seed = estimator._seed()
+    return ParticleSetup(process, n_particles, seed, state_names, attributes)
 
 
-def _importance_engine(estimator: Any, source: Source) -> Prepared:
+def require_additive_noise(process: Process, user: str) -> None:
+    """Refuse a model whose observation is not a function plus Gaussian noise."""
+    if not has_additive_noise(process):
+        raise ValueError(
+            f"{user} needs Gaussian observation noise whose size does not depend on the "
+            f"state, which {process.name}.observation() lacks. Use ParticleFilter or "
+            "XMCFilter."
+        )
+
+
+def _prepare_importance_filter(estimator: Any, source: Source) -> Prepared:
     proposal = estimator.proposal
+    scheme = estimator.resampling
     if not callable(proposal):
-        check_choice("proposal", proposal, _ENGINES)
-    check_choice("resampling", estimator.resampling, SCHEMES)
+        check_choice("proposal", proposal, _PROPOSALS)
+    check_choice("resampling", scheme, SCHEMES)
     threshold = check_real("ess_threshold", estimator.ess_threshold, 0, 1)
-    first, names, attributes = prepare_particles(estimator, source)
-    process, arguments = first[0], (*first, estimator.resampling, threshold)
+    setup = prepare_particles(estimator, source)
+    _check_laws(setup.process, proposal, type(estimator).__name__)
+    if threshold == 0:
+        _warn_if_resampling_is_needed(proposal, scheme)
+    options = {"scheme": scheme, "threshold": threshold}
+    if callable(proposal):
+        return setup.build(GuidedFilter, proposal=proposal, **options)
+    return setup.build(_PROPOSALS[proposal], **options)
+
+
+def _check_laws(process: Process, proposal: Any, user: str) -> None:
+    """Refuse a model that lacks a law which the ``proposal`` needs."""
     if proposal == "adapted":
-        if not (
-            as_gaussian(process.example_law("transition"))
-            and is_linear(process, "observation")
-        ):
+        is_gaussian = as_gaussian(process.example_law("transition")) is not None
+        if not (is_gaussian and is_linear(process, "observation")):
             raise ValueError(
                 "proposal='adapted' needs a Gaussian transition and a LinearNormal "
                 f"observation, which {process.name} lacks. Use proposal='bootstrap'."
             )
     elif not process.has_density("observation"):
         raise ValueError(
-            f"{type(estimator).__name__} weights by the observation density, and "
+            f"{user} weights by the observation density, and "
             f"{process.name}.observation() has none: it has no noise, or can only be "
             "simulated. Use XMCFilter or, for a linear observation, proposal='adapted'."
         )
-    if not callable(proposal):
-        return Prepared(_ENGINES[proposal](*arguments), process, names, attributes)
-    if not process.has_density("transition"):
+    if callable(proposal) and not process.has_density("transition"):
         raise ValueError(
             f"A proposal needs the transition density, which {process.name} lacks. Use "
             "proposal='bootstrap'."
         )
-    return Prepared(GuidedFilter(*arguments, proposal), process, names, attributes)
+
+
+def _warn_if_resampling_is_needed(proposal: Any, scheme: str) -> None:
+    """Warn of the arguments that do nothing in a filter that never resamples."""
+    if scheme != "systematic":
+        warn(
+            f"resampling={scheme!r} has no effect under ess_threshold=0, which never "
+            "resamples. Raise ess_threshold, or leave resampling unset."
+        )
+    if proposal == "auxiliary":
+        warn(
+            "proposal='auxiliary' has no effect under ess_threshold=0, since it acts "
+            "only by resampling. Raise ess_threshold, or leave proposal unset."
+        )
 
 
 class ParticleFilter(Filter):
     """Sequential importance resampling, for any model with an observation density.
 
-    The likelihood is unbiased, though its logarithm is not. Only one swarm is held,
-    however long the series.
+    The likelihood is unbiased, though its logarithm is not. Only one row's particles
+    are held, however long the series.
 
     Parameters
     ----------
     model : StateSpaceModel, optional
         With no model, ``fit(X)`` estimates one local level per column.
     n_particles : int, default=10_000
+        The Monte Carlo error falls with the square root of this number.
     proposal : {"bootstrap", "auxiliary", "adapted"} or callable, default="bootstrap"
         How particles enter a row. ``"auxiliary"`` first selects by the density at the
-        transition's mean. ``"adapted"`` is the best there is, and needs a Gaussian
-        transition and a ``LinearNormal`` observation. A callable
-        ``proposal(x, y, step)`` returns a law for the new states, given the previous
-        ones ``x`` (n, n_states) and the row ``y`` (n_observations,).
+        transition's mean. ``"adapted"`` draws each state from its exact law given the
+        row, and needs a Gaussian transition and a ``LinearNormal`` observation.
+        A callable ``proposal(x, y, step)`` returns a law for the new states, given the
+        previous ones ``x`` (n, n_states) and the row ``y`` (n_observations,).
     resampling : {"systematic", "stratified", "residual", "multinomial"}
         The scheme; systematic by default.
     ess_threshold : float in [0, 1], default=0.5
@@ -115,6 +167,22 @@ class ParticleFilter(Filter):
     ----------
     model_, estimation_, n_features_in_, feature_names_in_
         As in :class:`KalmanFilter`.
+
+    See Also
+    --------
+    ParticleSmoother : Estimates each state from the whole series.
+    PresmoothedParticleFilter : For observations so sharp that the weights collapse.
+    XMCFilter : Needs no observation density.
+
+    References
+    ----------
+    Gordon, Salmond and Smith (1993), "Novel approach to nonlinear/non-Gaussian Bayesian
+    state estimation".
+
+    Pitt and Shephard (1999), "Filtering via simulation: auxiliary particle filters".
+
+    Doucet, Godsill and Andrieu (2000), "On sequential Monte Carlo sampling methods for
+    Bayesian filtering".
 
     Examples
     --------
@@ -154,25 +222,28 @@ class ParticleFilter(Filter):
         self.n_jobs = n_jobs
 
     def _prepare(self, source: Source) -> Prepared:
-        return _importance_engine(self, source)
+        return _prepare_importance_filter(self, source)
 
 
 class ParticleSmoother(PathSmoother):
-    """A particle filter's pass, followed by a look back.
+    """Estimate each state from the whole series: filter forward, sample backward.
 
     Parameters
     ----------
     model : StateSpaceModel, optional
         As in :class:`ParticleFilter`.
     n_particles : int, default=10_000
+        The number of particles, and of the paths that are sampled backward.
     method : {"mcmc", "exact", "marginal", "ancestors"}, default="mcmc"
         ``"mcmc"`` samples paths backward with one Metropolis step a row, at linear
-        cost. ``"exact"`` samples backward, and ``"marginal"`` reweights each swarm,
-        both at a cost of ``n_particles**2`` a row. These need the transition density.
-        ``"ancestors"`` does not, but its early rows rest on few particles.
+        cost. ``"exact"`` samples backward, and ``"marginal"`` reweights the filter's
+        particles, both at a cost of ``n_particles**2`` a row. These need the transition
+        density. ``"ancestors"`` does not, but its early rows rest on few particles.
+        Reweighting gives no paths, so under ``"marginal"``, ``sample`` and
+        ``smoothed_sum`` use ``"exact"``, which has the same law.
     lag : int, optional
-        If set, row ``t`` uses the rows up to ``t + lag``, by tracing ancestors whatever
-        the ``method``. Only that many swarms are held.
+        If set, row ``t`` uses the rows up to ``t + lag``, by tracing ancestors, and
+        only that many rows of particles are held. Leave ``method`` unset beside it.
     proposal, resampling, ess_threshold, quantiles
         As in :class:`ParticleFilter`.
     output, carry_state, random_state, n_jobs
@@ -182,6 +253,22 @@ class ParticleSmoother(PathSmoother):
     ----------
     model_, estimation_, n_features_in_, feature_names_in_
         As in :class:`KalmanFilter`.
+
+    See Also
+    --------
+    ParticleFilter : The forward pass alone.
+    KalmanSmoother : Exact for a linear Gaussian model.
+    XMCSmoother : Needs no density.
+
+    References
+    ----------
+    Godsill, Doucet and West (2004), "Monte Carlo smoothing for nonlinear time series".
+
+    Bunch and Godsill (2013), "Improved particle approximations to the joint smoothing
+    distribution using Markov chain Monte Carlo".
+
+    Kitagawa (1996), "Monte Carlo filter and smoother for non-Gaussian nonlinear state
+    space models".
 
     Examples
     --------
@@ -224,7 +311,7 @@ class ParticleSmoother(PathSmoother):
     def _prepare(self, source: Source) -> Prepared:
         check_choice("method", self.method, METHODS)
         lag = None if self.lag is None else check_int("lag", self.lag, 0)
-        prepared = _importance_engine(self, source)
+        prepared = _prepare_importance_filter(self, source)
         forward: Any = prepared.engine
         if (
             lag is None
@@ -235,6 +322,11 @@ class ParticleSmoother(PathSmoother):
                 f"method={self.method!r} needs the transition density, and that of "
                 f"{forward.process.name} is degenerate or missing. Use XMCSmoother or "
                 "XMCRegressionSmoother, which need none; or set lag=."
+            )
+        if lag is not None and self.method in ("exact", "marginal"):
+            warn(
+                f"method={self.method!r} has no effect beside lag={lag}, which always "
+                "traces ancestors. Set lag=None to use it, or leave method unset."
             )
         prepared.attributes["_sampling_seed"] = forward.seed
         return prepared._replace(engine=BackwardSmoother(forward, self.method, lag))
@@ -254,13 +346,14 @@ class ParticleSmoother(PathSmoother):
         ndarray
             Of the shape of one row of the function's values.
         """
-        runner, total = self._fitted(), np.zeros(())
+        runner = self._fitted()
         engine: Any = runner.engine
         if engine.lag == 0:
             raise ValueError("A pair of states needs a lag of at least 1.")
+        total = np.zeros(())
         for one in runner.enter(X)[1]:
             with labelled(one):
-                total = total + engine.total(
+                total = total + engine.smoothed_sum(
                     one.origin.carry, one.rows, function, one.n_before
                 )
         return total

@@ -1,4 +1,4 @@
-"""Filters with particles for observations with additive Gaussian noise."""
+"""The pre-smoothed particle filter."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,42 +6,32 @@ from typing import Any
 import numpy as np
 
 from sksignal._algorithms.particle.criteria import best_smoothing
-from sksignal._algorithms.particle.presmoothed import (
-    PresmoothedFilter,
-    has_additive_noise,
-)
-from sksignal._core.process import Process
+from sksignal._algorithms.particle.presmoothed import PresmoothedFilter
 from sksignal._estimators.base import Filter, Prepared, Source
-from sksignal._estimators.particle import prepare_particles
+from sksignal._estimators.particle import prepare_particles, require_additive_noise
 from sksignal._utils.checks import check_choice, check_int, check_real
 from sksignal._utils.typing import Seed
 from sksignal.distributions._foreign import as_law
 from sksignal.distributions._protocol import dimension
 from sksignal.models import StateSpaceModel
 
-
-def _require_additive(process: Process, user: str) -> None:
-    if not has_additive_noise(process):
-        raise ValueError(
-            f"{user} needs Gaussian observation noise whose size does not depend on the "
-            f"state, which {process.name}.observation() lacks. Use ParticleFilter or "
-            "XMCFilter."
-        )
+#: Beyond this many states, continuous resampling costs the square of the particles.
+_MOST_STATES_ON_A_GRID = 2
 
 
 class PresmoothedParticleFilter(Filter):
     """A particle filter that stands sharp observations, and needs no transition density.
 
-    The predicted swarm is smoothed into a Gaussian mixture, which the row updates in
-    closed form (Kleppe and Skaug, "Bandwidth selection in pre-smoothed particle
-    filters"). The observation may be any function of the state plus Gaussian noise.
-    The state must be continuous.
+    The predicted particles are smoothed into a Gaussian mixture, which the row updates
+    in closed form. The observation may be any function of the state plus Gaussian
+    noise. The state must be continuous.
 
     Parameters
     ----------
     model : StateSpaceModel, optional
         With no model, ``fit(X)`` estimates one local level per column.
     n_particles : int, default=10_000
+        The number of particles, and so of the mixture's components.
     smoothing : "auto" or float in [0, 1], default="auto"
         The parameter b: 1 is the bootstrap filter's update, 0 the Gaussian one.
         ``"auto"`` minimises the error of the predictive density at each row.
@@ -59,6 +49,15 @@ class PresmoothedParticleFilter(Filter):
     ----------
     model_, estimation_, n_features_in_, feature_names_in_
         As in :class:`KalmanFilter`.
+
+    See Also
+    --------
+    ParticleFilter : For any observation density, with an unbiased likelihood.
+    EnsembleKalmanFilter : A linear update, with no weights.
+
+    References
+    ----------
+    Kleppe and Skaug (2016), "Bandwidth selection in pre-smoothed particle filters".
 
     Examples
     --------
@@ -98,28 +97,30 @@ class PresmoothedParticleFilter(Filter):
         self.n_jobs = n_jobs
 
     def _prepare(self, source: Source) -> Prepared:
-        b = (
-            None
-            if self.smoothing == "auto"
-            else check_real("smoothing", self.smoothing, 0, 1)
-        )
+        smoothing = None
+        if self.smoothing != "auto":
+            smoothing = check_real("smoothing", self.smoothing, 0, 1)
         check_choice(
             "resampling", self.resampling, ("auto", "continuous", "systematic")
         )
         check_choice("match_moments", self.match_moments, (True, False))
-        first, names, attributes = prepare_particles(self, source)
-        process = first[0]
-        _require_additive(process, type(self).__name__)
+        setup = prepare_particles(self, source)
+        process = setup.process
+        require_additive_noise(process, type(self).__name__)
         if process.jumps:
             raise ValueError(
                 f"PresmoothedParticleFilter would blur the whole-numbered states of "
                 f"{process.name}. Use ParticleFilter."
             )
         continuous = self.resampling == "continuous" or (
-            self.resampling == "auto" and process.n_states <= 2
+            self.resampling == "auto" and process.n_states <= _MOST_STATES_ON_A_GRID
         )
-        engine = PresmoothedFilter(*first, continuous, bool(self.match_moments), b)
-        return Prepared(engine, process, names, attributes)
+        return setup.build(
+            PresmoothedFilter,
+            continuous=continuous,
+            match_moments=bool(self.match_moments),
+            smoothing=smoothing,
+        )
 
     @staticmethod
     def optimal_smoothing(
@@ -134,10 +135,10 @@ class PresmoothedParticleFilter(Filter):
         y, noise_std : float
             The observation, and the standard deviation of its Gaussian noise.
         n_particles : int
-            The size of the swarm.
+            The number of particles.
         criterion : {"C1", "C2", "C3"}, default="C1"
             The mean squared error of the predictive density, of its logarithm, or of
-            the posterior distribution function (section 3.2 of the paper).
+            the posterior distribution function (Kleppe and Skaug, section 3.2).
 
         Returns
         -------

@@ -262,7 +262,7 @@ def test_collapse_warns_with_its_row():
         )
 
 
-def test_filtering_holds_one_swarm():
+def test_filtering_holds_one_row_of_particles():
     fitted = ParticleFilter(n_particles=2000).fit(model_b())
     fitted.transform([0.0, 0.0])
     tracemalloc.start()

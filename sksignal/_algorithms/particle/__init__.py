@@ -1,1 +1,1 @@
-"""Filters and smoothers that carry a swarm of particles."""
+"""Filters and smoothers that represent the law of the state by particles."""

@@ -1,160 +1,176 @@
 """Choosing the pre-smoothed update's smoothing parameter ``b``.
 
-The criterion is that of section 3.8 of Kleppe and Skaug, "Bandwidth selection in
-pre-smoothed particle filters": the mean squared error of the predictive density.
-Everything is in coordinates where the swarm's predicted observations have the
-covariance diag(s) and the noise diag(1 - s), and in logarithms relative to the Gaussian
-density of the error ``u``, so that no outlier or noise level can underflow it.
+The criterion is the mean squared error of the predictive density, from section 3.8 of
+Kleppe and Skaug (2016), "Bandwidth selection in pre-smoothed particle filters".
+
+Everything is in coordinates where the particles' expected observations z have the
+covariance S = diag(s), the noise has R = diag(1 - s), and the row's error is u. N(u; V)
+is a centred Gaussian density, g = 1 - b**2 and e = (1 - b)**2 / n. Densities are
+divided by N(u; I) and kept as logarithms, so that no outlier can underflow them.
 """
 
 import math
 
 import numpy as np
 
-from sksignal._algorithms.particle.small import (
-    centred,
-    covariance,
-    inverse_lower,
-    lower_root,
-    product,
-    weighted_covariance,
-)
+from sksignal._algorithms.particle.pilot import Pilot, fit_pilot
+from sksignal._algorithms.particle.small import covariance
 from sksignal._utils.jit import fast_jit
+from sksignal._utils.linalg import cholesky_into
 from sksignal._utils.typing import Array
 
-_GRID = 40
+#: The criterion is evaluated at b = 1 - tau**3, for this many even steps of tau over
+#: [0, 1]. The cube crowds them towards b = 1, where the criterion changes fastest.
+_GRID_STEPS = 40
+#: A grid point counts in proportion to its criterion to minus this power, so one that
+#: is 25% above the least counts a tenth as much. Infinity is the exact minimiser.
+_SHARPNESS = 10.0
+#: A floor for a variance that rounding has made zero or negative, before its log.
+_LEAST_VARIANCE = 1e-300
 
 
 @fast_jit
-def _add_logs(a: float, b: float) -> float:
-    top = max(a, b)
-    return top if top == -np.inf else top + math.log1p(math.exp(min(a, b) - top))
+def choose_smoothing(x: Array, z: Array, u: Array, s: Array, continuous: bool) -> float:
+    """Return a soft minimiser of the criterion; the exact one jumps between minima.
 
+    ::
 
-@fast_jit
-def fit_pilot(z: Array, smooth: bool) -> tuple[Array, Array, Array]:
-    """Fit two Gaussians by EM to a thinned, whitened copy of ``z`` (d, n).
+        C(b) = (rho_hat_B(b) - rho_B)**2 + rho_V(b) + rho_B**2 shape_loss(b)
 
-    The split starts along the last row, the leading principal component. That can
-    jump as parameters move, so under ``smooth`` it starts from two fixed particles.
+    The first two terms, squared bias and variance, are the paper's. They look at the
+    predictive density alone, so under them a state whose sign is hidden would lose
+    its two modes, however many particles there are. The third charges for that:
+    smoothing scales the states' skewness by b**3 and their excess kurtosis by b**4.
+
+    ``x`` (n_states, n) and ``z`` (d, n) are centred.
     """
-    d = len(z)
-    stride = max(z.shape[1] // (256 if d == 1 else 2000), 1)
-    z = np.ascontiguousarray(z[:, stride // 2 :: stride])
     n = z.shape[1]
-    z = centred(z, np.full(n, 1 / n))[0]
-    z = product(inverse_lower(lower_root(covariance(z, z))), z)
-    direction = np.zeros((1, d))
-    direction[0, d - 1] = 1.0
-    if smooth and d > 1:
-        direction[0] = z[:, 0] - z[:, n // 2]
-        direction /= math.sqrt((direction**2).sum()) + 1e-300
-    odds = (2 if d == 1 else 4) * product(direction, z)[0]
-    shares, means, covs = np.empty(2), np.empty((2, d)), np.empty((2, d, d))
-    weights = np.empty((2, n))
-    for _ in range(10 if d == 1 else 5 if smooth else 20):
-        for i in range(n):
-            weights[0, i] = 1 / (1 + math.exp(min(max(odds[i], -40.0), 40.0))) + 1e-12
-            weights[1, i] = 1 + 2e-12 - weights[0, i]
-            odds[i] = 0.0
-        for c in range(2):
-            shares[c] = weights[c].sum() / n
-            normalised = weights[c] / (shares[c] * n)
-            moves, means[c] = centred(z, normalised)
-            covs[c] = weighted_covariance(moves, normalised) + 1e-6 * np.eye(d)
-            root, sign = lower_root(covs[c]), 2.0 * c - 1
-            white = product(inverse_lower(root), moves)
-            for j in range(d):
-                constant = math.log(shares[c]) / d - math.log(root[j, j])
-                for i in range(n):
-                    odds[i] += sign * (constant - 0.5 * white[j, i] ** 2)
-    return shares, means, covs
+    pilot = fit_pilot(z, continuous)
+    skewness, kurtosis = _unobserved_shape(x, z)
+    log_exact = _log_expected_density(u, s, pilot, 1.0, n)
+    log_criterion = np.empty(_GRID_STEPS + 1)
+    for i in range(_GRID_STEPS + 1):
+        b = 1 - (i / _GRID_STEPS) ** 3
+        log_bias = _log_distance(_log_expected_density(u, s, pilot, b, n), log_exact)
+        shape_loss = skewness * (1 - b**3) ** 2 + kurtosis * (1 - b**4) ** 2
+        log_loss = _log_sum(2 * log_bias, 2 * log_exact + math.log(shape_loss))
+        log_criterion[i] = _log_sum(log_loss, log_variance(u, s, b, n))
+
+    least = log_criterion.min()
+    total = weighted_tau = 0.0
+    for i in range(_GRID_STEPS + 1):
+        weight = math.exp(-_SHARPNESS * (log_criterion[i] - least))
+        total += weight
+        weighted_tau += weight * i / _GRID_STEPS
+    return 1 - (weighted_tau / total) ** 3
 
 
 @fast_jit
-def _log_pilot(
-    u: Array, s: Array, pilot: tuple[Array, Array, Array], b: float, e: float
-) -> float:
-    """Return the log of rho-hat-B, which at b = 1 is rho-B."""
+def _log_expected_density(u: Array, s: Array, pilot: Pilot, b: float, n: int) -> float:
+    """Return the log of the density estimate's mean, if the pilot were the truth.
+
+    Over the pilot's components, with shares q, means m and covariances V::
+
+        rho_hat_B(b) = sum(q N(u - b m; R + b**2 V + (e + g) S))
+
+    At b = 1 this is rho_B, the pilot's own predictive density. The pilot was fitted to
+    whitened points, so its moments are scaled back by sqrt(s).
+    """
     shares, means, covs = pilot
-    d, result = len(u), -np.inf
+    d = len(u)
+    e = (1 - b) ** 2 / n
     root, white = np.empty((d, d)), np.empty(d)
-    for c in range(2):
-        total = math.log(shares[c])
+    result = -np.inf
+    for c in range(len(shares)):
         for j in range(d):
-            rest = u[j] - b * math.sqrt(s[j]) * means[c, j]
             for k in range(j + 1):
-                entry = b * b * math.sqrt(s[j] * s[k]) * covs[c, j, k]
-                entry += 1 + (e - b * b) * s[j] if j == k else 0.0
-                for m in range(k):
-                    entry -= root[j, m] * root[k, m]
-                root[j, k] = math.sqrt(entry) if j == k else entry / root[k, k]
-                rest -= root[j, k] * white[k] if k < j else 0.0
-            white[j] = rest / root[j, j]
-            total += (u[j] ** 2 - white[j] ** 2) / 2 - math.log(root[j, j])
-        result = _add_logs(result, total)
+                root[j, k] = b * b * math.sqrt(s[j] * s[k]) * covs[c, j, k]
+            root[j, j] += 1 + (e - b * b) * s[j]
+        cholesky_into(root, root)
+        log_term = math.log(shares[c])
+        for j in range(d):
+            # Forward substitution whitens the error u - b m.
+            error = u[j] - b * math.sqrt(s[j]) * means[c, j]
+            for k in range(j):
+                error -= root[j, k] * white[k]
+            white[j] = error / root[j, j]
+            log_term += (u[j] ** 2 - white[j] ** 2) / 2 - math.log(root[j, j])
+        result = _log_sum(result, log_term)
     return result
 
 
 @fast_jit
 def log_variance(u: Array, s: Array, b: float, n: int) -> float:
-    """Return the log of rho-hat-V."""
-    g, e = 1 - b * b, (1 - b) ** 2 / n
-    log_f1 = L2 = L3 = A = T = 0.0
+    """Return the log variance term of the bandwidth criterion.
+
+    With F = R + (1 + e) S, and d observed cells::
+
+        f1 = N(u; F)
+        f2 = N(u; R/2 + (b**2 + g/2 + e) S) / sqrt((4 pi)**d det(R + g S))
+        f3 = N(u; R/2 + (1/2 + e) S) / sqrt((4 pi)**d det(R + S))
+        T  = trace(((inv(F) u u' inv(F) - inv(F)) S)**2)
+        rho_V = f3 - f1**2 + (f2 - f3) / n + f1**2 g**2 T / (2 n)
+
+    Those differences cancel badly. So the code sums L2 = log(f2 / f1**2) and
+    L3 = log(f3 / f1**2) over the cells, and takes f2 out as a factor.
+    """
+    g = 1 - b * b
+    e = (1 - b) ** 2 / n
+    log_f1 = L2 = L3 = 0.0
+    quadratic = diagonal = 0.0  # T = quadratic**2 + diagonal.
     for j in range(len(u)):
-        D = 1 + e * s[j]
-        k, v = s[j] / D, u[j] ** 2 / D
-        t2, t3 = (b * b + e) * k, e * k
+        F = 1 + e * s[j]
+        k = s[j] / F
+        v = u[j] ** 2 / F
+        t2 = (b * b + e) * k
+        t3 = e * k
+        one_less_t2 = (1 - s[j] + g * s[j]) / F
         log_f1 += (v * e * s[j] - math.log1p(e * s[j])) / 2
-        L2 += v * t2 / (1 + t2) - math.log((1 - s[j] + g * s[j]) / D * (1 + t2)) / 2
+        L2 += v * t2 / (1 + t2) - math.log(one_less_t2 * (1 + t2)) / 2
         L3 += v * t3 / (1 + t3) - math.log1p(-t3 * t3) / 2
-        A, T = A + v * k, T + k * k * (1 - 2 * v)
-    terms = -(1 - 1 / n) * math.exp(L3 - L2) * math.expm1(-L3) - math.expm1(-L2) / n
-    terms += math.exp(-L2) * g * g * (A * A + T) / (2 * n)
-    return 2 * log_f1 + L2 + math.log(max(terms, 1e-300))
+        quadratic += v * k
+        diagonal += k * k * (1 - 2 * v)
+    T = quadratic * quadratic + diagonal
+    over_f2 = -(1 - 1 / n) * math.exp(L3 - L2) * math.expm1(-L3) - math.expm1(-L2) / n
+    over_f2 += math.exp(-L2) * g * g * T / (2 * n)
+    return 2 * log_f1 + L2 + math.log(max(over_f2, _LEAST_VARIANCE))
 
 
 @fast_jit
-def _shape_at_stake(x: Array, z: Array) -> tuple[float, float]:
-    """Return the squared skewness and kurtosis of the states that the row leaves open.
+def _unobserved_shape(x: Array, z: Array) -> tuple[float, float]:
+    """Return skewness**2 / 6 and (excess kurtosis)**2 / 24, summed over the states.
 
-    Smoothing scales them by b**3 and b**4. The paper's criterion, which looks at the
-    predictive density alone, does not see that loss: without it a state whose sign is
-    hidden would lose its two modes, however many particles there are.
+    These are the leading terms of a law's chi-squared distance from the Gaussian one,
+    in its Gram-Charlier series. A state counts by the cube of the share of its
+    variance that the row leaves unexplained.
     """
+    n = x.shape[1]
+    cross = covariance(x, z)
     skewness = kurtosis = 0.0
-    cross, n = covariance(x, z), x.shape[1]
     for k in range(len(x)):
         second = third = fourth = 0.0
         for i in range(n):
             square = x[k, i] * x[k, i]
-            second, third, fourth = (
-                second + square,
-                third + square * x[k, i],
-                fourth + square * square,
-            )
+            second += square
+            third += square * x[k, i]
+            fourth += square * square
         if second > 0.0:
-            share = max(1 - n * (cross[k] ** 2).sum() / second, 0.0) ** 3
-            skewness += share * n * (third / second) ** 2 / second / 6
-            kurtosis += share * (n * fourth / second / second - 3) ** 2 / 24
+            unexplained = max(1 - n * (cross[k] ** 2).sum() / second, 0.0)
+            skewness += unexplained**3 * n * (third / second) ** 2 / second / 6
+            kurtosis += unexplained**3 * (n * fourth / second / second - 3) ** 2 / 24
     return skewness, kurtosis
 
 
 @fast_jit
-def choose_smoothing(x: Array, z: Array, u: Array, s: Array, smooth: bool) -> float:
-    """Return a soft minimiser of the criterion; the exact one jumps between minima."""
-    pilot, n = fit_pilot(z, smooth), z.shape[1]
-    skewness, kurtosis = _shape_at_stake(x, z)
-    target, criterion = _log_pilot(u, s, pilot, 1.0, 0.0), np.empty(_GRID + 1)
-    for i in range(_GRID + 1):
-        b = 1 - (i / _GRID) ** 3
-        expected = _log_pilot(u, s, pilot, b, (1 - b) ** 2 / n)
-        bias = max(expected, target) + math.log(-math.expm1(-abs(expected - target)))
-        lost = math.log(skewness * (1 - b**3) ** 2 + kurtosis * (1 - b**4) ** 2)
-        bias = _add_logs(2 * bias, 2 * target + lost)
-        criterion[i] = _add_logs(bias, log_variance(u, s, b, n))
-    least, total, mean = criterion.min(), 0.0, 0.0
-    for i in range(_GRID + 1):
-        weight = math.exp(-10 * (criterion[i] - least))
-        total, mean = total + weight, mean + weight * i / _GRID
-    return 1 - (mean / total) ** 3
+def _log_sum(a: float, b: float) -> float:
+    """Return ``log(exp(a) + exp(b))``."""
+    larger = max(a, b)
+    if larger == -np.inf:
+        return larger
+    return larger + math.log1p(math.exp(min(a, b) - larger))
+
+
+@fast_jit
+def _log_distance(a: float, b: float) -> float:
+    """Return ``log(abs(exp(a) - exp(b)))``."""
+    return max(a, b) + math.log(-math.expm1(-abs(a - b)))

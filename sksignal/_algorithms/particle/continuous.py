@@ -2,7 +2,8 @@
 
 Picking a component and then a point in it jumps as the weights change, which would
 make a simulated likelihood too rough to maximise. Inverting the mixture's distribution
-function, one coordinate given those before, does not.
+function does not. The method for one and two states follows Kleppe and Skaug (2016),
+"Bandwidth selection in pre-smoothed particle filters".
 """
 
 import math
@@ -11,7 +12,12 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from sksignal._algorithms.particle.matching import GOLDEN
+from sksignal._algorithms.particle.grids import (
+    bin_on_line,
+    bin_on_plane,
+    conditional_quantiles,
+    even_quantiles,
+)
 from sksignal._algorithms.particle.small import (
     inverse_lower,
     lower_root,
@@ -21,82 +27,91 @@ from sksignal._algorithms.particle.small import (
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
 
-_PLANE_NODES, _SEQUENTIAL_NODES = 128, 64
+# The numbers of nodes. Powers of two suit the FFT.
+#: A line has at least this many, which puts 14 or more in a standard deviation.
+_LEAST_LINE_NODES = 256
+#: It gains nodes with the particles, so that the bias of binning vanishes.
+_PARTICLES_PER_NODE = 8
+#: A plane costs the square of its nodes, so few particles get the coarser one.
+_COARSE_PLANE_NODES, _FINE_PLANE_NODES = 64, 128
+_MOST_PARTICLES_ON_COARSE_PLANE = 1024
+#: Beyond two states, each coordinate of each draw needs a grid of its own.
+_SEQUENTIAL_NODES = 64
+
+# The extent of a grid.
+#: It goes this many of the kernel's standard deviations past the outermost means, so
+#: that the FFT wraps only a few millionths of their mass around.
+_KERNEL_MARGIN = 4.5
+#: And this much further, so that it has a margin when the kernel is zero.
+_LEAST_MARGIN = 0.05
+#: It ends at this many of the mixture's standard deviations, so that a stray particle
+#: cannot make it coarse.
 _REACH = 9.0
+#: The margin beyond two states, in the kernel's standard deviations.
+_SEQUENTIAL_MARGIN = 5.0
+
+#: Added to the standardised kernel beyond two states, where the mixture is whitened by
+#: the kernel, which may be zero. It widens the mixture by half a percent.
+_SEQUENTIAL_RIDGE = 0.01
+#: Added to each node of a plane, so that every row has a conditional law.
+_LEAST_PLANE_MASS = 1e-14
+# Gaussian factors are floored where they are negligible, since underflow is slow and
+# could leave a draw with no component at all.
+_LEAST_EXPONENT = -100.0
+_FARTHEST_NODE = 12.0
+_LARGEST_SQUARED_DISTANCE = 60.0
 
 
 def draw_continuously(
-    moves: Array, weights: Array, kernel: Array, cov: Array, rng: np.random.Generator
+    means: Array, weights: Array, kernel: Array, cov: Array, rng: np.random.Generator
 ) -> Array:
-    """Draw (d, n) from the components ``N(moves[:, i], kernel)``.
+    """Draw (d, n) from the sum over i of ``weights[i] N(means[:, i], kernel)``.
 
-    The ``moves`` are centred, and ``cov`` is the whole mixture's covariance.
+    The ``means`` are centred, and ``cov`` is the whole mixture's covariance. With F
+    the distribution functions of the standardised mixture, and fixed uniform U::
+
+        x[0] = inverse of F(x[0]) at U[0]
+        x[j] = inverse of F(x[j] | x[:j]) at U[j]
+
+    Each F comes from binning the means on a grid and convolving with the kernel.
     """
-    root, white, spread = _standardise(moves, kernel, cov)
-    if len(white) == 0:
-        return np.zeros(moves.shape)
-    if len(white) == 1:
-        draws = _on_line(white, weights, spread, rng)
-    elif len(white) == 2:
-        draws = _on_plane(white, weights, spread, rng)
+    root, means, kernel = _standardise(means, kernel, cov)
+    if len(means) == 0:
+        return np.zeros((len(cov), len(weights)))
+    if len(means) == 1:
+        draws = _on_line(means, weights, kernel, rng)
+    elif len(means) == 2:
+        draws = _on_plane(means, weights, kernel, rng)
     else:
-        n = len(weights)
-        strata = rng.permuted(np.tile(np.arange(n), (len(white), 1)), axis=1)
-        draws = _in_sequence(
-            white, weights, spread, (strata + rng.random(white.shape)) / n
-        )
+        d, n = means.shape
+        strata = rng.permuted(np.tile(np.arange(n), (d, 1)), axis=1)
+        latin_hypercube = (strata + rng.random((d, n))) / n
+        draws = _in_sequence(means, weights, kernel, latin_hypercube)
     return product(root, draws)
 
 
 @fast_jit
-def _standardise(moves: Array, kernel: Array, cov: Array) -> tuple[Array, Array, Array]:
-    """Whiten the mixture, leaving out the directions in which it has no variance."""
+def _standardise(means: Array, kernel: Array, cov: Array) -> tuple[Array, Array, Array]:
+    """Whiten the mixture, leaving out the directions in which it has no variance.
+
+    Return the matrix that maps back, and the whitened means and kernel.
+    """
     root = lower_root(cov)
-    live = np.flatnonzero(np.diag(root) > 0)
-    whiten = inverse_lower(root)[live]
-    return (
-        np.ascontiguousarray(root[:, live]),
-        product(whiten, moves),
-        sandwich(whiten, kernel),
-    )
+    varying = np.flatnonzero(np.diag(root) > 0)
+    whiten = inverse_lower(root)[varying]
+    back = np.ascontiguousarray(root[:, varying])
+    return back, product(whiten, means), sandwich(whiten, kernel)
 
 
 @fast_jit
-def _axis(values: Array, variance: float, n_nodes: int) -> tuple[float, float]:
+def _axis(means: Array, variance: float, n_nodes: int) -> tuple[float, float]:
     """Return the first node and the spacing that cover a standardised coordinate."""
     low = high = 0.0
-    for value in values:
-        low, high = min(low, value), max(high, value)
-    margin = 4.5 * math.sqrt(max(variance, 0.0)) + 0.05
+    for mean in means:
+        low, high = min(low, mean), max(high, mean)
+    margin = _KERNEL_MARGIN * math.sqrt(max(variance, 0.0)) + _LEAST_MARGIN
     low, high = max(low - margin, -_REACH), min(high + margin, _REACH)
     return low, (high - low) / (n_nodes - 1)
-
-
-@fast_jit
-def _bin(
-    values: Array, weights: Array, low: float, spacing: float, n_nodes: int
-) -> Array:
-    mass, density = np.zeros(n_nodes), 1 / spacing
-    for i in range(len(values)):
-        place = min(max((values[i] - low) * density, 0.0), n_nodes - 1.000001)
-        node = int(place)
-        mass[node] += weights[i] * (node + 1 - place)
-        mass[node + 1] += weights[i] * (place - node)
-    return mass
-
-
-@fast_jit
-def _invert_evenly(mass: Array, offset: float, n: int) -> Array:
-    """Return the places, in nodes, of the quantiles at ``(i + offset) / n``."""
-    places, passed, i = np.full(n, len(mass) - 1.0), 0.0, 0
-    scale = n / (np.maximum(mass, 0.0).sum() + 1e-12 * len(mass))
-    for node in range(len(mass)):
-        count = (max(mass[node], 0.0) + 1e-12) * scale
-        while i < n and i + offset < passed + count:
-            places[i] = node - 0.5 + (i + offset - passed) / count
-            i += 1
-        passed += count
-    return places
 
 
 @lru_cache(maxsize=8)
@@ -105,95 +120,81 @@ def _frequencies(n_nodes: int) -> Array:
 
 
 def _on_line(
-    white: Array, weights: Array, kernel: Array, rng: np.random.Generator
+    means: Array, weights: Array, kernel: Array, rng: np.random.Generator
 ) -> Array:
-    """Return sorted draws. The grid gains nodes with the swarm, so its bias vanishes."""
-    n, variance = len(weights), float(kernel[0, 0])
-    n_nodes = max(256, 1 << (n // 8).bit_length())
-    low, spacing = _axis(white[0], variance, n_nodes)
-    spectrum = np.fft.rfft(_bin(white[0], weights, low, spacing, n_nodes))
-    squares = _frequencies(n_nodes)[: len(spectrum)] ** 2
-    spectrum *= np.exp(np.maximum(squares * (-0.5 * variance / spacing**2), -100.0))
-    places = _invert_evenly(np.fft.irfft(spectrum), rng.random(), n)
+    """Return sorted draws of one state, at evenly spaced levels."""
+    n = len(weights)
+    variance = float(kernel[0, 0])
+    n_nodes = max(_LEAST_LINE_NODES, 2 ** (n // _PARTICLES_PER_NODE).bit_length())
+    low, spacing = _axis(means[0], variance, n_nodes)
+    spectrum = np.fft.rfft(bin_on_line(means[0], weights, low, spacing, n_nodes))
+    # Convolving with the kernel multiplies by its characteristic function.
+    frequencies = _frequencies(n_nodes)[: len(spectrum)]
+    exponent = frequencies**2 * (-0.5 * variance / spacing**2)
+    spectrum *= np.exp(np.maximum(exponent, _LEAST_EXPONENT))
+    places = even_quantiles(np.fft.irfft(spectrum), rng.random(), n)
     return (low + spacing * places)[None]
 
 
 def _on_plane(
-    white: Array, weights: Array, kernel: Array, rng: np.random.Generator
+    means: Array, weights: Array, kernel: Array, rng: np.random.Generator
 ) -> Array:
-    n_nodes = _PLANE_NODES if len(weights) > 1024 else _PLANE_NODES // 2
-    lows, spacings = np.array(
-        [_axis(white[j], kernel[j, j], n_nodes) for j in (0, 1)]
-    ).T
-    places = (white - lows[:, None]) / spacings[:, None]
-    spectrum = fft.rfft2(_bin_plane(places, weights, n_nodes))
+    """Draw the first state from its marginal law, and the second given the first."""
+    n = len(weights)
+    is_coarse = n <= _MOST_PARTICLES_ON_COARSE_PLANE
+    n_nodes = _COARSE_PLANE_NODES if is_coarse else _FINE_PLANE_NODES
+    axes = [_axis(means[j], kernel[j, j], n_nodes) for j in (0, 1)]
+    lows, spacings = np.array(axes).T
+    places = (means - lows[:, None]) / spacings[:, None]
+    spectrum = fft.rfft2(bin_on_plane(places, weights, n_nodes))
+    # The kernel's characteristic function, at the frequencies (a, b).
     a = _frequencies(n_nodes)[:, None] / spacings[0]
     b = np.abs(_frequencies(n_nodes)[: n_nodes // 2 + 1]) / spacings[1]
     exponent = (
         -0.5 * kernel[0, 0] * a**2 - 0.5 * kernel[1, 1] * b**2 - kernel[0, 1] * a * b
     )
-    mass = fft.irfft2(spectrum * np.exp(exponent.clip(-100, 0))).clip(0) + 1e-14
-    first = _invert_evenly(mass.sum(axis=1), rng.random(), len(weights))
-    second = _invert_rows(mass.cumsum(axis=1), first, rng.random())
+    spectrum *= np.exp(exponent.clip(_LEAST_EXPONENT, 0))
+    mass = fft.irfft2(spectrum).clip(0) + _LEAST_PLANE_MASS
+    first = even_quantiles(mass.sum(axis=1), rng.random(), n)
+    second = conditional_quantiles(mass.cumsum(axis=1), first, rng.random())
     return lows[:, None] + spacings[:, None] * np.array([first, second])
 
 
 @fast_jit
-def _bin_plane(places: Array, weights: Array, n_nodes: int) -> Array:
-    mass = np.zeros((n_nodes, n_nodes))
-    for i in range(len(weights)):
-        u = min(max(places[0, i], 0.0), n_nodes - 1.000001)
-        v = min(max(places[1, i], 0.0), n_nodes - 1.000001)
-        for j in range(int(u), int(u) + 2):
-            for k in range(int(v), int(v) + 2):
-                mass[j, k] += weights[i] * (1 - abs(u - j)) * (1 - abs(v - k))
-    return mass
+def _in_sequence(means: Array, weights: Array, kernel: Array, levels: Array) -> Array:
+    """Draw each coordinate of each particle in turn, at a cost of d n**2.
 
-
-@fast_jit
-def _invert_rows(passed: Array, rows: Array, offset: float) -> Array:
-    """Invert, for each place in ``rows``, a blend of the two cumulated rows beside it."""
-    places, last = np.empty(len(rows)), passed.shape[1] - 1
-    for i in range(len(rows)):
-        at = min(max(rows[i], 0.0), len(passed) - 1.000001)
-        j, share = int(at), at - int(at)
-        above = (1 - share) * passed[j, last] + share * passed[j + 1, last]
-        level, below, low, high = (GOLDEN * i + offset) % 1.0 * above, 0.0, -1, last
-        while high - low > 1:
-            middle = (low + high) // 2
-            value = (1 - share) * passed[j, middle] + share * passed[j + 1, middle]
-            if value <= level:
-                low, below = middle, value
-            else:
-                high, above = middle, value
-        places[i] = high - 0.5 + (level - below) / (above - below)
-    return places
-
-
-@fast_jit
-def _in_sequence(white: Array, weights: Array, kernel: Array, levels: Array) -> Array:
-    """Draw each coordinate of each particle in turn, at a cost of d n**2."""
-    d, n = white.shape
-    root = lower_root(kernel + 0.01 * np.eye(d))
-    means, draws = product(inverse_lower(root), white), np.empty((d, n))
+    Once the mixture is whitened by its kernel, a component's coordinates are
+    independent. Conditioning on one then only multiplies the component's weight by
+    its density there.
+    """
+    d, n = means.shape
+    root = lower_root(kernel + _SEQUENTIAL_RIDGE * np.eye(d))
+    means = product(inverse_lower(root), means)
     lows, spacings = np.empty(d), np.empty(d)
-    bells = np.empty((d, _SEQUENTIAL_NODES))
+    kernel_at = np.empty((d, _SEQUENTIAL_NODES))  # By the distance in nodes.
     for j in range(d):
-        lows[j] = means[j].min() - 5
-        spacings[j] = (means[j].max() + 5 - lows[j]) / (_SEQUENTIAL_NODES - 1)
+        lows[j] = means[j].min() - _SEQUENTIAL_MARGIN
+        high = means[j].max() + _SEQUENTIAL_MARGIN
+        spacings[j] = (high - lows[j]) / (_SEQUENTIAL_NODES - 1)
         for k in range(_SEQUENTIAL_NODES):
-            bells[j, k] = math.exp(-0.5 * min(k * spacings[j], 12.0) ** 2)
+            kernel_at[j, k] = math.exp(-0.5 * min(k * spacings[j], _FARTHEST_NODE) ** 2)
+
+    draws = np.empty((d, n))
     mass = np.empty(_SEQUENTIAL_NODES)
     for i in range(n):
         given = weights.copy()
         for j in range(d):
-            binned = _bin(means[j], given, lows[j], spacings[j], _SEQUENTIAL_NODES)
+            bins = bin_on_line(means[j], given, lows[j], spacings[j], _SEQUENTIAL_NODES)
             for k in range(_SEQUENTIAL_NODES):
                 mass[k] = 0.0
                 for m in range(_SEQUENTIAL_NODES):
-                    mass[k] += binned[m] * bells[j, abs(k - m)]
-            place = _invert_evenly(mass / mass.sum(), levels[j, i], 1)[0]
-            draws[j, i] = draw = lows[j] + spacings[j] * place
-            for k in range(n if j < d - 1 else 0):
-                given[k] *= math.exp(-0.5 * min((draw - means[j, k]) ** 2, 60.0))
+                    mass[k] += bins[m] * kernel_at[j, abs(k - m)]
+            place = even_quantiles(mass / mass.sum(), levels[j, i], 1)[0]
+            draw = lows[j] + spacings[j] * place
+            draws[j, i] = draw
+            if j < d - 1:
+                for k in range(n):
+                    squared = min((draw - means[j, k]) ** 2, _LARGEST_SQUARED_DISTANCE)
+                    given[k] *= math.exp(-0.5 * squared)
     return product(root, draws)

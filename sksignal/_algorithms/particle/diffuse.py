@@ -7,16 +7,28 @@ from sksignal._algorithms.particle.particles import Particles
 from sksignal._core.diffuse import resolution
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
+from sksignal._core.system import is_linear, matrices
 from sksignal._utils.derivatives import gradient_and_hessian
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions import MultivariateNormal
 from sksignal.distributions._protocol import Affine, as_affine
 
-#: The flat law is a Gaussian one, around the row, this many times the noise wide.
+#: The flat law is stood in for by a Gaussian one around the row, this many times the
+#: noise wide. Wider is flatter, but leaves fewer particles near a state that only
+#: later rows show.
 WIDTH = 30.0
-#: For Gaussian updates of a linear state, which need no particle near the data.
+#: The width for Gaussian updates of a linear state, which need no particle near the
+#: data. Its square still leaves a covariance six of its sixteen digits.
 GAUSSIAN_WIDTH = 1e5
+#: The proposal is this many times as wide as the Laplace approximation, since
+#: importance weights are stable only if its tails cover the posterior's.
+_PROPOSAL_INFLATION = 2.0
+#: Stands for a curvature that is zero or negative; the spread is then ``WIDTH``.
+_LEAST_CURVATURE = 1e-300
+#: The width before a leading gap, for each root of its length. It is under ``WIDTH``
+#: because these particles move blindly to the first observation.
+_GAP_WIDTH = 10.0
 
 
 def start_at(
@@ -27,37 +39,75 @@ def start_at(
     The log density follows the Kalman methods' convention: that under a flat prior,
     less half of log(2 pi) for each diffuse state.
     """
-    flags, y, step = process.diffuse, row.values[0], row.step(0)
+    flags = process.diffuse
+    y = row.values[0]
+    step = row.step(0)
     centre, noise = (array[flags] for array in resolution(process, row))
     point = x.mean(axis=0, keepdims=True)
     point[:, flags] = centre
-    white, std = matched_noise(rng, len(x), len(centre)), width * noise
+    white = matched_noise(rng, len(x), len(centre))
     if flags.all() and (affine := as_affine(process.observation(point, step), point)):
-        x, log_density = _exactly(affine, y, centre, std, white)
+        std = width * noise
+        x, log_density = _kalman_update(affine, y, centre, std, white)
         return Particles.even(x), log_density + np.log(std).sum()
-    # Importance sampling from a Laplace approximation, widened to be safe.
+
+    # Importance sampling from a Laplace approximation, in units of the noise.
     curvatures, axes = np.linalg.eigh(_curvature(process, point, noise, y, step))
-    spreads = np.minimum(2 / np.sqrt(curvatures.clip(1e-300)), WIDTH)
-    u, x = (white * spreads) @ axes.T, x.copy()
-    x[:, flags] = centre + noise * u
-    ratio = ((white**2).sum(axis=1) - ((u / WIDTH) ** 2).sum(axis=1)) / 2
-    volume = np.log(spreads * noise).sum() - np.log(len(x))
-    return Particles.weighted(
-        x, process.observation(x, step).logpdf(y) + ratio + volume, row.start
-    )
+    spreads = _PROPOSAL_INFLATION / np.sqrt(curvatures.clip(_LEAST_CURVATURE))
+    spreads = np.minimum(spreads, WIDTH)
+    offsets = (white * spreads) @ axes.T
+    x = x.copy()
+    x[:, flags] = centre + noise * offsets
+    log_prior = -((offsets / WIDTH) ** 2).sum(axis=1) / 2
+    log_proposal = -(white**2).sum(axis=1) / 2 - np.log(spreads * noise).sum()
+    log_weights = process.observation(x, step).logpdf(y) + log_prior - log_proposal
+    return Particles.weighted(x, log_weights - np.log(len(x)), row.start)
 
 
-def _exactly(
+def start_before_gap(
+    process: Process, x: Array, rows: Rows, gap: int, rng: np.random.Generator
+) -> tuple[Particles, float]:
+    """Spread the diffuse columns of ``x`` at row 0, when ``gap`` rows have no data.
+
+    They start wide around the states that would lead to the first observation. Also
+    return what turns that observation's log density into the one under a flat prior.
+    """
+    flags = process.diffuse
+    centre, noise = resolution(process, rows)
+    std = _GAP_WIDTH * noise * np.sqrt(gap + 1) * flags
+    if is_linear(process, "transition"):
+        # The mean at the end of the gap is ``propagator @ start + drift``: invert that.
+        transitions, offsets, _ = matrices(process, "transition", rows[: gap + 1])
+        propagator = np.eye(process.n_states)
+        drift = x.mean(axis=0)
+        for t in range(1, gap + 1):
+            transition = transitions[min(t, len(transitions) - 1)]
+            propagator = transition @ propagator
+            drift = transition @ drift + offsets[min(t, len(offsets) - 1)]
+        inverse = np.linalg.pinv(propagator[np.ix_(flags, flags)])
+        centre[flags] = inverse @ (centre - drift)[flags]
+        stretch = np.abs(inverse.diagonal())
+        std[flags] *= np.where(stretch != 0, stretch, 1.0)
+    particles = Particles.even(x + centre + std * rng.standard_normal(x.shape))
+    return particles, np.log(std[flags]).sum()
+
+
+def _kalman_update(
     law: Affine, y: Array, centre: Array, std: Array, white: Array
 ) -> tuple[Array, float]:
+    """Update N(centre, std**2) by ``y``; return draws, and the log density of ``y``.
+
+    The update is that of the standardised state, with the covariance in Joseph's form.
+    """
     seen = ~np.isnan(y)
-    loads, noise = law.matrix[seen] * std, law.cov[np.ix_(seen, seen)]
+    Z = law.matrix[seen] * std
+    H = law.cov[np.ix_(seen, seen)]
     error = (y - law.offset - law.matrix @ centre)[seen]
-    total = loads @ loads.T + noise
-    log_density = MultivariateNormal(0.0, total).logpdf(error)[0]
-    gain = np.linalg.solve(total, loads).T
-    kept = np.eye(len(centre)) - gain @ loads
-    root = covariance_root(kept @ kept.T + gain @ noise @ gain.T)
+    F = Z @ Z.T + H
+    log_density = MultivariateNormal(0.0, F).logpdf(error)[0]
+    gain = np.linalg.solve(F, Z).T
+    kept = np.eye(len(centre)) - gain @ Z
+    root = covariance_root(kept @ kept.T + gain @ H @ gain.T)
     return centre + std * (gain @ error + white @ root.T), log_density
 
 

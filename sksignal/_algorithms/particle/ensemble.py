@@ -4,8 +4,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from sksignal._algorithms.particle.additive import additive_observation
 from sksignal._algorithms.particle.particles import Particles
-from sksignal._algorithms.particle.presmoothed import _require, additive_parts
 from sksignal._algorithms.particle.resampling import resample
 from sksignal._algorithms.particle.sequential import SequentialFilter, Update
 from sksignal._core.rows import Step
@@ -19,27 +19,36 @@ class EnsembleFilter(SequentialFilter):
 
     gaussian_update: ClassVar[bool] = True
 
-    def settle(self, swarm: Particles, rng: np.random.Generator) -> Particles:
-        return Particles.even(
-            swarm.x[resample("systematic", swarm.weights, rng, len(swarm.x))]
-        )
-
     def update(
-        self, swarm: Particles | None, y: Array, step: Step, rng: np.random.Generator
+        self, previous: Particles | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
-        swarm = self.draw(swarm, step, rng)
-        z, noise, y = _require(additive_parts(self.process, swarm.x, y, step), step.t)
+        """Take a step of the stochastic filter, for y = h(x) + N(0, R).
+
+        With z = h(x), and sample moments over the predicted members x::
+
+            F = cov(z, z) + R,    K = cov(x, z) / F,    p(y) = N(y; mean(z), F)
+            x' = x + K (y - z - e),    e ~ N(0, R)
+
+        Burgers, van Leeuwen and Evensen (1998), "Analysis scheme in the ensemble
+        Kalman filter".
+        """
+        ensemble = self.predict(previous, step, rng)
+        x = ensemble.x
+        n = len(x)
+        y, z, R = additive_observation(self.process, x, y, step)
         if not np.isfinite(z).all():
             raise RowError(
                 step.t, "the members are not finite. The dynamics may explode."
             )
-        moves = z - z.mean(axis=0)
-        total = moves.T @ moves / (len(z) - 1) + noise
-        log_density = MultivariateNormal(z.mean(axis=0), total).logpdf(y)[0]
-        gain = np.linalg.solve(
-            total, moves.T @ (swarm.x - swarm.x.mean(axis=0)) / (len(z) - 1)
-        )
-        errors = y - z - MultivariateNormal(0.0, noise).sample(rng, len(z))
-        return Update(
-            swarm.moved(swarm.x + errors @ gain), log_density, (swarm.effective_size,)
-        )
+        z_mean = z.mean(axis=0)
+        anomalies = z - z_mean
+        F = anomalies.T @ anomalies / (n - 1) + R
+        log_density = MultivariateNormal(z_mean, F).logpdf(y)[0]
+        gain = np.linalg.solve(F, anomalies.T @ (x - x.mean(axis=0)) / (n - 1)).T
+        errors = y - z - MultivariateNormal(0.0, R).sample(rng, n)
+        updated = ensemble.moved(x + errors @ gain.T)
+        return Update(updated, log_density, (ensemble.effective_size,))
+
+    def as_carry(self, particles: Particles, rng: np.random.Generator) -> Particles:
+        members = resample("systematic", particles.weights, rng, len(particles.x))
+        return Particles.even(particles.x[members])

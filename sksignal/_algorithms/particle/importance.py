@@ -1,20 +1,30 @@
-"""Sequential importance resampling: bootstrap, guided, auxiliary and fully adapted."""
+"""Sequential importance resampling: bootstrap, guided, auxiliary and fully adapted.
+
+In the equations f is the transition density and g the observation density. A particle
+is x with weight w at the row before, and x' with weight w' at the row that holds y.
+The sum of the w', before they are normalised, estimates the predictive density of y.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from sksignal._algorithms.particle.particles import Particles
 from sksignal._algorithms.particle.resampling import resample
-from sksignal._algorithms.particle.sequential import SequentialFilter, Update
+from sksignal._algorithms.particle.sequential import (
+    SequentialFilter,
+    Update,
+    is_built_in,
+)
 from sksignal._core.rows import Step
 from sksignal._utils.errors import RowError
 from sksignal._utils.linalg import LOG_2PI, covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions._foreign import as_law
 from sksignal.distributions._protocol import (
+    Affine,
     Gaussian,
     as_affine,
     as_gaussian,
@@ -23,12 +33,24 @@ from sksignal.distributions._protocol import (
 )
 
 
+class Parents(NamedTuple):
+    """The particles to move. After resampling, one log weight stands for all."""
+
+    x: Array
+    log_weights: Array | float
+    ancestors: Array | None
+
+    def inherit(self, values: Array) -> Array:
+        """Reorder ``values``, one for each particle before resampling, to match."""
+        return values if self.ancestors is None else values[self.ancestors]
+
+
 @dataclass
 class BootstrapFilter(SequentialFilter):
     """Moves by the transition and weights by the observation density.
 
-    It resamples when the effective sample size falls under ``threshold`` times the
-    number of particles, and otherwise carries the weights on: either way the
+    It resamples by ``scheme`` when the effective sample size falls under ``threshold``
+    times the number of particles, and otherwise carries the weights on: either way the
     likelihood is unbiased.
     """
 
@@ -40,36 +62,48 @@ class BootstrapFilter(SequentialFilter):
         "or PresmoothedParticleFilter."
     )
 
-    def select(
-        self, swarm: Particles, rng: np.random.Generator
-    ) -> tuple[Array, Any, Any]:
-        """Return the particles to move, their log weights and their ancestors."""
+    def update(
+        self, previous: Particles | None, y: Array, step: Step, rng: np.random.Generator
+    ) -> Update:
+        """Take a step of the bootstrap filter.
+
+        ::
+
+            x' ~ f(. | x),    w' = w g(y | x')
+
+        Gordon, Salmond and Smith (1993), "Novel approach to nonlinear/non-Gaussian
+        Bayesian state estimation".
+        """
         n = self.n_particles
-        if swarm.effective_size >= self.threshold * n and self.threshold < 1:
-            return swarm.x, swarm.log_weights, None
-        ancestors = resample(self.scheme, swarm.weights, rng, n)
-        return swarm.x.take(ancestors, axis=0), -np.log(n), ancestors
+        if previous is None:
+            x = self.prior(None, step).sample(rng, n)
+            return self.weigh(x, -np.log(n), None, y, step)
+        parents = self.select(previous, rng)
+        x = self.prior(parents.x, step).sample(rng, n)
+        return self.weigh(x, parents.log_weights, parents.ancestors, y, step)
+
+    def select(self, particles: Particles, rng: np.random.Generator) -> Parents:
+        """Resample if the weights are too uneven, and otherwise keep them."""
+        n = self.n_particles
+        if self.threshold < 1 and particles.effective_size >= self.threshold * n:
+            return Parents(particles.x, particles.log_weights, None)
+        ancestors = resample(self.scheme, particles.weights, rng, n)
+        return Parents(particles.x.take(ancestors, axis=0), -np.log(n), ancestors)
 
     def weigh(
-        self, x: Array, log_weights: Any, ancestors: Any, y: Array, step: Step
+        self,
+        x: Array,
+        log_weights: Array | float,
+        ancestors: Array | None,
+        y: Array,
+        step: Step,
     ) -> Update:
-        """Multiply the weights by the observation density."""
-        log_weights = log_weights + self.process.observation(x, step).logpdf(y)
-        if len(log_weights) < len(x):
-            log_weights = np.repeat(log_weights, len(x))
-        swarm, log_density = Particles.weighted(x, log_weights, step.t, ancestors)
-        return Update(swarm, log_density, (swarm.effective_size,))
-
-    def update(
-        self, swarm: Particles | None, y: Array, step: Step, rng: np.random.Generator
-    ) -> Update:
-        n = self.n_particles
-        x, log_weights, ancestors = (
-            self.select(swarm, rng) if swarm else (None, -np.log(n), None)
-        )
-        return self.weigh(
-            self.prior(x, step).sample(rng, n), log_weights, ancestors, y, step
-        )
+        """Multiply the weights by the observation density, and normalise them."""
+        updated = log_weights + self.process.observation(x, step).logpdf(y)
+        if len(updated) < len(x):  # The density does not depend on the state.
+            updated = np.repeat(updated, len(x))
+        particles, log_density = Particles.weighted(x, updated, step.t, ancestors)
+        return Update(particles, log_density, (particles.effective_size,))
 
 
 @dataclass
@@ -79,114 +113,161 @@ class GuidedFilter(BootstrapFilter):
     proposal: Callable[[Array, Array, Step], Any]
 
     def update(
-        self, swarm: Particles | None, y: Array, step: Step, rng: np.random.Generator
+        self, previous: Particles | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
-        if swarm is None:
-            return super().update(swarm, y, step, rng)
-        before, log_weights, ancestors = self.select(swarm, rng)
-        law = as_law(
-            self.proposal(before.copy(), y.copy(), step), "What proposal returns"
-        )
-        if dimension(law) != self.process.n_states:
-            law = per_row(law, len(before))
-        x = law.sample(rng, len(before))
-        if x.shape != before.shape or not np.isfinite(x).all():
+        """Take a step of importance sampling from the proposal q.
+
+        ::
+
+            x' ~ q(. | x, y),    w' = w g(y | x') f(x' | x) / q(x' | x, y)
+
+        Doucet, Godsill and Andrieu (2000), "On sequential Monte Carlo sampling methods
+        for Bayesian filtering".
+        """
+        if previous is None:
+            return super().update(previous, y, step, rng)
+        parents = self.select(previous, rng)
+        returned = self.proposal(parents.x.copy(), y.copy(), step)
+        proposal = as_law(returned, "What proposal returns")
+        if dimension(proposal) != self.process.n_states:
+            proposal = per_row(proposal, len(parents.x))
+        x = proposal.sample(rng, len(parents.x))
+        if x.shape != parents.x.shape or not np.isfinite(x).all():
             raise RowError(
                 step.t,
-                f"the proposal must draw finite states of shape {before.shape}; it drew "
-                f"{x.shape}. Note that its y is NaN in missing cells.",
+                f"the proposal must draw finite states of shape {parents.x.shape}; it "
+                f"drew {x.shape}. Note that its y is NaN in missing cells.",
             )
-        log_weights = log_weights + self.prior(before, step).logpdf(x) - law.logpdf(x)
-        return self.weigh(x, log_weights, ancestors, y, step)
+        transition = self.prior(parents.x, step)
+        log_weights = parents.log_weights + transition.logpdf(x) - proposal.logpdf(x)
+        return self.weigh(x, log_weights, parents.ancestors, y, step)
 
 
 class AuxiliaryFilter(BootstrapFilter):
-    """Selects by the density at each particle's expected next state.
-
-    Pitt and Shephard (1999), "Filtering via simulation: auxiliary particle filters".
-    """
+    """Selects by the density at each particle's expected next state."""
 
     def update(
-        self, swarm: Particles | None, y: Array, step: Step, rng: np.random.Generator
+        self, previous: Particles | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
-        if swarm is None:
-            return super().update(swarm, y, step, rng)
-        # Uneven weights are evened first: else a sharp guess would revive particles
-        # whose weight is next to nothing.
-        x, log_weights, first = self.select(swarm, rng)
+        """Take a step of the auxiliary filter, with m(x) the mean of f(. | x).
+
+        ::
+
+            first stage:   select x by w g(y | m(x)), whose sum is W
+            second stage:  x' ~ f(. | x),    w' = (W / n) g(y | x') / g(y | m(x))
+
+        Pitt and Shephard (1999), "Filtering via simulation: auxiliary particle
+        filters".
+        """
+        if previous is None:
+            return super().update(previous, y, step, rng)
+        # Uneven weights are evened first: else a sharp look-ahead would revive
+        # particles whose weight is next to nothing.
+        evened = self.select(previous, rng)
+        look_ahead = self._look_ahead(evened.x, y, step)
+        first_stage, log_total = Particles.weighted(
+            evened.x, evened.log_weights + look_ahead, step.t
+        )
+        parents = self.select(first_stage, rng)
+        x = self.prior(parents.x, step).sample(rng, self.n_particles)
+        log_weights = parents.log_weights + log_total - parents.inherit(look_ahead)
+        ancestors = parents.ancestors
+        if evened.ancestors is not None:
+            ancestors = parents.inherit(evened.ancestors)
+        return self.weigh(x, log_weights, ancestors, y, step)
+
+    def _look_ahead(self, x: Array, y: Array, step: Step) -> Array:
+        """Return log g(y | m(x)), raised to the least finite value where not finite."""
         expected = np.broadcast_to(self.prior(x, step).mean, x.shape)
-        guess = np.broadcast_to(
-            self.process.observation(expected, step).logpdf(y), len(x)
-        )
+        log_density = self.process.observation(expected, step).logpdf(y)
+        log_density = np.broadcast_to(log_density, len(x))
         # A particle that is ruled out here could never make up for it.
-        possible = np.isfinite(guess)
-        guess = np.where(
-            possible, guess, guess[possible].min() if possible.any() else 0.0
-        )
-        tilted, log_mass = Particles.weighted(x, log_weights + guess, step.t)
-        x, log_weights, ancestors = self.select(tilted, rng)
-        picks = slice(None) if ancestors is None else ancestors
-        log_weights = log_weights + log_mass - guess[picks]
-        x = self.prior(x, step).sample(rng, len(x))
-        return self.weigh(
-            x, log_weights, ancestors if first is None else first[picks], y, step
-        )
+        possible = np.isfinite(log_density)
+        floor = log_density[possible].min() if possible.any() else 0.0
+        return np.where(possible, log_density, floor)
 
 
 class AdaptedFilter(BootstrapFilter):
     """Selects and moves by the exact laws given the row.
 
-    The transition must be Gaussian and the observation ``LinearNormal``.
+    That needs a Gaussian transition and a ``LinearNormal`` observation. A row that
+    lacks either takes a bootstrap step.
     """
 
     remedy: ClassVar[str] = "Raise n_particles, and check the row against the model."
 
     def update(
-        self, swarm: Particles | None, y: Array, step: Step, rng: np.random.Generator
+        self, previous: Particles | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
-        n, seen, example = self.n_particles, ~np.isnan(y), self.process.example
-        prior = as_gaussian(self.prior(swarm and swarm.x, step))
-        observation = as_affine(self.process.observation(example, step), example)
-        if prior is None or observation is None:
-            return super().update(swarm, y, step, rng)
-        Z, H = observation.matrix[seen], observation.cov[np.ix_(seen, seen)]
-        y, mean = (
-            (y - observation.offset)[seen],
-            np.broadcast_to(prior.mean, (n, Z.shape[1])),
+        """Take a fully adapted step, for x' ~ N(m(x), Q) and y ~ N(Z x' + c, H).
+
+        ::
+
+            F = Z Q Z' + H,    K = Q Z' / F
+            select x by w p(y | x) = w N(y; Z m(x) + c, F)
+            u ~ N(m(x), Q),    e ~ N(0, H),    x' = u + K (y - c - Z u - e)
+
+        Then x' is a draw from p(x' | x, y), and needs no further weight. Pitt and
+        Shephard (1999), "Filtering via simulation: auxiliary particle filters".
+        """
+        n = self.n_particles
+        prior = as_gaussian(self.prior(None if previous is None else previous.x, step))
+        if prior is None:
+            return super().update(previous, y, step, rng)
+        means = np.broadcast_to(prior.mean, (n, self.process.n_states))
+        observation = self._linear_observation(means, step)
+        if observation is None:
+            return super().update(previous, y, step, rng)
+        seen = ~np.isnan(y)
+        Z = observation.matrix[seen]
+        H = observation.cov[np.ix_(seen, seen)]
+        y = (y - observation.offset)[seen]
+
+        gain, log_predictive = _gain_and_density(prior, Z, H, y - means @ Z.T, step.t)
+        log_weights = -np.log(n) if previous is None else previous.log_weights
+        first_stage, log_density = Particles.weighted(
+            means, log_weights + log_predictive, step.t
         )
-        gain, log_mass = _gain_and_density(prior, Z, H, y - mean @ Z.T, step.t)
-        before = -np.log(n) if swarm is None else swarm.log_weights
-        tilted, log_density = Particles.weighted(mean, before + log_mass, step.t)
-        mean, _, ancestors = self.select(tilted, rng)
-        picks = slice(None) if ancestors is None else ancestors
-        noise = rng.standard_normal(mean.shape) @ covariance_root(prior.cov).T
-        x = mean + (noise if prior.scale is None else noise * prior.scale[picks])
-        # A draw from the prior, corrected by a perturbed error, is one from the posterior.
+        parents = self.select(first_stage, rng)
+
+        noise = rng.standard_normal(means.shape) @ covariance_root(prior.cov).T
+        if prior.scale is not None:
+            noise *= parents.inherit(prior.scale)
+        x = parents.x + noise
         error = y - x @ Z.T - rng.standard_normal((n, len(y))) @ covariance_root(H).T
-        x += (
-            error @ gain[0].T
-            if len(gain) == 1
-            else np.einsum("nij,nj->ni", gain[picks], error)
-        )
-        after = tilted.moved(x) if ancestors is None else Particles.even(x, ancestors)
-        return Update(after, log_density, (tilted.effective_size,))
+        if len(gain) == 1:
+            x += error @ gain[0].T
+        else:
+            x += np.einsum("nij,nj->ni", parents.inherit(gain), error)
+
+        if parents.ancestors is None:
+            particles = first_stage.moved(x)
+        else:
+            particles = Particles.even(x, parents.ancestors)
+        return Update(particles, log_density, (first_stage.effective_size,))
+
+    def _linear_observation(self, means: Array, step: Step) -> Affine | None:
+        """Return the observation's matrices, if it is linear at the predicted means."""
+        # A built-in law has one form at all states, so any one state can show it.
+        x = self.process.example if is_built_in(self.process, "observation") else means
+        return as_affine(self.process.observation(x, step), x)
 
 
 def _gain_and_density(
     prior: Gaussian, Z: Array, H: Array, error: Array, t: int
 ) -> tuple[Array, Array]:
     """Return Kalman gains, one or one per particle, and the errors' log densities."""
-    cov = prior.cov[None]
+    Q = prior.cov[None]
     if prior.scale is not None:
-        cov = cov * prior.scale[:, :, None] * prior.scale[:, None, :]
-    cross = np.einsum("nij,kj->nik", cov, Z)
-    total = np.einsum("ki,nil->nkl", Z, cross) + H
-    pivots = np.diagonal(covariance_root(total), axis1=1, axis2=2)
+        Q = Q * prior.scale[:, :, None] * prior.scale[:, None, :]
+    cross = np.einsum("nij,kj->nik", Q, Z)
+    F = np.einsum("ki,nil->nkl", Z, cross) + H
+    pivots = np.diagonal(covariance_root(F), axis1=1, axis2=2)
     if not pivots.all():
         raise RowError(
             t, "the observation has no density: neither it nor the state has noise."
         )
-    precision = 1 / total if len(H) == 1 else np.linalg.inv(total)
+    precision = 1 / F if len(H) == 1 else np.linalg.inv(F)
     distance = np.einsum("...i,...ij,...j->...", error, precision, error)
-    log_mass = -0.5 * (distance + len(H) * LOG_2PI) - np.log(pivots).sum(axis=1)
-    return np.einsum("nik,nkl->nil", cross, precision), log_mass
+    log_density = -0.5 * (distance + len(H) * LOG_2PI) - np.log(pivots).sum(axis=1)
+    return np.einsum("nik,nkl->nil", cross, precision), log_density

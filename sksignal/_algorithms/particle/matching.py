@@ -1,4 +1,4 @@
-"""Random numbers with exact moments, which remove most of a swarm's sampling error."""
+"""Random numbers with exact moments, which lower the particles' sampling error."""
 
 import math
 from functools import lru_cache
@@ -16,18 +16,25 @@ from sksignal._algorithms.particle.small import (
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
 
+#: Multiples of the golden ratio, modulo one, fill the unit interval most evenly.
 GOLDEN = (math.sqrt(5) - 1) / 2
-_SHIFTS = 8
+#: A lattice is tabulated at this many offsets within a stratum: several, so that rows
+#: differ in their extreme draws, and few, so that the table stays small.
+_N_OFFSETS = 8
+#: With fewer particles than this for each matched column, the constraints would leave
+#: the noise little freedom, so it stays as drawn.
+_LEAST_PARTICLES_PER_COLUMN = 4
 
 
 @fast_jit
-def restore(draws: Array, mean: Array, cov: Array) -> Array:
+def with_moments(draws: Array, mean: Array, cov: Array) -> Array:
     """Map ``draws`` (d, n) affinely, so that their moments are exactly those given."""
-    moves = centred(draws, np.full(draws.shape[1], 1 / draws.shape[1]))[0]
-    whiten = inverse_lower(lower_root(covariance(moves, moves)))
-    result = product(product(lower_root(cov), whiten), moves)
-    for j in range(len(draws)):
-        for i in range(draws.shape[1]):
+    d, n = draws.shape
+    deviations = centred(draws, np.full(n, 1 / n))[0]
+    whiten = inverse_lower(lower_root(covariance(deviations, deviations)))
+    result = product(product(lower_root(cov), whiten), deviations)
+    for j in range(d):
+        for i in range(n):
             result[j, i] += mean[j]
     return result
 
@@ -36,28 +43,33 @@ def matched_noise(
     rng: np.random.Generator, n: int, dim: int, x: Array | None = None
 ) -> Array:
     """Draw Gaussian noise (n, dim): exactly centred, white and uncorrelated with x."""
-    others = np.empty((0, n)) if x is None else x.T
-    size = len(others) + dim
+    states = np.empty((0, n)) if x is None else x.T
+    n_columns = len(states) + dim
     noise = rng.standard_normal((dim, n))
-    if n < 4 * size:
+    if n < _LEAST_PARTICLES_PER_COLUMN * n_columns:
         return noise.T
     # Whitening by a triangular factor takes each row given those above it.
-    both = np.ascontiguousarray(np.vstack([others, noise]))
-    return restore(both, np.zeros(size), np.eye(size))[-dim:].T
+    both = np.ascontiguousarray(np.vstack([states, noise]))
+    return with_moments(both, np.zeros(n_columns), np.eye(n_columns))[-dim:].T
+
+
+def lattice_noise(rng: np.random.Generator, n: int) -> Array:
+    """Draw Gaussian noise (n, 1) that fills the plane evenly beside sorted particles.
+
+    Particle i gets the normal quantile of about ``(GOLDEN * i + U) % 1``, for one
+    uniform U: a randomly shifted rank-1 lattice.
+    """
+    offset, shift = divmod(int(rng.random() * _N_OFFSETS * n), n)
+    return _lattices(n)[offset, shift : shift + n, None]
 
 
 @lru_cache(maxsize=4)
 def _lattices(n: int) -> Array:
-    step = next(s for s in range(round(GOLDEN * n), 2 * n) if math.gcd(s, n) == 1)
-    offsets = (np.arange(_SHIFTS)[:, None] + 0.5) / _SHIFTS
-    table = ndtri((np.arange(n) * step % n + offsets) / n)
-    table = (table - table.mean(axis=1, keepdims=True)) / table.std(
-        axis=1, keepdims=True
-    )
+    """Return standardised normal quantiles in lattice order, a row for each offset."""
+    # A stride that shares no factor with n visits each of the n strata once.
+    stride = next(s for s in range(round(GOLDEN * n), 2 * n) if math.gcd(s, n) == 1)
+    offsets = (np.arange(_N_OFFSETS)[:, None] + 0.5) / _N_OFFSETS
+    table = ndtri((np.arange(n) * stride % n + offsets) / n)
+    table = (table - table.mean(axis=1)[:, None]) / table.std(axis=1)[:, None]
+    # Twice over, so that any cyclic shift is a slice.
     return np.hstack([table, table])
-
-
-def lattice_noise(rng: np.random.Generator, n: int) -> Array:
-    """Draw Gaussian noise (n, 1) that fills the plane evenly beside sorted particles."""
-    row, shift = divmod(int(rng.random() * _SHIFTS * n), n)
-    return _lattices(n)[row, shift : shift + n, None]

@@ -9,17 +9,25 @@ from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
 
+# Arithmetic on denormal numbers, those under 2e-308, is slow. Two limits avoid them.
+#: The least log weight that is exponentiated: exp(-700) is still a normal number.
+_LEAST_LOG_WEIGHT = -700.0
+#: Weights under this share of the largest become zero, as their squares are summed.
+_LEAST_WEIGHT = 1e-150
+
 
 class Particles(NamedTuple):
-    """Particles ``x`` (n, n_states) with weights that sum to one.
+    """Particles with weights that sum to one.
 
     Attributes
     ----------
+    x : ndarray of shape (n, n_states)
     log_weights, weights : ndarray of shape (n,)
     effective_size : float
-        The effective sample size.
+        The effective sample size, ``1 / sum(weights**2)``.
     ancestors : ndarray of shape (n,) or None
-        Each particle's place in the swarm before; None where that is its own.
+        The index of each particle's parent at the row before. None if there was no
+        resampling, so that each has its parent's index.
     diffuse : bool
         Whether diffuse states still wait for their first observation.
     """
@@ -41,22 +49,27 @@ class Particles(NamedTuple):
     def weighted(
         cls, x: Array, log_weights: Array, t: int, ancestors: Array | None = None
     ) -> tuple["Particles", float]:
-        """Normalise ``log_weights`` in place; return also the log of their sum."""
-        top, weights = _lower(log_weights)
-        if top == -np.inf:
+        """Return particles at row ``t``, and the log of the sum of their raw weights.
+
+        ``log_weights`` is normalised in place.
+        """
+        largest, exponents = _subtract_largest(log_weights)
+        if largest == -np.inf:
             raise RowError(
                 t,
                 "the observation is impossible for every particle. Check the value and "
                 "the model; if it is merely unlikely, raise n_particles.",
             )
-        if not top < np.inf:
+        if not largest < np.inf:
             raise RowError(
                 t,
                 "the model gave a density that is NaN or infinite. Its states may have "
                 "exploded, or left the domain of its laws.",
             )
-        total, size = _normalise(log_weights, np.exp(weights, out=weights))
-        return cls(x, log_weights, weights, size, ancestors), top + total
+        weights = np.exp(exponents, out=exponents)
+        log_total, effective_size = _normalise(log_weights, weights)
+        particles = cls(x, log_weights, weights, effective_size, ancestors)
+        return particles, largest + log_total
 
     def moved(self, x: Array) -> "Particles":
         """Return the same weights on new particles."""
@@ -66,27 +79,34 @@ class Particles(NamedTuple):
 
 
 @fast_jit
-def _lower(log_weights: Array) -> tuple[float, Array]:
-    """Take off the largest, which is NaN if any is; return it and a copy to raise."""
-    top, total, bounded = -np.inf, 0.0, np.empty(len(log_weights))
+def _subtract_largest(log_weights: Array) -> tuple[float, Array]:
+    """Subtract the largest log weight in place, so that ``exp`` cannot overflow.
+
+    Return that largest, or NaN if any is NaN, and a copy that is bounded below.
+    """
+    largest = -np.inf
+    total = 0.0  # Only to detect NaN, which ``max`` may skip.
     for value in log_weights:
-        top, total = max(top, value), total + value
+        largest = max(largest, value)
+        total += value
+    bounded = np.empty(len(log_weights))
     for i in range(len(log_weights)):
-        log_weights[i] -= top
-        bounded[i] = max(log_weights[i], -700.0)
-    return (np.nan if math.isnan(total) else top), bounded
+        log_weights[i] -= largest
+        bounded[i] = max(log_weights[i], _LEAST_LOG_WEIGHT)
+    return (np.nan if math.isnan(total) else largest), bounded
 
 
 @fast_jit
 def _normalise(log_weights: Array, weights: Array) -> tuple[float, float]:
+    """Normalise both in place; return the log of the sum, and the effective size."""
     total = squares = 0.0
     for i in range(len(weights)):
-        # Denormal numbers are slow, and squares of these would be among them.
-        weight = weights[i] if weights[i] > 1e-150 else 0.0
+        weight = weights[i] if weights[i] > _LEAST_WEIGHT else 0.0
         weights[i] = weight
         total += weight
         squares += weight * weight
-    log_total, factor = math.log(total), 1 / total
+    log_total = math.log(total)
+    factor = 1 / total
     for i in range(len(weights)):
         weights[i] *= factor
         log_weights[i] -= log_total

@@ -1,4 +1,8 @@
-"""Drawing ancestors in proportion to their weights."""
+"""Drawing ancestors in proportion to their weights.
+
+The four schemes are those of Douc, Cappé and Moulines (2005), "Comparison of
+resampling schemes for particle filtering".
+"""
 
 import numpy as np
 
@@ -8,40 +12,6 @@ from sksignal._utils.typing import Array
 SCHEMES = ("multinomial", "systematic", "stratified", "residual")
 
 
-@jit
-def invert(weights: Array, points: Array) -> Array:
-    """Return where sorted ``points`` in [0, 1) fall among the cumulated weights.
-
-    Whatever the rounding, a particle of weight zero is never returned.
-    """
-    last = len(weights) - 1
-    while last and weights[last] == 0.0:
-        last -= 1
-    total, found = weights.sum(), np.empty(len(points), np.intp)
-    j, passed = 0, weights[0]
-    for i in range(len(points)):
-        while j < last and passed <= points[i] * total:
-            j += 1
-            passed += weights[j]
-        found[i] = j
-    return found
-
-
-@jit
-def systematic(weights: Array, offset: float, n: int) -> Array:
-    """Do as ``invert`` for the points ``(i + offset) / n``, without its branches."""
-    last = len(weights) - 1
-    while last and weights[last] == 0.0:
-        last -= 1
-    found, scale, passed = np.zeros(n + 1, np.intp), n / weights.sum(), 0.0
-    for j in range(last):
-        passed += weights[j]
-        found[min(int(np.ceil(passed * scale - offset)), n)] += 1
-    for i in range(1, n):
-        found[i] += found[i - 1]
-    return found[:n]
-
-
 def resample(scheme: str, weights: Array, rng: np.random.Generator, n: int) -> Array:
     """Return ``n`` ancestors; each particle's expected count is n times its weight."""
     if scheme == "systematic":
@@ -49,10 +19,56 @@ def resample(scheme: str, weights: Array, rng: np.random.Generator, n: int) -> A
     if scheme == "stratified":
         return invert(weights, (np.arange(n) + rng.random(n)) / n)
     if scheme == "multinomial":
-        spacings = rng.standard_exponential(n + 1).cumsum()
-        return invert(weights, spacings[:-1] / spacings[-1])
+        # Normalised sums of exponential draws are uniform draws, already sorted.
+        sums = rng.standard_exponential(n + 1).cumsum()
+        return invert(weights, sums[:-1] / sums[-1])
+    # Residual: the whole part of each expected count is certain; the rest is drawn.
     remainders, counts = np.modf(weights * (n / weights.sum()))
     certain = np.repeat(np.arange(len(weights)), counts.astype(np.intp))[:n]
-    return np.append(
-        certain, resample("multinomial", remainders, rng, n - len(certain))
-    )
+    drawn = resample("multinomial", remainders, rng, n - len(certain))
+    return np.append(certain, drawn)
+
+
+@jit
+def invert(weights: Array, points: Array) -> Array:
+    """Return where sorted ``points`` in [0, 1) fall among the cumulated weights.
+
+    Whatever the rounding, a particle of weight zero is never returned.
+    """
+    last = _last_with_weight(weights)
+    total = weights.sum()
+    ancestors = np.empty(len(points), np.intp)
+    j = 0
+    cumulated = weights[0]
+    for i in range(len(points)):
+        while j < last and cumulated <= points[i] * total:
+            j += 1
+            cumulated += weights[j]
+        ancestors[i] = j
+    return ancestors
+
+
+@jit
+def systematic(weights: Array, offset: float, n: int) -> Array:
+    """Return ``invert(weights, (arange(n) + offset) / n)``, without searching.
+
+    Each particle marks the first point beyond its cumulated weight. The ancestor of
+    a point is then the number of marks up to it.
+    """
+    marks = np.zeros(n + 1, np.intp)
+    scale = n / weights.sum()
+    cumulated = 0.0
+    for j in range(_last_with_weight(weights)):
+        cumulated += weights[j]
+        marks[min(int(np.ceil(cumulated * scale - offset)), n)] += 1
+    for i in range(1, n):
+        marks[i] += marks[i - 1]
+    return marks[:n]
+
+
+@jit
+def _last_with_weight(weights: Array) -> int:
+    last = len(weights) - 1
+    while last > 0 and weights[last] == 0.0:
+        last -= 1
+    return last

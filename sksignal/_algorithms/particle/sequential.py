@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -22,18 +22,44 @@ from sksignal.distributions import Law
 from sksignal.distributions._gaussian import times
 from sksignal.distributions._protocol import Affine, unchecked_normal
 
+#: The weights have collapsed under this effective sample size, since one or two
+#: particles can show no spread.
+_COLLAPSED_SIZE = 3.0
+#: They must also be under this share, or a very small filter would always be warned of.
+_COLLAPSED_SHARE = 0.1
+
+
+class WeightedDraws(Protocol):
+    """What a summary needs of filtered or smoothed particles."""
+
+    @property
+    def x(self) -> Array: ...
+
+    @property
+    def weights(self) -> Array: ...
+
 
 class Update(NamedTuple):
-    """A row's swarm, log predictive density, and values for the diagnostics."""
+    """The outcome of one row.
 
-    swarm: Particles
+    Attributes
+    ----------
+    particles : Particles
+        The filtered law of the state.
+    log_density : float
+        The estimate of ``log p(y[t] | y[:t])``.
+    diagnostics : tuple of float
+        The effective sample size before resampling, then the filter's own diagnostics.
+    """
+
+    particles: Particles
     log_density: float
     diagnostics: tuple[float, ...]
 
 
 @dataclass
 class SequentialFilter(Engine):
-    """Holds one swarm, which is the carry. A subclass says how a row updates it.
+    """Carries one set of particles. A subclass says how a row updates it.
 
     Each row has a generator of its own, so that a stream, a continued series and a
     rerun at other parameters all see the same random numbers.
@@ -43,99 +69,118 @@ class SequentialFilter(Engine):
     n_particles: int
     seed: int
 
-    #: The names of the diagnostics, and their values at a row with no update.
+    #: The names of the filter's own diagnostics, and their values with no update.
     diagnostics: ClassVar[dict[str, float]] = {}
+    #: What to tell the user when the weights collapse.
     remedy: ClassVar[str] = "Raise n_particles."
+    #: Whether the update moves particles to the data, so that none need start there.
     gaussian_update: ClassVar[bool] = False
 
     @abstractmethod
     def update(
-        self, swarm: Particles | None, y: Array, step: Step, rng: np.random.Generator
+        self, previous: Particles | None, y: Array, step: Step, rng: np.random.Generator
     ) -> Update:
-        """Enter and observe a row; ``swarm`` is None at the first."""
+        """Predict a row and observe ``y``; ``previous`` is None at the first row."""
 
-    def settle(self, swarm: Particles, rng: np.random.Generator) -> Particles:
-        """Return a weighted swarm in the form that ``update`` takes."""
-        return swarm
-
-    @cached_property
-    def _constant_transition(self) -> Affine | None:
-        rows = Rows(np.empty((1, 0)))
-        if is_constant(self.process, "transition", rows) and is_linear(
-            self.process, "transition"
-        ):
-            return Affine(*(a[0] for a in matrices(self.process, "transition", rows)))
-        return None
-
-    @property
-    def _width(self) -> float:
-        wide = self.gaussian_update and is_linear(self.process, "transition")
-        return GAUSSIAN_WIDTH if wide else WIDTH
+    def as_carry(self, particles: Particles, rng: np.random.Generator) -> Particles:
+        """Return weighted particles in the form that ``update`` takes."""
+        return particles
 
     def prior(self, x: Array | None, step: Step) -> Law:
         """Return the law of this row's states, given the particles ``x`` before."""
         if x is None:
             return self.process.initial()[0]
-        if (linear := self._constant_transition) and step.dt == 1.0:
+        linear = self._constant_transition
+        if linear is not None and step.dt == 1.0:
             mean = times(x, linear.matrix)
             mean += linear.offset
             return unchecked_normal(mean, linear.cov)
         return self.process.transition(x, step)
 
-    def draw(
-        self, swarm: Particles | None, step: Step, rng: np.random.Generator
+    @cached_property
+    def _constant_transition(self) -> Affine | None:
+        """The matrices of a transition that need not be called at each row."""
+        # A user's transition is always called: no probe can show that it stays the
+        # same at states and rows that the probe did not visit.
+        if not is_built_in(self.process, "transition"):
+            return None
+        process = self.process
+        row = Rows(np.empty((1, 0)))
+        if is_constant(process, "transition", row) and is_linear(process, "transition"):
+            return Affine(*(stack[0] for stack in matrices(process, "transition", row)))
+        return None
+
+    def predict(
+        self, previous: Particles | None, step: Step, rng: np.random.Generator
     ) -> Particles:
         """Move the particles into a row, without observing it."""
-        x = self.prior(swarm and swarm.x, step).sample(rng, self.n_particles)
-        if swarm is None:
+        if previous is None:
+            x = self.prior(None, step).sample(rng, self.n_particles)
             return Particles.even(x)._replace(diffuse=bool(self.process.diffuse.any()))
-        return swarm.moved(x)
+        x = self.prior(previous.x, step).sample(rng, self.n_particles)
+        return previous.moved(x)
 
-    def updates(self, swarm: Particles | None, rows: Rows) -> Iterator[Update]:
+    def updates(self, particles: Particles | None, rows: Rows) -> Iterator[Update]:
         """Yield each row's update."""
-        generators, observed = (
-            RowGenerators(self.seed, "filter"),
-            rows.observed.tolist(),
-        )
-        idle = tuple(self.diagnostics.values())
+        generators = RowGenerators(self.seed, "filter")
+        observed = rows.observed.tolist()
         for i, y in enumerate(rows.values):
-            step, rng = rows.step(i), generators.at(rows.start + i)
+            step = rows.step(i)
+            rng = generators.at(rows.start + i)
             if not observed[i]:
-                swarm = self.draw(swarm, step, rng)
-                update = Update(swarm, 0.0, (swarm.effective_size, *idle))
-            elif swarm.diffuse if swarm else self.process.diffuse.any():
-                x = self.draw(swarm, step, rng).x
-                swarm, log_density = start_at(
-                    self.process, x, rows[i : i + 1], rng, self._width
-                )
-                update = Update(
-                    self.settle(swarm, rng), log_density, (swarm.effective_size, *idle)
-                )
+                predicted = self.predict(particles, step, rng)
+                update = Update(predicted, 0.0, self._plain_diagnostics(predicted))
+            elif self._is_diffuse(particles):
+                update = self._diffuse_update(particles, rows[i : i + 1], rng)
             else:
-                update = self.update(swarm, y, step, rng)
-            swarm = update.swarm
+                update = self.update(particles, y, step, rng)
+            particles = update.particles
             yield update
 
-    def run(self, carry: Particles | None, rows: Rows, request: Request) -> Result:
-        summaries, log = self.summaries(rows, request), Log(self, rows)
-        generators, horizon = RowGenerators(self.seed, "report"), request.horizon
+    def _is_diffuse(self, particles: Particles | None) -> bool:
+        """Tell whether diffuse states still wait for their first observation."""
+        if particles is None:
+            return bool(self.process.diffuse.any())
+        return particles.diffuse
 
-        def report(i: int, swarm: Particles | None, first: int) -> None:
-            if first <= i:
+    def _diffuse_update(
+        self, previous: Particles | None, row: Rows, rng: np.random.Generator
+    ) -> Update:
+        x = self.predict(previous, row.step(0), rng).x
+        can_start_wide = self.gaussian_update and is_linear(self.process, "transition")
+        width = GAUSSIAN_WIDTH if can_start_wide else WIDTH
+        particles, log_density = start_at(self.process, x, row, rng, width)
+        diagnostics = self._plain_diagnostics(particles)
+        return Update(self.as_carry(particles, rng), log_density, diagnostics)
+
+    def _plain_diagnostics(self, particles: Particles) -> tuple[float, ...]:
+        return (particles.effective_size, *self.diagnostics.values())
+
+    def run(self, carry: Particles | None, rows: Rows, request: Request) -> Result:
+        summaries = self.summaries(rows, request)
+        record = PassRecord(self, rows)
+        generators = RowGenerators(self.seed, "report")
+        horizon = request.horizon
+
+        def report(i: int, particles: Particles | None, first_unseen: int) -> None:
+            """Summarise row ``i``, predicting through the rows from ``first_unseen``."""
+            if first_unseen <= i:
                 rng = generators.at(rows.start + i)
-                for j in range(first, i + 1):
-                    swarm = self.draw(swarm, rows.step(j), rng)
-            assert swarm is not None
-            self.summarise(summaries, rows, i, swarm, request)
+                for j in range(first_unseen, i + 1):
+                    particles = self.predict(particles, rows.step(j), rng)
+            assert particles is not None
+            self.summarise(
+                summaries, rows, i, particles, request, diffuse=particles.diffuse
+            )
 
         with np.errstate(all="ignore"):
             for i in range(min(horizon, len(rows))):
-                report(i, carry, 0)
+                report(i, carry, first_unseen=0)
             for i, update in enumerate(self.updates(carry, rows)):
-                log.add(i, update)
+                record.add(i, update)
                 if i + horizon < len(rows):
-                    report(i + horizon, update.swarm, i + 1)
-        return log.complete(summaries.result())
+                    report(i + horizon, update.particles, first_unseen=i + 1)
+        return record.complete(summaries.result())
 
     def summaries(self, rows: Rows, request: Request) -> Summaries:
         """Return the empty summaries of a pass."""
@@ -148,51 +193,71 @@ class SequentialFilter(Engine):
         summaries: Summaries,
         rows: Rows,
         i: int,
-        swarm: Particles,
+        particles: WeightedDraws,
         request: Request,
+        *,
+        diffuse: bool,
     ) -> None:
-        """Add what is requested of the ``i``-th row's swarm."""
+        """Add what is requested of the ``i``-th row's particles."""
         if request.of == "states":
-            summaries.add(i, swarm.x, swarm.weights)
-            if swarm.diffuse:
+            summaries.add(i, particles.x, particles.weights)
+            if diffuse:
                 summaries.unknown(i, self.process.diffuse)
             return
-        law = self.process.observation(swarm.x, rows.step(i))
+        law = self.process.observation(particles.x, rows.step(i))
         rng = RowGenerators(self.seed, "observe").at(rows.start + i)
-        summaries.add_law(i, law, swarm.weights, rng)
-        if swarm.diffuse:
+        summaries.add_law(i, law, particles.weights, rng)
+        if diffuse:
             summaries.unknown(i, np.ones(self.process.n_observations, dtype=bool))
 
     def log_densities(self, rows: Rows) -> Array:
-        """Return those of a whole series' rows, and nothing else."""
+        """Return the log predictive density of each row of a whole series."""
         with np.errstate(all="ignore"):
             return np.array([update.log_density for update in self.updates(None, rows)])
 
 
-class Log:
-    """Collects the likelihood and the diagnostics of a pass, and its last swarm."""
+def is_built_in(process: Process, method: str) -> bool:
+    """Tell whether the model's ``method`` is one that this package defines."""
+    module = getattr(getattr(process.model, method), "__module__", None) or ""
+    return module.startswith("sksignal.")
+
+
+class PassRecord:
+    """Collects the likelihood and the diagnostics of a pass, and its last particles."""
 
     def __init__(self, engine: SequentialFilter, rows: Rows) -> None:
-        self.engine, self.start = engine, rows.start
+        self.engine = engine
+        self.start = rows.start
+        self.names = ("effective_sample_size", *engine.diagnostics)
         self.log_density = np.empty(len(rows))
-        self.table = np.empty((len(rows), 1 + len(engine.diagnostics)))
+        self.diagnostics = np.empty((len(rows), len(self.names)))
+        self.last: Particles | None = None
 
     def add(self, i: int, update: Update) -> None:
         """Note the ``i``-th row's update."""
-        self.last, self.log_density[i], self.table[i] = update
+        self.last = update.particles
+        self.log_density[i] = update.log_density
+        self.diagnostics[i] = update.diagnostics
+
+    def collapse(self) -> RowError | None:
+        """Return the warning for the first row whose weights collapsed, if any."""
+        n = self.engine.n_particles
+        sizes = self.diagnostics[:, 0]
+        collapsed = sizes < min(_COLLAPSED_SIZE, _COLLAPSED_SHARE * n)
+        if not collapsed.any():
+            return None
+        i = int(collapsed.argmax())
+        return RowError(
+            self.start + i,
+            f"the weights collapsed to an effective sample size of {sizes[i]:.1f} "
+            f"out of {n}, so the estimates from there on are unreliable. "
+            f"{self.engine.remedy}",
+        )
 
     def complete(self, result: Result) -> Result:
-        """Return ``result`` with all that was noted, and a doubt if weights collapsed."""
-        engine, sizes = self.engine, self.table[:, 0]
-        result.log_density, result.carry = self.log_density, self.last
-        names = ("effective_sample_size", *engine.diagnostics)
-        result.diagnostics = dict(zip(names, self.table.T, strict=True))
-        if (collapsed := sizes < min(3.0, engine.n_particles / 10)).any():
-            i = int(collapsed.argmax())
-            result.warning = RowError(
-                self.start + i,
-                f"the weights collapsed to an effective sample size of {sizes[i]:.1f} "
-                f"out of {engine.n_particles}, so the estimates from there on are "
-                f"unreliable. {engine.remedy}",
-            )
+        """Return ``result`` with all that was noted."""
+        result.log_density = self.log_density
+        result.diagnostics = dict(zip(self.names, self.diagnostics.T, strict=True))
+        result.carry = self.last
+        result.warning = self.collapse()
         return result

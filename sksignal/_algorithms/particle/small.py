@@ -1,14 +1,13 @@
-"""Algebra on small matrices and on swarms held as (d, n), for compiled code.
+"""Algebra on small matrices and on particles held as (d, n), for compiled code.
 
 A direction without variance gets a zero column in a root and a zero row in its
-inverse, so that degenerate swarms need no special case.
+inverse, so that degenerate particles need no special case.
 """
-
-import math
 
 import numpy as np
 
 from sksignal._utils.jit import fast_jit
+from sksignal._utils.linalg import cholesky_into
 from sksignal._utils.typing import Array
 
 
@@ -43,6 +42,7 @@ def centred(x: Array, weights: Array) -> tuple[Array, Array]:
     """Return the rows of ``x`` less their weighted means, and those means."""
     result, mean = np.empty(x.shape), np.empty(len(x))
     for j in range(len(x)):
+        # Summing differences from the first value leaves a constant row exactly zero.
         total = 0.0
         for i in range(x.shape[1]):
             total += weights[i] * (x[j, i] - x[j, 0])
@@ -67,16 +67,9 @@ def weighted_covariance(x: Array, weights: Array) -> Array:
 
 @fast_jit
 def lower_root(cov: Array) -> Array:
-    """Return the lower Cholesky factor."""
+    """Return the lower Cholesky factor in a new array."""
     root = np.zeros(cov.shape)
-    for j in range(len(cov)):
-        for i in range(j, len(cov)):
-            rest = cov[i, j]
-            for k in range(j):
-                rest -= root[i, k] * root[j, k]
-            if i == j and not rest > 1e-13 * abs(cov[j, j]):
-                break
-            root[i, j] = math.sqrt(rest) if i == j else rest / root[j, j]
+    cholesky_into(cov, root)
     return root
 
 
@@ -85,7 +78,9 @@ def inverse_lower(root: Array) -> Array:
     """Return the inverse of a lower triangular matrix."""
     inverse = np.zeros(root.shape)
     for i in range(len(root)):
-        for j in range(i + 1 if root[i, i] > 0.0 else 0):
+        if not root[i, i] > 0.0:
+            continue
+        for j in range(i + 1):
             rest = 1.0 if i == j else 0.0
             for k in range(j, i):
                 rest -= root[i, k] * inverse[k, j]
@@ -96,4 +91,5 @@ def inverse_lower(root: Array) -> Array:
 @fast_jit
 def sandwich(A: Array, B: Array) -> Array:
     """Return ``A @ B @ A.T``."""
+    # ``covariance`` is the product with a transpose, divided by the inner size.
     return covariance(product(A, B), A) * len(B)

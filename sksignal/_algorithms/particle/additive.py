@@ -1,0 +1,58 @@
+"""Observations of the form ``y = h(x) + N(0, R)``, which Gaussian updates need."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sksignal._core.process import Process
+from sksignal._core.rows import Step
+from sksignal._utils.errors import RowError
+from sksignal._utils.typing import Array
+from sksignal.distributions._protocol import Gaussian, as_gaussian
+
+
+class AdditiveObservation(NamedTuple):
+    """A row and its law, without the missing cells.
+
+    Attributes
+    ----------
+    y : ndarray of shape (d,)
+    expected : ndarray of shape (n, d)
+        Each particle's ``h(x)``.
+    noise_cov : ndarray of shape (d, d)
+    """
+
+    y: Array
+    expected: Array
+    noise_cov: Array
+
+
+def additive_observation(
+    process: Process, x: Array, y: Array, step: Step
+) -> AdditiveObservation:
+    """Return the law of the row ``y`` at the particles ``x``, or refuse it."""
+    law = _additive_law(process, x, step)
+    if law is None:
+        raise RowError(
+            step.t,
+            "the observation noise is not additive and Gaussian. Use ParticleFilter.",
+        )
+    expected = law.mean
+    if len(expected) != len(x):
+        expected = np.repeat(expected, len(x), axis=0)
+    if len(y) == 1 or (seen := ~np.isnan(y)).all():
+        return AdditiveObservation(y, expected, law.cov)
+    return AdditiveObservation(y[seen], expected[:, seen], law.cov[np.ix_(seen, seen)])
+
+
+def has_additive_noise(process: Process) -> bool:
+    """Tell whether the observation is a function of the state plus Gaussian noise."""
+    # With two states, a noise that depends on the state shows as two scales.
+    x = np.repeat(process.example, 2, axis=0)
+    with np.errstate(all="ignore"):
+        return _additive_law(process, x, process.example_step()) is not None
+
+
+def _additive_law(process: Process, x: Array, step: Step) -> Gaussian | None:
+    law = as_gaussian(process.observation(x, step))
+    return law if law is not None and law.scale is None else None
