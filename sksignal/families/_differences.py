@@ -18,6 +18,7 @@ _MOST_CHANGE = 30
 #: would take over. The floor ends the search at a state of zero.
 _LEAST_SHARE = 1e-5
 _STEP_FLOOR = 1e-30
+_FLAG = (bool, np.bool_)
 
 
 def stencil(
@@ -30,17 +31,17 @@ def stencil(
     """
     size = abs(x)
     h = first_step * (1 + size / _LARGE_STATE)
-    least = _LEAST_SHARE * first_step * size + _STEP_FLOOR
     while True:
         below, at, above = evaluate(h)
         change = abs(above - at) + abs(below - at)
-        coarse = (change > _MOST_CHANGE * first_step * (1 + abs(at))) & (h > least)
-        # A filter calls this with plain numbers at every row, where NumPy is slow.
-        if isinstance(coarse, bool):
-            if not coarse:
-                return h, below, at, above
-            h /= 10
-        elif coarse.any():
-            h = np.where(coarse, h / 10, h)
-        else:
+        coarse = change > _MOST_CHANGE * first_step * (1 + abs(at))
+        if _any(coarse):
+            coarse = coarse & (h > _LEAST_SHARE * first_step * size + _STEP_FLOOR)
+        if not _any(coarse):
             return h, below, at, above
+        h = h / 10 if isinstance(coarse, _FLAG) else np.where(coarse, h / 10, h)
+
+
+def _any(flags: Any) -> bool:
+    # A filter asks at every row about a single flag, for which NumPy's any() is slow.
+    return bool(flags) if isinstance(flags, _FLAG) else flags.any()

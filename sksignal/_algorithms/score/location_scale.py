@@ -12,8 +12,8 @@ import math
 import numpy as np
 
 from sksignal._algorithms.score.one_state import EXPLICIT, NEWTON, NO_ROW
-from sksignal._algorithms.score.vector import has_diverged, predict
-from sksignal._utils.jit import jit
+from sksignal._algorithms.score.vector import has_diverged, predict, uncounted_jit
+from sksignal._utils.jit import inline
 from sksignal._utils.typing import Array
 from sksignal.families._kernels import MAX_HALF_EXPONENT
 
@@ -25,7 +25,7 @@ _MAX_STEPS = 100
 _MAX_HALVINGS = 50
 
 
-@jit
+@uncounted_jit
 def _derivatives(df: float, error: float, u: float, v: float) -> tuple[float, ...]:
     """Return ``l``, its gradient (u, v), and minus its Hessian (uu, uv, vv)."""
     residual = error - u
@@ -43,7 +43,7 @@ def _derivatives(df: float, error: float, u: float, v: float) -> tuple[float, ..
     )
 
 
-@jit
+@uncounted_jit
 def _find_peak(
     df: float, error: float, P: Array, u: float, v: float, n_steps: int
 ) -> tuple[float, float, float]:
@@ -82,7 +82,7 @@ def _find_peak(
     return u, v, height
 
 
-@jit
+@inline
 def _update(
     df: float, error: float, kind: int, rate: Array, penalty: Array
 ) -> tuple[float, float]:
@@ -104,7 +104,7 @@ def _update(
     return u, v
 
 
-@jit
+@uncounted_jit
 def run_location_scale(
     y: Array,
     df: float,

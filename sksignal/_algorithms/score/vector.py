@@ -18,8 +18,12 @@ from sksignal.families._kernels import Shape
 #: The square of a state beyond this is about to overflow.
 _DIVERGED = 1e150
 
+#: For code that allocates nothing, where counting references to arrays would cost more
+#: than the arithmetic. Unlike ``lean_jit`` it keeps the order of sums.
+uncounted_jit = jit(_nrt=False)
 
-@jit
+
+@uncounted_jit
 def has_diverged(updated: Array, t: int) -> bool:
     """Tell whether a state at row ``t`` is NaN or about to overflow."""
     diverged = False
@@ -28,7 +32,7 @@ def has_diverged(updated: Array, t: int) -> bool:
     return diverged
 
 
-@jit
+@uncounted_jit
 def predict(
     persistence: Array, mean: Array, predicted: Array, updated: Array, t: int
 ) -> None:
@@ -66,7 +70,7 @@ def linear_gains(
     return gains, row_patterns.ravel()
 
 
-@jit
+@uncounted_jit
 def run_linear(
     y: Array,
     Z: Array,
