@@ -102,7 +102,8 @@ class ScoreEngine(Engine):
                 "spread. Use forecast() for intervals, mse_bound() for a bound on the "
                 "error, or ParticleFilter on a LatentAR model for a full posterior."
             )
-        parts, next_predictions = [], []
+        parts = []
+        next_predictions: list[Array | None] = []
         total = np.zeros(len(rows)) if request.likelihood else None
         for j, recursion in enumerate(self.recursions):
             own = self._rows_of(j, rows)
