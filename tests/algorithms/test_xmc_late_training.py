@@ -33,7 +33,7 @@ GAP = [0.5, np.nan, 1.0, -0.7]
 CASES = {
     "linear": (XMCFilter(window=2, **SMALL), AR),
     "chain": (XMCFilter(learner="chain", **SMALL), NonlinearGrowth()),
-    "network": (XMCFilter(learner=NETWORK, window=2, **SMALL), VOLATILITY),
+    "slow network": (XMCFilter(learner=NETWORK, window=2, **SMALL), VOLATILITY),
     "linear paths": (XMCSmoother(window=2, n_draws=20, **SMALL), AR),
     "slow regression smoother": (
         XMCRegressionSmoother(learner=NETWORK, window=3, **SMALL),
@@ -65,7 +65,7 @@ def fit(request):
 
 @pytest.fixture
 def work(monkeypatch):
-    """Count each kind of training, and let other threads run in the midst of it."""
+    """Count each kind of training, and let other threads catch up with its first."""
     log = []
 
     def watch(owner, name):
@@ -73,7 +73,8 @@ def work(monkeypatch):
 
         def watched(*args, **kwargs):
             log.append(owner.__name__)
-            time.sleep(0.002)
+            if log.count(owner.__name__) == 1:
+                time.sleep(0.02)
             return original(*args, **kwargs)
 
         monkeypatch.setattr(owner, name, watched)
