@@ -42,6 +42,7 @@ def switch_cost(theta, y):
     return cost
 
 
+@pytest.mark.slow
 def test_the_errors_of_a_discrete_state_are_honest():
     for y in Switch(0.9, 2.0).simulate(150, 3, 0).observations:
         found = sk.estimate(Switch(sk.Free(0.7, 0, 1), sk.Free(2.0)), y, random_state=0)
