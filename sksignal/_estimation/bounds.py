@@ -29,7 +29,7 @@ def find_on_bound(
     Returns flags of shape (k, 2), for the lower and the upper end of each coordinate.
     """
     sides = np.zeros((len(point), len(_ENDS)), dtype=bool)
-    for i in np.flatnonzero(suspects):
+    for i in np.flatnonzero(suspects).tolist():
         sides[i] = [objective(_moved(point, i, end)) > value - margin for end in _ENDS]
     return sides
 

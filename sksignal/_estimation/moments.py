@@ -279,7 +279,7 @@ def _examine(
     suspects = bounded & (inverse.diagonal() > 1)
     value = -fit.distance / 2
     sides = find_on_bound(objective, fit.point, value, suspects, _BOUND_MARGIN)
-    on_bound = sides.any(axis=1)
+    on_bound = sides[:, 0] | sides[:, 1]
     inside = fit.jacobian * ~on_bound
     sensitivity = fit.reach[:, None] * np.linalg.pinv(inside, _RANK_TOLERANCE)
     cov = sensitivity @ residual_cov @ sensitivity.T

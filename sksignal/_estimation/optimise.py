@@ -68,7 +68,7 @@ def maximise(
             continue
 
         # Take the curvature, and judge whether this is the maximum.
-        found = surface.examine(log_likelihood, summit, sides.any(axis=1))
+        found = surface.examine(log_likelihood, summit, sides[:, 0] | sides[:, 1])
         if found.converged or not surface.worth_another_round(rise):
             break
     return found._replace(converged=found.converged and better is None)

@@ -49,7 +49,7 @@ class Problem:
         self.n_rows = int(sum(rows.observed.sum() for rows in series))
         n_diffuse = int(process.diffuse.sum())
         # Each series spends one observed cell on each diffuse state.
-        n_cells = [np.count_nonzero(~np.isnan(rows.values)) for rows in series]
+        n_cells = [int((~np.isnan(rows.values)).sum()) for rows in series]
         if sum(max(n - n_diffuse, 0) for n in n_cells) < len(self.start):
             raise ValueError(
                 f"Too few rows: {self.n_rows} sample(s) cannot determine "

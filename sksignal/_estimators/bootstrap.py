@@ -166,7 +166,7 @@ def bootstrap(
     )
 
 
-def _widened(centre: Result, replicated: list[Result]) -> Result:
+def _widened(centre: Result, replicated: list[Any]) -> Result:
     """Return ``centre``, with the mean squared error over the replications."""
     errors = [one.std**2 + (one.mean - centre.mean) ** 2 for one in replicated]
     return Result(centre.mean, np.sqrt(np.mean(errors, axis=0)))

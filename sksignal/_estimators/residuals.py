@@ -176,16 +176,16 @@ def check_residuals(
     runner = estimator._fitted()
     panel, passes = runner.enter(X)
     if runner.engine.exact_innovations:
-        results: list[Any] = runner.run(passes, Request(likelihood=True))
+        results = runner.run(passes, Request(likelihood=True))
         parts = [result.diagnostics["innovation"] for result in results]
     elif runner.causal:
         levels = tuple(ndtr(_SCORES))
         request = Request("observations", horizon=1, spread=True, levels=levels)
-        results = runner.run(passes, request)
+        predictions: list[Any] = runner.run(passes, request)
         rng = np.random.default_rng(0)  # The same data always give the same residuals.
         parts = [
             _normal_scores(result.quantiles, result.std, series.values, rng)
-            for result, series in zip(results, panel.series, strict=True)
+            for result, series in zip(predictions, panel.series, strict=True)
         ]
     else:
         raise ValueError(
