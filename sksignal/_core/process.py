@@ -106,8 +106,8 @@ class Process:
         for _ in range(_PROBE_ROWS):
             for method in ("observation", "transition"):
                 step = self.example_step()
-                # A law may refuse these states, or have no density or no mean.
-                with suppress(ValueError, ArithmeticError):
+                # A user's law may fail in any way at these states, or have no density.
+                with suppress(Exception):
                     law = getattr(self, method)(x, step)
                     draws = law.sample(rng, len(x))
                     x = draws if method == "transition" else x

@@ -90,7 +90,7 @@ class _Frozen(Elementwise):
         shapes = dict(self._parameters)
         shift = shapes.pop("loc", 0.0)
         # Its samplers refuse a count, such as a number of trials, held as a float.
-        described = getattr(self._family, "_shape_info", list)()
+        described: Any = getattr(self._family, "_shape_info", list)()
         real_valued = {shape.name for shape in described if not shape.integrality}
         for name in shapes.keys() - real_valued:
             if _fits_integers(shapes[name]):
@@ -163,7 +163,7 @@ class _RandomVariable(Elementwise):
         return repr(self._variable)
 
 
-def _fits_integers(values: ArrayLike) -> bool:
+def _fits_integers(values: Array) -> bool:
     """Tell whether int64 holds all of ``values`` exactly."""
     return bool(np.all((np.round(values) == values) & (np.abs(values) < 2.0**63)))
 

@@ -67,7 +67,13 @@ def test_diffuse_start_equals_statsmodels(seed, m, p):
     rng, n = np.random.default_rng(seed), 25
     rotation = np.linalg.qr(rng.normal(size=(m, m)))[0]
     model = random_linear_model(
-        rng, n, m, p, initial_cov="diffuse", transition_matrix=rotation
+        rng,
+        n,
+        m,
+        p,
+        initial_mean=None,
+        initial_cov="diffuse",
+        transition_matrix=rotation,
     )
     model.set_params(observation_cov=np.diag(rng.uniform(0.5, 2, p)))
     y = with_gaps(rng, n, p)
@@ -103,7 +109,7 @@ def test_diffuse_smoother_solves_the_normal_equations(seed, m, p):
     rng, n = np.random.default_rng(seed), 16
     T = np.linalg.qr(rng.normal(size=(m, m)))[0]
     model = random_linear_model(
-        rng, n, m, p, initial_cov="diffuse", transition_matrix=T
+        rng, n, m, p, initial_mean=None, initial_cov="diffuse", transition_matrix=T
     )
     y = with_gaps(rng, n, p)
     changes = np.kron(np.eye(n)[1:], np.eye(m)) - np.kron(np.eye(n)[:-1], T)
