@@ -7,8 +7,10 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from sksignal._core.clock import read_exog, time_steps
+from sksignal._calendar.clock import Clock
+from sksignal._calendar.times import as_times
 from sksignal._core.diffuse import stand_in
+from sksignal._core.inputs import read_exog
 from sksignal._core.paths import Paths
 from sksignal._core.process import Process
 from sksignal._core.protocol import declared_names, warn_of_unused_parameters
@@ -16,6 +18,7 @@ from sksignal._core.rows import Rows, Step
 from sksignal._core.simulation import draw_paths
 from sksignal._parameters.free import Estimable
 from sksignal._utils.checks import check_int
+from sksignal._utils.errors import warn
 from sksignal._utils.memory import check_memory
 from sksignal._utils.random import make_rng, make_seed
 from sksignal._utils.typing import Array, Seed
@@ -155,23 +158,25 @@ class StateSpaceModel(Estimable):
         process = Process(self, from_laws=True)
         warn_of_unused_parameters(self)
         width = process.n_states + process.n_observations
-        n_bytes = _BYTES_PER_CELL * n_steps * n_paths * width
-        check_memory(n_bytes, "The paths", "Lower n_paths or n_steps.")
+        remedy = "Lower n_paths or n_steps."
+        check_memory(_BYTES_PER_CELL * n_steps * n_paths * width, "The paths", remedy)
         if index is not None:
             index = pd.Index(index)
             if len(index) != n_steps:
                 raise ValueError(f"index must hold {n_steps} times; got {len(index)}.")
-        exog = read_exog(exog, declared_names(self, "exog_names"), n_steps)
-        rows = Rows(np.empty((n_steps, 0)), 0, time_steps(index, self.time_unit), exog)
+        times = None if index is None else as_times(index)
+        exog = read_exog(exog, declared_names(self, "exog_names"), n_steps, times)
+        rows, own = _rows_at(self._make_clock(), times, n_steps, exog)
+        check_memory(_BYTES_PER_CELL * len(rows) * n_paths * width, "The paths", remedy)
         rng = make_rng(make_seed(random_state), "simulate")
         drawn = draw_paths(process, rows, stand_in(process), rng, n_paths)
         return Paths(
-            np.ascontiguousarray(drawn.states.swapaxes(0, 1)),
-            np.ascontiguousarray(drawn.observations.swapaxes(0, 1)),
+            np.ascontiguousarray(drawn.states[own].swapaxes(0, 1)),
+            np.ascontiguousarray(drawn.observations[own].swapaxes(0, 1)),
             exog=exog,
             index=index,
             model=deepcopy(self),
-            time_invariant=drawn.time_invariant,
+            time_invariant=drawn.time_invariant and len(rows) == n_steps,
         )
 
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
@@ -183,6 +188,9 @@ class StateSpaceModel(Estimable):
     def _simulates_from_laws(self) -> bool:
         return type(self).simulate is StateSpaceModel.simulate
 
+    def _make_clock(self) -> Clock:
+        return Clock(self.time_unit)
+
     def _label_states(self, n_states: int, columns: Sequence[str]) -> list[str]:
         """Return the states' names, given those of the observed columns."""
         declared = list(declared_names(self, "state_names"))
@@ -191,3 +199,18 @@ class StateSpaceModel(Estimable):
     def _unused_parameters(self) -> list[str]:
         """Say, of each given parameter that has no effect, why and what to do."""
         return []
+
+
+def _rows_at(
+    clock: Clock, times: pd.Index | None, n_steps: int, exog: Array | None
+) -> tuple[Rows, slice | Array]:
+    """Return the rows to simulate, and which of them are at ``times``."""
+    rows = Rows(np.empty((n_steps, 0)), 0, clock.time_steps(times), exog)
+    if times is None or not clock.counts_absent_times:
+        return rows, slice(None)
+    if not (times.is_monotonic_increasing and times.is_unique):
+        raise ValueError("The times must increase.")
+    steps, warning = clock.spacing(clock.calendar(times))
+    if warning is not None:
+        warn(warning)
+    return (rows, slice(None)) if steps is None else rows.spread(np.append(1, steps))

@@ -11,6 +11,7 @@ some method can use directly. It holds only for the laws that it was written bes
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, Protocol
 
+from sksignal._calendar.clock import Clock
 from sksignal._core.rows import Rows, Step
 from sksignal._utils.errors import warn
 from sksignal._utils.typing import Array
@@ -37,6 +38,8 @@ class Model(Protocol):
         """Draw ``Paths``."""
 
     def _simulates_from_laws(self) -> bool: ...
+
+    def _make_clock(self) -> Clock: ...
 
     def _label_states(self, n_states: int, columns: Sequence[str]) -> list[str]: ...
 
@@ -116,6 +119,11 @@ def declared_names(model: Model, attribute: str) -> tuple[str, ...]:
     if names is None:
         return ()
     return (names,) if isinstance(names, str) else tuple(names)
+
+
+def clock_of(model: Model) -> Clock:
+    """Return how the model counts time: its unit, and the lengths of its seasons."""
+    return model._make_clock()
 
 
 def label_states(model: Model, n_states: int, columns: Sequence[str]) -> list[str]:

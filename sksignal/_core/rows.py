@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 
 _NO_INPUTS = np.empty(0)
@@ -89,6 +90,20 @@ class Rows:
         dt = 1.0 if self.dt is None else float(self.dt[i])
         exog = _NO_INPUTS if self.exog is None else self.exog[i]
         return Step(self.start + i, dt, exog)
+
+    def spread(self, steps: Array) -> tuple["Rows", Array]:
+        """Put missing rows before those that lie several ``steps`` after the last.
+
+        Returns all the rows, and the places of these among them.
+        """
+        own, n_columns = np.cumsum(steps) - 1, self.values.shape[1]
+        size = 8.0 * (own[-1] + 1) * max(n_columns, 1)
+        check_memory(size, "The rows of the absent times", "Set a longer time_unit.")
+        values = np.full((own[-1] + 1, n_columns), np.nan)
+        values[own] = self.values
+        # A missing row borrows the next row's inputs, which only a transition would use.
+        exog = None if self.exog is None else np.repeat(self.exog, steps, axis=0)
+        return Rows(values, self.start, None, exog), own
 
     def followed_by(self, later: "Rows") -> "Rows":
         """Join these rows and the ``later`` ones that continue them."""

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from sksignal._algorithms.kalman.laplace import has_gaussian_state
 from sksignal._algorithms.particle.additive import has_additive_noise
 from sksignal._core.process import Process
-from sksignal._core.protocol import shortcut, warn_of_unused_parameters
+from sksignal._core.protocol import clock_of, shortcut, warn_of_unused_parameters
 from sksignal._core.rows import Rows
 from sksignal._core.system import nonlinear_part
 from sksignal._estimation.closed_form import given_as_free, in_closed_form
@@ -25,6 +25,7 @@ from sksignal._estimation.quasi import by_quasi_likelihood
 from sksignal._estimation.result import Estimation, combine, warn_if_unreliable
 from sksignal._parameters.protocol import free_names
 from sksignal._series.columns import Schema
+from sksignal._series.passes import rows_of
 from sksignal._series.tables import Panel, read_panel
 from sksignal._utils.checks import check_choice, check_int
 from sksignal._utils.errors import warn
@@ -200,7 +201,7 @@ def estimate_panel(
 ) -> Estimation:
     """Estimate one model on all the series of ``panel``, and warn if that is unreliable."""
     panel.check_observed()
-    series = [one.rows(model.time_unit) for one in panel.series]
+    series = [rows_of(one, clock_of(model)) for one in panel.series]
     with tqdm(desc="Estimating", unit=" evaluations", disable=not verbose) as progress:
         options = replace(options or Options(), on_evaluation=progress.update)
         result = estimate_rows(model, series, method, options, panel)

@@ -1,7 +1,9 @@
 """The flow that every estimator shares."""
 
+import re
 from abc import ABC, abstractmethod
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -17,9 +19,10 @@ from sksignal._estimators.stream import Stream
 from sksignal._parameters.protocol import free_names
 from sksignal._series.columns import Schema
 from sksignal._series.forecasting import forecast
-from sksignal._series.outputs import check_outputs, output_names
+from sksignal._series.outputs import check_outputs, output_names, without_repeats
+from sksignal._series.passes import Position
 from sksignal._series.posterior import Forecast, Posterior, Query
-from sksignal._series.runner import Position, Runner
+from sksignal._series.runner import Runner
 from sksignal._series.tables import Panel, read_panel
 from sksignal._storage.engines import describe_engine
 from sksignal._utils.checks import check_choice, check_int
@@ -114,7 +117,7 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
             process=process,
             schema=schema,
             supports=supports,
-            state_names=state_names,
+            state_names=without_repeats(state_names),
             causal=self._causal,
             horizon=horizon,
             carry_state=self.carry_state,
@@ -156,9 +159,8 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         if paths is not None or X is model:
             return Source(deepcopy(model), schema, None, paths, from_paths)
         panel = read_panel(X, schema)
-        return Source(
-            deepcopy(model), schema.learn(panel.labels, len(panel.observed)), panel
-        )
+        schema = schema.learn(panel.labels, len(panel.observed))
+        return Source(deepcopy(model), replace(schema, numbered=panel.numbered), panel)
 
     def _schema(self, model: StateSpaceModel | None) -> Schema:
         owner = type(self).__name__
@@ -288,10 +290,12 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         steps : int
             The number of rows to forecast.
         exog : array-like of shape (steps, n_inputs), optional
-            The future inputs, where the model has ``exog_names``.
+            The future inputs, where the model has ``exog_names``. A frame is matched by
+            column and, unless its index is the default one, by time.
         index : pandas Index of length steps, optional
-            The future times. By default the index of ``X`` is continued; where it
-            has no frequency, the rows are labelled by steps ahead.
+            The future times; those of the grid that they skip are counted. By default
+            the index of ``X`` is continued. Where its times do not say how, the rows are
+            labelled by steps ahead.
 
         Returns
         -------
@@ -351,14 +355,21 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         return paths.states
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Return the names of the columns that ``transform`` gives."""
+        """Return the names of the columns that ``transform`` gives.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the columns of ``X``. They must be the fitted ones, if any.
+
+        Returns
+        -------
+        ndarray of str
+            No name occurs twice.
+        """
         runner = self._fitted()
-        columns = runner.schema.observed or [
-            f"y{j}" for j in range(len(runner.supports))
-        ]
-        names = output_names(
-            runner.outputs, runner.state_names, list(map(str, columns))
-        )
+        states, schema = runner.state_names, runner.schema
+        columns = schema.observed or [f"y{j}" for j in range(len(runner.supports))]
         if input_features is not None:
             if len(input_features) != self.n_features_in_:
                 raise ValueError(
@@ -368,6 +379,12 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
             seen = getattr(self, "feature_names_in_", input_features)
             if not np.array_equal(seen, input_features):
                 raise ValueError("input_features is not equal to feature_names_in_.")
+            if not hasattr(self, "feature_names_in_"):
+                positions = schema.select(None, len(input_features))[: len(columns)]
+                given = [input_features[j] for j in positions]
+                states = _named_after(states, dict(zip(columns, given, strict=True)))
+                columns = given
+        names = output_names(runner.outputs, states, list(map(str, columns)))
         return np.array(names, dtype=object)
 
     def __sklearn_tags__(self) -> Any:
@@ -376,10 +393,46 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         return tags
 
 
+def _named_after(states: list[str], columns: dict[Any, Any]) -> list[str]:
+    """Rename the states that are named after a column, as ``y0_level`` is."""
+    prefixes = {f"{old}_": f"{new}_" for old, new in columns.items()}
+    pattern = re.compile("^(" + "|".join(map(re.escape, prefixes)) + ")")
+    return [pattern.sub(lambda found: prefixes[found[0]], name) for name in states]
+
+
 class Filter(SignalEstimator):
     """An estimator whose row ``t`` uses the rows up to ``t``."""
 
     _causal = True
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Move the carried state past new rows, and estimate nothing again.
+
+        Later calls then continue from those rows, as they do from the series given to
+        ``fit``. On an estimator that is not fitted, this is ``fit``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_steps, n_columns)
+            One row or more, of a series or of many. Their times must come after those
+            already taken in. Rows without times are taken to be the next.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
+        if "_runner" not in vars(self):
+            return self.fit(X)
+        runner = self._fitted()
+        if not runner.carry_state:
+            raise ValueError(
+                "partial_fit moves the carried state, and carry_state=False keeps none. "
+                "Fit with carry_state='auto'."
+            )
+        self._runner = runner.continued(X)
+        return self
 
     def stream(self) -> Stream:
         """Start filtering rows one at a time.

@@ -11,6 +11,7 @@ from sksignal._algorithms.score import stability
 from sksignal._algorithms.score.filtering import ScoreEngine
 from sksignal._algorithms.score.filters import Recursion
 from sksignal._algorithms.score.one_state import Rule
+from sksignal._calendar.clock import Clock
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
 from sksignal._estimation.result import Estimation, combine, warn_if_unreliable
@@ -25,6 +26,7 @@ from sksignal._estimators.score_arguments import (
 from sksignal._parameters.protocol import free_names
 from sksignal._series import plots
 from sksignal._series.columns import Schema
+from sksignal._series.passes import rows_of
 from sksignal._series.tables import Panel
 from sksignal._utils.checks import check_array, check_int, check_real
 from sksignal._utils.errors import warn
@@ -76,7 +78,9 @@ class ScoreFilter(Filter):
         # What is still free comes from the series or, for the rate, from the model.
         if source.panel is not None:
             source.panel.check_support(supports)
-            recursions, estimation = _estimate(recursions, source.panel)
+            recursions, estimation = _estimate(
+                recursions, source.panel, source.schema.clock
+            )
             attributes["estimation_"] = attributes.get("estimation_") or estimation
         else:
             _complete_without_series(recursions[0], process, seed)
@@ -229,13 +233,13 @@ class ScoreFilter(Filter):
 
 
 def _estimate(
-    recursions: list[Recursion], panel: Panel
+    recursions: list[Recursion], panel: Panel, clock: Clock
 ) -> tuple[list[Recursion], Estimation | None]:
     """Return the recursions with what was free estimated, each from its own columns."""
     if not free_names(recursions[0]):
         return recursions, None
     panel.check_observed()
-    series = [one.rows(None) for one in panel.series]
+    series = [rows_of(one, clock) for one in panel.series]
     if len(recursions) == 1:
         estimation = estimate_recursion(recursions[0], series)
         fitted = [estimation.model]

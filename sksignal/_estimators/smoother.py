@@ -51,5 +51,5 @@ class PathSmoother(SignalEstimator):
             draws = engine.sample(
                 one.origin.carry, one.rows, make_rng(seed, "sample"), n_draws
             )
-        by_row = panel.gather([draws.swapaxes(0, 1)[one.n_before :]])
+        by_row = panel.gather([one.select(draws.swapaxes(0, 1))])
         return np.ascontiguousarray(by_row.swapaxes(0, 1))

@@ -12,16 +12,21 @@ import numpy as np
 import pandas as pd
 
 from sksignal._algorithms.base import Request
+from sksignal._calendar.calendar import TIMES_KEPT
+from sksignal._calendar.times import as_times
 from sksignal._core.rows import Rows
-from sksignal._series.calendar import TIMES_KEPT, Calendar
 from sksignal._series.forecasting import forecast
+from sksignal._series.passes import Position
 from sksignal._series.posterior import Forecast
-from sksignal._series.runner import Position, Runner
+from sksignal._series.runner import Runner
 from sksignal._series.tables import Panel, Series
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.storage import Stored
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL, Support
+
+#: How many times of the grid are worked out at once, to spare each update that cost.
+_TIMES_AHEAD = 256
 
 
 class Stream(Stored):
@@ -45,7 +50,13 @@ class Stream(Stored):
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
         self._position: Position | None = None
+        # The times since the position's calendar was last brought up to date.
         self._times: deque[Any] = deque(maxlen=TIMES_KEPT)
+
+    @cached_property
+    def _upcoming(self) -> deque[Any]:
+        """Times known to follow one step apart, where an absent one would count."""
+        return deque()
 
     @cached_property
     def _request(self) -> Request:
@@ -72,10 +83,15 @@ class Stream(Stored):
             it was.
         """
         runner, position = self._runner, self._position
-        if time is not None or self._times or isinstance(row, pd.Series):
+        if time is not None or self._has_times or isinstance(row, pd.Series):
             time = self._check_time(row, time)
         values = None if position is None else self._plain(row)
-        if position is None or values is None:
+        counts_absent = time is not None and runner.schema.clock.counts_absent_times
+        if (
+            position is None
+            or values is None
+            or (counts_absent and not self._is_next(time))
+        ):
             return self._update_slowly(row, time)
         rows, label = Rows(values, position.t), position.t if time is None else time
         try:
@@ -87,6 +103,8 @@ class Stream(Stored):
         self._position = Position(result.carry, None, rows.stop, position.calendar)
         if time is not None:
             self._times.append(time)
+        if counts_absent:
+            self._upcoming.popleft()
         return result.mean[0]
 
     def forecast(self, steps: int, *, exog: Any = None, index: Any = None) -> Forecast:
@@ -95,38 +113,73 @@ class Stream(Stored):
         Before the first update, it forecasts from the end of the fitted series.
         """
         runner = self._runner
-        end = self._position or runner.origins.get(None) or Position()
-        if self._times:
-            fitted = end.calendar
-            times = pd.Index(self._times, name=fitted and fitted.end.name)
-            end = replace(end, calendar=Calendar.of(times, fitted))
+        end = self._end() or runner.origins.get(None) or Position()
         if end.pending is not None:
-            end = Position(
-                runner.engine.advance(end.carry, end.pending), None, end.t, end.calendar
-            )
+            carry = runner.engine.advance(end.carry, end.pending)
+            end = replace(end, carry=carry, pending=None)
         past = Panel([Series(np.empty(0))], None, range(runner.schema.n_observed or 1))
         return forecast(runner, past, [end], steps, exog, index)
+
+    @property
+    def _has_times(self) -> bool:
+        position = self._position
+        return bool(self._times) or (
+            position is not None and position.calendar is not None
+        )
+
+    def _end(self) -> Position | None:
+        """Return the position, with all the times so far in its calendar."""
+        position = self._position
+        if position is None or not self._times:
+            return position
+        times = as_times(pd.Index(self._times))
+        if position.calendar is None:
+            return replace(position, calendar=self._runner.schema.clock.calendar(times))
+        return replace(position, calendar=position.calendar.extended(times))
 
     def _check_time(self, row: Any, time: Any) -> Any:
         if time is None and isinstance(getattr(row, "name", None), date | pd.Period):
             time = row.name
         if isinstance(time, str | date | np.datetime64):
             time = pd.Timestamp(time)
-        if self._position is not None and (time is None) == bool(self._times):
+        position = self._position
+        if position is None:
+            return time
+        if (time is None) == self._has_times:
             raise ValueError("Pass a time with every update of a stream, or with none.")
-        if self._times and not time > self._times[-1]:
+        if time is None:
+            return None
+        calendar: Any = position.calendar
+        last = self._times[-1] if self._times else calendar.times[-1]
+        try:
+            is_later = time > last
+        except (TypeError, ValueError):
             raise ValueError(
-                f"The time {time} is not after the stream's last, {self._times[-1]}. "
-                "Rows must arrive in order, without duplicates."
+                f"The time {time!r} cannot be compared with the stream's last, {last!r}. "
+                "Give all times alike: with a time zone or without, as dates or periods."
+            ) from None
+        if not is_later:
+            raise ValueError(
+                f"The time {time} is not after the stream's last, {last}. Rows must "
+                "arrive in order, without duplicates."
             )
         return time
+
+    def _is_next(self, time: Any) -> bool:
+        """Tell whether ``time`` is known to lie one step after the last."""
+        end = None if self._upcoming else self._end()
+        if end is not None and end.calendar is not None and end.given is None:
+            self._upcoming.extend(
+                self._runner.schema.clock.next_steps(end.calendar, _TIMES_AHEAD)
+            )
+        return bool(self._upcoming) and time == self._upcoming[0]
 
     def _plain(self, row: Any) -> Array | None:
         """Return a row of valid numbers that needs none of the general handling."""
         schema = self._runner.schema
         if self._runner.horizon or self._runner.outputs != ("states",):
             return None
-        if schema.inputs or schema.time_unit is not None:
+        if schema.inputs or schema.clock.has_uneven_steps:
             return None
         if type(row) not in (float, np.float64, int, np.ndarray, list, tuple):
             return None
@@ -143,31 +196,37 @@ class Stream(Stored):
         return values
 
     def _update_slowly(self, row: Any, time: Any) -> Array:
-        runner, position = self._runner, self._position
+        runner, end = self._runner, self._end()
         if isinstance(row, Mapping | pd.Series):
             frame = pd.DataFrame([dict(row)])
         elif isinstance(row, pd.DataFrame):
             frame = row.reset_index(drop=True)
         else:
             frame = pd.DataFrame(np.ma.atleast_2d(np.ma.array(row, dtype=object)))
+            if frame.shape[1] == len(runner.schema.fitted or ()):
+                frame.columns = pd.Index(runner.schema.fitted, tupleize_cols=False)
         if len(frame) != 1:
             raise ValueError(f"update takes one row; got {len(frame)}.")
-        if time is None and runner.schema.time_unit is not None:
+        if time is None and runner.schema.clock.time_unit is not None:
             raise ValueError("The model has a time_unit, so update needs a time.")
-        frame.index = pd.Index(
-            [(position.t if position else 0) if time is None else time]
-        )
+        frame.index = pd.Index([(end.t if end else 0) if time is None else time])
         series = runner.read(frame).series[0]
-        series.times = None if time is None else series.times
-        if position is None:
-            origin = position = runner.origin(series)
+        if time is None:
+            series.calendar = None
+        if end is None:
+            one = runner.plan(
+                series, runner.origin(series, time is not None), "between"
+            )
         else:
-            last = Calendar(pd.Index([self._times[-1]]), None) if self._times else None
-            origin = replace(position, calendar=last)
-        one = runner.plan(series, origin)
+            one = runner.plan(series, end)
+            if one.origin is not end:
+                warn(
+                    f"The time {time} shows that the earlier ones lie on another grid than "
+                    "was thought. The stream has read them again, but what it returned for "
+                    "them may be off. Give the model a time_unit."
+                )
         (output,) = runner.transform([one], runner.outputs)
-        # Only the fitted series' calendar is kept: forecast() infers from the times.
-        self._position = replace(runner.finish(one), calendar=position.calendar)
-        if time is not None:
-            self._times.append(time)
+        self._position = runner.finish(one)
+        self._times.clear()
+        self._upcoming.clear()
         return output[0]

@@ -13,10 +13,12 @@ from sksignal._algorithms.xmc.settings import DEFAULT_STEPS, MIN_PATHS, Settings
 from sksignal._algorithms.xmc.simulation.sizing import Problem
 from sksignal._algorithms.xmc.simulation.sources import Simulator
 from sksignal._algorithms.xmc.simulation.targets import Target, apply_target
-from sksignal._core.clock import time_steps
+from sksignal._calendar.times import as_times
 from sksignal._core.diffuse import noise_scale, stand_in
 from sksignal._core.process import Process
+from sksignal._core.protocol import clock_of
 from sksignal._estimators.base import Prepared, SignalEstimator, Source
+from sksignal._series.passes import rows_of
 from sksignal._utils.checks import check_choice, check_int, check_levels
 from sksignal._utils.errors import warn
 from sksignal._utils.memory import check_memory
@@ -147,7 +149,10 @@ class XMCEstimator(SignalEstimator):
         if source.paths is not None:
             n_steps = source.paths.shape[1]
         elif source.panel is not None:
-            n_steps = max(len(series.values) for series in source.panel.series)
+            n_steps = max(
+                len(rows_of(series, source.schema.clock))
+                for series in source.panel.series
+            )
 
         def optional(name: str, low: int = 1) -> int | None:
             value = getattr(self, name)
@@ -190,15 +195,17 @@ class XMCEstimator(SignalEstimator):
                     f"the {n_paths} paths of {n_steps} rows that fit was given. Leave "
                     f"{name} as None, or pass model= to have paths simulated."
                 )
-        steps = time_steps(paths.index, process and process.model.time_unit)
+        steps = None
+        if process is not None and paths.index is not None:
+            steps = clock_of(process.model).time_steps(as_times(pd.Index(paths.index)))
         dt = 1.0 if steps is None else float(steps[-1])
         return Problem(paths, target, process, dt)
 
     def _from_model(
         self, source: Source, process: Process, target: Target, settings: Settings
     ) -> Problem:
-        unit = process.model.time_unit
-        rows = source.panel.series[0].rows(unit) if source.panel else None
+        clock = source.schema.clock
+        rows = rows_of(source.panel.series[0], clock) if source.panel else None
         dt = 1.0 if not rows or rows.dt is None or len(rows) < 2 else float(rows.dt[1])
         simulator = Simulator(process, stand_in(process, rows), dt, settings.seed)
         _check_resolvable(process, settings.learner)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
+from sksignal._utils.frames import from_polars, is_polars
 from sksignal._utils.typing import Array
 
 _DATE_TEXT = re.compile(
@@ -33,9 +34,8 @@ def as_table(X: Any) -> tuple[pd.DataFrame | Array, bool]:
         return X.to_frame(), True
     if isinstance(X, pd.DataFrame):
         return X, True
-    if type(X).__module__.startswith("polars"):
-        columns = X.get_columns() if hasattr(X, "get_columns") else [X]
-        return pd.DataFrame({c.name or 0: c.to_numpy() for c in columns}), False
+    if is_polars(X):
+        return from_polars(X, "X"), False
     if issparse(X):
         raise TypeError("Sparse input is not supported: pass X.toarray().")
     if isinstance(X, np.ma.MaskedArray):
@@ -113,5 +113,6 @@ def _diagnose(cell: Any) -> str:
         return "text. Read the file with the right decimal= and thousands=."
     return (
         "text. If it marks a missing cell, read the file with na_values=; if it is a "
-        "title or header, with skiprows=; else convert or drop the column."
+        "title or header, with skiprows=; if a total, with skipfooter=; else convert or "
+        "drop the column."
     )

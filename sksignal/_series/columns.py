@@ -1,11 +1,12 @@
 """Which columns of a table are observations and which are inputs."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from numbers import Integral
 
+from sksignal._calendar.clock import Clock
 from sksignal._core.model import StateSpaceModel
-from sksignal._core.protocol import declared_names
+from sksignal._core.protocol import clock_of, declared_names
 
 
 @dataclass(frozen=True)
@@ -21,14 +22,18 @@ class Schema:
     fitted : tuple or None
         The labels of the fitted series, in its order.
     n_observed : int or None
+    numbered : bool
+        Whether the fitted series was a frame with the default labels 0, 1 and so on.
+        They name nothing, but a later frame with integer labels is matched to them.
     """
 
     owner: str
     declared: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
-    time_unit: Any = None
+    clock: Clock = field(default_factory=Clock)
     fitted: tuple[Hashable, ...] | None = None
     n_observed: int | None = None
+    numbered: bool = False
 
     @classmethod
     def of(cls, model: StateSpaceModel, owner: str) -> "Schema":
@@ -36,7 +41,7 @@ class Schema:
         declared = declared_names(model, "observation_names")
         inputs = declared_names(model, "exog_names")
         return cls(
-            owner, declared, inputs, model.time_unit, None, len(declared) or None
+            owner, declared, inputs, clock_of(model), None, len(declared) or None
         )
 
     def learn(self, labels: tuple[Hashable, ...] | None, n_observed: int) -> "Schema":
@@ -55,6 +60,10 @@ class Schema:
         """Return the positions of the observed columns, followed by the inputs'."""
         if labels is None and self.fitted and len(self.fitted) == width:
             labels = self.fitted
+        elif self.numbered and labels and all(isinstance(c, Integral) for c in labels):
+            n_columns = (self.n_observed or 0) + len(self.inputs)
+            by_number = Schema(self.owner, fitted=tuple(range(n_columns)))
+            return by_number.select(labels, width)
         if labels is None:
             positions = list(range(width))
         else:

@@ -1,5 +1,6 @@
 """What ``transform`` can give: states, denoised or filled observations, innovations."""
 
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -47,11 +48,28 @@ def output_names(
     kinds: tuple[str, ...], states: list[str], columns: list[str]
 ) -> list[str]:
     """Name the columns; observations keep their own names unless those would clash."""
-    both = "observations" in kinds and "imputed" in kinds
+    taken = set(states) if "states" in kinds else set()
+    imputed = [f"{name}_imputed" if name in taken else name for name in columns]
+    if "imputed" in kinds:
+        taken |= set(columns)
     names = {
         "states": states,
-        "observations": [f"{name}_denoised" for name in columns] if both else columns,
-        "imputed": columns,
+        "observations": [
+            f"{name}_denoised" if name in taken else name for name in columns
+        ],
+        "imputed": imputed,
         "innovations": [f"{name}_innovation" for name in columns],
     }
-    return [name for kind in kinds for name in names[kind]]
+    return without_repeats([name for kind in kinds for name in names[kind]])
+
+
+def without_repeats(names: list[str]) -> list[str]:
+    """Number each name that has come before, from 2 on."""
+    result, taken, seen = [], set(names), set()
+    for name in names:
+        if name in seen:
+            name = next(new for i in count(2) if (new := f"{name}_{i}") not in taken)
+            taken.add(name)
+        seen.add(name)
+        result.append(name)
+    return result

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from sksignal._algorithms.base import Request, Result, gaussian_quantiles
 from sksignal._series import plots
-from sksignal._series.runner import Pass, Runner, labelled
+from sksignal._series.passes import Pass
+from sksignal._series.runner import Runner, labelled
 from sksignal._series.tables import Panel
 from sksignal._utils.checks import check_levels, check_real
 from sksignal._utils.memory import check_memory
@@ -36,7 +37,7 @@ class Query:
                 result = self.runner.engine.forecast(
                     one.origin.carry, one.rows, request
                 )
-            results.append(result[one.n_before :])
+            results.append(one.select(result))
         return results
 
 

@@ -1,20 +1,19 @@
-"""Running an engine on the caller's series: where each begins, and what it skips."""
+"""Running an engine on the caller's series: where each begins, and what is asked of it."""
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result
-from sksignal._core.clock import time_steps
+from sksignal._calendar.times import describe_kind, is_default, shown
 from sksignal._core.paths import Paths
 from sksignal._core.process import Process
-from sksignal._core.rows import Rows
-from sksignal._series.calendar import Calendar
 from sksignal._series.columns import Schema
 from sksignal._series.outputs import finish_output, request_for
+from sksignal._series.passes import Pass, Position, Skips, lay_out
 from sksignal._series.tables import Panel, Series, read_panel
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.memory import check_memory
@@ -22,41 +21,6 @@ from sksignal._utils.storage import Record
 from sksignal._utils.typing import Array
 from sksignal._utils.workers import Workers
 from sksignal.distributions._base import Support
-
-
-@dataclass(slots=True)
-class Position:
-    """The end of what has been filtered.
-
-    Under a horizon the ``carry`` stays that many rows behind, and the rows since are
-    ``pending``: the next pass repeats them, so no engine needs a memory of its own.
-    """
-
-    carry: Any = None
-    pending: Rows | None = None
-    t: int = 0
-    calendar: Calendar | None = None
-
-
-@dataclass(slots=True)
-class Pass:
-    """The rows to run for one series, which are the last of them."""
-
-    series: Series
-    origin: Position
-    rows: Rows
-
-    @property
-    def n_before(self) -> int:
-        """The number of pending and skipped rows that lead up to the series."""
-        return len(self.rows) - len(self.series.values)
-
-    def describe(self, error: RowError) -> str:
-        """Word an engine's complaint with the caller's label for its row."""
-        i = error.t - self.rows.start - self.n_before
-        if not 0 <= i < len(self.series.values):
-            return str(error)
-        return f"At {self.series.label(i)}, {error.reason}"
 
 
 @dataclass
@@ -94,50 +58,67 @@ class Runner:
     def enter(self, X: Any, fresh: bool = False) -> tuple[Panel, list[Pass]]:
         """Read ``X`` and plan a pass over each of its series."""
         panel = self.read(X)
-        fresh = fresh or isinstance(X, Paths)
+        if fresh or isinstance(X, Paths):
+            return panel, [self.plan(series, Position()) for series in panel.series]
+        has_index = panel.given_index is not None
         return panel, [
-            self.plan(series, Position() if fresh else self.origin(series))
+            self.plan(series, self.origin(series, has_index), "between")
             for series in panel.series
         ]
 
-    def origin(self, series: Series) -> Position:
+    def origin(self, series: Series, has_index: bool) -> Position:
         """Return the end of the fitted series if this one continues it."""
         if (end := self.origins.get(series.key)) is None:
             return Position()
-        if series.times is not None and end.calendar is not None:
-            continues = end.calendar.precedes(series.times[0])
-        else:
-            continues = self.carry_state is True
-        return end if continues else Position()
+        calendar, times = end.calendar, series.times
+        if calendar is None or not has_index:
+            return end if self.carry_state is True else Position()
+        if calendar.can_compare(times):
+            return end if calendar.precedes(times) else Position()
+        if times is None and self.carry_state is True:
+            return end
+        warn(
+            f"X is indexed by {describe_kind(times)}, and the fitted series by "
+            f"{describe_kind(calendar.times)}, so X is filtered afresh. To continue the "
+            "fitted series, convert the index; to start afresh without this warning, "
+            "set carry_state=False."
+        )
+        return Position()
 
-    def plan(self, series: Series, origin: Position) -> Pass:
-        """Lead up to ``series`` with the pending rows and any skipped times."""
-        values, exog, times = series.values, series.exog, series.times
-        if origin.calendar is None or times is None:
-            dt = time_steps(times, self.schema.time_unit)
-        else:
-            end = origin.calendar.end
-            gap = origin.calendar.skipped(times[0])
-            if len(gap):
-                values = np.vstack(
-                    [np.full((len(gap), values.shape[1]), np.nan), values]
-                )
-                exog = None if exog is None else self._bridge(exog, len(gap))
-            dt = time_steps(end.append([gap, times]), self.schema.time_unit)
-            dt = None if dt is None else dt[1:]
-        rows = Rows(values, origin.t, dt, exog)
-        if origin.pending is not None:
-            rows = origin.pending.followed_by(rows)
-        return Pass(series, origin, rows)
+    def continued(self, X: Any) -> "Runner":
+        """Return the runner whose fitted series go on with the rows of ``X``."""
+        origins = dict(self.origins)
+        for series in self.read(X).series:
+            end = origins.get(series.key, Position())
+            origins[series.key] = self.finish(self.plan(_following(series, end), end))
+        return replace(self, origins=origins)
 
-    def _bridge(self, exog: Any, n: int) -> Any:
-        if self.process is not None and "exog" in self.process.reads["transition"]:
+    def plan(self, series: Series, origin: Position, skips: Skips = "none") -> Pass:
+        """Lead up to ``series`` with the pending rows, and fill in its absent times."""
+        one = lay_out(series, origin, self.schema.clock, skips)
+        if self.process is None:
+            return one
+        n_absent = len(one.rows) - len(series.values) - len(one.origin.pending or ())
+        if (
+            n_absent
+            and "exog" in self.process.reads["transition"]
+            and self.schema.inputs
+        ):
             raise ValueError(
-                f"X begins {n} rows after the fitted series ends, and the transition "
-                f"needs the inputs {list(self.schema.inputs)} of those rows. Include "
-                "them, with NaN observations."
+                f"{n_absent} times are absent before or among the rows, and the transition "
+                f"needs the inputs {list(self.schema.inputs)} at those times. Include "
+                "their rows, with NaN observations."
             )
-        return np.vstack([np.repeat(exog[:1], n, axis=0), exog])
+        dt = one.rows.dt
+        if dt is not None and not any("dt" in r for r in self.process.reads.values()):
+            steps = dt[1:] if one.rows.start == 0 else dt
+            if self.process.has_laws and not np.allclose(steps, 1):
+                warn(
+                    f"The laws of {self.process.name} never read step.dt, so time_unit has "
+                    "no effect and each row is one step. Use step.dt in the transition, or "
+                    "add the absent times with X.asfreq(...)."
+                )
+        return one
 
     def run(self, passes: list[Pass], request: Request) -> list[Result]:
         """Return each series' result, for its own rows."""
@@ -159,10 +140,7 @@ class Runner:
             if result.warning is not None:
                 warn(one.describe(result.warning))
                 break
-        return [
-            result[one.n_before :] if one.n_before else result
-            for one, result in zip(passes, results, strict=True)
-        ]
+        return [one.select(result) for one, result in zip(passes, results, strict=True)]
 
     def transform(self, passes: list[Pass], outputs: tuple[str, ...]) -> list[Array]:
         """Return each series' outputs, side by side."""
@@ -195,7 +173,7 @@ class Runner:
 
     def finish(self, one: Pass, horizon: int | None = None) -> Position:
         """Return the position after a pass."""
-        rows, carry, times = one.rows, one.origin.carry, one.series.times
+        rows, carry = one.rows, one.origin.carry
         horizon = self.horizon if horizon is None else horizon
         settled = max(len(rows) - horizon, 0)
         if settled:
@@ -205,8 +183,8 @@ class Runner:
         if horizon:
             pending = rows[settled:]
             pending.values = pending.values.copy()
-        calendar = None if times is None else Calendar.of(times, one.origin.calendar)
-        return Position(carry, pending, rows.stop, calendar)
+        calendar = one.calendar and one.calendar.shortened()
+        return Position(carry, pending, rows.stop, calendar, one.given)
 
     def warn_if_uninformed(self, passes: list[Pass]) -> None:
         """Warn where a diffuse state is reported before anything was seen of it."""
@@ -224,6 +202,32 @@ class Runner:
                     "infinite. Drop such rows, or give the model a proper initial law."
                 )
                 return
+
+
+def _following(series: Series, end: Position) -> Series:
+    """Return ``series`` at times after ``end``, or say why it cannot be."""
+    calendar, times = end.calendar, series.times
+    if calendar is None:
+        return series
+    if times is None or is_default(times):
+        # Such rows say only that they are the next.
+        if (times := calendar.following(len(series.values))) is None:
+            raise ValueError(
+                "The fitted series has times, and they do not say which come next. Index "
+                "the new rows by their times."
+            )
+        return replace(series, calendar=replace(calendar, times=times))
+    if not calendar.can_compare(times):
+        raise ValueError(
+            f"X is indexed by {describe_kind(times)}, and the fitted series by "
+            f"{describe_kind(calendar.times)}. Convert the index."
+        )
+    if not calendar.precedes(times):
+        raise ValueError(
+            f"partial_fit takes rows after the last one, {shown(calendar.times[-1:])}, "
+            f"and X begins at {series.label(0)}. Pass only the new rows, or call fit."
+        )
+    return series
 
 
 def _run(engine: Engine, one: Pass, request: Request) -> Result:

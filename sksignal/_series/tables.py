@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sksignal._core.clock import read_exog, time_steps
+from sksignal._calendar.calendar import Calendar, choose_peers
+from sksignal._calendar.clock import Clock
+from sksignal._calendar.times import as_times
+from sksignal._core.inputs import read_exog
 from sksignal._core.paths import Paths
-from sksignal._core.rows import Rows
-from sksignal._series.calendar import sort_times
 from sksignal._series.cells import as_floats, as_table
 from sksignal._series.columns import Schema
+from sksignal._series.index import check_panel_levels, sort_times
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL, Support
 
@@ -24,13 +26,14 @@ class Series:
 
     values: Array
     exog: Array | None = None
-    times: pd.Index | None = None
+    calendar: Calendar | None = None
     key: Hashable = None
     positions: Array | None = None
 
-    def rows(self, time_unit: Any) -> Rows:
-        """Return the rows as they begin a series."""
-        return Rows(self.values, 0, time_steps(self.times, time_unit), self.exog)
+    @property
+    def times(self) -> pd.Index | None:
+        """The time of each row, if the rows have any."""
+        return None if self.calendar is None else self.calendar.times
 
     def label(self, i: int) -> str:
         """Name the ``i``-th row for a message."""
@@ -53,6 +56,8 @@ class Panel:
         The caller's index.
     stacked : bool
         Whether the table had three dimensions.
+    numbered : bool
+        Whether it was a frame with the default column labels.
     """
 
     series: list[Series]
@@ -60,6 +65,7 @@ class Panel:
     observed: Sequence[Hashable] = ()
     given_index: pd.Index | None = None
     stacked: bool = False
+    numbered: bool = False
 
     @cached_property
     def index(self) -> pd.Index:
@@ -110,12 +116,14 @@ def read_panel(X: Any, schema: Schema) -> Panel:
         return _read_paths(X, schema)
     table, indexed = as_table(X)
     _refuse_empty(table.shape)
-    labels = None
+    labels, numbered = None, False
     if isinstance(table, pd.DataFrame):
         labels = tuple(table.columns)
         # A lone Series cannot be mistaken for another column, whatever its name.
         lone = getattr(X, "ndim", 2) == 1 and len(schema.observed) == 1
-        if labels == tuple(range(len(labels))) or (lone and not schema.inputs):
+        numbered = labels == tuple(range(len(labels)))
+        is_positional = numbered and not set(labels) & set(schema.fitted or ())
+        if is_positional or (lone and not schema.inputs):
             labels = None
     try:
         columns = schema.select(labels, table.shape[-1])
@@ -129,7 +137,7 @@ def read_panel(X: Any, schema: Schema) -> Panel:
     names = list(getattr(table, "columns", columns))
     index = getattr(table, "index", None) if indexed else None
     values = as_floats(table)
-    series = _split(values, index)
+    series = _split(values, index, schema.clock)
     n_observed = len(columns) - len(schema.inputs)
     if np.isinf(values).any() or np.isnan(values[..., n_observed:]).any():
         _refuse_cells(series, names, n_observed)
@@ -137,54 +145,63 @@ def read_panel(X: Any, schema: Schema) -> Panel:
         if schema.inputs:
             one.exog = one.values[:, n_observed:]
             one.values = np.ascontiguousarray(one.values[:, :n_observed])
-        if schema.time_unit is not None and one.times is None:
+        if schema.clock.time_unit is not None and one.times is None:
             raise ValueError(
-                f"The model has time_unit={schema.time_unit!r}, so X needs a pandas "
+                f"The model has time_unit={schema.clock.time_unit!r}, so X needs a pandas "
                 "index of times. Pass one, or leave time_unit unset."
             )
-    return Panel(series, labels, names[:n_observed], index, values.ndim == 3)
+    return Panel(series, labels, names[:n_observed], index, values.ndim == 3, numbered)
 
 
 def _read_paths(paths: Paths, schema: Schema) -> Panel:
     bare = Schema(schema.owner, n_observed=schema.n_observed)
     panel = read_panel(paths.observations, bare)
-    exog = (
-        read_exog(paths.exog, schema.inputs, paths.shape[1]) if schema.inputs else None
-    )
-    times = None if paths.index is None else pd.Index(paths.index)
+    times = None if paths.index is None else as_times(pd.Index(paths.index))
+    exog = None
+    if schema.inputs:
+        exog = read_exog(paths.exog, schema.inputs, paths.shape[1], times)
+    calendar = None if times is None else schema.clock.calendar(times)
     for series in panel.series:
-        series.exog, series.times = exog, times
+        series.exog, series.calendar = exog, calendar
     return panel
 
 
-def _split(values: Array, index: pd.Index | None) -> list[Series]:
+def _split(values: Array, index: pd.Index | None, clock: Clock) -> list[Series]:
     if values.ndim == 3:
         return [Series(path, key=i) for i, path in enumerate(values)]
     if index is None:
         return [Series(values)]
-    if index.nlevels == 1:
-        times, order = sort_times(index)
-        return [
-            Series(values if order is None else values[order], None, times, None, order)
-        ]
-    if index.nlevels > 2 or isinstance(
-        index.levels[0], pd.DatetimeIndex | pd.PeriodIndex
-    ):
-        raise ValueError(
-            "A frame of many series is indexed by (series, time); got the levels "
-            f"{list(index.names)}. Use X.swaplevel() or X.droplevel()."
-        )
+    if isinstance(index, pd.MultiIndex) and index.nlevels > 1:
+        return _split_panel(values, index, clock)
+    times, order = sort_times(index)
+    calendar = None if times is None else clock.calendar(times)
+    return [
+        Series(values if order is None else values[order], None, calendar, None, order)
+    ]
+
+
+def _split_panel(values: Array, index: pd.MultiIndex, clock: Clock) -> list[Series]:
+    check_panel_levels(index)
     codes, keys = pd.factorize(index.get_level_values(0), use_na_sentinel=False)
-    all_times = index.get_level_values(1)
+    all_times, time_codes = index.get_level_values(1), index.codes[1]
     groups = np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum()[:-1])
+    # Series at the same times share one reading of them, and one calendar.
+    readings: dict[bytes, tuple[pd.Index | None, Array | None]] = {}
+    for key, rows in zip(keys.tolist(), groups, strict=True):
+        if (pattern := time_codes[rows].tobytes()) not in readings:
+            try:
+                readings[pattern] = sort_times(all_times[rows])
+            except ValueError as error:
+                raise ValueError(f"Series {key!r}: {error}") from None
+    dated = {name: times for name, (times, _) in readings.items() if times is not None}
+    peers = choose_peers(list(dated.values()))
+    calendars = {name: clock.calendar(times, peers) for name, times in dated.items()}
     series = []
     for key, rows in zip(keys.tolist(), groups, strict=True):
-        try:
-            times, order = sort_times(all_times[rows])
-        except ValueError as error:
-            raise ValueError(f"Series {key!r}: {error}") from None
-        rows = rows if order is None else rows[order]
-        series.append(Series(values[rows], None, times, key, rows))
+        pattern = time_codes[rows].tobytes()
+        if (order := readings[pattern][1]) is not None:
+            rows = rows[order]
+        series.append(Series(values[rows], None, calendars.get(pattern), key, rows))
     return series
 
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from sksignal._series.calendar import TIMES_KEPT
+from sksignal._calendar.calendar import TIMES_KEPT
 from sksignal._storage.series import (
     read_fit,
     read_position,

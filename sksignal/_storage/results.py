@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from sksignal._algorithms.base import Request, Result
 from sksignal._algorithms.score.filters import Recursion
+from sksignal._calendar.calendar import Calendar
+from sksignal._series.passes import Pass
 from sksignal._series.posterior import GaussianSummaries, Query
-from sksignal._series.runner import Pass
 from sksignal._series.tables import Panel, Series
 from sksignal._storage.score import describe_recursion, rebuild_recursion
 from sksignal._storage.series import (
@@ -48,6 +51,7 @@ def _write_query(query: Query) -> Record:
             {
                 "origin": write_position(one.origin, query.runner.record),
                 "rows": write_rows(one.rows),
+                "own": np.arange(len(one.rows))[one.own],
             }
             for one in query.passes
         ],
@@ -56,7 +60,7 @@ def _write_query(query: Query) -> Record:
 
 def read_posterior(record: Record) -> Record:
     """Return the attributes of a posterior."""
-    series = [Series(**fields) for fields in record["series"]]
+    series = list(map(_read_series, record["series"]))
     results = [Result(**fields) for fields in record["results"]]
     query = record["query"]
     return {
@@ -68,11 +72,22 @@ def read_posterior(record: Record) -> Record:
     }
 
 
+def _read_series(record: Record) -> Series:
+    fields = dict(record)
+    times = fields.pop("times")
+    return Series(calendar=None if times is None else Calendar(times), **fields)
+
+
 def _read_query(record: Record, series: list[Series]) -> Query:
     runner = read_fit(record["fit"])
     passes = [
-        Pass(one, read_position(own["origin"], runner.record), read_rows(own["rows"]))
-        for one, own in zip(series, record["passes"], strict=True)
+        Pass(
+            one,
+            read_position(fields["origin"], runner.record),
+            read_rows(fields["rows"]),
+            fields["own"],
+        )
+        for one, fields in zip(series, record["passes"], strict=True)
     ]
     return Query(runner, passes, record["is_forecast"])
 

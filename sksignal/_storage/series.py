@@ -3,18 +3,21 @@
 from dataclasses import replace
 from typing import Any
 
+from sksignal._calendar.clock import Clock
 from sksignal._core.process import Process
+from sksignal._core.protocol import clock_of
 from sksignal._core.rows import Rows
-from sksignal._series.calendar import Calendar
 from sksignal._series.columns import Schema
-from sksignal._series.runner import Position, Runner
+from sksignal._series.passes import Position
+from sksignal._series.runner import Runner
+from sksignal._storage.calendars import read_calendar, write_calendar
 from sksignal._storage.engines import describe_carry, rebuild_carry, rebuild_engine
 from sksignal._utils.storage import Record
 from sksignal._utils.workers import Workers
 from sksignal.distributions._base import Support
 
 _ROWS = ("values", "start", "dt", "exog")
-_COLUMNS = ("owner", "declared", "inputs", "time_unit", "fitted", "n_observed")
+_COLUMNS = ("owner", "declared", "inputs", "fitted", "n_observed", "numbered")
 _SUPPORT = ("low", "high", "integer", "open")
 _CALLS = ("state_names", "causal", "horizon", "carry_state", "outputs")
 
@@ -41,7 +44,8 @@ def write_position(position: Position, method: Record) -> Record:
         "carry": describe_carry(method, position.carry),
         "pending": write_rows(position.pending),
         "n_rows": position.t,
-        "calendar": calendar and fields_of(calendar, ("end", "step")),
+        "calendar": calendar and write_calendar(calendar),
+        "given": write_rows(position.given),
     }
 
 
@@ -52,7 +56,8 @@ def read_position(record: Record, method: Record) -> Position:
         carry=rebuild_carry(method, record["carry"]),
         pending=read_rows(record["pending"]),
         t=record["n_rows"],
-        calendar=calendar and Calendar(**calendar),
+        calendar=calendar and read_calendar(calendar),
+        given=read_rows(record["given"]),
     )
 
 
@@ -81,7 +86,9 @@ def read_fit(record: Record) -> Runner:
         engine=rebuild_engine(method, process, workers),
         record=method,
         process=process,
-        schema=Schema(**record["columns"]),
+        schema=Schema(
+            clock=Clock() if model is None else clock_of(model), **record["columns"]
+        ),
         supports=[Support(**support) for support in record["supports"]],
         workers=workers,
         origins={

@@ -1,10 +1,12 @@
 """Models added together from parts."""
 
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from sksignal._calendar.clock import Clock
 from sksignal._core.model import StateSpaceModel
 from sksignal._core.protocol import Signal
 from sksignal._core.rows import Rows, Step
@@ -26,7 +28,7 @@ from sksignal.families._names import as_family
 from sksignal.families._protocol import law_at, traits
 from sksignal.models._linear import stationary_moments
 from sksignal.models._moments import change_variance
-from sksignal.models._parts import Block, Level, Part, Regression, Sum, Trend
+from sksignal.models._parts import Block, Level, Part, Regression, Seasonal, Sum, Trend
 
 #: The typical change assumed of a signal inside a link such as exp(). It has no units,
 #: so the changes of the series do not measure it.
@@ -56,6 +58,10 @@ class Structural(StateSpaceModel):
         The law of the observation, whose state is the parts' sum. Gaussian if None.
     sigma_obs : float, optional
         The deviation of that Gaussian noise, estimated if None. Unused with a family.
+    time_unit : str, Timedelta, pandas offset or float, optional
+        The time from one row to the next, such as ``"D"`` or ``"MS"``. Times that are
+        absent from a series are then missing rows. Unset, they are so under a season,
+        on the grid that the index shows.
 
     See Also
     --------
@@ -83,7 +89,13 @@ class Structural(StateSpaceModel):
 
     _domains: ClassVar[dict[str, Domain]] = {"sigma_obs": NON_NEGATIVE}
 
-    def __init__(self, parts: Any, family: Any = None, sigma_obs: Any = None) -> None:
+    def __init__(
+        self,
+        parts: Any,
+        family: Any = None,
+        sigma_obs: Any = None,
+        time_unit: Any = None,
+    ) -> None:
         if not isinstance(parts, Part | Sum):
             raise ValueError(
                 f"parts must be a sum such as Level() + Seasonal(12); got {parts!r}."
@@ -94,6 +106,14 @@ class Structural(StateSpaceModel):
             family = as_family(family)
         self.family = family
         self.sigma_obs = sigma_obs
+        self.time_unit = time_unit
+
+    def _make_clock(self) -> Clock:
+        parts = self._named_parts().values()
+        periods = [part.period for part in parts if isinstance(part, Seasonal)]
+        # A period that is to be estimated is a season all the same.
+        known = (float(p) if isinstance(p, Real) else np.nan for p in periods)
+        return Clock(self.time_unit, tuple(known), whole_steps=True)
 
     def _named_parts(self) -> dict[str, Part]:
         """Return the parts by name: ``seasonal``, then ``seasonal2`` and so on."""

@@ -5,6 +5,14 @@ Each ``old`` here is a stand-in from ``addresses``. Nothing is trained or estima
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from sksignal._calendar.calendar import Calendar
+from sksignal._calendar.frequencies import grids_of_frequency
+from sksignal._calendar.grids import PeriodGrid
+from sksignal._core.protocol import clock_of
+from sksignal._storage.calendars import write_calendar
 from sksignal._storage.format1 import xmc
 from sksignal._storage.series import fields_of
 from sksignal._utils.errors import RowError
@@ -58,7 +66,7 @@ def stream(attributes: Record) -> Record:
     position = attributes["_position"]
     return {
         "fit": _fit(attributes["_runner"]),
-        "end": position and _position(position),
+        "end": position and _position(position, attributes["_runner"]),
         "last_times": list(attributes["_times"]),
     }
 
@@ -101,7 +109,11 @@ def _query(compute: Any) -> Record | None:
     is_forecast = compute.func.__name__ == "_run"
     fit = _bare_fit(compute.args[0]) if is_forecast else _fit(compute.func.__self__)
     passes = [
-        {"origin": _position(one.origin), "rows": vars(one.rows)}
+        {
+            "origin": _position(one.origin),
+            "rows": vars(one.rows),
+            "own": np.arange(len(one.rows.values))[-len(one.series.values) :],
+        }
         for one in compute.args[-1]
     ]
     return {"fit": fit, "is_forecast": is_forecast, "passes": passes}
@@ -120,10 +132,12 @@ def _fit(runner: Any) -> Record:
     return {
         "engine": _engine(runner.engine),
         "model": runner.process and runner.process.model,
-        "columns": vars(runner.schema),
+        "columns": fields_of(
+            runner.schema, ("owner", "declared", "inputs", "fitted", "n_observed")
+        ),
         "supports": [support._asdict() for support in runner.supports],
         "workers": fields_of(runner.workers, ("n_jobs", "verbose")),
-        "ends": {key: _position(end) for key, end in runner.origins.items()},
+        "ends": {key: _position(end, runner) for key, end in runner.origins.items()},
         **fields_of(runner, calls),
     }
 
@@ -181,13 +195,38 @@ def _recursion(old: Any) -> Record:
     }
 
 
-def _position(old: Any) -> Record:
+def _position(old: Any, runner: Any = None) -> Record:
     return {
         "carry": _carry(old.carry),
         "pending": old.pending and vars(old.pending),
         "n_rows": old.t,
-        "calendar": old.calendar and vars(old.calendar),
+        "calendar": old.calendar and _calendar(old.calendar, runner),
+        "given": None,
     }
+
+
+def _calendar(old: Any, runner: Any) -> Record:
+    """Read the last time, and what was added to each time to reach the next."""
+    end, step = old.end, old.step
+    if isinstance(end, pd.RangeIndex):
+        end = pd.Index(end.to_numpy(), name=end.name)
+    if step is None:
+        grids: list[Any] = []
+    elif isinstance(end, pd.PeriodIndex):
+        grids = [PeriodGrid.like(end, step * end.freq.n)]
+    else:
+        grids = grids_of_frequency(
+            float(step) if end.dtype.kind in "iuf" else step, end
+        )
+    process = runner and runner.process
+    calendar = Calendar(
+        end,
+        periods=clock_of(process.model).periods if process else (),
+        settled=tuple(grids),
+        frequency=step if isinstance(step, pd.offsets.BaseOffset) else None,
+        was_regular=step is not None,
+    )
+    return write_calendar(calendar)
 
 
 def _carry(old: Any) -> Any:

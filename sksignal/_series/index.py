@@ -1,0 +1,133 @@
+"""The index of a table: the order of its times, and what is wrong with it."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from sksignal._calendar.times import DATED, as_times, elapsed
+from sksignal._series.cells import looks_like_date
+from sksignal._utils.errors import warn
+from sksignal._utils.typing import Array
+
+#: Text labels are inspected this far from each end, where titles and totals stand.
+_LABELS_INSPECTED = 20
+_MONTH = np.timedelta64(28, "D")
+_NAMES_A_TIME = re.compile(
+    r"t|ds|(.*[\W_])?(date|datetime|day|month|period|quarter|time|timestamp|week|year)s?",
+    re.IGNORECASE,
+)
+
+
+def sort_times(index: pd.Index) -> tuple[pd.Index | None, Array | None]:
+    """Return the times in order, and the rows that sort them if any must move.
+
+    The times are None for labels, such as names, that say nothing of time.
+    """
+    times = as_times(index)
+    if times is None:
+        _refuse_text(index)
+        return None, None
+    if times.hasnans:
+        raise ValueError(
+            f"The index has no time at position {times.isna().argmax()}. Drop blank "
+            "rows with X[X.index.notna()]."
+        )
+    if isinstance(times, pd.DatetimeIndex) and times.freq is None:
+        _check_years(times)
+    if not times.is_unique:
+        raise ValueError(
+            f"The index holds the duplicate time {times[times.duplicated()][0]}. Keep "
+            "one row for each time, as with X.groupby(level=0).mean(); for many "
+            "series, index the frame by (series, time)."
+        )
+    if times.is_monotonic_increasing:
+        return times, None
+    if not isinstance(times, DATED):
+        first = times[1:][np.asarray(times[1:] < times[:-1])][0]
+        raise ValueError(
+            f"The numeric index is out of order at {first}, which is ambiguous. If it "
+            "holds the times, pass X.sort_index(); if the rows are in time order "
+            "already, X.reset_index(drop=True)."
+        )
+    order = times.argsort()
+    return times[order], order
+
+
+def _check_years(times: pd.DatetimeIndex) -> None:
+    """Catch months such as ``Jan-21``, which pandas reads as 21 January of the year 1."""
+    if times.unit == "ns":
+        return
+    in_year_one = elapsed(times) < np.datetime64("0002-01-01") - np.datetime64(0, "D")
+    if not in_year_one.any():
+        return
+    first = times[in_year_one][0]
+    message = (
+        f"The index holds {first.date().isoformat()}, a date in the year 1, as pandas "
+        f"reads a month written '{first.month_name()[:3]}-{first.day:02}'. Read the "
+        "file with date_format='%b-%y'."
+    )
+    if not times.is_monotonic_increasing:
+        raise ValueError(message)
+    # Days that follow one another are a calendar that does begin in the year 1.
+    if np.diff(elapsed(times)[in_year_one]).min(initial=_MONTH) >= _MONTH:
+        warn(message)
+
+
+def _is_time(label: object) -> bool:
+    text = str(label).strip()
+    return looks_like_date(text) or bool(re.fullmatch(r"\d+(\.0)?", text))
+
+
+def _refuse_text(index: pd.Index) -> None:
+    """Refuse labels that are times held as text, or times with a stray word."""
+    if len(index) > 2 * _LABELS_INSPECTED:
+        index = index[:_LABELS_INSPECTED].append(index[-_LABELS_INSPECTED:])
+    labels = [label for label in index if label is not None and label == label]
+    times = [label for label in labels if _is_time(label)]
+    strays = [label for label in labels if not _is_time(label)]
+    if strays and len(times) >= len(strays):
+        raise ValueError(
+            f"The index holds {strays[-1]!r} among times such as {times[0]!r}. If that "
+            f"row is a total or a note, drop it with X.drop({strays[-1]!r}) and convert "
+            "the index, or read the file with skipfooter=."
+        )
+    if times:
+        raise ValueError(
+            f"The index holds times as text, such as {str(times[0])!r}, so their order "
+            "is unknown. Convert it with X.index = pd.to_datetime(X.index, format=...)."
+        )
+
+
+def check_panel_levels(index: pd.MultiIndex) -> None:
+    """Refuse the index of a panel unless its levels can be (series, time)."""
+    rule = (
+        "A frame of many series is indexed by (series, time); got the levels "
+        f"{list(index.names)}"
+    )
+    remedy = "Use X.swaplevel() or X.droplevel()."
+    if index.nlevels > 2:
+        raise ValueError(f"{rule}. {remedy}")
+    first, second = (_evidence_of_time(level) for level in index.levels)
+    if isinstance(index.levels[0], DATED[:2]) or first > second:
+        raise ValueError(f"{rule}, of which the first holds the times. {remedy}")
+    if first == second and _are_years(index.levels[0]) > _are_years(index.levels[1]):
+        warn(
+            f"{rule}, of which the first looks like years. Use X.swaplevel() if so, or "
+            "name the second level 'time'."
+        )
+
+
+def _evidence_of_time(level: pd.Index) -> int:
+    """Rank a level: dates, then numbers named as times, other numbers, and words."""
+    times = as_times(level)
+    if times is None:
+        labels = [str(label) for label in level[:_LABELS_INSPECTED]]
+        return 3 * all(map(looks_like_date, labels)) or int(all(map(_is_time, labels)))
+    if isinstance(times, DATED):
+        return 3
+    return 2 if _NAMES_A_TIME.fullmatch(str(level.name)) else 1
+
+
+def _are_years(level: pd.Index) -> bool:
+    return level.dtype.kind in "iu" and 1800 <= level.min() < level.max() <= 2200
