@@ -36,8 +36,6 @@ class Case:
     monte_carlo: Callable | None = None
     #: The error allowed in exact outputs, as a share of their largest value.
     rounding: float = 1e-8
-    #: Whether the outputs call the model's laws for their densities.
-    weighs: bool = False
     slow: bool = False
 
     @property
@@ -245,9 +243,7 @@ for name, learner, settings in [
     ("importance_user", user.GaussianDensity(), {"importance": True}),
 ]:
     build = xmc(sk.XMCSmoother, user.Invariant(), learner, **settings)
-    add_sampler(
-        f"xmc_smoother_{name}", build, SHORT, monte_carlo=out.infer(SHORT), weighs=True
-    )
+    add_sampler(f"xmc_smoother_{name}", build, SHORT, monte_carlo=out.infer(SHORT))
 add_sampler(
     "xmc_smoother_diffuse", xmc(sk.XMCSmoother, user.DiffuseWalk(), "linear"), Y
 )

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Ridge
 
 from sksignal import learners
+from sksignal._algorithms.xmc.simulation.sources import Simulator
 from tests.storage import user_classes as user
-from tests.storage.cases import CASES, N_PATHS
+from tests.storage.cases import CASES
 from tests.storage.files import FOLDER, distance, load
 from tests.storage.outputs import as_arrays
 
@@ -20,8 +21,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 #: The spread is the typical distance from the stored output to that of another seed.
 #: Even for a single number, chance goes this far only about once in 10,000 times.
 N_SPREADS = 4
-#: Probing a model's laws moves a few states; training moves every path at every row.
-MOST_STATES = 3 * N_PATHS
 LEARNERS = [
     learners.Boosting,
     learners.Forest,
@@ -35,18 +34,19 @@ LEARNERS = [
 
 
 @contextmanager
-def no_training(case):
+def no_training(may_simulate=False):
     def refuse(learner, *args, **kwargs):
         pytest.fail(f"{type(learner).__name__} was trained again.")
 
-    before = user.SIMULATED["states"]
+    def refuse_paths(*args):
+        pytest.fail("Paths were simulated again.")
+
     with pytest.MonkeyPatch.context() as patch:
         for learner in LEARNERS:
             patch.setattr(learner, "fit", refuse)
+        if not may_simulate:
+            patch.setattr(Simulator, "__call__", refuse_paths)
         yield
-    if "xmc" in case.name and not case.weighs:
-        simulated = user.SIMULATED["states"] - before
-        assert simulated < MOST_STATES, "Paths were simulated again."
 
 
 def check(case, kind, outputs):
@@ -83,7 +83,7 @@ def stored_again(case):
     ],
 )
 def test_gives_its_stored_outputs(case, read):
-    with no_training(case):
+    with no_training():
         loaded = read(case)
         if case.exact:
             check(case, "exact", case.exact(loaded))
@@ -104,8 +104,8 @@ def test_every_file_has_its_case():
 )
 def test_training_is_noticed(learner, message):
     case = CASES[f"xmc_never_used_{learner}"]
-    failures = (AssertionError, pytest.fail.Exception)
-    with pytest.raises(failures, match=message), no_training(case):
+    guard = no_training(may_simulate=learner == "user")
+    with pytest.raises(pytest.fail.Exception, match=message), guard:
         case.monte_carlo(load(case))
 
 

@@ -1,16 +1,11 @@
 """What a user might have written. The stored files name these, so never rename one."""
 
-from collections import Counter
-
 import numpy as np
 
 from sksignal import Paths, StateSpaceModel
 from sksignal.distributions import Diffuse, Law, LinearNormal, Normal
 from sksignal.families import Family
 from sksignal.learners import Density, Learner
-
-#: How many states the models below have moved on, under "states".
-SIMULATED = Counter()
 
 
 class Invariant(StateSpaceModel):
@@ -23,7 +18,6 @@ class Invariant(StateSpaceModel):
         return Normal(0.0, 1.0)
 
     def transition(self, x, step):
-        SIMULATED["states"] += len(x)
         return Normal(self.persistence * x, 0.7)
 
     def observation(self, x, step):
@@ -32,7 +26,6 @@ class Invariant(StateSpaceModel):
 
 class Varying(Invariant):
     def transition(self, x, step):
-        SIMULATED["states"] += len(x)
         return Normal(self.persistence * x + 0.5 * np.cos(step.t), 0.7)
 
 
@@ -48,7 +41,6 @@ class Pair(StateSpaceModel):
         return Normal(np.zeros(2), 1.0)
 
     def transition(self, x, step):
-        SIMULATED["states"] += len(x)
         return Normal(x * [0.7, 0.4], 0.7)
 
     def observation(self, x, step):
@@ -60,7 +52,6 @@ class DiffuseWalk(StateSpaceModel):
         return Diffuse()
 
     def transition(self, x, step):
-        SIMULATED["states"] += len(x)
         return LinearNormal(x, [[1.0]], [0.5])
 
     def observation(self, x, step):
@@ -69,7 +60,6 @@ class DiffuseWalk(StateSpaceModel):
 
 class OnlySimulates(StateSpaceModel):
     def simulate(self, n_steps, n_paths=1, random_state=None, *, exog=None, index=None):
-        SIMULATED["states"] += n_steps * n_paths
         rng = np.random.default_rng(random_state)
         shocks = rng.normal(size=(n_paths, n_steps + 1))
         states = 0.7 * (shocks[:, 1:] + shocks[:, :-1])
