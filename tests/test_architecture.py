@@ -13,7 +13,8 @@ from sksignal._storage.format1.addresses import STAND_INS
 ROOT = Path(sksignal.__file__).parent
 LAYERS = [
     "plotting", "_estimators", "_storage", "_estimation", "_series", "_algorithms", "learners",
-    "models", "_core", "families", "_parameters", "distributions", "datasets", "_utils",
+    "models", "_core", "_calendar",
+    "families", "_parameters", "distributions", "datasets", "_utils",
 ]  # fmt: skip
 
 

@@ -14,12 +14,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 import sksignal as sk
-from sksignal.models import LinearGaussian, LocalLevel
+from sksignal.models import LinearGaussian, LocalLevel, Seasonal, Structural
 from tests.oracles import Dense, model_b
+from tests.series import calendars
 
 nan = np.nan
 XMC = {"n_paths": 20_000, "n_steps": 16, "random_state": 0}
-SWARM = {"n_particles": 20_000, "random_state": 0}
+PARTICLES = {"n_particles": 20_000, "random_state": 0}
 #: Each estimator, and how close it comes to the exact posterior; None if it has none.
 CASES = {
     "kalman": (sk.KalmanFilter(), 1e-6),
@@ -27,10 +28,10 @@ CASES = {
     "xmc": (sk.XMCFilter(**XMC), 0.08),
     "xmc regression smoother": (sk.XMCRegressionSmoother(**XMC), 0.08),
     "xmc smoother": (sk.XMCSmoother(n_draws=10_000, **XMC), 0.08),
-    "particle": (sk.ParticleFilter(**SWARM), 0.08),
-    "particle smoother": (sk.ParticleSmoother(**SWARM), 0.08),
-    "presmoothed": (sk.PresmoothedParticleFilter(**SWARM), 0.08),
-    "ensemble": (sk.EnsembleKalmanFilter(**SWARM), 0.08),
+    "particle": (sk.ParticleFilter(**PARTICLES), 0.08),
+    "particle smoother": (sk.ParticleSmoother(**PARTICLES), 0.08),
+    "presmoothed": (sk.PresmoothedParticleFilter(**PARTICLES), 0.08),
+    "ensemble": (sk.EnsembleKalmanFilter(**PARTICLES), 0.08),
     "implicit": (sk.ImplicitScoreFilter(learning_rate=0.8), None),
     "explicit": (sk.ExplicitScoreFilter(learning_rate=0.5), None),
     "chain": (sk.XMCFilter(learner="chain", **XMC | {"n_paths": 2000}), None),
@@ -185,6 +186,43 @@ def test_a_test_fold_continues_its_training_fold(name, horizon, gap):
         stream.update(SERIES.iloc[4 + gap], DAYS[4 + gap]), expected[0], atol=1e-9
     )
     assert stream.forecast(1).observations.mean.index[0] == DAYS[5 + gap]
+
+
+@cache
+def seasonal(name):
+    """The estimator on a model with a season, fitted with no series."""
+    model = Structural(Seasonal(2, 0.5), sigma_obs=1.0)
+    return light(name, model=model).fit(model)
+
+
+def has_no_weekends(case):
+    return case.frequency != "B"
+
+
+@every
+@settings(max_examples=6)
+@given(case=calendars.cases(longest=10).filter(has_no_weekends))
+def test_the_calendar_is_the_same_for_all(name, case):
+    if name == "chain":  # Its cells cannot resolve a diffuse season.
+        calendars.check_forecast_dates(on_b(name), case)
+    else:
+        calendars.check_absent_rows_are_missing(seasonal(name), case)
+        calendars.check_forecast_dates(seasonal(name), case)
+
+
+@filters
+@settings(max_examples=4)
+@given(
+    case=calendars.cases(shortest=5, longest=10).filter(has_no_weekends), data=st.data()
+)
+def test_any_split_of_a_series_is_one_pass(name, case, data):
+    y = case.sparse
+    # The estimator is fitted to its model, since XMC trains on the fitted series' scale.
+    fitted = on_b(name) if name == "chain" else seasonal(name)
+    cuts = data.draw(st.lists(st.integers(1, len(y)), min_size=3, max_size=3))
+    if name == "chain":
+        y = case.complete
+    calendars.check_any_split_is_one_pass(fitted, y, cuts, first_call="partial_fit")
 
 
 @filters

@@ -158,7 +158,10 @@ def test_a_stream_refuses_a_bad_row_and_goes_on():
         with pytest.raises(ValueError, match=message):
             stream.update(row, time)
     assert stream.update(4, "2024-05-03").item() == pytest.approx(3)
-    assert stream.forecast(1).states.mean.index[0] == pd.Timestamp("2024-05-04")
+    # Wednesday to Friday may be days or business days; Saturday settles it.
+    assert stream.forecast(1).states.mean.index.name == "steps_ahead"
+    stream.update(4, "2024-05-04")
+    assert stream.forecast(1).states.mean.index[0] == pd.Timestamp("2024-05-05")
 
 
 def test_one_model_is_estimated_on_many_series():
