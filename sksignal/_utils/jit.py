@@ -5,6 +5,8 @@ from functools import partial
 from typing import Any
 
 import numba
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 # Sums may be reordered so that they vectorise. NaN and infinity keep their meaning.
 _FAST = {"reassoc", "contract"}
@@ -25,3 +27,21 @@ fast_jit = jit(fastmath=_FAST, _nrt=True)
 #: For a loop that allocates nothing: counting references can take most of its time.
 lean_jit = jit(fastmath=_FAST, _nrt=False)
 inline = jit(inline="always")
+
+
+def _on_stack(context: Any, size: Any) -> Any:
+    """Return a pointer to a constant number of floats on a kernel's stack.
+
+    Unlike an array on the heap, the compiler can keep these in registers.
+    """
+    if not isinstance(size, numba.types.IntegerLiteral):
+        return None
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        element = target.get_data_type(numba.float64)
+        return cgutils.alloca_once(builder, element, size=size.literal_value)
+
+    return numba.types.CPointer(numba.float64)(size), generate
+
+
+on_stack: Any = intrinsic(_on_stack)

@@ -1,0 +1,225 @@
+"""Moving means and covariances through a transition matrix that may be sparse."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sksignal._utils.jit import fast_jit, jit, lean_jit
+from sksignal._utils.typing import Array
+
+#: From this many states, BLAS multiplies dense matrices faster than plain loops do.
+_BLAS_FROM = 8
+#: BLAS does about this many multiplications in the time of one sparse one.
+_BLAS_SPEED = 5
+
+
+class Sparsity(NamedTuple):
+    """Where a transition's matrices are not zero, at any time.
+
+    Attributes
+    ----------
+    starts, columns : ndarray
+        Row ``i`` of ``T`` has its entries in ``columns[starts[i]:starts[i + 1]]``.
+    shifts : ndarray of shape (n_shifts, 3)
+        Runs of rows that only copy a state, as lags and constants do: the first row,
+        the first state copied, and the length.
+    mixing : ndarray
+        The other rows.
+    noisy : ndarray of shape (n_entries, 2)
+        The entries of ``Q``.
+    is_dense : bool
+        Whether ``T`` is better multiplied whole.
+    """
+
+    starts: Array
+    columns: Array
+    shifts: Array
+    mixing: Array
+    noisy: Array
+    is_dense: bool
+
+
+def sparsity_of(T: Array, Q: Array) -> Sparsity:
+    """Return the pattern of matrices that have a leading axis of time."""
+    return Sparsity(*_pattern(T, Q))
+
+
+@jit
+def _pattern(T: Array, Q: Array) -> tuple[Array, Array, Array, Array, Array, bool]:
+    m = T.shape[1]
+    starts, columns = np.zeros(m + 1, np.intp), np.empty(m * m, np.intp)
+    shifts, mixing = np.empty((m, 3), np.intp), np.empty(m, np.intp)
+    noisy = np.empty((m * m, 2), np.intp)
+    n_entries = n_shifts = n_mixing = n_noisy = 0
+    for i in range(m):
+        only_ones = True
+        for j in range(m):
+            if _ever_differs(T, i, j, 0.0):
+                columns[n_entries] = j
+                n_entries += 1
+                only_ones &= not _ever_differs(T, i, j, 1.0)
+            if _ever_differs(Q, i, j, 0.0):
+                noisy[n_noisy, 0], noisy[n_noisy, 1] = i, j
+                n_noisy += 1
+        starts[i + 1] = n_entries
+        if not (only_ones and n_entries == starts[i] + 1):
+            mixing[n_mixing] = i
+            n_mixing += 1
+            continue
+        source, last = columns[n_entries - 1], n_shifts - 1
+        if (
+            n_shifts
+            and i - shifts[last, 0] == source - shifts[last, 1] == shifts[last, 2]
+        ):
+            shifts[last, 2] += 1
+        else:
+            shifts[n_shifts, 0], shifts[n_shifts, 1], shifts[n_shifts, 2] = i, source, 1
+            n_shifts += 1
+    is_dense = m >= _BLAS_FROM and _BLAS_SPEED * (n_entries - m + n_mixing) > m * m
+    return (
+        starts,
+        columns[:n_entries],
+        shifts[:n_shifts],
+        mixing[:n_mixing],
+        noisy[:n_noisy],
+        is_dense,
+    )
+
+
+@lean_jit
+def _ever_differs(matrices: Array, i: int, j: int, value: float) -> bool:
+    for t in range(len(matrices)):  # noqa: SIM110
+        if matrices[t, i, j] != value:
+            return True
+    return False
+
+
+@lean_jit
+def add_scaled(factor: float, vector: Array, out: Array) -> None:
+    """Add ``factor * vector`` to ``out``."""
+    for i in range(len(out)):
+        out[i] += factor * vector[i]
+
+
+@lean_jit
+def copy_into(vector: Array, out: Array) -> None:
+    """Copy ``vector`` over ``out``, which a slice assignment does far more slowly."""
+    for i in range(len(out)):
+        out[i] = vector[i]
+
+
+@lean_jit
+def copy_matrix(matrix: Array, out: Array) -> None:
+    """Copy ``matrix`` over ``out``."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = matrix[i, j]
+
+
+@lean_jit
+def dot(a: Array, b: Array) -> float:
+    """Return the inner product of two vectors."""
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@fast_jit
+def blas_product(A: Array, B: Array, out: Array) -> None:
+    """Set ``out`` to ``A @ B``."""
+    np.dot(A, B, out)
+
+
+@fast_jit
+def _blas_sandwich(T: Array, P: Array, out: Array, work: Array) -> None:
+    np.dot(T, P, work)
+    np.dot(work, T.T, out)
+
+
+@lean_jit
+def predict_means(
+    T: Array, c: Array, sparsity: Sparsity, X: Array, n_series: int, out: Array
+) -> None:
+    """Set ``out`` to ``T X``, plus ``c`` in the first ``n_series`` lanes."""
+    starts, columns = sparsity.starts, sparsity.columns
+    m, n_lanes = X.shape
+    for i in range(m):
+        if n_lanes == 1:
+            total = c[i] * n_series
+            for entry in range(starts[i], starts[i + 1]):
+                total += T[i, columns[entry]] * X[columns[entry], 0]
+            out[i, 0] = total
+            continue
+        for lane in range(n_lanes):
+            out[i, lane] = c[i] if lane < n_series else 0.0
+        for entry in range(starts[i], starts[i + 1]):
+            add_scaled(T[i, columns[entry]], X[columns[entry]], out[i])
+
+
+@lean_jit
+def predict_cov(
+    T: Array, Q: Array, sparsity: Sparsity, P: Array, out: Array, work: Array
+) -> None:
+    """Set ``out`` to ``T P T' + Q``, exactly symmetric. ``work`` is like ``P``."""
+    if sparsity.is_dense:
+        _blas_sandwich(T, P, out, work)
+        for i in range(len(P)):
+            for j in range(i):
+                out[j, i] = out[i, j]
+    else:
+        _sparse_sandwich(T, sparsity, P, out, work[0])
+    noisy = sparsity.noisy
+    for entry in range(len(noisy)):
+        i, j = noisy[entry, 0], noisy[entry, 1]
+        out[i, j] += Q[max(i, j), min(i, j)]
+
+
+@lean_jit
+def _sparse_sandwich(
+    T: Array, sparsity: Sparsity, P: Array, out: Array, row: Array
+) -> None:
+    starts, columns, shifts, mixing = sparsity[:4]
+    # Between two rows that copy states, the covariance is copied too.
+    for run in range(len(shifts)):
+        for offset in range(shifts[run, 2]):
+            _shift(shifts, P[shifts[run, 1] + offset], out[shifts[run, 0] + offset])
+    for rank in range(len(mixing)):
+        i = mixing[rank]
+        row[:] = 0.0  # It becomes row i of T P.
+        for entry in range(starts[i], starts[i + 1]):
+            add_scaled(T[i, columns[entry]], P[columns[entry]], row)
+        _shift(shifts, row, out[i])
+        for run in range(len(shifts)):
+            for j in range(shifts[run, 0], shifts[run, 0] + shifts[run, 2]):
+                out[j, i] = out[i, j]
+        for earlier in range(rank + 1):
+            j, total = mixing[earlier], 0.0
+            for entry in range(starts[j], starts[j + 1]):
+                total += T[j, columns[entry]] * row[columns[entry]]
+            out[i, j] = out[j, i] = total
+
+
+@lean_jit
+def _shift(shifts: Array, vector: Array, out: Array) -> None:
+    for run in range(len(shifts)):
+        first, source = shifts[run, 0], shifts[run, 1]
+        copy_into(vector[source:], out[first : first + shifts[run, 2]])
+
+
+@lean_jit
+def pull_back(T: Array, sparsity: Sparsity, X: Array, out: Array) -> None:
+    """Set ``out`` to ``T' X``, as the backward passes need."""
+    starts, columns = sparsity.starts, sparsity.columns
+    if sparsity.is_dense and X.shape[1] >= _BLAS_FROM:
+        _blas_transposed(T, X, out)
+        return
+    out[:] = 0.0
+    for i in range(len(X)):
+        for entry in range(starts[i], starts[i + 1]):
+            add_scaled(T[i, columns[entry]], X[i], out[columns[entry]])
+
+
+@fast_jit
+def _blas_transposed(T: Array, X: Array, out: Array) -> None:
+    np.dot(T.T, X, out)
