@@ -1,0 +1,177 @@
+"""The smoother's pass back over the rows.
+
+It carries ``r``, the gradient of the later rows' log density in the filtered mean, and
+``N``, its variance (de Jong, 1989, "Smoothing and interpolation with the state-space
+model"). With the filtered ``x`` and ``P``::
+
+    smoothed mean = x + P r        smoothed covariance = P - P N P
+
+That difference loses its digits where ``P`` is vast beside the result. Such rows are
+conditioned on the next state instead (Rauch, Tung and Striebel, 1965), which only adds.
+It is not the rule, since it amplifies rounding when it runs for long on a state that
+the data determine exactly.
+"""
+
+import numpy as np
+
+from sksignal._algorithms.kalman.cells import Cells, eliminate
+from sksignal._algorithms.kalman.predict import (
+    Sparsity,
+    add_scaled,
+    blas_product,
+    copy_matrix,
+    dot,
+    pull_back,
+)
+from sksignal._algorithms.kalman.update import update_cov, update_means
+from sksignal._utils.jit import fast_jit, lean_jit
+from sksignal._utils.typing import Array
+
+#: A variance that smoothing cuts to this share has lost too many digits.
+_CANCELS = 1e-3
+#: From this many multiplications, a product of matrices is worth a call of BLAS.
+_BLAS_FROM = 500
+
+
+@lean_jit
+def multiply(A: Array, B: Array, out: Array) -> None:
+    """Set ``out`` to ``A @ B``."""
+    if A.size * B.shape[1] >= _BLAS_FROM:
+        blas_product(A, B, out)
+        return
+    for i in range(len(A)):
+        for j in range(B.shape[1]):
+            total = 0.0
+            for k in range(len(B)):
+                total += A[i, k] * B[k, j]
+            out[i, j] = total
+
+
+@lean_jit
+def undo_cell_means(
+    z: Array, K: Array, f: float, errors: Array, r: Array, u: Array
+) -> None:
+    """Move ``r`` back past a cell: ``u = v / f - K' r``, then ``r = r + z' u``."""
+    for lane in range(len(u)):
+        u[lane] = errors[lane] / f
+    if len(u) == 1:
+        for i in range(len(r)):
+            u[0] -= K[i] * r[i, 0]
+    else:
+        for i in range(len(r)):
+            add_scaled(-K[i], r[i], u)
+    for i in range(len(r)):
+        if z[i] != 0.0:
+            add_scaled(z[i], u, r[i])
+
+
+@lean_jit
+def undo_cell_cov(z: Array, K: Array, f: float, N: Array, NK: Array) -> float:
+    """Move ``N`` back past a cell. Leave ``N K`` in ``NK``, and return ``u``'s variance.
+
+    That is ``D = 1 / f + K' N K``, and ``N`` gains ``D z' z - z' (N K)' - (N K) z``.
+    """
+    for i in range(len(N)):
+        NK[i] = dot(N[i], K)
+    D = 1.0 / f + dot(K, NK)
+    for i in range(len(N)):
+        if z[i] != 0.0:
+            for j in range(len(N)):
+                change = z[i] * (0.5 * D * z[j] - NK[j])
+                N[i, j] += change
+                N[j, i] += change
+    return D
+
+
+@lean_jit
+def undo_transition_cov(T: Array, sparsity: Sparsity, N: Array, NT: Array) -> None:
+    """Set ``N`` to ``T' N T``, and leave the ``N T`` of before in ``NT``."""
+    pull_back(T, sparsity, N, NT)
+    for i in range(len(N)):
+        for j in range(i):
+            NT[i, j], NT[j, i] = NT[j, i], NT[i, j]
+    pull_back(T, sparsity, NT, N)
+
+
+@fast_jit
+def smooth_rows(
+    transition: tuple[Array, Array, Array],
+    sparsity: Sparsity,
+    cells: Cells,
+    passed: tuple[Array, Array, Array, Array, Array],
+    rows: tuple[int, int],
+    r: Array,
+    N: Array,
+) -> None:
+    """Smooth from the last of ``rows`` to the first, in place, carrying ``r`` and ``N``.
+
+    ``passed`` holds the filter's lanes, covariances, errors, their variances and the
+    gains. With an empty ``N`` only the lanes are smoothed.
+    """
+    (T, c, Q), (X, P, errors, f, K) = transition, passed
+    (m, n_lanes), Z, form = r.shape, cells.loadings, cells.form
+    spare, u, NK = np.empty((m, n_lanes)), np.empty(n_lanes), np.empty(m)
+    PN, PNP = np.empty((m, m)), np.empty((m, m))
+    for t in range(rows[1] - 1, rows[0] - 1, -1):
+        cancels = False
+        if len(N):
+            multiply(P[t], N, PN)
+            multiply(PN, P[t], PNP)
+            for i in range(m):
+                cancels |= P[t, i, i] - PNP[i, i] < _CANCELS * P[t, i, i]
+        if cancels:
+            later = t + 1
+            law = (
+                T[min(later, len(T) - 1)],
+                c[min(later, len(c) - 1)],
+                Q[min(later, len(Q) - 1)],
+            )
+            _condition_on_next(law, cells.values.shape[2], X[t : t + 2], P[t : t + 2])
+        else:
+            multiply(P[t], r, spare)
+            for i in range(m):
+                add_scaled(1.0, spare[i], X[t, i])
+                for j in range(i + 1 if len(N) else 0):
+                    P[t, i, j] = P[t, j, i] = P[t, i, j] - PNP[i, j]
+
+        now_Z = Z[min(form[t] if len(form) else t, len(Z) - 1)]
+        for j in range(f.shape[1] - 1, -1, -1):
+            if f[t, j] > 0.0:
+                undo_cell_means(now_Z[j], K[t, j], f[t, j], errors[t, j], r, u)
+                if len(N):
+                    undo_cell_cov(now_Z[j], K[t, j], f[t, j], N, NK)
+        now_T = T[min(t, len(T) - 1)]
+        pull_back(now_T, sparsity, r, spare)
+        copy_matrix(spare, r)
+        if len(N):
+            undo_transition_cov(now_T, sparsity, N, PN)
+
+
+@fast_jit
+def _condition_on_next(
+    law: tuple[Array, Array, Array], n_series: int, X: Array, P: Array
+) -> None:
+    """Smooth the first of two rows, treating the next state as an observation of it.
+
+    Lanes that observe the identity collect the gain ``J``, and the covariance is what
+    the observation leaves plus ``J V J'``, with the next row's smoothed ``V``.
+    """
+    (T, c, Q), (_, m, n_lanes) = law, X.shape
+    loadings, noise, mix = np.empty((m, m)), np.empty(m), np.empty((m, m))
+    J, JV, K, work = np.zeros((m, m)), np.empty((m, m)), np.empty(m), np.empty((2, m))
+    eliminate(T, Q, np.zeros((m, 1)), loadings, noise, mix, JV)
+    observed = np.empty(n_lanes)
+    for j in range(m):
+        update_cov(P[0], loadings[j], noise[j], K, work)
+        observed[:] = 0.0
+        for i in range(j + 1):
+            add_scaled(mix[j, i], X[1, i], observed)
+        shift = dot(mix[j], c)
+        for lane in range(n_series):
+            observed[lane] -= shift
+        update_means(X[0], loadings[j], K, observed)
+        update_means(J, loadings[j], K, mix[j])
+    multiply(J, P[1], JV)
+    for i in range(m):
+        for j in range(i + 1):
+            P[0, i, j] = P[0, j, i] = P[0, i, j] + dot(JV[i], J[j])
