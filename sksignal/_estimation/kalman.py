@@ -22,7 +22,7 @@ def by_kalman(problem: Problem) -> Estimation:
     """
 
     def terms(point: Array) -> Array:
-        return log_densities(problem.process_at(point), problem.series)
+        return log_densities(problem.process_at(point), problem.series, by_row=False)
 
     found = maximise(LogLikelihood(terms), problem.parameters.bounded, Smooth())
     return problem.result(found, "kalman")

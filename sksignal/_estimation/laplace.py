@@ -6,12 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from sksignal._algorithms.kalman.filtering import State
 from sksignal._algorithms.kalman.laplace import (
     Approximation,
     SignalDensity,
     first_guess,
 )
+from sksignal._algorithms.kalman.moments import covariances, moments_of
+from sksignal._algorithms.kalman.state import State
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
 from sksignal._core.system import gaussian_start, matrices
@@ -107,16 +108,16 @@ class _SeriesLikelihood:
             # The points still to come lie near the best so far, and so do their modes.
             self.best_value = value
             self.guess = signal.of(mode)[0]
-        return value - self._log_volume(gaussian.smoother.filtered.end)
+        return value - self._log_volume(gaussian.end())
 
     def _log_volume(self, end: State) -> float:
         """Return what integrating over the coefficients adds to maximising over them.
 
         That is ``log det(V) / 2``, for the covariance ``V`` of those the data determine.
         """
-        still_diffuse = end.flat[:, self.coefficients].any(axis=0)
-        known = self.coefficients[~still_diffuse]
-        return np.linalg.slogdet(end.cov[np.ix_(known, known)])[1] / 2
+        cov = covariances(moments_of(end))[0]
+        known = self.coefficients[np.isfinite(cov.diagonal()[self.coefficients])]
+        return np.linalg.slogdet(cov[np.ix_(known, known)])[1] / 2
 
 
 def _constant_diffuse_states(process: Process, rows: Rows) -> Array:

@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import numpy as np
-
 from sksignal._algorithms.base import Engine
-from sksignal._algorithms.kalman.augmented import Augmented
+from sksignal._algorithms.kalman.blocks import Apart
 from sksignal._algorithms.kalman.exact import KalmanEngine, KalmanSmoothingEngine
-from sksignal._algorithms.kalman.filtering import State
 from sksignal._algorithms.kalman.non_gaussian import (
     ApproximateEngine,
     ApproximateSmoothingEngine,
 )
+from sksignal._algorithms.kalman.regression import Evidence
+from sksignal._algorithms.kalman.state import Diffuse, State
 from sksignal._core.process import Process
 from sksignal._utils.storage import Record
 from sksignal._utils.workers import Workers
@@ -22,6 +21,7 @@ _ENGINES: dict[str, Any] = {
     "kalman_approximate_filter": ApproximateEngine,
     "kalman_approximate_smoother": ApproximateSmoothingEngine,
 }
+_EVIDENCE = ("triangle", "floors", "frame", "shift", "totals", "n_constraints")
 _METHODS = {engine: method for method, engine in _ENGINES.items()}
 
 
@@ -37,30 +37,31 @@ def rebuild(record: Record, process: Process, workers: Workers) -> Engine:
     return _ENGINES[record["method"]](process, **seeded)
 
 
-def describe_carry(state: State) -> Record:
-    """Return the law of the last state."""
-    record: Record = {
-        "mean": state.mean,
-        "cov": state.cov,
-        "diffuse_basis": state.flat[: state.rank],
-        "augmented": None,
-    }
-    if state.split is not None:
-        record["augmented"] = {
-            "mean": state.split.proper.mean,
-            "cov": state.split.proper.cov,
-            "diffuse_basis": state.split.loads,
-            "information": state.split.evidence,
+def describe_carry(state: State | Apart) -> Record:
+    """Return the law of the last state, or of each of its independent blocks."""
+    if isinstance(state, Apart):
+        return {
+            "members": state.members,
+            "blocks": list(map(describe_carry, state.parts)),
         }
-    return record
+    diffuse = state.diffuse and {
+        "basis": state.diffuse.basis,
+        "tolerance": state.diffuse.tolerance,
+        "log_volume": state.diffuse.log_volume,
+        **{name: getattr(state.diffuse.evidence, name) for name in _EVIDENCE},
+    }
+    return {"mean": state.mean[:, 0], "cov": state.cov, "diffuse": diffuse}
 
 
-def rebuild_carry(record: Record) -> State:
+def rebuild_carry(record: Record) -> Any:
     """Return the state of a record."""
-    flat, rank = np.zeros_like(record["cov"]), len(record["diffuse_basis"])
-    flat[:rank] = record["diffuse_basis"]
-    split = record["augmented"]
-    if split is not None:
-        proper = State(split["mean"], split["cov"], np.zeros_like(flat), 0)
-        split = Augmented(proper, split["diffuse_basis"], split["information"])
-    return State(record["mean"], record["cov"], flat, rank, split)
+    if "blocks" in record:
+        return Apart(record["members"], list(map(rebuild_carry, record["blocks"])))
+    fields = record["diffuse"]
+    diffuse = fields and Diffuse(
+        fields["basis"],
+        Evidence(**{name: fields[name] for name in _EVIDENCE}),
+        fields["tolerance"],
+        fields["log_volume"],
+    )
+    return State(record["mean"][:, None], record["cov"], diffuse)

@@ -1,50 +1,80 @@
 """The Kalman filter and smoother behind the engine interface."""
 
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result, gaussian_quantiles
-from sksignal._algorithms.kalman.augmented import exact_filter, exact_smoother
-from sksignal._algorithms.kalman.filtering import (
-    Filtered,
-    Moments,
-    State,
-    System,
+from sksignal._algorithms.kalman.blocks import (
+    LEAST_STATES,
+    Apart,
+    Block,
+    find_blocks,
+    taken_apart,
+    whole,
 )
-from sksignal._algorithms.kalman.moments import (
-    mapped,
-    predicted,
-    rounded_away,
-    standard_deviations,
+from sksignal._algorithms.kalman.filtering import Filtered, Wanted, kalman_filter
+from sksignal._algorithms.kalman.moments import mapped, predicted, standard_deviations
+from sksignal._algorithms.kalman.smoothing import (
+    draw_deviations,
+    kalman_smoother,
+    require_identified,
 )
-from sksignal._algorithms.kalman.smoothing import Smoother
+from sksignal._algorithms.kalman.state import Moments, State
+from sksignal._algorithms.kalman.system import System
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
-from sksignal._core.system import (
-    gaussian_start,
-    is_constant,
-    matrices,
-    nonlinear_part,
-)
+from sksignal._core.system import gaussian_start, is_constant, nonlinear_part
+from sksignal._utils.errors import RowError
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 
 _METHODS = ("transition", "observation")
+_ONLY_THE_END, _ONLY_MEANS = Wanted(means=False), Wanted()
+#: Series run side by side in lanes, this many at most, so that a row stays in the cache.
+_MOST_LANES = 256
+
+Carry = State | Apart | None
 
 
-def log_densities(process: Process, series: list[Rows]) -> Array:
-    """Return those of whole series, under a process known to be linear and Gaussian."""
+def log_densities(process: Process, series: list[Rows], by_row: bool = True) -> Array:
+    """Return those of whole series, under a process known to be linear and Gaussian.
+
+    Unless ``by_row``, only their sum has a meaning, and it comes sooner.
+    """
     start = gaussian_start(process)
     assert start is not None
+    wanted = Wanted(means=False, likelihood="rows" if by_row else "total")
     state, system, parts = State.initial(start), None, []
     for rows in series:
         if system is None or not all(is_constant(process, m, rows) for m in _METHODS):
-            system = System(*(matrices(process, method, rows) for method in _METHODS))
-        parts.append(exact_filter(system, state, rows, likelihood=True).log_density)
+            system = System.of(process, rows)
+        filtered = kalman_filter(system, state, rows.values[..., None], 0, wanted)
+        parts.append(filtered.log_density[:, 0])
     return np.concatenate(parts)
 
 
+class _Lanes(NamedTuple):
+    """What a pass found for series that share their gaps, and so their spread.
+
+    Attributes
+    ----------
+    means : ndarray of shape (n, dim, n_series)
+    std : ndarray of shape (n, dim) or None
+    log_density, innovations : ndarray of shape (n, n_series) and (n, p, n_series)
+    """
+
+    means: Array
+    std: Array | None
+    log_density: Array
+    innovations: Array
+    end: Any
+
+
 class KalmanEngine(Engine):
-    """Filters exactly. The carry is the last filtered ``State``."""
+    """Filters exactly. The carry is the last filtered state, whole or in blocks."""
 
     exact_innovations = True
 
@@ -63,92 +93,188 @@ class KalmanEngine(Engine):
         unit_steps = Rows(np.empty((1, 0)))
         self._constant = None
         if all(is_constant(process, method, unit_steps) for method in _METHODS):
-            self._constant = self.system(unit_steps)
+            self._constant = System.of(process, unit_steps)
 
     def system(self, rows: Rows) -> System:
         """Return the matrices for ``rows``."""
         if self._constant is not None and rows.dt is None:
             return self._constant
-        return System(*(matrices(self.process, method, rows) for method in _METHODS))
+        return System.of(self.process, rows)
 
-    def run(self, carry: State | None, rows: Rows, request: Request) -> Result:
-        system, state = self.system(rows), carry or self.initial
-        spread = request.spread or bool(request.levels)
-        direct = request.of == "states" and not request.horizon
-        if spread and not direct:
-            # Each row's covariance is kept, and predicting them makes further copies.
-            n_copies = 5 if request.horizon else 2
-            check_memory(
-                8.0 * n_copies * len(rows) * len(state.mean) ** 2,
-                "The covariances of all rows",
-                "Pass fewer rows at a time, or forecast fewer steps.",
+    def run(self, carry: Carry, rows: Rows, request: Request) -> Result:
+        found = self._by_blocks(carry, rows, rows.values[..., None], request)
+        return _result(found, 0, request, found.end)
+
+    def advance(self, carry: Carry, rows: Rows) -> Carry:
+        system, values = self.system(rows), rows.values[..., None]
+        blocks, apart = self._split(system, carry)
+        if apart is None:
+            state = whole(carry or self.initial)
+            return kalman_filter(system, state, values, rows.start, _ONLY_THE_END).end
+        ends = [
+            kalman_filter(
+                block.system, state, _columns(values, block), rows.start, _ONLY_THE_END
+            ).end
+            for block, state in zip(blocks, apart.parts, strict=True)
+        ]
+        return Apart(apart.members, ends)
+
+    def run_many(
+        self, series: Sequence[tuple[Carry, Rows]], request: Request
+    ) -> list[Result] | None:
+        """Run in lanes the series that share their start, their matrices and their gaps."""
+        groups: dict[Any, list[int]] = {}
+        for i, (carry, rows) in enumerate(series):
+            clock = [a.tobytes() for a in (rows.dt, rows.exog) if a is not None]
+            key = id(carry), rows.start, np.isnan(rows.values).tobytes(), *clock
+            groups.setdefault(key, []).append(i)
+        if len(groups) == len(series):
+            return None
+        results: list[Any] = [None] * len(series)
+        for members in groups.values():
+            for at in range(0, len(members), _MOST_LANES):
+                lanes = members[at : at + _MOST_LANES]
+                carry, rows = series[lanes[0]]
+                by_series = np.stack([series[i][1].values for i in lanes])
+                values = np.ascontiguousarray(np.moveaxis(by_series, 0, 2))
+                try:
+                    found = self._by_blocks(carry, rows, values, request)
+                except RowError:
+                    return None  # One series at a time, the message can name it.
+                for lane, i in enumerate(lanes):
+                    results[i] = _result(found, lane, request, None)
+        return results
+
+    @cached_property
+    def _constant_blocks(self) -> tuple[list[Block], Apart | None]:
+        assert self._constant is not None
+        blocks = find_blocks(self._constant)
+        return blocks, taken_apart(self.initial, blocks) if blocks else None
+
+    def _split(self, system: System, carry: Carry) -> tuple[list[Block], Apart | None]:
+        """Return the independent blocks and the state of each, if there are any."""
+        if len(self.initial.cov) < LEAST_STATES:
+            return [], None
+        if system is not self._constant:
+            blocks = find_blocks(system)
+        elif carry is None:
+            return self._constant_blocks
+        else:
+            blocks = self._constant_blocks[0]
+        return blocks, taken_apart(carry or self.initial, blocks) if blocks else None
+
+    def _by_blocks(
+        self, carry: Carry, rows: Rows, values: Array, request: Request
+    ) -> _Lanes:
+        system = self.system(rows)
+        blocks, apart = self._split(system, carry)
+        if apart is None:
+            state = whole(carry or self.initial)
+            return self._pass(system, state, values, rows.start, request)
+        parts = [
+            self._pass(
+                block.system, state, _columns(values, block), rows.start, request
             )
-        filtered = exact_filter(
-            system,
-            state,
-            rows,
-            variances=spread and direct,
-            covs=spread and not direct,
-            likelihood=request.likelihood,
+            for block, state in zip(blocks, apart.parts, strict=True)
+        ]
+        columns = np.argsort(np.concatenate([block.columns for block in blocks]))
+        states = np.argsort(np.concatenate(apart.members))
+        order = states if request.of == "states" else columns
+        means, stds, log_densities, innovations, ends = zip(*parts, strict=True)
+        return _Lanes(
+            np.hstack(means).take(order, axis=1),
+            None if stds[0] is None else np.hstack(stds)[:, order],
+            np.sum(log_densities, axis=0),
+            np.hstack(innovations)[:, columns]
+            if request.likelihood
+            else innovations[0],
+            Apart(apart.members, list(ends)),
         )
+
+    def _pass(
+        self, system: System, state: State, values: Array, start: int, request: Request
+    ) -> _Lanes:
+        """Answer the request for one block, or for the whole model."""
+        wanted = _ONLY_MEANS
+        if request.spread or request.levels:
+            is_direct = request.of == "states" and not request.horizon
+            wanted = Wanted(spread="variances" if is_direct else "covs")
+            if not is_direct:
+                # Predicting the rows' covariances makes further copies of them.
+                n_copies = 5 if request.horizon else 2
+                check_memory(
+                    8.0 * n_copies * len(values) * state.cov.size,
+                    "The covariances of all rows",
+                    "Pass fewer rows at a time, or forecast fewer steps.",
+                )
+        if request.likelihood:
+            wanted = wanted._replace(likelihood="rows")
+        filtered = kalman_filter(system, state, values, start, wanted)
         moments = filtered.moments
         for _ in range(request.horizon):
-            moments = predicted(moments, system.transition, state, rows.start == 0)
-        return _result(moments, filtered, system, request)
+            moments = predicted(moments, system.transition, state, start == 0)
+        return _summarised(moments, filtered, system, request)
 
 
 class KalmanSmoothingEngine(KalmanEngine):
     """Smooths exactly, and draws whole paths."""
 
-    def run(self, carry: State | None, rows: Rows, request: Request) -> Result:
-        smoother = self._smoother(carry, rows, request.likelihood)
-        moments = smoother.moments(rows.values)
-        return _result(moments, smoother.filtered, smoother.system, request)
-
-    def advance(self, carry: State | None, rows: Rows) -> State:
-        return super().run(carry, rows, Request()).carry
+    def _pass(
+        self, system: System, state: State, values: Array, start: int, request: Request
+    ) -> _Lanes:
+        spread = request.spread or bool(request.levels)
+        _check_memory(state, values, spread)
+        moments = kalman_smoother(system, state, values, start, spread).moments
+        # The carry and the one-step densities are the filter's, which costs far less.
+        wanted = Wanted(means=False, likelihood="rows" if request.likelihood else None)
+        filtered = kalman_filter(system, state, values, start, wanted)
+        return _summarised(moments, filtered, system, request)
 
     def sample(
-        self, carry: State | None, rows: Rows, rng: np.random.Generator, n_draws: int
+        self, carry: Carry, rows: Rows, rng: np.random.Generator, n_draws: int
     ) -> Array:
         """Draw paths given all of ``rows``, shape (n_draws, n, n_states)."""
-        smoother = self._smoother(carry, rows, False)
-        smoother.require_identified(rows.start)
-        return smoother.means(rows.values[None]) + smoother.errors(rng, n_draws)
-
-    def _smoother(self, carry: State | None, rows: Rows, likelihood: bool) -> Smoother:
-        state = carry or self.initial
-        (n, p), m = rows.values.shape, len(state.mean)
-        # Each row keeps a filtered and a smoothed covariance and a backward gain.
-        n_matrices = 4 if self.process.diffuse.any() else 3
-        check_memory(
-            8.0 * n * (n_matrices * m * m + m * p + p * p + 4 * (m + p)),
-            "Smoothing",
-            "Smooth the series in overlapping parts, or use KalmanFilter.",
-        )
-        return exact_smoother(self.system(rows), state, rows, likelihood)
+        system, state = self.system(rows), whole(carry or self.initial)
+        values = rows.values[..., None]
+        _check_memory(state, values, False)
+        moments = kalman_smoother(system, state, values, rows.start, False).moments
+        require_identified(moments, rows.start)
+        draws = draw_deviations(system, state, rows.values, rows.start, rng, n_draws)
+        draws += moments.means[..., 0]
+        return draws
 
 
-def _result(
+def _check_memory(state: State, values: Array, spread: bool) -> None:
+    """Refuse to smooth rows whose covariances, lanes and gains would not fit."""
+    (n, p, n_series), m = values.shape, len(state.cov)
+    k = 0 if state.diffuse is None else state.diffuse.basis.shape[1]
+    n_lanes = 2 * n_series + k * (3 if spread else 2)
+    check_memory(
+        8.0 * n * (m * m + m * p + (m + p) * (n_lanes + 4)),
+        "Smoothing",
+        "Smooth the series in overlapping parts, or use KalmanFilter.",
+    )
+
+
+def _columns(values: Array, block: Block) -> Array:
+    return values.take(block.columns, axis=1)
+
+
+def _summarised(
     moments: Moments, filtered: Filtered, system: System, request: Request
-) -> Result:
+) -> _Lanes:
     if request.of == "observations":
-        states, moments = moments, mapped(moments, system.observation)
-    result = Result(moments.means, carry=filtered.end)
-    if request.spread or request.levels:
-        variances = filtered.variances
-        if len(moments.covs):
-            variances = moments.covs.diagonal(axis1=1, axis2=2)
-        result.std = standard_deviations(variances, moments.flats)
-        if request.of == "observations":
-            result.std[rounded_away(states.covs, system.observation, variances)] = (
-                np.inf
-            )
-        if request.levels:
-            result.quantiles = gaussian_quantiles(
-                result.mean, result.std, request.levels
-            )
+        moments = mapped(moments, system.observation)
+    std = standard_deviations(moments) if request.spread or request.levels else None
+    _, log_density, innovations, end = filtered
+    return _Lanes(moments.means, std, log_density, innovations, end)
+
+
+def _result(found: _Lanes, lane: int, request: Request, carry: Carry) -> Result:
+    result = Result(found.means[:, :, lane], found.std, carry=carry)
+    if request.levels and found.std is not None:
+        result.quantiles = gaussian_quantiles(result.mean, found.std, request.levels)
     if request.likelihood:
-        result.log_density = filtered.log_density
-        result.diagnostics = {"innovation": filtered.innovations}
+        result.log_density = found.log_density[:, lane]
+        result.diagnostics = {"innovation": found.innovations[:, :, lane]}
     return result

@@ -1,260 +1,217 @@
-"""The Kalman filter's pass over the rows."""
+"""The Kalman filter: a diffuse start, if there is one, and then the plain recursion."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.kalman.update import (
-    accumulate,
-    decorrelate,
-    observe,
-    predict,
-    predict_flat,
+from sksignal._algorithms.kalman.cells import Cells, as_cells, collapsed
+from sksignal._algorithms.kalman.diffuse import (
+    collapse,
+    regress,
+    regress_and_read,
+    run_augmented,
 )
-from sksignal._core.rows import Rows
-from sksignal._core.system import Start
-from sksignal._utils.errors import RowError
-from sksignal._utils.jit import fast_jit, lean_jit
+from sksignal._algorithms.kalman.gap import cross_gap, leading_gap
+from sksignal._algorithms.kalman.reach import Reach, reach_of
+from sksignal._algorithms.kalman.recursion import Trace, run_rows
+from sksignal._algorithms.kalman.regression import solve
+from sksignal._algorithms.kalman.small import run_small, suits_small_kernel
+from sksignal._algorithms.kalman.state import Moments, State, concatenated
+from sksignal._algorithms.kalman.system import System
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
-from sksignal.distributions._protocol import Affine
 
-_SKIP_1D, _SKIP_2D, _SKIP_3D = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
-#: The factor by which the variances may cancel in an observation, at a diffuse start.
-STRAIN = 1e6
-_IMPOSSIBLE, _OVERFLOW, _STRAINED = 1, 2, 3
-_REASONS = {
-    _IMPOSSIBLE: "the observation is impossible: the model leaves it no variance, and "
-    "it differs from its prediction. Give the observations or the states some noise.",
-    _OVERFLOW: "the state overflowed. Check that the transition matrix is stable.",
-    _STRAINED: "the diffuse states are too nearly collinear to tell apart. Centre the "
-    "regressors, use fewer harmonics, or give the observations some noise.",
-}
+#: A diffuse start is looked at again after this share of the rows that it has taken so
+#: far, so that one which never collapses costs few looks.
+_LOOK_AGAIN_AFTER = 0.5
 
 
-class IllConditioned(RowError):
-    """The covariance would be too vast to keep its digits."""
+class Wanted(NamedTuple):
+    """What a pass is to give, beside its last state.
 
-
-class System(NamedTuple):
-    """The matrices, each with a leading axis of length one or one per row."""
-
-    transition: Affine
-    observation: Affine
-
-
-class State(NamedTuple):
-    """``N(mean, cov)`` plus a flat law along the first ``rank`` rows of ``flat``.
-
-    Where ``split`` is set, it holds the same law with more digits.
+    Attributes
+    ----------
+    means : bool
+    spread : {None, "variances", "covs"}
+    likelihood : {None, "total", "rows"}
+        Only the sum of the log densities, or each row's with its innovations.
     """
 
-    mean: Array
-    cov: Array
-    flat: Array
-    rank: int
-    split: Any = None
-
-    @classmethod
-    def initial(cls, start: Start) -> "State":
-        """Return the state at the first row, before it is observed."""
-        order = np.argsort(~start.diffuse, kind="stable")
-        flat = np.diag(start.diffuse.astype(float))[order]
-        return cls(start.mean, start.cov, flat, int(start.diffuse.sum()))
-
-
-class Moments(NamedTuple):
-    """The state at each row. ``flats`` covers the leading rows that are diffuse."""
-
-    means: Array
-    covs: Array
-    flats: Array
+    means: bool = True
+    spread: Literal["variances", "covs"] | None = None
+    likelihood: Literal["total", "rows"] | None = None
 
 
 class Filtered(NamedTuple):
     """The filter's output; what was not asked for is empty.
 
-    ``gains`` (n, m, p) and ``precisions`` (n, p, p) act on the errors of whole rows,
-    with zeros for missing cells. ``innovations`` are standardised.
+    Attributes
+    ----------
+    moments : Moments
+    log_density : ndarray of shape (n, n_series)
+        Under ``"total"``, only its sum over the rows has a meaning.
+    innovations : ndarray of shape (n, p, n_series)
+        Standardised, each given the cells before it. NaN where there is no prediction.
+    end : State
     """
 
     moments: Moments
-    variances: Array
     log_density: Array
     innovations: Array
-    gains: Array
-    precisions: Array
     end: State
 
 
+_NO_DENSITIES, _NO_INNOVATIONS = np.empty((0, 0)), np.empty((0, 0, 0))
+_NO_MOMENTS = Moments(np.empty((0, 0, 0)))
+
+
 def kalman_filter(
-    system: System,
-    state: State,
-    rows: Rows,
-    *,
-    variances: bool = False,
-    covs: bool = False,
-    likelihood: bool = False,
-    gains: bool = False,
-    strain: float = STRAIN,
+    system: System, state: State, values: Array, start: int, wanted: Wanted
 ) -> Filtered:
-    """Filter ``rows`` from ``state``, which is predicted first unless at row 0."""
-    (n, p), m = rows.values.shape, len(state.mean)
-    a, P, A = state.mean.copy(), state.cov.copy(), state.flat.copy()
-    means = np.empty((n, m))
-    # Only the pages of the diffuse rows are ever touched.
-    flats = np.zeros((n, m, m)) if state.rank and (covs or variances) else _SKIP_3D
-    all_covs = np.empty((n, m, m)) if covs else _SKIP_3D
-    outputs = (
-        np.empty((n, m)) if variances else _SKIP_2D,
-        np.zeros(n) if likelihood else _SKIP_1D,
-        np.full((n, p), np.nan) if likelihood else _SKIP_2D,
-        np.zeros((n, m, p)) if gains else _SKIP_3D,
-        np.zeros((n, p, p)) if gains else _SKIP_3D,
+    """Filter series that share their gaps, all from one ``state``.
+
+    ``values`` has shape (n, p, n_series), and its first row is at position ``start``. The
+    state is predicted first, unless that is 0.
+    """
+    n, _, n_series = values.shape
+    state, parts, at = state.for_series(n_series), [], 0
+    length = n if n == 1 else system.rows_per_call(n_series + len(state.cov))
+    while at < n:
+        rows = slice(at, at + length)
+        own = system if length >= n else system.during(rows)
+        parts.append(_filter_run(own, state, values[rows], start + at, wanted))
+        state, at = parts[-1].end, rows.stop
+    return _joined(parts)
+
+
+def _filter_run(
+    system: System, state: State, values: Array, start: int, wanted: Wanted
+) -> Filtered:
+    """Filter as many rows as one call may take."""
+    # The innovations belong to the columns, so those must stay as they are.
+    few = None if wanted.likelihood == "rows" else collapsed(system, values)
+    cells = as_cells(system, values) if few is None else few[0]
+    if state.diffuse is None:
+        filtered = _plain(system, cells, start, state, wanted)
+    else:
+        filtered = _from_diffuse(system, cells, start, state, wanted)
+    if few is not None and wanted.likelihood:
+        filtered.log_density[:] += few[1]
+    return filtered
+
+
+def _plain(
+    system: System, cells: Cells, start: int, state: State, wanted: Wanted
+) -> Filtered:
+    trace = _trace(cells, state.mean.shape[1], wanted, errors=bool(wanted.likelihood))
+    run = run_small if suits_small_kernel(cells, trace) else run_rows
+    run(system, cells, start, state.mean, state.cov, trace)
+    moments = Moments(trace.means, trace.covs if len(trace.covs) else trace.variances)
+    if not wanted.likelihood:
+        return Filtered(moments, _NO_DENSITIES, _NO_INNOVATIONS, state)
+    # log p(y) = -(log(2 pi f) + v**2 / f) / 2, over the cells that have a variance.
+    f = np.where(trace.error_variances > 0, trace.error_variances, np.nan)[..., None]
+    innovations = trace.errors / np.sqrt(f)
+    terms = innovations * innovations + (np.log(f) + LOG_2PI)
+    log_density = -0.5 * np.where(np.isnan(f), 0.0, terms).sum(axis=1)
+    return Filtered(moments, log_density, innovations, state)
+
+
+def _from_diffuse(
+    system: System, cells: Cells, start: int, state: State, wanted: Wanted
+) -> Filtered:
+    (n, p, _), reach = cells.values.shape, reach_of(system, cells)
+    parts, at = [], leading_gap(state, cells)
+    if at:
+        rows = slice(at)
+        parts.append(
+            _gap(system.during(rows), cells.during(rows), start, state, wanted)
+        )
+        state = parts[-1].end
+    begun = at
+    while at < n and state.diffuse is not None:
+        k = state.diffuse.basis.shape[1]
+        length = max(-(-k // p), int(_LOOK_AGAIN_AFTER * (at - begun)))
+        rows = slice(at, at + min(length, system.rows_per_call(p * k, cubic=True)))
+        own, own_cells = system.during(rows), cells.during(rows)
+        parts.append(_augmented(own, own_cells, start + at, state, reach, wanted))
+        state, at = collapse(parts[-1].end, reach), rows.stop
+    if at < n:
+        rows = slice(at, None)
+        parts.append(
+            _plain(system.during(rows), cells.during(rows), start + at, state, wanted)
+        )
+    return _joined(parts)._replace(end=state)
+
+
+def _gap(
+    system: System, cells: Cells, start: int, state: State, wanted: Wanted
+) -> Filtered:
+    assert state.diffuse is not None
+    (n, p, n_series), k = cells.values.shape, state.diffuse.basis.shape[1]
+    trace = _trace(cells, n_series + k, wanted._replace(means=True), errors=False)
+    end, _ = cross_gap(system, cells, start, state, trace)
+    means, flats = trace.means[..., :n_series], trace.means[..., n_series:]
+    moments = Moments(means if wanted.means else means[:0])
+    if wanted.spread:
+        covs = trace.covs if len(trace.covs) else trace.variances
+        moments = Moments(means, covs, np.zeros(flats.shape), flats)
+    if not wanted.likelihood:
+        return Filtered(moments, _NO_DENSITIES, _NO_INNOVATIONS, end)
+    innovations = np.full((n, p, n_series), np.nan)
+    return Filtered(moments, np.zeros((n, n_series)), innovations, end)
+
+
+def _augmented(
+    system: System, cells: Cells, start: int, state: State, reach: Reach, wanted: Wanted
+) -> Filtered:
+    diffuse = state.diffuse
+    assert diffuse is not None
+    n, p, n_series = cells.values.shape
+    n_lanes = n_series + diffuse.basis.shape[1]
+    trace = _trace(cells, n_lanes, wanted._replace(means=True), errors=True)
+    end = run_augmented(system, cells, start, state, trace)
+    log_density, innovations = _NO_DENSITIES, _NO_INNOVATIONS
+    if wanted.likelihood == "total":
+        before = solve(diffuse.evidence, False).log_likelihood
+    if wanted.means or wanted.likelihood == "rows":
+        by_rows = wanted.likelihood == "rows"
+        moments, *read = regress_and_read(state, cells, trace, reach, start, by_rows)
+        if by_rows:
+            log_density, innovations = read
+        if not wanted.means:
+            moments = _NO_MOMENTS
+    else:
+        regress(state, cells, trace, reach, start)
+        moments = _NO_MOMENTS
+    if wanted.likelihood == "total":
+        log_density, innovations = np.zeros((n, n_series)), np.empty((n, p, n_series))
+        log_density[-1] = solve(diffuse.evidence, False).log_likelihood - before
+    if diffuse.log_volume and end.diffuse is not None:
+        end = end._replace(diffuse=end.diffuse._replace(log_volume=0.0))
+        log_density[:1] += diffuse.log_volume
+    return Filtered(moments, log_density, innovations, end)
+
+
+def _trace(cells: Cells, n_lanes: int, wanted: Wanted, errors: bool) -> Trace:
+    return Trace.allocate(
+        cells,
+        n_lanes,
+        means=wanted.means,
+        variances=wanted.spread == "variances",
+        covs=wanted.spread == "covs",
+        errors=errors,
     )
-    kernel = _filter_scalar if m == p == 1 else _allocate_and_filter
-    status, row, rank, n_flat = kernel(
-        *system.transition, *system.observation, rows.values, rows.start == 0,
-        a, P, A, state.rank, strain, means, all_covs, flats, *outputs,
-    )  # fmt: skip
-    if status:
-        error = IllConditioned if status == _STRAINED else RowError
-        raise error(rows.start + row, _REASONS[status])
-    moments = Moments(means, all_covs, flats[:n_flat])
-    return Filtered(moments, *outputs, State(a, P, A, rank))
 
 
-@fast_jit
-def _allocate_and_filter(*arguments: Array) -> tuple[int, int, int, int]:
-    _, p, m = arguments[3].shape
-    scratch = (
-        np.empty((2, m)), np.empty((m, m)), np.empty((m, p)), np.empty((p, m)),
-        np.empty((p, p)), np.empty((p, p)), np.empty(p), np.empty(p), np.full(p, -1),
-    )  # fmt: skip
-    return _filter(scratch, *arguments)
-
-
-@lean_jit
-def _filter(
-    scratch: tuple[Array, ...],
-    T: Array, c: Array, Q: Array, Z: Array, d: Array, H: Array, y: Array, first: bool,
-    a: Array, P: Array, A: Array, rank: int, strain: float,
-    means: Array, covs: Array, flats: Array, variances: Array, log_density: Array,
-    innovations: Array, gains: Array, precisions: Array,
-) -> tuple[int, int, int, int]:  # fmt: skip
-    (n_rows, p), m = y.shape, len(a)
-    work, TP, row_gains, loads, noise, mix, centred, error, seen = scratch
-    varying = len(Z) > 1 or len(H) > 1
-    n_ready = n_flat = 0
-    for t in range(n_rows):
-        if t or not first:
-            predict(T, c, Q, t, a, P, work, TP)
-            if rank:
-                rank = predict_flat(T[min(t, len(T) - 1)], A, rank)
-
-        n, stale = 0, varying
-        for k in range(p):
-            if not math.isnan(y[t, k]):
-                stale |= n >= n_ready or seen[n] != k
-                seen[n], centred[n] = k, y[t, k] - d[min(t, len(d) - 1), k]
-                n += 1
-        if stale and n:
-            now_Z, now_H = Z[min(t, len(Z) - 1)], H[min(t, len(H) - 1)]
-            decorrelate(now_Z, now_H, seen, n, loads, noise, mix)
-            n_ready = n
-        if len(gains):
-            row_gains[:] = 0.0
-
-        for j in range(n):
-            v = size = 0.0
-            for k in range(j + 1):
-                v += mix[j, k] * centred[k]
-            for i in range(m):
-                v -= loads[j, i] * a[i]
-            f, flat = observe(P, A, rank, loads, j, noise[j, j], work)
-            if f == 0.0:
-                for k in range(j + 1):
-                    size += abs(mix[j, k] * centred[k])
-                for i in range(m):
-                    size += abs(loads[j, i] * a[i])
-                if abs(v) > 1e-6 * size:
-                    return _IMPOSSIBLE, t, rank, n_flat
-                continue
-            rank -= flat
-            for i in range(m if flat else 0):
-                if (loads[j, i] * work[0, i]) ** 2 > strain:
-                    return _STRAINED, t, rank, n_flat
-            for i in range(m):
-                a[i] += work[0, i] * v
-            if len(log_density):
-                log_density[t] -= 0.5 * (LOG_2PI + math.log(f))
-                if not flat:
-                    innovations[t, seen[j]] = v / math.sqrt(f)
-                    log_density[t] -= 0.5 * v * v / f
-            if len(gains):
-                accumulate(loads, mix, j, n, work, row_gains, error)
-                for i in range(0 if flat else n):
-                    for k in range(n):
-                        precisions[t, seen[i], seen[k]] += error[i] * error[k] / f
-
-        for i in range(m):
-            means[t, i] = a[i]
-            if not math.isfinite(a[i] + P[i, i]):
-                return _OVERFLOW, t, rank, n_flat
-            if len(variances):
-                variances[t, i] = P[i, i]
-            for k in range(m if len(covs) else 0):
-                covs[t, i, k] = P[i, k]
-            for k in range(m if rank and len(flats) else 0):
-                flats[t, i, k] = A[i, k]
-            for k in range(n if len(gains) else 0):
-                gains[t, i, seen[k]] = row_gains[i, k]
-        n_flat += rank > 0
-    return 0, n_rows, rank, n_flat
-
-
-@fast_jit
-def _filter_scalar(
-    T: Array, c: Array, Q: Array, Z: Array, d: Array, H: Array, y: Array, first: bool,
-    mean: Array, cov: Array, flat: Array, rank: int, strain: float,
-    means: Array, covs: Array, flats: Array, variances: Array, log_density: Array,
-    innovations: Array, gains: Array, precisions: Array,
-) -> tuple[int, int, int, int]:  # fmt: skip
-    """Do as ``_filter`` for one state and one column, in registers: far faster."""
-    a, P, A, n_flat = mean[0], cov[0, 0], flat[0, 0], 0
-    for t in range(len(y)):
-        if t or not first:
-            slope = T[min(t, len(T) - 1), 0, 0]
-            a, A = slope * a + c[min(t, len(c) - 1), 0], slope * A
-            P = slope * slope * P + Q[min(t, len(Q) - 1), 0, 0]
-        z, h = Z[min(t, len(Z) - 1), 0, 0], H[min(t, len(H) - 1), 0, 0]
-        v, f = y[t, 0] - d[min(t, len(d) - 1), 0] - z * a, z * z * P + h
-        gain = precision = 0.0
-        if math.isnan(v):
-            pass
-        elif z * A != 0.0:
-            gain, P, f, A = 1 / z, h / (z * z), (z * A) ** 2, 0.0
-        elif f > 0.0:
-            precision = 1 / f
-            gain, P = z * P * precision, P * h * precision
-        elif abs(v) > 1e-6 * (abs(v + z * a) + abs(z * a)):
-            return _IMPOSSIBLE, t, 0, n_flat
-        if gain != 0.0 or precision != 0.0:
-            a += gain * v
-            if len(log_density):
-                log_density[t] = -0.5 * (LOG_2PI + math.log(f) + v * v * precision)
-                innovations[t, 0] = v * math.sqrt(precision) if precision else np.nan
-        if not math.isfinite(a + P):
-            return _OVERFLOW, t, 0, n_flat
-        means[t, 0], n_flat = a, n_flat + (A != 0.0)
-        if len(variances):
-            variances[t, 0] = P
-        if len(covs):
-            covs[t, 0, 0] = P
-        if len(gains):
-            gains[t, 0, 0], precisions[t, 0, 0] = gain, precision
-        if A != 0.0 and len(flats):
-            flats[t, 0, 0] = A
-    mean[0], cov[0, 0], flat[0, 0] = a, P, A
-    return 0, len(y), int(A != 0.0), n_flat
+def _joined(parts: list[Filtered]) -> Filtered:
+    if len(parts) == 1:
+        return parts[0]
+    moments, log_densities, innovations, ends = zip(*parts, strict=True)
+    is_by_column = len({part.shape[1] for part in innovations}) == 1
+    return Filtered(
+        Moments.joined(list(moments)),
+        concatenated(log_densities),
+        np.concatenate(innovations) if is_by_column else _NO_INNOVATIONS,
+        ends[-1],
+    )

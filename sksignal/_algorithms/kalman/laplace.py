@@ -11,9 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from sksignal._algorithms.kalman.augmented import exact_smoother
-from sksignal._algorithms.kalman.filtering import State, System
-from sksignal._algorithms.kalman.smoothing import Smoother
+from sksignal._algorithms.kalman.filtering import Wanted, kalman_filter
+from sksignal._algorithms.kalman.smoothing import (
+    Smoothed,
+    draw_deviations,
+    kalman_smoother,
+)
+from sksignal._algorithms.kalman.state import State
+from sksignal._algorithms.kalman.system import System
 from sksignal._core.diffuse import noise_scale
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, was_read
@@ -139,7 +144,9 @@ class Approximation(NamedTuple):
     """The Gaussian stand-in at the mode, whose ``mode`` has shape (n, m)."""
 
     signal: SignalDensity
-    smoother: Smoother
+    system: System
+    start: State
+    smoothed: Smoothed
     root: Array
     y: Array
     mode: Array
@@ -156,8 +163,8 @@ class Approximation(NamedTuple):
             system = System(
                 transition, stacked(root @ signal.loads, np.zeros(k), np.eye(k))
             )
-            smoother = exact_smoother(system, state, Rows(y, rows.start), True)
-            mode = smoother.means(y[None])
+            smoothed = kalman_smoother(system, state, y[..., None], rows.start, False)
+            mode = np.moveaxis(smoothed.moments.means, 2, 0)
             step = signal.of(mode)[0] - guess
             if np.abs(np.einsum("nij,nj->ni", root, step)).max() < 1e-5:
                 break
@@ -167,7 +174,14 @@ class Approximation(NamedTuple):
                 "The mode of the states was not found: the observation density may have "
                 "several. Use a particle method."
             )
-        return cls(signal, smoother, root, y, mode[0])
+        return cls(signal, system, state, smoothed, root, y, mode[0])
+
+    def end(self) -> State:
+        """Return the stand-in's state at the last row."""
+        values, first = self.y[..., None], self.signal.rows.start
+        return kalman_filter(
+            self.system, self.start, values, first, Wanted(means=False)
+        ).end
 
     def log_weights(self, x: Array) -> Array:
         """Return the log of the true density over the stand-in's, for each path."""
@@ -177,13 +191,15 @@ class Approximation(NamedTuple):
 
     def draws(self, rng: np.random.Generator, n_pairs: int) -> Array:
         """Draw antithetic pairs of paths, shape (2 * n_pairs, n, m)."""
-        errors = self.smoother.errors(rng, n_pairs)
+        errors = draw_deviations(
+            self.system, self.start, self.y, self.signal.rows.start, rng, n_pairs
+        )
         return self.mode + np.concatenate([errors, -errors])
 
     def log_likelihood(self, log_weights: Array) -> float:
         """Correct the stand-in's likelihood by the mean weight."""
         mean = logsumexp(log_weights) - np.log(len(log_weights))
-        return float(self.smoother.filtered.log_density.sum() + mean)
+        return float(self.smoothed.log_likelihood[0] + mean)
 
 
 def first_guess(process: Process, rows: Rows) -> tuple[Array, Array]:

@@ -5,20 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result, gaussian_quantiles
-from sksignal._algorithms.kalman.filtering import (
-    STRAIN,
-    IllConditioned,
-    Moments,
-    State,
-    System,
-    kalman_filter,
-)
+from sksignal._algorithms.kalman.filtering import Wanted, kalman_filter
 from sksignal._algorithms.kalman.laplace import (
     Approximation,
     SignalDensity,
     first_guess,
 )
-from sksignal._algorithms.kalman.moments import mapped, predicted, standard_deviations
+from sksignal._algorithms.kalman.moments import (
+    mapped,
+    moments_of,
+    predicted,
+    standard_deviations,
+)
+from sksignal._algorithms.kalman.smoothing import require_identified
+from sksignal._algorithms.kalman.state import Moments, State
+from sksignal._algorithms.kalman.system import System
 from sksignal._algorithms.summaries import Summaries
 from sksignal._core.process import Process
 from sksignal._core.protocol import (
@@ -33,6 +34,7 @@ from sksignal.distributions._protocol import Affine
 from sksignal.families import Family
 from sksignal.families._protocol import law_at, traits, typical_state
 
+_BLANK, _END = np.full((1, 1, 1), np.nan), Wanted(means=False)
 _N_DRAWS = 2000
 _GRID = np.linspace(-7, 7, 57)
 
@@ -97,31 +99,24 @@ class ApproximateEngine(Engine):
                 matrix=signal.matrix[[min(i, len(signal.matrix) - 1)]]
             )
             system = System(transition, observation)
-            state = kalman_filter(
-                system, state, Rows(np.full((1, 1), np.nan), rows.start + i)
-            ).end
+            state = kalman_filter(system, state, _BLANK, rows.start + i, _END).end
             if not np.isnan(y):
                 state, log_density[i] = self._update(system, state, y)
                 if not np.isfinite(log_density[i]):
                     raise RowError(
                         rows.start + i, "the observation is impossible under the model."
                     )
-            states.append(state[:4])
-        means, covs, flats, ranks = map(np.array, zip(*states, strict=True))
-        moments = Moments(means, covs, flats[ranks > 0])
+            states.append(moments_of(state))
+        moments = Moments.joined(states)
         for _ in range(request.horizon):
             moments = predicted(moments, transition, start, rows.start == 0)
         if request.of == "observations":
             moments = mapped(moments, signal)
-        std = standard_deviations(
-            moments.covs.diagonal(axis1=1, axis2=2), moments.flats
-        )
-        result = Result(
-            moments.means, std, gaussian_quantiles(moments.means, std, request.levels)
-        )
+        mean, std = moments.means[..., 0], standard_deviations(moments)
+        result = Result(mean, std, gaussian_quantiles(mean, std, request.levels))
         if request.of == "observations":
             noise = make_rng(self.seed, "signal").standard_normal((_N_DRAWS // 2, 1, 1))
-            signals = moments.means + np.where(np.isinf(std), 0, std) * np.vstack(
+            signals = mean + np.where(np.isinf(std), 0, std) * np.vstack(
                 [noise, -noise]
             )
             result = self._observations(
@@ -132,48 +127,43 @@ class ApproximateEngine(Engine):
 
     def _update(self, system: System, state: State, y: float) -> tuple[State, float]:
         family = self._family
-        now = Moments(state.mean[None], state.cov[None], state.flat[None])
-        mean, variance, flat = (np.ravel(a) for a in mapped(now, system.observation))
-        if flat.any():
+        signal = mapped(moments_of(state), system.observation)
+        mean, variance = signal.means.item(), standard_deviations(signal).item() ** 2
+        if variance <= 0:
+            return state, float(family.log_density(y, mean))
+        wide = (
+            (30 * getattr(family, "scale", 1.0)) ** 2
+            if traits(family).is_location
+            else 9.0
+        )
+        if state.diffuse is not None and variance > wide:
             # A flat prior has no moments to match, and after a count of 0 not even a mode.
-            prior = (
-                (30 * getattr(family, "scale", 1.0)) ** 2
-                if traits(family).is_location
-                else 9.0
-            )
             centre, spread, log_mass = _tilted(
-                family, y, typical_state(family, np.array([[y]])), prior
+                family, y, typical_state(family, np.array([[y]])), wide
             )
-            noisy = system._replace(
-                observation=system.observation._replace(cov=np.full((1, 1, 1), spread))
-            )
-            try:
-                found = kalman_filter(
-                    noisy, state, Rows(np.full((1, 1), centre)), likelihood=True
-                )
-            except IllConditioned:
-                return self._update_widely(system, state, y, prior)
-            return found.end, found.log_density[0] + log_mass + np.log(
-                2 * np.pi * prior
+            noise = np.full((1, 1, 1), spread)
+            noisy = System(system.transition, system.observation._replace(cov=noise))
+            wanted = Wanted(means=False, likelihood="total")
+            found = kalman_filter(noisy, state, np.full((1, 1, 1), centre), 0, wanted)
+            return found.end, found.log_density.item() + log_mass + np.log(
+                2 * np.pi * wide
             ) / 2
-        if variance[0] <= 0:
-            return state, float(family.log_density(y, mean[0]))
-        centre, spread, log_mass = _tilted(family, y, mean[0], variance[0])
-        gain = state.cov @ system.observation.matrix[0, 0] / variance[0]
-        cov = state.cov + np.outer(gain, gain) * (spread - variance[0])
+        centre, spread, log_mass = _tilted(family, y, mean, variance)
+        if state.diffuse is not None and spread < variance:
+            noise = 1 / (1 / spread - 1 / variance)
+            value = noise * (centre / spread - mean / variance)
+            noisy = System(
+                system.transition,
+                system.observation._replace(cov=np.full((1, 1, 1), noise)),
+            )
+            return kalman_filter(
+                noisy, state, np.full((1, 1, 1), value), 0, _END
+            ).end, log_mass
+        gain = state.cov @ system.observation.matrix[0, 0] / variance
+        cov = state.cov + np.outer(gain, gain) * (spread - variance)
         return state._replace(
-            mean=state.mean + gain * (centre - mean[0]), cov=cov
+            mean=state.mean + gain[:, None] * (centre - mean), cov=cov
         ), log_mass
-
-    def _update_widely(
-        self, system: System, state: State, y: float, prior: float
-    ) -> tuple[State, float]:
-        """Update with a wide law for flat directions that are too nearly collinear."""
-        size = ((state.flat * system.observation.matrix[0, 0]) ** 2).sum()
-        variance = 1e2 * STRAIN * prior / size
-        cov = state.cov + variance * state.flat.T @ state.flat
-        end, log_mass = self._update(system, State(state.mean, cov, 0 * cov, 0), y)
-        return end, log_mass + state.rank * np.log(variance) / 2
 
     def _observations(
         self,
@@ -219,19 +209,15 @@ class ApproximateSmoothingEngine(ApproximateEngine):
         found, paths, weights = self._weighted(
             carry, rows, make_rng(self.seed, "summary"), _N_DRAWS
         )
-        flats = Moments(found.mode, np.empty((0, 0, 0)), found.smoother.flats)
+        moments = found.smoothed.moments
         if request.of == "observations":
-            unknown = standard_deviations(
-                np.zeros((len(rows), 1)), mapped(flats, self._signal(rows)).flats
-            )
+            unknown = _is_flat(mapped(moments, self._signal(rows)))
             result = self._observations(
-                rows, found.signal.of(paths), weights, request, np.isinf(unknown)
+                rows, found.signal.of(paths), weights, request, unknown
             )
         else:
             summaries = Summaries(len(rows), self.process.n_states, rows.start, request)
-            for i, flags in enumerate(
-                np.isinf(standard_deviations(0 * found.mode, flats.flats))
-            ):
+            for i, flags in enumerate(_is_flat(moments)):
                 summaries.add(i, paths[:, i], weights)
                 summaries.unknown(i, flags)
             result = summaries.result()
@@ -248,7 +234,9 @@ class ApproximateSmoothingEngine(ApproximateEngine):
         found, paths, weights = self._weighted(
             carry, rows, make_rng(self.seed, "summary"), _N_DRAWS
         )
-        return found.smoother.filtered.end._replace(mean=weights @ paths[:, -1])
+        end = found.end()
+        shift = (weights @ paths[:, -1])[:, None] - moments_of(end).means[0]
+        return end._replace(mean=end.mean + shift)
 
     def forecast(self, carry: State | None, rows: Rows, request: Request) -> Result:
         return super().run(carry, rows, request)
@@ -260,10 +248,17 @@ class ApproximateSmoothingEngine(ApproximateEngine):
         found, paths, weights = self._weighted(
             carry, rows, rng, max(2 * n_draws, _N_DRAWS)
         )
-        found.smoother.require_identified(rows.start)
+        require_identified(found.smoothed.moments, rows.start)
         if warning := _collapse_warning(weights, rows):
             warn(str(warning))
         return paths[rng.choice(len(paths), n_draws, p=weights)]
+
+
+def _is_flat(moments: Moments) -> Array:
+    flags = np.zeros(moments.means.shape[:2], dtype=bool)
+    if len(moments.flats):
+        flags[: len(moments.flats)] = moments.flats.any(axis=2)
+    return flags
 
 
 def _collapse_warning(weights: Array, rows: Rows) -> RowError | None:

@@ -1,274 +1,144 @@
-"""The Kalman smoother's pass back over the rows.
+"""The Kalman smoother, and draws of whole paths."""
 
-Two recursions give the same answer and fail in opposite cases. The disturbance form
-(de Jong's r and N) subtracts from the filtered covariance, and loses every digit when
-that is vast or diffuse. The conditional form (Rauch, Tung and Striebel) only adds, but
-amplifies rounding when run for long on a state that the data determine exactly. So the
-first is the rule, and the second serves the rows where the first would cancel.
-"""
-
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.kalman.filtering import Filtered, Moments, State, System
-from sksignal._algorithms.kalman.update import (
-    accumulate,
-    decorrelate,
-    observe,
-    project_flat,
-)
+from sksignal._algorithms.kalman.backward_pass import smooth_rows
+from sksignal._algorithms.kalman.cells import as_cells, collapsed
+from sksignal._algorithms.kalman.forward_pass import forward_pass
+from sksignal._algorithms.kalman.predict import Sparsity, add_scaled, predict_means
+from sksignal._algorithms.kalman.state import Moments, State
+from sksignal._algorithms.kalman.system import System
 from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
+from sksignal.distributions._protocol import Affine
 
-_CANCELS = 1e-3
+#: Means alone need no covariances smoothed, unless some may cancel. That takes a
+#: prediction whose variance is over this many times the least of its column.
+_VAST_PREDICTION = 1e4
 
 
-@dataclass
-class Smoother:
-    """What smoothing needs of a series' gaps, apart from its values.
+class Smoothed(NamedTuple):
+    """The state at each row given all of them, and each series' log-likelihood."""
 
-    Where ``conditional`` is set, ``back`` (n, m, m) maps the next state's surprise to
-    this one's.
+    moments: Moments
+    log_likelihood: Array
+
+
+def kalman_smoother(
+    system: System, state: State, values: Array, start: int, spread: bool
+) -> Smoothed:
+    """Smooth series (n, p, n_series) that share their gaps, all from one ``state``.
+
+    Without ``spread``, the moments hold only the means and the flat directions.
     """
+    return _smooth(system, state.for_series(values.shape[2]), values, start, spread)
 
-    system: System
-    filtered: Filtered
-    start: State
-    first: bool
-    covs: Array
-    flats: Array
-    conditional: Array
-    back: Array
 
-    @classmethod
-    def prepare(
-        cls, system: System, filtered: Filtered, start: State, first: bool
-    ) -> "Smoother":
-        """Smooth the covariances, from a pass that kept covariances and gains."""
-        _, covs, flats = filtered.moments
-        T, _, Q = system.transition
-        Z = system.observation.matrix
-        results = _smooth_covs(
-            T, Q, Z, covs, flats, filtered.gains, filtered.precisions
+def _smooth(
+    system: System, state: State, values: Array, start: int, spread: bool
+) -> Smoothed:
+    n, _, n_series = values.shape
+    few = collapsed(system, values)
+    cells = as_cells(system, values) if few is None else few[0]
+    passed = forward_pass(system, cells, start, state, covs=True, spread=spread)
+    X, _, P, errors, f, K = passed.trace
+    m, n_lanes = X.shape[1:]
+    with_covs = spread or _may_cancel(f)
+    r, N = np.zeros((m, n_lanes)), np.zeros((m * with_covs, m))
+    length = system.rows_per_call(n_lanes, cubic=with_covs)
+    for stop in range(n, 0, -length):
+        rows = max(stop - length, 0), stop
+        arrays = X, P, errors, f, K
+        smooth_rows(
+            tuple(system.transition), system.sparsity, cells, arrays, rows, r, N
         )
-        return cls(system, filtered, start, first, *results)
+    means, roots = X[..., :n_series], X[..., n_series:]
+    moments = Moments(means, flats=passed.flats)
+    if spread:
+        moments = moments._replace(covs=P, roots=roots)
+    rest = 0.0 if few is None else few[1].sum(axis=0)
+    return Smoothed(moments, passed.log_likelihood + rest)
 
-    def means(self, y: Array, rng: np.random.Generator | None = None) -> Array:
-        """Smooth ``y`` (n_series, n, p), all with the same gaps.
 
-        With ``rng``, they are draws from the model with all its means set to zero.
-        """
-        return self.passes(y, self.start.mean * (rng is None), rng is None)[0]
+def _may_cancel(error_variances: Array) -> bool:
+    f = np.where(error_variances > 0, error_variances, np.nan)
+    return bool((np.fmax.reduce(f) > _VAST_PREDICTION * np.fmin.reduce(f)).any())
 
-    def passes(self, y: Array, start: Array, offsets: bool) -> tuple[Array, Array]:
-        """Return the states smoothed from ``start``, and the prediction errors."""
-        (T, c, _), (Z, d, _) = self.system
-        if not offsets:
-            c, d = np.zeros_like(c[:1]), np.zeros_like(d[:1])
-        filtered = self.filtered
-        return _smooth_means(
-            T, c, Z, d, y, start, self.first, filtered.moments.covs, filtered.gains,
-            filtered.precisions, self.conditional, self.back,
-        )  # fmt: skip
 
-    def moments(self, y: Array) -> Moments:
-        """Return the smoothed state at each row of ``y`` (n, p)."""
-        return Moments(self.means(y[None])[0], self.covs, self.flats)
-
-    def require_identified(self, start: int) -> None:
-        """Refuse to draw a state that is still diffuse; the first row is at ``start``."""
-        if (unknown := self.flats.any(axis=(1, 2))).any():
-            raise RowError(
-                start + int(unknown.argmax()),
-                "the data do not identify a diffuse state, so it cannot be drawn. Give "
-                "it a proper initial law, or more rows.",
-            )
-
-    def errors(self, rng: np.random.Generator, n_draws: int) -> Array:
-        """Draw paths less their smoothed mean, shape (n_draws, n, m).
-
-        Each is a path of the model less its own smoothed mean (Durbin and Koopman,
-        2002, "A simple and efficient simulation smoother").
-        """
-        (T, _, Q), (Z, _, H) = self.system
-        n, (p, m) = len(self.covs), Z.shape[1:]
-        x = rng.standard_normal((n_draws, n, m))
-        y = rng.standard_normal((n_draws, n, p))
-        start = rng.standard_normal((n_draws, m)) @ covariance_root(self.start.cov).T
-        _propagate(
-            T, covariance_root(Q), Z, covariance_root(H), start, self.first, x, y
+def require_identified(moments: Moments, start: int) -> None:
+    """Refuse to draw a state that is still diffuse; the first row is at ``start``."""
+    if (unknown := moments.flats.any(axis=(1, 2))).any():
+        raise RowError(
+            start + int(unknown.argmax()),
+            "the data do not identify a diffuse state, so it cannot be drawn. Give it a "
+            "proper initial law, or more rows.",
         )
-        x -= self.means(y, rng)
-        return x
+
+
+def draw_deviations(
+    system: System,
+    state: State,
+    values: Array,
+    start: int,
+    rng: np.random.Generator,
+    n_draws: int,
+) -> Array:
+    """Draw paths less their smoothed mean, given the gaps of ``values`` (n, p).
+
+    Each is a path of the model, with all its means set to zero, less that path's own
+    smoothed mean (Durbin and Koopman, 2002, "A simple and efficient simulation smoother
+    for state space time series analysis"). The shape is (n_draws, n, m).
+    """
+    centred = System(*map(_centred, (system.transition, system.observation)))
+    centred.sparsity = system.sparsity
+    x, y = simulate(centred, state.cov, len(values), start, rng, n_draws)
+    y[np.isnan(values)] = np.nan
+    lanes = state._replace(mean=np.zeros_like(state.mean)).for_series(n_draws)
+    if lanes.diffuse is not None:
+        # The true delta is zero, and what was seen of it before is its noise.
+        evidence = lanes.diffuse.evidence
+        k = len(evidence.floors)
+        evidence.shift[:] = 0.0
+        is_filled = evidence.triangle[:, :k].any(axis=1, keepdims=True)
+        evidence.triangle[:, k:] = is_filled * rng.standard_normal((k, n_draws))
+    x -= _smooth(centred, lanes, y, start, spread=False).moments.means
+    return np.ascontiguousarray(np.moveaxis(x, 2, 0))
+
+
+def _centred(law: Affine) -> Affine:
+    return law._replace(offset=np.zeros_like(law.offset[:1]))
+
+
+def simulate(
+    system: System,
+    cov: Array,
+    n: int,
+    start: int,
+    rng: np.random.Generator,
+    n_draws: int,
+) -> tuple[Array, Array]:
+    """Draw states (n, m, n_draws) and observations (n, p, n_draws), without offsets.
+
+    ``cov`` is that of the state before the first row or, if ``start`` is 0, at it.
+    """
+    (T, _, Q), (Z, _, H) = system.transition, system.observation
+    _, p, m = Z.shape
+    x = covariance_root(Q) @ rng.standard_normal((n, m, n_draws))
+    first = covariance_root(cov) @ rng.standard_normal((m, n_draws))
+    x[0] = x[0] + T[0] @ first if start else first
+    _accumulate(T, system.sparsity, x)
+    return x, Z @ x + covariance_root(H) @ rng.standard_normal((n, p, n_draws))
 
 
 @fast_jit
-def _multiply(A: Array, B: Array, out: Array) -> None:
-    """Set ``out`` to ``A @ B``; BLAS costs more than it saves on small matrices."""
-    for i in range(len(A)):
-        for j in range(B.shape[1]):
-            total = 0.0
-            for k in range(len(B)):
-                total += A[i, k] * B[k, j]
-            out[i, j] = total
-
-
-@fast_jit
-def _add_sandwich(A: Array, B: Array, sign: float, out: Array, work: Array) -> None:
-    """Add ``sign * A @ B @ A.T`` to the symmetric ``out``."""
-    _multiply(A, B, work)
-    for i in range(len(A)):
-        for j in range(i + 1):
-            total = 0.0
-            for k in range(len(B)):
-                total += work[i, k] * A[j, k]
-            out[i, j] = out[j, i] = out[i, j] + sign * total
-
-
-@fast_jit
-def _condition_on_next(T: Array, Q: Array, P: Array, A: Array, back: Array) -> int:
-    """Treat the next state as an observation of this one; return the rank left."""
-    m = len(P)
-    loads, noise, mix = np.empty((m, m)), np.empty((m, m)), np.empty((m, m))
-    work, error = np.empty((2, m)), np.empty(m)
-    decorrelate(T, Q, np.arange(m), m, loads, noise, mix)
-    rank = 0
-    for r in range(m):
-        if np.any(A[r] != 0.0):
-            rank = r + 1
-    for j in range(m):
-        rank -= observe(P, A, rank, loads, j, noise[j, j], work)[1]
-        accumulate(loads, mix, j, m, work, back, error)
-    return rank
-
-
-@fast_jit
-def _smooth_covs(
-    T: Array, Q: Array, Z: Array, P: Array, A: Array, gains: Array, precisions: Array
-) -> tuple[Array, Array, Array, Array]:
-    n, m, p = gains.shape
-    V, flats = P.copy(), A.copy()
-    conditional, back = np.zeros(n, np.bool_), np.zeros((n, m, m))
-    N, ahead, kept = np.zeros((m, m)), np.zeros((m, m)), np.empty((m, m))
-    work, flipped, loads = np.empty((m, max(m, p))), np.empty((m, m)), np.empty((m, p))
-    for t in range(n - 2, -1, -1):
-        next_T, next_Z = T[min(t + 1, len(T) - 1)], Z[min(t + 1, len(Z) - 1)]
-        conditional[t] = t < len(A)
-        if not conditional[t]:
-            _multiply(gains[t + 1], next_Z, work)
-            for i in range(m):
-                for k in range(m):
-                    kept[k, i], flipped[k, i] = (i == k) - work[i, k], next_T[i, k]
-                for k in range(p):
-                    loads[i, k] = next_Z[k, i]
-            ahead[:] = 0.0
-            _add_sandwich(loads, precisions[t + 1], 1.0, ahead, work)
-            _add_sandwich(kept, N, 1.0, ahead, work)
-            N[:] = 0.0
-            _add_sandwich(flipped, ahead, 1.0, N, work)
-            _add_sandwich(P[t], N, -1.0, V[t], work)
-            for i in range(m):
-                conditional[t] |= V[t, i, i] < _CANCELS * P[t, i, i]
-        if conditional[t]:
-            for i in range(m):
-                for k in range(m):
-                    V[t, i, k] = P[t, i, k]
-            flat = flats[t] if t < len(A) else np.zeros((m, m))
-            next_Q = Q[min(t + 1, len(Q) - 1)]
-            rank = _condition_on_next(next_T, next_Q, V[t], flat, back[t])
-            _add_sandwich(back[t], V[t + 1], 1.0, V[t], work)
-            if t + 1 < len(A):
-                for direction in project_flat(back[t], flats[t + 1], m):
-                    if rank < m and np.any(direction != 0.0):
-                        for k in range(m):
-                            flat[rank, k] = direction[k]
-                        rank += 1
-    return V, flats, conditional, back
-
-
-@fast_jit
-def _smooth_means(
-    T: Array, c: Array, Z: Array, d: Array, y: Array, start: Array, first: bool,
-    P: Array, gains: Array, precisions: Array, conditional: Array, back: Array,
-) -> tuple[Array, Array]:  # fmt: skip
-    n, m, p = gains.shape
-    x, predicted, v = np.empty((len(y), n, m)), np.empty((n, m)), np.empty(y.shape)
-    r, ahead, u = np.empty(m), np.empty(m), np.empty(p)
-    for s in range(len(y)):
-        for t in range(n):
-            tT, tZ = min(t, len(T) - 1), min(t, len(Z) - 1)
-            for i in range(m):
-                total = c[min(t, len(c) - 1), i]
-                for k in range(m):
-                    total += T[tT, i, k] * (x[s, t - 1, k] if t else start[k])
-                predicted[t, i] = start[i] if first and not t else total
-            for j in range(p):
-                total = y[s, t, j] - d[min(t, len(d) - 1), j]
-                for k in range(m):
-                    total -= Z[tZ, j, k] * predicted[t, k]
-                v[s, t, j] = 0.0 if np.isnan(total) else total
-            for i in range(m):
-                total = predicted[t, i]
-                for j in range(p):
-                    total += gains[t, i, j] * v[s, t, j]
-                x[s, t, i] = total
-        r[:] = 0.0
-        for t in range(n - 2, -1, -1):
-            tT, tZ = min(t + 1, len(T) - 1), min(t + 1, len(Z) - 1)
-            for j in range(p):
-                total = 0.0
-                for k in range(p):
-                    total += precisions[t + 1, j, k] * v[s, t + 1, k]
-                for i in range(m):
-                    total -= gains[t + 1, i, j] * r[i]
-                u[j] = total
-            for i in range(m):
-                total = r[i]
-                for j in range(p):
-                    total += Z[tZ, j, i] * u[j]
-                ahead[i] = total
-            for i in range(m):
-                total = 0.0
-                for k in range(m):
-                    total += T[tT, k, i] * ahead[k]
-                r[i] = total
-            for i in range(m):
-                total = 0.0
-                for k in range(m):
-                    if conditional[t]:
-                        total += back[t, i, k] * (x[s, t + 1, k] - predicted[t + 1, k])
-                    else:
-                        total += P[t, i, k] * r[k]
-                x[s, t, i] += total
-    return x, v
-
-
-@fast_jit
-def _propagate(
-    T: Array, Q_root: Array, Z: Array, H_root: Array, start: Array, first: bool,
-    x: Array, y: Array,
-) -> None:  # fmt: skip
-    """Turn standard normal ``x`` and ``y`` into paths of the centred model."""
-    n, m, p = x.shape[1], x.shape[2], y.shape[2]
-    for s in range(len(x)):
-        for t in range(n):
-            tT, tQ = min(t, len(T) - 1), min(t, len(Q_root) - 1)
-            tZ, tH = min(t, len(Z) - 1), min(t, len(H_root) - 1)
-            # From the last entry up, as the roots are lower triangular.
-            for i in range(m - 1, -1, -1):
-                total = 0.0
-                for k in range(m):
-                    total += T[tT, i, k] * (x[s, t - 1, k] if t else start[s, k])
-                for k in range(i + 1):
-                    total += Q_root[tQ, i, k] * x[s, t, k]
-                x[s, t, i] = start[s, i] if first and not t else total
-            for j in range(p - 1, -1, -1):
-                total = 0.0
-                for k in range(m):
-                    total += Z[tZ, j, k] * x[s, t, k]
-                for k in range(j + 1):
-                    total += H_root[tH, j, k] * y[s, t, k]
-                y[s, t, j] = total
+def _accumulate(T: Array, sparsity: Sparsity, x: Array) -> None:
+    """Turn each row's noise into its state: ``x[t] += T x[t-1]``."""
+    moved, no_offset = np.empty(x.shape[1:]), np.zeros(x.shape[1])
+    for t in range(1, len(x)):
+        predict_means(T[min(t, len(T) - 1)], no_offset, sparsity, x[t - 1], 0, moved)
+        for i in range(len(moved)):
+            add_scaled(1.0, moved[i], x[t, i])

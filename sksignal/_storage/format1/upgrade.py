@@ -245,15 +245,22 @@ def _carry(old: Any) -> Any:
 
 
 def _kalman_state(old: Any) -> Record:
-    split = old.split and {
-        "mean": old.split.proper.mean,
-        "cov": old.split.proper.cov,
-        "diffuse_basis": old.split.loads,
-        "information": old.split.evidence,
+    """Read a state that was flat along some rows, or was kept in augmented form."""
+    if old.split is None:
+        proper, basis = old, old.flat[: old.rank]
+        triangle = np.zeros((old.rank, old.rank + 1))
+    else:
+        proper, basis, triangle = old.split
+    k, rounding = len(basis), 1e-11
+    diffuse = {
+        "basis": np.ascontiguousarray(basis.T),
+        "tolerance": rounding,
+        "log_volume": 0.0,
+        "triangle": triangle,
+        "floors": rounding**2 * (triangle[:, :k] ** 2).sum(axis=0),
+        "frame": np.eye(k),
+        "shift": np.zeros((k, 1)),
+        "totals": np.zeros((2, 1)),
+        "n_constraints": np.zeros(1, np.intp),
     }
-    return {
-        "mean": old.mean,
-        "cov": old.cov,
-        "diffuse_basis": old.flat[: old.rank],
-        "augmented": split,
-    }
+    return {"mean": proper.mean, "cov": proper.cov, "diffuse": diffuse if k else None}
