@@ -8,9 +8,12 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from sksignal._core.process import Process
 from sksignal._core.rows import Rows
 from sksignal._utils.errors import RowError
 from sksignal._utils.typing import Array
+
+Subject = Literal["states", "observations", "components"]
 
 
 class Request(NamedTuple):
@@ -18,8 +21,9 @@ class Request(NamedTuple):
 
     Attributes
     ----------
-    of : {"states", "observations"}
-        The states, or a fresh draw of each row's observations.
+    of : {"states", "observations", "components"}
+        The states, a fresh draw of each row's observations, or what each part of the
+        model adds to the signal.
     horizon : int
         Row ``t`` uses the rows up to ``t - horizon``. The first ``horizon - 1`` rows
         of a pass may be wrong unless it begins the series: the caller overlaps passes.
@@ -31,14 +35,18 @@ class Request(NamedTuple):
         The quantiles that are needed.
     likelihood : bool
         Whether one-step log predictive densities and diagnostics are needed.
+    covariance : bool
+        Whether covariance matrices are needed. It comes only with ``spread``, and
+        changes no random number.
     """
 
-    of: Literal["states", "observations"] = "states"
+    of: Subject = "states"
     horizon: int = 0
     point: bool = False
     spread: bool = False
     levels: tuple[float, ...] = ()
     likelihood: bool = False
+    covariance: bool = False
 
 
 @dataclass(slots=True)
@@ -56,6 +64,7 @@ class Result:
         What a later pass needs in order to continue after these rows.
     warning : RowError or None
         The first row whose estimate is unreliable, to be warned of.
+    covariance : ndarray of shape (n, dim, dim)
     """
 
     mean: Array
@@ -65,11 +74,12 @@ class Result:
     diagnostics: dict[str, Array] = field(default_factory=dict)
     carry: Any = None
     warning: RowError | None = None
+    covariance: Array | None = None
 
     def __getitem__(self, rows: int | slice | Array) -> "Result":
-        std, quantiles, log_density = (
+        std, quantiles, log_density, covariance = (
             None if array is None else array[rows]
-            for array in (self.std, self.quantiles, self.log_density)
+            for array in (self.std, self.quantiles, self.log_density, self.covariance)
         )
         diagnostics = {name: array[rows] for name, array in self.diagnostics.items()}
         return Result(
@@ -80,6 +90,7 @@ class Result:
             diagnostics,
             self.carry,
             self.warning,
+            covariance,
         )
 
     @classmethod
@@ -91,7 +102,9 @@ class Result:
             return None if arrays[0] is None else np.concatenate(arrays, axis=axis)
 
         arrays = map(join, ("mean", "std", "quantiles", "log_density"))
-        return replace(cls(*arrays), carry=parts[-1].carry)
+        return replace(
+            cls(*arrays), carry=parts[-1].carry, covariance=join("covariance")
+        )
 
 
 class Engine(ABC):
@@ -117,6 +130,37 @@ class Engine(ABC):
     def forecast(self, carry: Any, rows: Rows, request: Request) -> Result:
         """Pass over future rows, which hold no observations."""
         return self.run(carry, rows, request)
+
+    def draw_ahead(
+        self, carry: Any, rows: Rows, rng: np.random.Generator, n_draws: int
+    ) -> Array:
+        """Draw the observations of future rows jointly, shape (n_draws, n, p).
+
+        Most methods draw the last state from the carry, and call ``simulate_ahead``. A
+        state may be drawn anywhere along a direction that is still diffuse: the caller
+        refuses the draws if that shows in the spread of the forecast.
+        """
+        raise ValueError(
+            "This method gives the law of each future row, but no joint draws. "
+            "ParticleFilter does."
+        )
+
+
+def simulate_ahead(
+    process: Process, x: Array, rows: Rows, rng: np.random.Generator
+) -> Array:
+    """Draw the observations of ``rows``, from the states ``x`` of the row before them.
+
+    Where the rows begin the series, ``x`` holds the states of the first.
+    """
+    draws = np.empty((len(x), len(rows), process.n_observations))
+    with np.errstate(all="ignore"):
+        for i in range(len(rows)):
+            step = rows.step(i)
+            if rows.start + i:
+                x = process.transition(x, step).sample(rng, len(x))
+            draws[:, i] = process.observation(x, step).sample(rng, len(x))
+    return draws
 
 
 def gaussian_quantiles(mean: Array, std: Array, levels: Sequence[float]) -> Array:

@@ -7,11 +7,14 @@ from functools import cache
 import numpy as np
 
 from sksignal._algorithms.base import Request, Result
+from sksignal._core.components import component_map
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
 from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
-from sksignal.distributions._protocol import parts
+from sksignal.distributions._protocol import Affine, parts
 
 
 @fast_jit
@@ -45,6 +48,34 @@ class Summaries:
         self.start, self.levels = start, request.levels
         self.mean, self.std = np.empty((n_rows, dim)), np.empty((n_rows, dim))
         self.quantiles = np.empty((n_rows, dim, len(self.levels)))
+        self.covariance = np.empty((n_rows, dim, dim)) if request.covariance else None
+        self._components: Affine | None = None
+
+    @classmethod
+    def of(cls, process: Process, rows: Rows, request: Request) -> "Summaries":
+        """Return the empty summaries of what is requested of a model's ``rows``."""
+        if request.of != "components":
+            dim = process.n_states if request.of == "states" else process.n_observations
+            return cls(len(rows), dim, rows.start, request)
+        components = component_map(process, rows)
+        summaries = cls(len(rows), components.matrix.shape[1], rows.start, request)
+        summaries._components = components
+        return summaries
+
+    def add_states(
+        self, i: int, x: Array, weights: Array, diffuse: Array | None = None
+    ) -> None:
+        """Summarise weighted states or, if those were requested, their components.
+
+        ``diffuse`` flags the states that are not identified.
+        """
+        if self._components is not None:
+            matrix, offset, _ = (a[min(i, len(a) - 1)] for a in self._components)
+            x = x @ matrix.T + offset
+            diffuse = None if diffuse is None else matrix[:, diffuse].any(axis=1)
+        self.add(i, x, weights)
+        if diffuse is not None:
+            self.unknown(i, diffuse)
 
     def add(self, i: int, values: Array, weights: Array) -> None:
         """Summarise the ``i``-th row's weighted ``values`` (n, dim)."""
@@ -55,6 +86,9 @@ class Summaries:
                 "the draws are not finite. The model's dynamics may explode at "
                 "these parameters.",
             )
+        if self.covariance is not None:
+            deviations = (values - self.mean[i]) * np.sqrt(weights)[:, None]
+            self.covariance[i] = deviations.T @ deviations
         if not self.levels:
             return
         for j, column in enumerate(columns):
@@ -77,10 +111,13 @@ class Summaries:
     def unknown(self, i: int, flags: Array) -> None:
         """Mark the flagged columns of a row as not identified."""
         self.std[i, flags] = np.inf
+        if self.covariance is not None:
+            self.covariance[i, flags, flags] = np.inf
         for k, level in enumerate(self.levels):
             if level != 0.5:
                 self.quantiles[i, flags, k] = math.copysign(np.inf, level - 0.5)
 
     def result(self) -> Result:
         """Return what was collected."""
-        return Result(self.mean, self.std, self.quantiles if self.levels else None)
+        quantiles = self.quantiles if self.levels else None
+        return Result(self.mean, self.std, quantiles, covariance=self.covariance)

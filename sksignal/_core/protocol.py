@@ -65,6 +65,7 @@ Shortcut = Literal[
     "transition_matrices",
     "observation_matrices",
     "signal",
+    "components",
     "autoregression",
     "state_family",
     "log_square_model",
@@ -80,6 +81,8 @@ _STANDS_FOR: dict[Shortcut, tuple[str, ...]] = {
     "observation_matrices": ("observation",),
     # () -> Signal.
     "signal": ("observation",),
+    # (rows) -> (names, Affine): from the states to what each part adds to the signal.
+    "components": ("observation",),
     # () -> (persistence, mean) of a single state with an AR(1) mean.
     "autoregression": ("transition",),
     # () -> the family, or its name, that observes a single state.

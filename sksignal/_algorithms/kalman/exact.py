@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.base import Engine, Request, Result, gaussian_quantiles
+from sksignal._algorithms.base import Engine, Request, Result, simulate_ahead
 from sksignal._algorithms.kalman.blocks import (
     LEAST_STATES,
     Apart,
@@ -16,7 +16,8 @@ from sksignal._algorithms.kalman.blocks import (
     whole,
 )
 from sksignal._algorithms.kalman.filtering import Filtered, Wanted, kalman_filter
-from sksignal._algorithms.kalman.moments import mapped, predicted, standard_deviations
+from sksignal._algorithms.kalman.lanes import Lanes, from_blocks, readout_of, summarised
+from sksignal._algorithms.kalman.moments import draw_state, predicted
 from sksignal._algorithms.kalman.smoothing import (
     draw_deviations,
     kalman_smoother,
@@ -24,12 +25,14 @@ from sksignal._algorithms.kalman.smoothing import (
 )
 from sksignal._algorithms.kalman.state import Moments, State
 from sksignal._algorithms.kalman.system import System
+from sksignal._core.components import component_map
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
 from sksignal._core.system import gaussian_start, is_constant, nonlinear_part
 from sksignal._utils.errors import RowError
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
+from sksignal.distributions._protocol import Affine
 
 _METHODS = ("transition", "observation")
 _ONLY_THE_END, _ONLY_MEANS = Wanted(means=False), Wanted()
@@ -54,23 +57,6 @@ def log_densities(process: Process, series: list[Rows], by_row: bool = True) -> 
         filtered = kalman_filter(system, state, rows.values[..., None], 0, wanted)
         parts.append(filtered.log_density[:, 0])
     return np.concatenate(parts)
-
-
-class _Lanes(NamedTuple):
-    """What a pass found for series that share their gaps, and so their spread.
-
-    Attributes
-    ----------
-    means : ndarray of shape (n, dim, n_series)
-    std : ndarray of shape (n, dim) or None
-    log_density, innovations : ndarray of shape (n, n_series) and (n, p, n_series)
-    """
-
-    means: Array
-    std: Array | None
-    log_density: Array
-    innovations: Array
-    end: Any
 
 
 class KalmanEngine(Engine):
@@ -103,7 +89,7 @@ class KalmanEngine(Engine):
 
     def run(self, carry: Carry, rows: Rows, request: Request) -> Result:
         found = self._by_blocks(carry, rows, rows.values[..., None], request)
-        return _result(found, 0, request, found.end)
+        return found.result(0, request, found.end)
 
     def advance(self, carry: Carry, rows: Rows) -> Carry:
         system, values = self.system(rows), rows.values[..., None]
@@ -118,6 +104,12 @@ class KalmanEngine(Engine):
             for block, state in zip(blocks, apart.parts, strict=True)
         ]
         return Apart(apart.members, ends)
+
+    def draw_ahead(
+        self, carry: Carry, rows: Rows, rng: np.random.Generator, n_draws: int
+    ) -> Array:
+        x = draw_state(whole(carry or self.initial), rng, n_draws)
+        return simulate_ahead(self.process, x, rows, rng)
 
     def run_many(
         self, series: Sequence[tuple[Carry, Rows]], request: Request
@@ -142,7 +134,7 @@ class KalmanEngine(Engine):
                 except RowError:
                     return None  # One series at a time, the message can name it.
                 for lane, i in enumerate(lanes):
-                    results[i] = _result(found, lane, request, None)
+                    results[i] = found.result(lane, request, None)
         return results
 
     @cached_property
@@ -165,39 +157,42 @@ class KalmanEngine(Engine):
 
     def _by_blocks(
         self, carry: Carry, rows: Rows, values: Array, request: Request
-    ) -> _Lanes:
+    ) -> Lanes:
         system = self.system(rows)
+        readout = self._readout(system, rows, request)
         blocks, apart = self._split(system, carry)
         if apart is None:
             state = whole(carry or self.initial)
-            return self._pass(system, state, values, rows.start, request)
-        parts = [
-            self._pass(
-                block.system, state, _columns(values, block), rows.start, request
-            )
-            for block, state in zip(blocks, apart.parts, strict=True)
-        ]
-        columns = np.argsort(np.concatenate([block.columns for block in blocks]))
-        states = np.argsort(np.concatenate(apart.members))
-        order = states if request.of == "states" else columns
-        means, stds, log_densities, innovations, ends = zip(*parts, strict=True)
-        return _Lanes(
-            np.hstack(means).take(order, axis=1),
-            None if stds[0] is None else np.hstack(stds)[:, order],
-            np.sum(log_densities, axis=0),
-            np.hstack(innovations)[:, columns]
-            if request.likelihood
-            else innovations[0],
-            Apart(apart.members, list(ends)),
-        )
+            passed = self._pass(system, state, values, rows.start, request)
+            return summarised(*passed, readout, request)
+        parts, places = [], []
+        for block, state in zip(blocks, apart.parts, strict=True):
+            own_values = _columns(values, block)
+            passed = self._pass(block.system, state, own_values, rows.start, request)
+            place, own_readout = readout_of(block, readout, request)
+            parts.append(summarised(*passed, own_readout, request))
+            places.append(place)
+        dim = len(self.initial.cov) if readout is None else readout.matrix.shape[1]
+        found = from_blocks(parts, places, blocks, dim, request)
+        if request.of == "components" and readout is not None:
+            found.means[:] += readout.offset[..., None]
+        return found
+
+    def _readout(self, system: System, rows: Rows, request: Request) -> Affine | None:
+        """Return the map from the states to what is asked for, unless that is they."""
+        if request.of == "components":
+            return component_map(self.process, rows)
+        return system.observation if request.of == "observations" else None
 
     def _pass(
         self, system: System, state: State, values: Array, start: int, request: Request
-    ) -> _Lanes:
-        """Answer the request for one block, or for the whole model."""
+    ) -> tuple[Moments, Filtered]:
+        """Return the states' moments and the filter's output, for a block or the whole."""
         wanted = _ONLY_MEANS
         if request.spread or request.levels:
-            is_direct = request.of == "states" and not request.horizon
+            is_direct = request.of == "states" and not (
+                request.horizon or request.covariance
+            )
             wanted = Wanted(spread="variances" if is_direct else "covs")
             if not is_direct:
                 # Predicting the rows' covariances makes further copies of them.
@@ -213,7 +208,7 @@ class KalmanEngine(Engine):
         moments = filtered.moments
         for _ in range(request.horizon):
             moments = predicted(moments, system.transition, state, start == 0)
-        return _summarised(moments, filtered, system, request)
+        return moments, filtered
 
 
 class KalmanSmoothingEngine(KalmanEngine):
@@ -221,14 +216,14 @@ class KalmanSmoothingEngine(KalmanEngine):
 
     def _pass(
         self, system: System, state: State, values: Array, start: int, request: Request
-    ) -> _Lanes:
+    ) -> tuple[Moments, Filtered]:
         spread = request.spread or bool(request.levels)
         _check_memory(state, values, spread)
         moments = kalman_smoother(system, state, values, start, spread).moments
         # The carry and the one-step densities are the filter's, which costs far less.
         wanted = Wanted(means=False, likelihood="rows" if request.likelihood else None)
         filtered = kalman_filter(system, state, values, start, wanted)
-        return _summarised(moments, filtered, system, request)
+        return moments, filtered
 
     def sample(
         self, carry: Carry, rows: Rows, rng: np.random.Generator, n_draws: int
@@ -258,23 +253,3 @@ def _check_memory(state: State, values: Array, spread: bool) -> None:
 
 def _columns(values: Array, block: Block) -> Array:
     return values.take(block.columns, axis=1)
-
-
-def _summarised(
-    moments: Moments, filtered: Filtered, system: System, request: Request
-) -> _Lanes:
-    if request.of == "observations":
-        moments = mapped(moments, system.observation)
-    std = standard_deviations(moments) if request.spread or request.levels else None
-    _, log_density, innovations, end = filtered
-    return _Lanes(moments.means, std, log_density, innovations, end)
-
-
-def _result(found: _Lanes, lane: int, request: Request, carry: Carry) -> Result:
-    result = Result(found.means[:, :, lane], found.std, carry=carry)
-    if request.levels and found.std is not None:
-        result.quantiles = gaussian_quantiles(result.mean, found.std, request.levels)
-    if request.likelihood:
-        result.log_density = found.log_density[:, lane]
-        result.diagnostics = {"innovation": found.innovations[:, :, lane]}
-    return result

@@ -5,6 +5,7 @@ import numpy as np
 from sksignal._algorithms.kalman.diffuse import FLAT_WITHIN
 from sksignal._algorithms.kalman.regression import solve
 from sksignal._algorithms.kalman.state import Moments, State
+from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine
 
@@ -37,6 +38,13 @@ def moments_of(state: State) -> Moments:
     flats[np.abs(flats) <= FLAT_WITHIN * sizes] = 0.0
     mean, root = state.mean + basis @ solution.mean, basis @ solution.root
     return Moments(mean[None], state.cov[None], root[None], flats[None])
+
+
+def draw_state(state: State, rng: np.random.Generator, n_draws: int) -> Array:
+    """Draw a state, shape (n_draws, m). It keeps its mean along what is not identified."""
+    means, covs, roots, _ = moments_of(state)
+    root = np.hstack([covariance_root(covs[0]), *roots])
+    return means[0, :, 0] + rng.standard_normal((n_draws, root.shape[1])) @ root.T
 
 
 def predicted(

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from sksignal._algorithms.base import Engine, Request, Result
+from sksignal._algorithms.base import Engine, Request, Result, simulate_ahead
 from sksignal._algorithms.particle.diffuse import GAUSSIAN_WIDTH, WIDTH, start_at
 from sksignal._algorithms.particle.particles import Particles
 from sksignal._algorithms.summaries import Summaries
@@ -157,7 +157,7 @@ class SequentialFilter(Engine):
         return (particles.effective_size, *self.diagnostics.values())
 
     def run(self, carry: Particles | None, rows: Rows, request: Request) -> Result:
-        summaries = self.summaries(rows, request)
+        summaries = Summaries.of(self.process, rows, request)
         record = PassRecord(self, rows)
         generators = RowGenerators(self.seed, "report")
         horizon = request.horizon
@@ -182,11 +182,18 @@ class SequentialFilter(Engine):
                     report(i + horizon, update.particles, first_unseen=i + 1)
         return record.complete(summaries.result())
 
-    def summaries(self, rows: Rows, request: Request) -> Summaries:
-        """Return the empty summaries of a pass."""
-        process = self.process
-        dim = process.n_states if request.of == "states" else process.n_observations
-        return Summaries(len(rows), dim, rows.start, request)
+    def draw_ahead(
+        self,
+        carry: Particles | None,
+        rows: Rows,
+        rng: np.random.Generator,
+        n_draws: int,
+    ) -> Array:
+        if carry is None:
+            x = self.process.initial()[0].sample(rng, n_draws)
+        else:
+            x = carry.x[rng.choice(len(carry.x), n_draws, p=carry.weights)]
+        return simulate_ahead(self.process, x, rows, rng)
 
     def summarise(
         self,
@@ -199,10 +206,9 @@ class SequentialFilter(Engine):
         diffuse: bool,
     ) -> None:
         """Add what is requested of the ``i``-th row's particles."""
-        if request.of == "states":
-            summaries.add(i, particles.x, particles.weights)
-            if diffuse:
-                summaries.unknown(i, self.process.diffuse)
+        if request.of != "observations":
+            flags = self.process.diffuse if diffuse else None
+            summaries.add_states(i, particles.x, particles.weights, flags)
             return
         law = self.process.observation(particles.x, rows.step(i))
         rng = RowGenerators(self.seed, "observe").at(rows.start + i)

@@ -20,6 +20,7 @@ from sksignal._algorithms.particle.diffuse import start_before_gap
 from sksignal._algorithms.particle.importance import BootstrapFilter
 from sksignal._algorithms.particle.particles import Particles
 from sksignal._algorithms.particle.sequential import PassRecord, Update
+from sksignal._algorithms.summaries import Summaries
 from sksignal._core.rows import Rows
 from sksignal._utils.errors import warn
 from sksignal._utils.memory import check_memory
@@ -44,8 +45,17 @@ class BackwardSmoother(Engine):
     def forecast(self, carry: Particles | None, rows: Rows, request: Request) -> Result:
         return self.filter.run(carry, rows, request)
 
+    def draw_ahead(
+        self,
+        carry: Particles | None,
+        rows: Rows,
+        rng: np.random.Generator,
+        n_draws: int,
+    ) -> Array:
+        return self.filter.draw_ahead(carry, rows, rng, n_draws)
+
     def run(self, carry: Particles | None, rows: Rows, request: Request) -> Result:
-        summaries = self.filter.summaries(rows, request)
+        summaries = Summaries.of(self.filter.process, rows, request)
         record = PassRecord(self.filter, rows)
         stays_diffuse = bool(
             carry is None
