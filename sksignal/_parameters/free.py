@@ -1,5 +1,6 @@
 """Parameters that are left to be estimated."""
 
+import math
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, ClassVar
@@ -129,3 +130,21 @@ class Estimable(Parameterized):
         if isinstance(domain, Support) and domain.excludes(value).any():
             raise ValueError(f"{label} takes {domain}; got {getattr(self, name)!r}.")
         return value
+
+    def _number(self, name: str) -> float:
+        """Return a parameter that is one number, checked against its domain."""
+        value = getattr(self, name)
+        domain = self._domains.get(name, REAL)
+        is_float = type(value) is float and math.isfinite(value)
+        if (
+            is_float
+            and isinstance(domain, Support)
+            and domain.low < value < domain.high
+        ):
+            return value
+        array = self._value(name)
+        if array.size != 1:
+            raise ValueError(
+                f"{type(self).__name__}: {name} must be one number; got {value!r}."
+            )
+        return array.item()

@@ -3,7 +3,9 @@
 from sksignal._core.model import StateSpaceModel
 from sksignal._core.paths import Paths
 from sksignal._parameters.free import Free
+from sksignal.models._arima import ARIMA
 from sksignal.models._cev import CEV
+from sksignal.models._cycle import Cycle
 from sksignal.models._growth import NonlinearGrowth
 from sksignal.models._latent import LatentAR
 from sksignal.models._linear import LinearGaussian
@@ -16,8 +18,10 @@ from sksignal.models._trend import IntegratedRandomWalk
 from sksignal.models._volatility import StableStochasticVolatility, StochasticVolatility
 
 __all__ = [
+    "ARIMA",
     "CEV",
     "AutoRegressive",
+    "Cycle",
     "Free",
     "IntegratedRandomWalk",
     "LatentAR",

@@ -2,16 +2,25 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from numbers import Real
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from sksignal._parameters.free import Domain, Estimable
+from sksignal._parameters.polynomials import Stationary, lag_domain, to_partial
 from sksignal._utils.checks import check_int, check_real
-from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import NON_NEGATIVE, REAL
+from sksignal.models._arma import autoregression_cov
+from sksignal.models._blocks import (
+    Block,
+    check_n_states,
+    companion,
+    diffuse_block,
+    first_of,
+    numbered,
+)
 
 # Where the search starts each standard deviation, as a share of a typical change
 # between rows. A slope's noise is summed twice, and patterns and coefficients usually
@@ -25,35 +34,13 @@ _AUTOREGRESSIVE_SHARE = 0.6
 #: The first lag starts halfway between noise and a random walk, to differ from both.
 _START_FIRST_LAG = 0.5
 
-
-class Block(NamedTuple):
-    """A part's states: how they move, and how they add to the signal."""
-
-    names: list[str]
-    matrix: Array
-    cov: Array
-    loads: Array
-
-
-def _check_n_states(k: int, remedy: str) -> None:
-    """Refuse ``k`` states if the dozen k-by-k matrices of a filter cannot fit."""
-    check_memory(12 * 8.0 * k * k, f"The matrices of {k:,} states", remedy)
-
-
-def _numbered(name: str, k: int) -> list[str]:
-    """Return the names of ``k`` states: ``name``, ``name_1`` and so on."""
-    return [name, *(f"{name}_{i}" for i in range(1, k))]
-
-
-def _companion(coefficients: Array) -> Array:
-    """Return the transition matrix of an autoregression whose states are its lags."""
-    return np.vstack([coefficients, np.eye(len(coefficients))[:-1]])
+#: A partial autocorrelation this close to one is a unit root, up to rounding.
+_UNIT_ROOT_TOLERANCE = 1e-12
 
 
 class Part(Estimable, ABC):
-    """A term of a structural model. Its states start diffuse unless it is stationary."""
+    """A term of a structural model."""
 
-    _stationary: ClassVar[bool] = False
     _domains: ClassVar[dict[str, Domain]] = {"sigma": NON_NEGATIVE}
     #: The start of each standard deviation, relative to the series' changes.
     _share: ClassVar[float] = _LEVEL_SHARE
@@ -67,7 +54,20 @@ class Part(Estimable, ABC):
 
     def _noise_in_first(self, k: int) -> Array:
         """Return the covariance of ``k`` states of which only the first has noise."""
-        return np.diag(np.eye(k)[0]) * self._value("sigma") ** 2
+        cov = np.zeros((k, k))
+        cov[0, 0] = self._number("sigma") ** 2
+        return cov
+
+    def _season(self) -> Any:
+        """Return the length of the part's season, in rows, or None if it has none."""
+        return None
+
+    def _check_estimates(self, values: dict[str, Any]) -> None:
+        """Refuse values that a user may give, but that a search must not reach."""
+
+    def _with(self, **params: Any) -> Self:
+        self._check_estimates(params)
+        return super()._with(**params)
 
     def __add__(self, other: "Part | Sum") -> "Sum":
         return Sum([self]) + other
@@ -118,7 +118,9 @@ class Level(Part):
         self.sigma = sigma
 
     def _block(self, name: str) -> Block:
-        return Block([name], np.eye(1), self._noise_in_first(1), np.ones(1))
+        return diffuse_block(
+            [name], np.ones((1, 1)), self._noise_in_first(1), first_of(1)
+        )
 
 
 class Trend(Part):
@@ -163,9 +165,11 @@ class Trend(Part):
         self.sigma_slope = sigma_slope
 
     def _block(self, name: str) -> Block:
-        cov = np.diag([self._value("sigma_level"), self._value("sigma_slope")]) ** 2
+        level = self._number("sigma_level") ** 2
+        slope = self._number("sigma_slope") ** 2
+        cov = np.array([[level, 0.0], [0.0, slope]])
         matrix = np.array([[1.0, 1.0], [0.0, 1.0]])
-        return Block(["level", "slope"], matrix, cov, loads=np.array([1.0, 0.0]))
+        return diffuse_block(["level", "slope"], matrix, cov, first_of(2))
 
     def _starts_at(self, scale: float) -> dict[str, Any]:
         return {
@@ -230,28 +234,40 @@ class Seasonal(Part):
         else:
             matrix, cov = self._trigonometric_form()
         k = len(matrix)
-        return Block(_numbered(name, k), matrix, cov, loads=np.eye(k)[0])
+        return diffuse_block(numbered(name, k), matrix, cov, first_of(k))
+
+    def _season(self) -> Any:
+        # A period that is to be estimated is a season all the same.
+        return self.period if isinstance(self.period, Real) else np.nan
 
     def _dummy_form(self) -> tuple[Array, Array]:
         """Return the transition matrix and covariance with an effect for each season."""
         k = check_int("Seasonal: period, without harmonics,", self.period, 2) - 1
-        _check_n_states(k, "Give Seasonal a small number of harmonics.")
-        return _companion(-np.ones(k)), self._noise_in_first(k)
+        check_n_states(k, "Give Seasonal a small number of harmonics.")
+        return companion(-np.ones(k)), self._noise_in_first(k)
 
     def _trigonometric_form(self) -> tuple[Array, Array]:
         """Return the transition matrix and covariance of a sum of waves."""
         n_waves = check_int("Seasonal: harmonics", self.harmonics)
-        _check_n_states(2 * n_waves, "Lower harmonics.")
+        check_n_states(2 * n_waves, "Lower harmonics.")
         period = check_real("Seasonal: period", self.period, 2 * n_waves)
         angles = 2 * np.pi * np.arange(1, n_waves + 1) / period
-        rotations = [[[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles]
         k = 2 * n_waves
+        u = np.arange(0, k, 2)
+        matrix = np.zeros((k, k))
+        matrix[u, u] = matrix[u + 1, u + 1] = np.cos(angles)
+        matrix[u, u + 1] = np.sin(angles)
+        matrix[u + 1, u] = -np.sin(angles)
         if period == 2 * n_waves:
             k -= 1  # The fastest wave possible has no sine.
-        # In these coordinates the first state is the sum of the waves.
-        basis = np.vstack([np.arange(k) % 2 == 0, np.eye(k)[1:]])
-        matrix = basis @ block_diag(*rotations)[:k, :k] @ np.linalg.inv(basis)
-        return matrix, basis @ basis.T * self._value("sigma") ** 2
+            matrix = matrix[:k, :k]
+        # Change coordinates, so that the first state is the sum of the waves.
+        matrix[0] = matrix[::2].sum(axis=0)
+        matrix[:, 2::2] -= matrix[:, :1]
+        cov = np.eye(k)
+        cov[0, ::2] = cov[::2, 0] = 1.0
+        cov[0, 0] = n_waves
+        return matrix, cov * self._number("sigma") ** 2
 
 
 class Regression(Part):
@@ -294,7 +310,7 @@ class Regression(Part):
         identity = np.eye(len(self.columns))
         cov = identity * self._value("sigma") ** 2
         # The loadings are each row's inputs, which the model fills in.
-        return Block(list(self.columns), identity, cov, loads=np.zeros(len(identity)))
+        return diffuse_block(list(self.columns), identity, cov, np.zeros(len(identity)))
 
 
 class AutoRegressive(Part):
@@ -330,7 +346,6 @@ class AutoRegressive(Part):
     ['autoregressive', 'autoregressive_1']
     """
 
-    _stationary: ClassVar[bool] = True
     _domains: ClassVar[dict[str, Domain]] = {
         "coefficients": REAL,
         "sigma": NON_NEGATIVE,
@@ -345,7 +360,7 @@ class AutoRegressive(Part):
 
     def _checked_order(self) -> int:
         order = check_int("AutoRegressive: order", self.order)
-        _check_n_states(order, "Lower order.")
+        check_n_states(order, "Lower order.")
         return order
 
     def _block(self, name: str) -> Block:
@@ -356,9 +371,24 @@ class AutoRegressive(Part):
                 f"AutoRegressive of order {k} takes {k} coefficients; got "
                 f"{coefficients}."
             )
-        matrix = _companion(coefficients)
-        cov = self._noise_in_first(k)
-        return Block(_numbered(name, k), matrix, cov, loads=np.eye(k)[0])
+        # Without a covariance, the model looks for one itself and names the root.
+        stationary_cov = None
+        partials = to_partial(coefficients.tolist())
+        if partials and max(map(abs, partials)) < 1 - _UNIT_ROOT_TOLERANCE:
+            stationary_cov = autoregression_cov(partials) * self._number("sigma") ** 2
+        return Block(
+            numbered(name, k),
+            companion(coefficients),
+            self._noise_in_first(k),
+            loads=first_of(k),
+            diffuse=(False,) * k,
+            stationary_cov=stationary_cov,
+        )
+
+    def _domain(self, name: str) -> Domain | None:
+        if name == "coefficients":
+            return lag_domain(Stationary, self._checked_order())
+        return super()._domain(name)
 
     def _starts_at(self, scale: float) -> dict[str, Any]:
         return {

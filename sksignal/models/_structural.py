@@ -1,16 +1,15 @@
 """Models added together from parts."""
 
-from numbers import Real
+from itertools import groupby
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from sksignal._calendar.clock import Clock
 from sksignal._core.model import StateSpaceModel
 from sksignal._core.protocol import Signal
 from sksignal._core.rows import Rows, Step
-from sksignal._parameters.free import Domain
+from sksignal._parameters.free import Domain, holds_free
 from sksignal._parameters.named import Parameterized
 from sksignal._parameters.protocol import check_values, has_parameters
 from sksignal._utils.typing import Array
@@ -19,16 +18,17 @@ from sksignal.distributions import (
     Independent,
     Law,
     LinearNormal,
-    MultivariateNormal,
 )
 from sksignal.distributions._base import NON_NEGATIVE
-from sksignal.distributions._protocol import Affine
+from sksignal.distributions._protocol import Affine, unchecked_normal
 from sksignal.families import Family, GaussianLocation
 from sksignal.families._names import as_family
 from sksignal.families._protocol import law_at, traits
+from sksignal.models._arima import ARIMA
+from sksignal.models._blocks import RECENT_BLOCKS, Block, on_diagonal
 from sksignal.models._linear import stationary_moments
 from sksignal.models._moments import change_variance
-from sksignal.models._parts import Block, Level, Part, Regression, Seasonal, Sum, Trend
+from sksignal.models._parts import Level, Part, Regression, Sum, Trend
 
 #: The typical change assumed of a signal inside a link such as exp(). It has no units,
 #: so the changes of the series do not measure it.
@@ -52,12 +52,14 @@ class Structural(StateSpaceModel):
 
     Parameters
     ----------
-    parts : Level, Trend, Seasonal, Regression, AutoRegressive or a sum of them
+    parts : Level, Trend, Seasonal, Cycle, Regression, AutoRegressive, ARIMA or a sum
         The terms of the signal.
     family : str or Family, optional
         The law of the observation, whose state is the parts' sum. Gaussian if None.
     sigma_obs : float, optional
         The deviation of that Gaussian noise, estimated if None. Unused with a family.
+        Beside an ``ARIMA`` part, which is the noise, None means 0: pass ``Free`` to
+        estimate it.
     time_unit : str, Timedelta, pandas offset or float, optional
         The time from one row to the next, such as ``"D"`` or ``"MS"``. Times that are
         absent from a series are then missing rows. Unset, they are so under a season,
@@ -65,8 +67,8 @@ class Structural(StateSpaceModel):
 
     See Also
     --------
-    Level, Trend, Seasonal, Regression, AutoRegressive : The parts, with their
-        equations.
+    Level, Trend, Seasonal, Cycle, Regression, AutoRegressive, ARIMA : The parts, with
+        their equations.
     LinearGaussian : For several columns, or matrices of your own.
 
     References
@@ -110,10 +112,9 @@ class Structural(StateSpaceModel):
 
     def _make_clock(self) -> Clock:
         parts = self._named_parts().values()
-        periods = [part.period for part in parts if isinstance(part, Seasonal)]
-        # A period that is to be estimated is a season all the same.
-        known = (float(p) if isinstance(p, Real) else np.nan for p in periods)
-        return Clock(self.time_unit, tuple(known), whole_steps=True)
+        seasons = [part._season() for part in parts]
+        periods = tuple(float(period) for period in seasons if period is not None)
+        return Clock(self.time_unit, periods, whole_steps=True)
 
     def _named_parts(self) -> dict[str, Part]:
         """Return the parts by name: ``seasonal``, then ``seasonal2`` and so on."""
@@ -136,8 +137,22 @@ class Structural(StateSpaceModel):
             params["parts"] = Sum((parts | replaced).values())
         return super().set_params(**params)
 
+    def _has_noise_parameter(self) -> bool:
+        """Tell whether ``sigma_obs`` is a parameter, to be given or estimated."""
+        if self.family is not None:
+            return False
+        return self.sigma_obs is not None or not any(
+            isinstance(part, ARIMA) for part in self._named_parts().values()
+        )
+
+    def _sigma_obs(self) -> float:
+        return self._number("sigma_obs") if self._has_noise_parameter() else 0.0
+
+    def _check_values(self) -> None:
+        self._sigma_obs()
+
     def _domain(self, name: str) -> Domain | None:
-        unused = (name == "sigma_obs" and self.family is not None) or (
+        unused = (name == "sigma_obs" and not self._has_noise_parameter()) or (
             name == "trend__sigma_level" and "level" in self._named_parts()
         )
         return None if unused else super()._domain(name)
@@ -150,21 +165,30 @@ class Structural(StateSpaceModel):
             starts |= {f"{prefix}__{k}": v for k, v in part._starts_at(scale).items()}
         return starts
 
-    def _blocks(self) -> list[tuple[Part, Block]]:
-        """Return each part with its states. A level and a trend merge into one."""
+    def _terms(self) -> dict[str, Part]:
+        """Return the parts by name, with a level and a trend merged into one."""
         parts = self._named_parts()
         level, trend = parts.get("level"), parts.get("trend")
-        if isinstance(level, Level) and isinstance(trend, Trend):
+        if level is not None and isinstance(trend, Trend) and isinstance(level, Level):
             parts["level"] = Trend(level.sigma, trend.sigma_slope)
             del parts["trend"]
-        return [(part, part._block(name)) for name, part in parts.items()]
+        return parts
+
+    def _blocks(self) -> list[Block]:
+        """Return the states of each term."""
+        terms = self._terms().items()
+        return [RECENT_BLOCKS.get(part, name, part._block) for name, part in terms]
 
     @property
     def state_names(self) -> list[str]:  # type: ignore[override]
         """The states of each part in turn."""
-        starts = self._starts(np.ones((2, 1)))
-        filled = self._with(**{name: starts[name] for name in self._free_names()})
-        return [name for _, block in filled._blocks() for name in block.names]
+        names = []
+        for name, part in self._terms().items():
+            if free := part._free_names():
+                starts = part._starts_at(1.0)
+                part = part._with(**{key: starts[key] for key in free})
+            names += RECENT_BLOCKS.get(part, name, part._block).names
+        return names
 
     @property
     def exog_names(self) -> list[str]:  # type: ignore[override]
@@ -177,7 +201,9 @@ class Structural(StateSpaceModel):
     @property
     def _family(self) -> Family:
         if self.family is None:
-            return GaussianLocation(self.sigma_obs)
+            return GaussianLocation(
+                self.sigma_obs if self._has_noise_parameter() else 0.0
+            )
         return as_family(self.family)
 
     def initial(self) -> Law:
@@ -189,43 +215,45 @@ class Structural(StateSpaceModel):
             raise ValueError(
                 f"Structural takes a family of one column; got {self.family!r}."
             )
-        laws: list[Law] = []
-        for part, block in self._blocks():
-            n_states = len(block.names)
-            if part._stationary:
-                moments = stationary_moments(
-                    block.matrix, np.zeros(n_states), block.cov
-                )
-                laws.append(MultivariateNormal(*moments))
-            else:
-                laws.append(Diffuse(n_states))
-        return Independent(*laws)
+        return Independent(*_first_laws(self._blocks()))
 
     def transition(self, x: Array, step: Step) -> Law:
-        blocks = [block for _, block in self._blocks()]
-        matrix = block_diag(*(block.matrix for block in blocks))
-        cov = block_diag(*(block.cov for block in blocks))
+        matrix, _, cov = self._transition_matrices()
         return LinearNormal(x, matrix, cov)
 
     def observation(self, x: Array, step: Step) -> Law:
         loads = self._loads(step.exog[None] if self.exog_names else None)[0]
         if self.family is None:
-            return LinearNormal(x, loads, self.sigma_obs**2)
+            return LinearNormal(x, loads, self._sigma_obs() ** 2)
         return law_at(self._family, x @ loads.T)
 
     def _loads(self, exog: Array | None) -> Array:
         """Return the states' loadings on the signal, of shape (n or 1, 1, n_states)."""
         blocks = self._blocks()
-        loads = np.concatenate([block.loads for _, block in blocks])[None, None]
-        if exog is not None:
-            loads = np.repeat(loads, len(exog), axis=0)
-            is_coefficient = [
-                isinstance(part, Regression)
-                for part, block in blocks
-                for _ in block.names
-            ]
-            loads[:, 0, is_coefficient] = exog
+        loads = np.concatenate([block.loads for block in blocks])[None, None]
+        if exog is None:
+            return loads
+        loads = np.repeat(loads, len(exog), axis=0)
+        state = column = 0
+        for part, block in zip(self._terms().values(), blocks, strict=True):
+            k = len(block.names)
+            if isinstance(part, Regression):
+                loads[:, 0, state : state + k] = exog[:, column : column + k]
+                column += k
+            state += k
         return loads
+
+    def _components(self, rows: Rows) -> tuple[list[str], Affine]:
+        """Return the parts' names, and the map from the states to what each adds.
+
+        Its matrix has shape (n or 1, n_parts, n_states).
+        """
+        names = list(self._terms())
+        n_parts = len(names)
+        sizes = [len(block.names) for block in self._blocks()]
+        owns = np.repeat(np.eye(n_parts), sizes, axis=1)
+        matrix = owns * self._loads(rows.exog)
+        return names, Affine(matrix, np.zeros(n_parts), np.zeros((n_parts, n_parts)))
 
     def _signal(self) -> Signal:
         return Signal(self._family, lambda rows: self._loads(rows.exog))
@@ -243,11 +271,42 @@ class Structural(StateSpaceModel):
                 "Trend's sigma_level has no effect beside a Level, whose sigma is used. "
                 "Leave out one of them."
             )
+        if self.family is None and holds_free(self.sigma_obs):
+            arimas = [part for part in parts.values() if isinstance(part, ARIMA)]
+            if any(part._absorbs_noise() for part in arimas):
+                reasons.append(
+                    "sigma_obs cannot be told from the ARIMA part, since noise added to "
+                    "an ARIMA with q >= p + d gives another of the same orders. Leave "
+                    "sigma_obs out, or lower q."
+                )
         return reasons
 
+    def _transition_matrices(self, rows: Rows | None = None) -> Affine:
+        blocks = self._blocks()
+        matrix = on_diagonal([block.matrix for block in blocks])
+        cov = on_diagonal([block.cov for block in blocks])
+        return Affine(matrix, np.zeros(len(matrix)), cov)
+
     def _observation_matrices(self, rows: Rows) -> Affine:
-        return Affine(
-            self._loads(rows.exog),
-            np.zeros(1),
-            np.full((1, 1), self.sigma_obs**2, float),
-        )
+        cov = np.array([[self._sigma_obs() ** 2]])
+        return Affine(self._loads(rows.exog), np.zeros(1), cov)
+
+
+def _first_laws(blocks: list[Block]) -> list[Law]:
+    """Return the laws of the first states: one for each run that is diffuse, or not."""
+    laws: list[Law] = []
+    n_diffuse = 0
+    for block in blocks:
+        for is_diffuse, run in groupby(block.diffuse):
+            k = len(list(run))
+            if is_diffuse:
+                n_diffuse += k
+                continue
+            if n_diffuse:
+                laws.append(Diffuse(n_diffuse))
+                n_diffuse = 0
+            cov = block.stationary_cov
+            if cov is None:
+                _, cov = stationary_moments(block.matrix, np.zeros(k), block.cov)
+            laws.append(unchecked_normal(np.zeros(k), cov.copy()))
+    return [*laws, Diffuse(n_diffuse)] if n_diffuse else laws

@@ -1,0 +1,125 @@
+"""The states of one part of a structural model, and a memory of the latest ones.
+
+A gradient changes one parameter at a time, and each of a model's three laws needs all
+its blocks, so nearly every block that is asked for has just been built.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sksignal._utils.memory import check_memory
+from sksignal._utils.typing import Array
+
+#: The memory is emptied beyond this many blocks, or this many entries of their
+#: transition matrices, which keeps it under about 50 MB.
+_MOST_BLOCKS = 256
+_MOST_ENTRIES = 2_000_000
+
+
+class Block(NamedTuple):
+    """A part's states: how they start, how they move and how they add to the signal.
+
+    Blocks are shared, so their arrays are copied and never written to.
+
+    Attributes
+    ----------
+    names : list of str
+    matrix, cov : ndarray of shape (k, k)
+        The transition matrix, and the covariance of its noise.
+    loads : ndarray of shape (k,)
+    diffuse : tuple of bool
+        Flags for the states with a flat start. The others stand side by side, do not
+        depend on the flagged ones, and start from their stationary law.
+    stationary_cov : ndarray or None
+        The covariance of that law, where the part has a quick way to it.
+    """
+
+    names: list[str]
+    matrix: Array
+    cov: Array
+    loads: Array
+    diffuse: tuple[bool, ...]
+    stationary_cov: Array | None = None
+
+
+def diffuse_block(names: list[str], matrix: Array, cov: Array, loads: Array) -> Block:
+    """Return a block whose states all have a flat start."""
+    return Block(names, matrix, cov, loads, diffuse=(True,) * len(names))
+
+
+def check_n_states(k: int, remedy: str) -> None:
+    """Refuse ``k`` states if the dozen k-by-k matrices of a filter cannot fit."""
+    check_memory(12 * 8.0 * k * k, f"The matrices of {k:,} states", remedy)
+
+
+def numbered(name: str, k: int) -> list[str]:
+    """Return the names of ``k`` states: ``name``, ``name_1`` and so on."""
+    return [name, *(f"{name}_{i}" for i in range(1, k))]
+
+
+def first_of(k: int) -> Array:
+    """Return the vector of length ``k`` that picks the first state."""
+    vector = np.zeros(k)
+    vector[0] = 1.0
+    return vector
+
+
+def companion(coefficients: Array) -> Array:
+    """Return the transition matrix of an autoregression whose states are its lags."""
+    matrix = np.eye(len(coefficients), k=-1)
+    matrix[0] = coefficients
+    return matrix
+
+
+def on_diagonal(squares: Sequence[Array]) -> Array:
+    """Return a new block-diagonal matrix, without the overhead of SciPy's."""
+    size = sum(map(len, squares))
+    result = np.zeros((size, size))
+    first = 0
+    for square in squares:
+        stop = first + len(square)
+        result[first:stop, first:stop] = square
+        first = stop
+    return result
+
+
+def _frozen(value: Any) -> Hashable:
+    """Return a key that is equal only for equal values of the same type."""
+    kind = type(value)
+    if kind is float or value is None:
+        return value
+    if kind is np.ndarray and not value.dtype.hasobject:
+        return (value.dtype, value.shape, value.tobytes())
+    if kind is list or kind is tuple:
+        return (kind, *map(_frozen, value))
+    if isinstance(value, int | str | np.number):
+        return (kind, value)
+    # Any other value might change in place, so its key equals no other.
+    return object()
+
+
+class _RecentBlocks:
+    """The latest blocks, by the values of their parts, so that none can be stale."""
+
+    def __init__(self) -> None:
+        self.blocks: dict[Hashable, Block] = {}
+        self.n_entries = 0
+
+    def get(self, part: Any, name: str, build: Callable[[str], Block]) -> Block:
+        """Return ``build(name)``, unless a part with the same values just did."""
+        values = vars(part)
+        key = (type(part), name, *values, *map(_frozen, values.values()))
+        block = self.blocks.get(key)
+        if block is None:
+            block = build(name)
+            if len(self.blocks) >= _MOST_BLOCKS or self.n_entries > _MOST_ENTRIES:
+                self.blocks = {}
+                self.n_entries = 0
+            self.blocks[key] = block
+            self.n_entries += block.matrix.size
+        return block
+
+
+RECENT_BLOCKS = _RecentBlocks()
