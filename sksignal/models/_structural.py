@@ -11,7 +11,7 @@ from sksignal._core.protocol import Signal
 from sksignal._core.rows import Rows, Step
 from sksignal._parameters.free import Domain, holds_free
 from sksignal._parameters.named import Parameterized
-from sksignal._parameters.protocol import check_values, has_parameters
+from sksignal._parameters.protocol import check_values, free_names, has_parameters
 from sksignal._utils.typing import Array
 from sksignal.distributions import (
     Diffuse,
@@ -184,7 +184,7 @@ class Structural(StateSpaceModel):
         """The states of each part in turn."""
         names = []
         for name, part in self._terms().items():
-            if free := part._free_names():
+            if free := free_names(part):
                 starts = part._starts_at(1.0)
                 part = part._with(**{key: starts[key] for key in free})
             names += RECENT_BLOCKS.get(part, name, part._block).names
