@@ -15,7 +15,7 @@ from sksignal._calendar.frequencies import (
 )
 from sksignal._calendar.grids import Grid
 from sksignal._calendar.inference import is_dense
-from sksignal._calendar.times import DATED, wall_clock
+from sksignal._calendar.times import DATED, dates_in_digits, wall_clock
 from sksignal._utils.typing import Array
 
 
@@ -99,6 +99,8 @@ class Clock:
         times = calendar.times
         if not self.periods or len(times) == 1 or _is_plainly_regular(calendar):
             return Spacing()
+        if (dates := dates_in_digits(times)) is not None:
+            return self.spacing(self.calendar(dates))
         grid, steps = calendar.grid, calendar.steps
         if grid is None or steps is None:
             return Spacing(warning=_NO_GRID if isinstance(times, DATED) else None)

@@ -241,7 +241,7 @@ class MonthGrid(Grid):
             days = np.busday_offset(last, 0, roll="backward")
         elif isinstance(self.day, tuple):
             week, weekday = self.day
-            only = np.arange(7) == weekday
+            only = [int(day == weekday) for day in range(7)]
             days = np.busday_offset(first, week, roll="forward", weekmask=only)
         else:
             days = np.minimum(first + (self.day - 1), last)

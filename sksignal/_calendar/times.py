@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 DATED = (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)
+#: Integers are taken for years only between these.
+FIRST_YEAR, LAST_YEAR = 1800, 2200
 
 
 def as_times(index: pd.Index) -> pd.Index | None:
@@ -73,3 +75,14 @@ def shown(labels: Any, most: int = 5) -> str:
     """List the first few labels for a message."""
     listed = ", ".join(pd.Index(labels[:most]).astype(str))
     return listed if len(labels) <= most else f"{listed} and {len(labels) - most} more"
+
+
+def dates_in_digits(times: pd.Index) -> pd.DatetimeIndex | None:
+    """Return the dates that integers such as 202401 or 20240131 spell, if they all do."""
+    if times.dtype.kind not in "iu":
+        return None
+    for pattern, one_year in [("%Y%m", 100), ("%Y%m%d", 10_000)]:
+        if FIRST_YEAR * one_year <= times[0] and times[-1] < LAST_YEAR * one_year:
+            dates = pd.to_datetime(times.astype(str), format=pattern, errors="coerce")
+            return None if dates.hasnans else dates
+    return None

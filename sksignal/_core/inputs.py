@@ -20,15 +20,15 @@ from sksignal._utils.frames import from_polars, is_polars
 from sksignal._utils.typing import Array
 
 
-def as_pandas(exog: Any, names: tuple[str, ...]) -> Any:
+def as_pandas(exog: Any) -> Any:
     """Return labelled inputs as pandas objects, and others as they are."""
     if is_polars(exog):
         frame = from_polars(exog, "exog")
-        if not hasattr(exog, "columns"):
-            return frame.iloc[:, 0]
-        # A Polars frame has no index, so its one column of dates serves as that.
-        dated = [c for c in frame if c not in names and frame[c].dtype.kind == "M"]
-        return frame.set_index(dated[0]) if len(dated) == 1 else frame
+        exog = frame if hasattr(exog, "columns") else frame.iloc[:, 0]
+    if isinstance(exog, pd.DataFrame) and is_default(exog.index):
+        # In a frame with no index of its own, a single column of dates serves as that.
+        dated = [name for name, dtype in exog.dtypes.items() if dtype.kind == "M"]
+        return exog.set_index(dated[0]) if len(dated) == 1 else exog
     if isinstance(exog, Mapping) and exog:
         has_indexes = all(isinstance(column, pd.Series) for column in exog.values())
         return pd.DataFrame(exog) if has_indexes else exog
@@ -54,7 +54,7 @@ def read_exog(
         )
     if not names:
         raise ValueError("exog was given, but the model has no exog_names.")
-    exog = as_pandas(exog, names)
+    exog = as_pandas(exog)
     if isinstance(exog, pd.Series | pd.DataFrame):
         exog = _rows_at(exog, times)
     if isinstance(exog, pd.DataFrame | Mapping):

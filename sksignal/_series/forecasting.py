@@ -54,7 +54,7 @@ def forecast(
     width = len(runner.state_names) + len(past.observed)
     size = _BYTES_PER_CELL * steps * width * len(past.series)
     check_memory(size, "The forecast", "Lower steps.")
-    exog = as_pandas(exog, runner.schema.inputs)
+    exog = as_pandas(exog)
     passes, labels = [], []
     for series, end in zip(past.series, ends, strict=True):
         inputs = _inputs_of(series, exog)

@@ -5,7 +5,15 @@ import re
 import numpy as np
 import pandas as pd
 
-from sksignal._calendar.times import DATED, as_times, elapsed
+from sksignal._calendar.clock import Clock
+from sksignal._calendar.times import (
+    DATED,
+    FIRST_YEAR,
+    LAST_YEAR,
+    as_times,
+    elapsed,
+    is_default,
+)
 from sksignal._series.cells import looks_like_date
 from sksignal._utils.errors import warn
 from sksignal._utils.typing import Array
@@ -130,4 +138,26 @@ def _evidence_of_time(level: pd.Index) -> int:
 
 
 def _are_years(level: pd.Index) -> bool:
-    return level.dtype.kind in "iu" and 1800 <= level.min() < level.max() <= 2200
+    is_whole = level.dtype.kind in "iu"
+    return is_whole and FIRST_YEAR <= level.min() < level.max() <= LAST_YEAR
+
+
+def check_date_column(frame: pd.DataFrame, clock: Clock) -> None:
+    """Warn where a frame's dates are in a column, and it matters that they go unread."""
+    dated = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
+    if len(dated) != 1 or not is_default(frame.index):
+        return
+    dates = pd.Index(frame[dated[0]])
+    if not (dates.is_monotonic_increasing and dates.is_unique):
+        fault = "are not in order"
+    elif (steps := clock.spacing(clock.calendar(dates)).steps) is not None and (
+        steps != 1
+    ).any():
+        fault = "skip times that the season should count"
+    else:
+        return
+    warn(
+        f"The dates in column {dated[0]!r} {fault}, but only an index is read as time, so "
+        f"the rows are taken as they stand. Pass X.set_index({dated[0]!r}), after "
+        "X.to_pandas() if X is a Polars frame."
+    )

@@ -119,6 +119,13 @@ def lay_out(
                 "model a time_unit, or fit on all the rows."
             )
         steps = _steps_into_rows(calendar, len(new), steps, skips)
+        is_skipping = skips == "between" and steps is not None and steps[0] > 1
+        if is_skipping and clock.counts_trading_days(calendar):
+            warn(
+                f"The business days skipped before {series.label(0)} are counted as "
+                "steps, though the season counts trading days. If they are holidays, "
+                "pass the earlier rows too, or use partial_fit."
+            )
     rows, own = _with_missing_rows(new, steps, series)
     if calendar is not None:
         rows.dt = _time_steps(clock, calendar, len(new), len(rows))

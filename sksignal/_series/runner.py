@@ -107,7 +107,7 @@ class Runner:
             raise ValueError(
                 f"{n_absent} times are absent before or among the rows, and the transition "
                 f"needs the inputs {list(self.schema.inputs)} at those times. Include "
-                "their rows, with NaN observations."
+                "their rows, with NaN observations; in a forecast, ask for every step."
             )
         dt = one.rows.dt
         if dt is not None and not any("dt" in r for r in self.process.reads.values()):

@@ -15,7 +15,7 @@ from sksignal._core.inputs import read_exog
 from sksignal._core.paths import Paths
 from sksignal._series.cells import as_floats, as_table
 from sksignal._series.columns import Schema
-from sksignal._series.index import check_panel_levels, sort_times
+from sksignal._series.index import check_date_column, check_panel_levels, sort_times
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL, Support
 
@@ -132,7 +132,8 @@ def read_panel(X: Any, schema: Schema) -> Panel:
             as_floats(table)  # A stray column of dates or text has a better message.
         raise
     if columns != list(range(table.shape[-1])):
-        framed = isinstance(table, pd.DataFrame)
+        if framed := isinstance(table, pd.DataFrame):
+            check_date_column(table, schema.clock)
         table = table.iloc[:, columns] if framed else table[..., columns]  # type: ignore[union-attr]
     names = list(getattr(table, "columns", columns))
     index = getattr(table, "index", None) if indexed else None

@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sksignal import KalmanFilter
-from sksignal.models import Level, LocalLevel, Regression, Structural
+from sksignal.models import Level, LocalLevel, Regression, Seasonal, Structural
 from tests.oracles import model_b
 
 DAYS = pd.date_range("2024-01-01", periods=20)
@@ -131,3 +131,43 @@ def test_a_spreadsheet_s_months_and_totals_are_named():
             fitted.transform(pd.read_csv(io.StringIO(text), index_col=0))
     with pytest.raises(ValueError, match=r"LazyFrame.*collect"):
         fitted.transform(pl.LazyFrame({"y": [1.0]}))
+
+
+def test_a_column_of_dates_labels_inputs_that_have_no_index():
+    as_read = SHOP[::-1].rename_axis("day").reset_index()
+    assert_allclose(forecast(PAST, as_read), FUTURE["y"], atol=1e-6)
+    with pytest.raises(ValueError, match="exog lacks the times"):
+        forecast(PAST, as_read[-3:].reset_index(drop=True))
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_unread_dates_that_are_out_of_order_warn(library):
+    class Named(LocalLevel):
+        observation_names = ("y",)
+
+    fitted = KalmanFilter().fit(Named(1.0, 1.0))
+    fitted.transform(library.DataFrame({"day": DAYS.to_numpy(), "y": np.ones(20)}))
+    backwards = {"day": DAYS[::-1].to_numpy().copy(), "y": np.ones(20)}
+    with pytest.warns(UserWarning, match="column 'day' are not in order"):
+        fitted.transform(library.DataFrame(backwards))
+
+
+PATTERN = [3.0, 0, -1, -2]
+SEASONAL = Structural(Level(0.0) + Seasonal(4, 0.0), sigma_obs=0.1)
+
+
+@pytest.mark.parametrize(("frequency", "digits"), [("MS", "%Y%m"), ("D", "%Y%m%d")])
+def test_dates_written_as_integers_keep_the_season(frequency, digits):
+    dates = pd.date_range("2020", periods=48, freq=frequency)
+    y = pd.Series(PATTERN * 12, dates.strftime(digits).astype(int))
+    found = KalmanFilter().fit(SEASONAL).forecast(y.drop(y.index[40]), 4)
+    assert_allclose(found.observations.mean.iloc[:, 0], PATTERN, atol=1e-8)
+
+
+def test_a_skipped_business_day_before_a_continuation_warns():
+    y = pd.Series(PATTERN * 10, pd.bdate_range("2024", periods=41).delete(20))
+    fitted = KalmanFilter(SEASONAL, output="observations").fit(y[:20])
+    with pytest.warns(UserWarning, match="use partial_fit"):
+        fitted.transform(y[20:])
+    later = fitted.partial_fit(y[20:24]).transform(y[24:])
+    assert_allclose(later.ravel(), y[24:], atol=1e-8)
