@@ -75,7 +75,7 @@ class _Frozen(Elementwise):
         if self._is_discrete:
             # A shift held as a float may be whole at one state and not at the next.
             whole_shift = np.asarray(given.get("loc", 0)).dtype.kind in "iub"
-            listed_values = getattr(self._family, "xk", 0)
+            listed_values = np.asarray(getattr(self._family, "xk", 0))
             if whole_shift and _fits_integers(listed_values):
                 self._support = _WHOLE_NUMBERS
 

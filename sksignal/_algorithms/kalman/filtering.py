@@ -10,6 +10,7 @@ from sksignal._algorithms.kalman.diffuse import (
     regress,
     regress_and_read,
     run_augmented,
+    without_rounding,
 )
 from sksignal._algorithms.kalman.gap import cross_gap, leading_gap
 from sksignal._algorithms.kalman.reach import Reach, reach_of
@@ -125,7 +126,7 @@ def _from_diffuse(
     if at:
         rows = slice(at)
         parts.append(
-            _gap(system.during(rows), cells.during(rows), start, state, wanted)
+            _gap(system.during(rows), cells.during(rows), start, state, reach, wanted)
         )
         state = parts[-1].end
     begun = at
@@ -145,7 +146,7 @@ def _from_diffuse(
 
 
 def _gap(
-    system: System, cells: Cells, start: int, state: State, wanted: Wanted
+    system: System, cells: Cells, start: int, state: State, reach: Reach, wanted: Wanted
 ) -> Filtered:
     assert state.diffuse is not None
     (n, p, n_series), k = cells.values.shape, state.diffuse.basis.shape[1]
@@ -155,7 +156,9 @@ def _gap(
     moments = Moments(means if wanted.means else means[:0])
     if wanted.spread:
         covs = trace.covs if len(trace.covs) else trace.variances
-        moments = Moments(means, covs, np.zeros(flats.shape), flats)
+        moments = Moments(
+            means, covs, np.zeros(flats.shape), without_rounding(flats, reach)
+        )
     if not wanted.likelihood:
         return Filtered(moments, _NO_DENSITIES, _NO_INNOVATIONS, end)
     innovations = np.full((n, p, n_series), np.nan)

@@ -43,7 +43,8 @@ class System:
         H = self.observation.cov
         if H.shape[1] == 1:
             return False
-        return np.count_nonzero(H) > np.count_nonzero(H.diagonal(axis1=1, axis2=2))
+        variances = H.diagonal(axis1=1, axis2=2)
+        return bool(np.count_nonzero(H) > np.count_nonzero(variances))
 
     @cached_property
     def noise_variances(self) -> np.ndarray:
