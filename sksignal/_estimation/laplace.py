@@ -6,12 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from sksignal._algorithms.kalman.laplace import (
-    Approximation,
-    SignalDensity,
-    first_guess,
-)
+from sksignal._algorithms.kalman.laplace import at_mode
 from sksignal._algorithms.kalman.moments import covariances, moments_of
+from sksignal._algorithms.kalman.signal import SignalDensity, first_guess
 from sksignal._algorithms.kalman.state import State
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
@@ -100,14 +97,20 @@ class _SeriesLikelihood:
         start = gaussian_start(process)
         assert start is not None
         signal = SignalDensity(process, self.rows, self.unit)
-        gaussian = Approximation.at_mode(signal, State.initial(start), self.guess)
+        gaussian = at_mode(signal, State.initial(start), self.guess)
+        separated = gaussian.separated
+        if separated.any() and np.array_equal(separated, self.rows.observed):
+            raise ValueError(
+                "Every observation of a series is zero (or one), which says nothing of "
+                "the parameters. Leave that series out, or give them values."
+            )
         mode = gaussian.mode[None]
         paths = mode if rng is None else gaussian.draws(rng, self.n_pairs)
         value = gaussian.log_likelihood(gaussian.log_weights(paths))
         if value > self.best_value:
             # The points still to come lie near the best so far, and so do their modes.
             self.best_value = value
-            self.guess = signal.of(mode)[0]
+            self.guess = np.where(separated[:, None], self.guess, signal.of(mode)[0])
         return value - self._log_volume(gaussian.end())
 
     def _log_volume(self, end: State) -> float:

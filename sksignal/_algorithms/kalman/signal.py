@@ -1,0 +1,127 @@
+"""The density of the observations given their signal, and a Gaussian stand-in for it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sksignal._core.diffuse import noise_scale
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows, was_read
+from sksignal._utils.derivatives import gradient_and_hessian
+from sksignal._utils.linalg import LOG_2PI
+from sksignal._utils.typing import Array
+from sksignal.families._location import noise_start
+from sksignal.families._protocol import law_at, traits, typical_state
+
+#: In units of the noise: short against the density's width, long against rounding.
+_DERIVATIVE_STEP = 3e-3
+#: Where the density is flat or convex, its slope still needs some curvature. It gets
+#: enough to keep Newton's step within this many units.
+_LONGEST_STEP = 1e3
+#: The unit of a signal inside a link such as exp(), over which a density bends little.
+_LINKED_UNIT = 0.3
+
+
+class StandIn(NamedTuple):
+    """Made-up observations ``values ~ N(root @ signal, I)``, which are NaN in a gap.
+
+    Attributes
+    ----------
+    root : ndarray of shape (n, k, k)
+    values : ndarray of shape (n, k)
+    """
+
+    root: Array
+    values: Array
+
+    def scaled(self, signals: Array) -> Array:
+        """Return ``root @ signal`` at each row, for signals of shape (..., n, k)."""
+        return np.einsum("nij,...nj->...ni", self.root, signals)
+
+    def log_density(self, signals: Array) -> Array:
+        """Return each row's, of shape (n_draws, n)."""
+        errors = self.values - self.scaled(signals)
+        return -0.5 * np.nansum(errors**2 + LOG_2PI, axis=2)
+
+
+@dataclass
+class SignalDensity:
+    """The part of the state that the observations see, and their density given it.
+
+    That is the whole state, unless the model declares a signal.
+
+    Attributes
+    ----------
+    unit : ndarray of shape (k,)
+        The size of each component's noise, which scales numerical derivatives.
+    """
+
+    process: Process
+    rows: Rows
+    unit: Array
+
+    def __post_init__(self) -> None:
+        self.declared = self.process.signal
+        if self.declared is None:
+            self.loadings = np.eye(self.process.n_states)[None]
+        else:
+            self.loadings = self.declared.loadings(self.rows)
+
+    def of(self, x: Array) -> Array:
+        """Return the signals (n_draws, n, k) of the paths ``x`` (n_draws, n, m)."""
+        if self.declared is None:
+            return x
+        shape = x.shape[1], *self.loadings.shape[1:]
+        return np.einsum("dnm,nkm->dnk", x, np.broadcast_to(self.loadings, shape))
+
+    def log_density(self, signals: Array) -> Array:
+        """Return each row's, of shape (n_draws, n)."""
+        process, rows = self.process, self.rows
+        n_draws, n, k = signals.shape
+        all_signals, y = signals.reshape(-1, k), np.tile(rows.values, (n_draws, 1))
+        if self.declared:
+            law = law_at(self.declared.family, all_signals)
+            return law.logpdf(y).reshape(n_draws, n)
+        if process.is_same_at_every_row("observation"):
+            step = process.example_step()
+            result = process.observation(all_signals, step).logpdf(y)
+            if not was_read(step):
+                return result.reshape(n_draws, n)
+        result = np.zeros((n_draws, n))
+        for i in np.flatnonzero(rows.observed).tolist():
+            law = process.observation(signals[:, i], rows.step(i))
+            result[:, i] = law.logpdf(rows.values[i])
+        return result
+
+    def stand_in(self, signal: Array) -> StandIn:
+        """Return the Gaussian density with this one's slope and curvature at ``signal``."""
+        h = _DERIVATIVE_STEP
+        gradient, hessian = gradient_and_hessian(
+            self.log_density, signal, h * np.diag(self.unit)
+        )
+        if not np.isfinite(hessian).all():
+            raise ValueError(
+                "The observation density is zero or overflows in the search for its mode. "
+                "If zeros are observed, it may have none. Use a particle method."
+            )
+        curvatures, axes = np.linalg.eigh(-hessian / h**2)
+        slopes = np.einsum("nji,nj->ni", axes, gradient / h)
+        sizes = np.sqrt(np.hypot(curvatures, slopes / _LONGEST_STEP))
+        root = (axes * sizes[:, None]) @ axes.swapaxes(1, 2) / self.unit
+        pull = np.einsum("nij,nj->ni", axes, slopes / np.where(sizes > 0, sizes, 1))
+        values = np.einsum("nij,nj->ni", root, signal) + pull
+        values[~self.rows.observed] = np.nan
+        return StandIn(root, values)
+
+
+def first_guess(process: Process, rows: Rows) -> tuple[Array, Array]:
+    """Return a signal's unit (k,), and where to start looking for its mode (n, k)."""
+    if process.signal is None:
+        centre, unit, _ = noise_scale(process, rows)
+        return unit, np.tile(centre + process.initial()[0].mean, (len(rows), 1))
+    family, y = process.signal.family, rows.values
+    guess = np.full((len(rows), 1), typical_state(family, y))
+    if traits(family).is_location:
+        return np.array([noise_start(y)]), np.where(np.isnan(y), guess, y)
+    return np.array([_LINKED_UNIT]), guess
