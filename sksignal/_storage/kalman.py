@@ -5,6 +5,7 @@ from typing import Any
 from sksignal._algorithms.base import Engine
 from sksignal._algorithms.kalman.blocks import Apart
 from sksignal._algorithms.kalman.exact import KalmanEngine, KalmanSmoothingEngine
+from sksignal._algorithms.kalman.matching import Matched
 from sksignal._algorithms.kalman.non_gaussian import (
     ApproximateEngine,
     ApproximateSmoothingEngine,
@@ -37,8 +38,14 @@ def rebuild(record: Record, process: Process, workers: Workers) -> Engine:
     return _ENGINES[record["method"]](process, **seeded)
 
 
-def describe_carry(state: State | Apart) -> Record:
+def describe_carry(state: State | Apart | Matched) -> Record:
     """Return the law of the last state, or of each of its independent blocks."""
+    if isinstance(state, Matched):
+        return {
+            "state": describe_carry(state.state),
+            "skews": state.skews,
+            "bias": state.bias,
+        }
     if isinstance(state, Apart):
         return {
             "members": state.members,
@@ -55,6 +62,8 @@ def describe_carry(state: State | Apart) -> Record:
 
 def rebuild_carry(record: Record) -> Any:
     """Return the state of a record."""
+    if "skews" in record:
+        return Matched(rebuild_carry(record["state"]), record["skews"], record["bias"])
     if "blocks" in record:
         return Apart(record["members"], list(map(rebuild_carry, record["blocks"])))
     fields = record["diffuse"]

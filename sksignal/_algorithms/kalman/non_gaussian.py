@@ -1,65 +1,52 @@
 """Filtering and smoothing a linear Gaussian state whose signal is seen through a family."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.base import Engine, Request, Result, gaussian_quantiles
-from sksignal._algorithms.kalman.filtering import Wanted, kalman_filter
-from sksignal._algorithms.kalman.laplace import (
-    Approximation,
-    SignalDensity,
-    first_guess,
+from sksignal._algorithms.base import (
+    Engine,
+    Request,
+    Result,
+    gaussian_quantiles,
+    simulate_ahead,
 )
+from sksignal._algorithms.kalman.laplace import Approximation, at_mode
+from sksignal._algorithms.kalman.matching import Matched, predict, update
 from sksignal._algorithms.kalman.moments import (
+    covariances,
+    draw_state,
     mapped,
     moments_of,
     predicted,
     standard_deviations,
 )
+from sksignal._algorithms.kalman.signal import SignalDensity, first_guess
 from sksignal._algorithms.kalman.smoothing import require_identified
 from sksignal._algorithms.kalman.state import Moments, State
 from sksignal._algorithms.kalman.system import System
 from sksignal._algorithms.summaries import Summaries
+from sksignal._core.components import component_map
 from sksignal._core.process import Process
-from sksignal._core.protocol import (
-    Signal,
-)
+from sksignal._core.protocol import Signal
 from sksignal._core.rows import Rows
 from sksignal._core.system import gaussian_start, matrices, stacked
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine
-from sksignal.families import Family
-from sksignal.families._protocol import law_at, traits, typical_state
+from sksignal.families._protocol import law_at
 
-_BLANK, _END = np.full((1, 1, 1), np.nan), Wanted(means=False)
+#: Antithetic draws, which leave a mean an error of about 1% of its deviation.
 _N_DRAWS = 2000
-_GRID = np.linspace(-7, 7, 57)
+#: Summaries of fewer effective draws than this are not to be trusted.
+_LEAST_EFFECTIVE_DRAWS = 10
+#: The filter warns of a signal whose bias it puts at this many standard deviations. That
+#: estimate is of first order, and against a grid it is about half of a large bias.
+_LARGEST_ERROR = 0.7
 
-
-def _tilted(
-    family: Family, y: float, mean: float, variance: float
-) -> tuple[float, float, float]:
-    """Return the signal's mean and variance given ``y``, and the log density of ``y``.
-
-    The grid closes in on the posterior, however much sharper than the prior it is.
-    """
-    centre, width = mean, variance**0.5
-    for _ in range(40):
-        nodes = centre + width * _GRID
-        logs = family.log_density(y, nodes) - (nodes - mean) ** 2 / (2 * variance)
-        weights = np.exp(logs - logs.max())
-        total, before = weights.sum(), width
-        centre = weights @ nodes / total
-        spread = weights @ (nodes - centre) ** 2 / total
-        if max(weights[0], weights[-1]) > 1e-6:
-            width *= 2
-        elif (width := max(spread**0.5, width / 8)) > before / 3:
-            break
-    mass = total * before * (_GRID[1] - _GRID[0]) / np.sqrt(2 * np.pi * variance)
-    return centre, spread, logs.max() + np.log(mass)
+Carry = Matched | State | None
 
 
 @dataclass
@@ -75,181 +62,169 @@ class ApproximateEngine(Engine):
         assert signal is not None
         return signal
 
-    @property
-    def _family(self) -> Family:
-        return self._declared.family
-
-    def _start(self, carry: State | None) -> State:
-        start = gaussian_start(self.process)
-        assert start is not None
-        return carry or State.initial(start)
+    def _start(self, carry: Carry) -> Matched:
+        if carry is None:
+            start = gaussian_start(self.process)
+            assert start is not None
+            carry = State.initial(start)
+        return carry if isinstance(carry, Matched) else Matched.of(carry)
 
     def _signal(self, rows: Rows) -> Affine:
         return stacked(self._declared.loadings(rows), np.zeros(1), np.zeros((1, 1)))
 
-    def run(self, carry: State | None, rows: Rows, request: Request) -> Result:
-        state = start = self._start(carry)
-        transition, signal = (
-            matrices(self.process, "transition", rows),
-            self._signal(rows),
-        )
-        states, log_density = [], np.zeros(len(rows))
+    def _readout(self, rows: Rows, request: Request) -> Affine | None:
+        """Return the map from the states to the signal or the components, if asked for."""
+        if request.of == "components":
+            return component_map(self.process, rows)
+        return self._signal(rows) if request.of == "observations" else None
+
+    def run(self, carry: Carry, rows: Rows, request: Request) -> Result:
+        matched = start = self._start(carry)
+        system = System(matrices(self.process, "transition", rows), self._signal(rows))
+        by_row, log_density, warning = [], np.zeros(len(rows)), None
         for i, y in enumerate(rows.values[:, 0]):
-            observation = signal._replace(
-                matrix=signal.matrix[[min(i, len(signal.matrix) - 1)]]
-            )
-            system = System(transition, observation)
-            state = kalman_filter(system, state, _BLANK, rows.start + i, _END).end
+            now, row = system.during(slice(i, i + 1)), rows.start + i
+            matched = predict(now, matched, row)
             if not np.isnan(y):
-                state, log_density[i] = self._update(system, state, y)
-                if not np.isfinite(log_density[i]):
+                with np.errstate(all="ignore"):
+                    found = update(now, matched, self._declared.family, y)
+                if not np.isfinite(found.log_density):
                     raise RowError(
-                        rows.start + i, "the observation is impossible under the model."
+                        row, "the observation is impossible under the model."
                     )
-            states.append(moments_of(state))
-        moments = Moments.joined(states)
+                if warning is None and found.error > _LARGEST_ERROR:
+                    warning = _skew_warning(row)
+                matched, log_density[i] = found.matched, found.log_density
+            by_row.append(moments_of(matched.state))
+
+        moments = Moments.joined(by_row)
         for _ in range(request.horizon):
-            moments = predicted(moments, transition, start, rows.start == 0)
-        if request.of == "observations":
-            moments = mapped(moments, signal)
+            moments = predicted(moments, system.transition, start.state, not rows.start)
+        result = self._summarised(moments, rows, request)
+        return replace(result, log_density=log_density, carry=matched, warning=warning)
+
+    def draw_ahead(
+        self, carry: Carry, rows: Rows, rng: np.random.Generator, n_draws: int
+    ) -> Array:
+        x = draw_state(self._start(carry).state, rng, n_draws)
+        return simulate_ahead(self.process, x, rows, rng)
+
+    def _summarised(self, moments: Moments, rows: Rows, request: Request) -> Result:
+        if (readout := self._readout(rows, request)) is not None:
+            moments = mapped(moments, readout)
         mean, std = moments.means[..., 0], standard_deviations(moments)
-        result = Result(mean, std, gaussian_quantiles(mean, std, request.levels))
-        if request.of == "observations":
-            noise = make_rng(self.seed, "signal").standard_normal((_N_DRAWS // 2, 1, 1))
-            signals = mean + np.where(np.isinf(std), 0, std) * np.vstack(
-                [noise, -noise]
-            )
-            result = self._observations(
-                rows, signals, np.full(_N_DRAWS, 1 / _N_DRAWS), request, np.isinf(std)
-            )
-        result.log_density, result.carry = log_density, state
-        return result
+        if request.of != "observations":
+            result = Result(mean, std, gaussian_quantiles(mean, std, request.levels))
+            result.covariance = covariances(moments) if request.covariance else None
+            return result
+        noise = make_rng(self.seed, "signal").standard_normal((_N_DRAWS // 2, 1, 1))
+        signals = mean + np.where(np.isinf(std), 0, std) * np.vstack([noise, -noise])
+        weights = np.full(_N_DRAWS, 1 / _N_DRAWS)
+        return self._of_draws(signals, weights, np.isinf(std), rows, request)
 
-    def _update(self, system: System, state: State, y: float) -> tuple[State, float]:
-        family = self._family
-        signal = mapped(moments_of(state), system.observation)
-        mean, variance = signal.means.item(), standard_deviations(signal).item() ** 2
-        if variance <= 0:
-            return state, float(family.log_density(y, mean))
-        wide = (
-            (30 * getattr(family, "scale", 1.0)) ** 2
-            if traits(family).is_location
-            else 9.0
-        )
-        if state.diffuse is not None and variance > wide:
-            # A flat prior has no moments to match, and after a count of 0 not even a mode.
-            centre, spread, log_mass = _tilted(
-                family, y, typical_state(family, np.array([[y]])), wide
-            )
-            noise = np.full((1, 1, 1), spread)
-            noisy = System(system.transition, system.observation._replace(cov=noise))
-            wanted = Wanted(means=False, likelihood="total")
-            found = kalman_filter(noisy, state, np.full((1, 1, 1), centre), 0, wanted)
-            return found.end, found.log_density.item() + log_mass + np.log(
-                2 * np.pi * wide
-            ) / 2
-        centre, spread, log_mass = _tilted(family, y, mean, variance)
-        if state.diffuse is not None and spread < variance:
-            noise = 1 / (1 / spread - 1 / variance)
-            value = noise * (centre / spread - mean / variance)
-            noisy = System(
-                system.transition,
-                system.observation._replace(cov=np.full((1, 1, 1), noise)),
-            )
-            return kalman_filter(
-                noisy, state, np.full((1, 1, 1), value), 0, _END
-            ).end, log_mass
-        gain = state.cov @ system.observation.matrix[0, 0] / variance
-        cov = state.cov + np.outer(gain, gain) * (spread - variance)
-        return state._replace(
-            mean=state.mean + gain[:, None] * (centre - mean), cov=cov
-        ), log_mass
-
-    def _observations(
-        self,
-        rows: Rows,
-        signals: Array,
-        weights: Array,
-        request: Request,
-        unknown: Array,
+    def _of_draws(
+        self, draws: Array, weights: Array, unknown: Array, rows: Rows, request: Request
     ) -> Result:
-        """Summarise fresh observations at weighted ``signals`` (draws, n, 1)."""
-        summaries = Summaries(len(rows), 1, rows.start, request)
+        """Summarise weighted ``draws`` (n_draws, n, dim), or observations at such signals."""
+        summaries = Summaries(len(rows), draws.shape[2], rows.start, request)
         for i in range(len(rows)):
-            summaries.add_law(
-                i,
-                law_at(self._family, signals[:, i]),
-                weights,
-                make_rng(self.seed, "observe"),
-            )
+            if request.of == "observations":
+                law = law_at(self._declared.family, draws[:, i])
+                summaries.add_law(i, law, weights, make_rng(self.seed, "observe"))
+            else:
+                summaries.add(i, draws[:, i], weights)
             summaries.unknown(i, unknown[i])
         return summaries.result()
+
+
+class _Weighted(NamedTuple):
+    """Paths (n_draws, n, m) drawn around the mode, with their normalised weights."""
+
+    approximation: Approximation
+    paths: Array
+    weights: Array
+    log_likelihood: float
+
+    @property
+    def n_effective(self) -> float:
+        return 1 / (self.weights @ self.weights)
 
 
 class ApproximateSmoothingEngine(ApproximateEngine):
     """Draws around the mode of the whole path, and weights the draws."""
 
     def _weighted(
-        self, carry: State | None, rows: Rows, rng: np.random.Generator, n_draws: int
-    ) -> tuple[Approximation, Array, Array]:
+        self,
+        carry: Carry,
+        rows: Rows,
+        rng: np.random.Generator | None = None,
+        n_draws: int = _N_DRAWS,
+    ) -> _Weighted:
         unit, guess = first_guess(self.process, rows)
+        density = SignalDensity(self.process, rows, unit)
         with np.errstate(all="ignore"):
-            found = Approximation.at_mode(
-                SignalDensity(self.process, rows, unit), self._start(carry), guess
-            )
-            paths = found.draws(rng, n_draws // 2 + 1)
+            found = at_mode(density, self._start(carry).state, guess)
+            paths = found.draws(rng or make_rng(self.seed, "summary"), n_draws // 2 + 1)
             logs = found.log_weights(paths)
         weights = np.exp(logs - logs.max())
-        return found, paths, weights / weights.sum()
+        weights /= weights.sum()
+        return _Weighted(found, paths, weights, found.log_likelihood(logs))
 
-    def run(self, carry: State | None, rows: Rows, request: Request) -> Result:
-        filtered = super().run(carry, rows, Request()) if request.likelihood else None
+    def run(self, carry: Carry, rows: Rows, request: Request) -> Result:
         if not rows.observed.any():
             return super().run(carry, rows, request)
-        found, paths, weights = self._weighted(
-            carry, rows, make_rng(self.seed, "summary"), _N_DRAWS
-        )
-        moments = found.smoothed.moments
+        weighted = self._weighted(carry, rows)
+        draws, moments = weighted.paths, weighted.approximation.smoothed.moments
+        if (readout := self._readout(rows, request)) is not None:
+            draws = (readout.matrix @ draws[..., None])[..., 0] + readout.offset
+            moments = mapped(moments, readout)
+        unknown, separated = _is_flat(moments), weighted.approximation.separated
         if request.of == "observations":
-            unknown = _is_flat(mapped(moments, self._signal(rows)))
-            result = self._observations(
-                rows, found.signal.of(paths), weights, request, unknown
-            )
-        else:
-            summaries = Summaries(len(rows), self.process.n_states, rows.start, request)
-            for i, flags in enumerate(_is_flat(moments)):
-                summaries.add(i, paths[:, i], weights)
-                summaries.unknown(i, flags)
-            result = summaries.result()
-        result.log_density = None if filtered is None else filtered.log_density
-        result.diagnostics = {
-            "effective_sample_size": np.full(len(rows), 1 / (weights @ weights))
-        }
-        result.warning = _collapse_warning(weights, rows)
+            unknown[separated] = False  # Whatever its signal, such a row is certain.
+        result = self._of_draws(draws, weighted.weights, unknown, rows, request)
+        if request.likelihood:
+            result.log_density = self._log_densities(carry, rows, weighted)
+        n_effective = np.full(len(rows), weighted.n_effective)
+        result.diagnostics = {"effective_sample_size": n_effective}
+        result.warning = _collapse_warning(weighted, rows)
+        if separated.any() and request.of != "observations":
+            result.warning = _separation_warning(separated, rows)
         return result
 
-    def advance(self, carry: State | None, rows: Rows) -> State:
-        if not rows.observed.any():
-            return super().run(carry, rows, Request()).carry
-        found, paths, weights = self._weighted(
-            carry, rows, make_rng(self.seed, "summary"), _N_DRAWS
-        )
-        end = found.end()
-        shift = (weights @ paths[:, -1])[:, None] - moments_of(end).means[0]
-        return end._replace(mean=end.mean + shift)
+    def _log_densities(self, carry: Carry, rows: Rows, weighted: _Weighted) -> Array:
+        """Return the filter's. If it doubts a row, that row makes up the paths' total."""
+        filtered = super().run(carry, rows, Request())
+        log_density = filtered.log_density
+        assert log_density is not None
+        if filtered.warning is not None:
+            doubted = filtered.warning.t - rows.start
+            log_density[doubted] += weighted.log_likelihood - log_density.sum()
+        return log_density
 
-    def forecast(self, carry: State | None, rows: Rows, request: Request) -> Result:
+    def advance(self, carry: Carry, rows: Rows) -> Carry:
+        if rows.observed.any():
+            weighted = self._weighted(carry, rows)
+            # Only the filter's state remembers the zeros that the stand-in leaves out.
+            if not weighted.approximation.separated.any():
+                end = weighted.approximation.end()
+                mean = weighted.weights @ weighted.paths[:, -1]
+                shift = mean[:, None] - moments_of(end).means[0]
+                return end._replace(mean=end.mean + shift)
+        return super().run(carry, rows, Request()).carry
+
+    def forecast(self, carry: Carry, rows: Rows, request: Request) -> Result:
         return super().run(carry, rows, request)
 
     def sample(
-        self, carry: State | None, rows: Rows, rng: np.random.Generator, n_draws: int
+        self, carry: Carry, rows: Rows, rng: np.random.Generator, n_draws: int
     ) -> Array:
         """Draw paths given all of ``rows``, shape (n_draws, n, n_states)."""
-        found, paths, weights = self._weighted(
-            carry, rows, rng, max(2 * n_draws, _N_DRAWS)
-        )
+        weighted = self._weighted(carry, rows, rng, max(2 * n_draws, _N_DRAWS))
+        found, paths, weights, _ = weighted
+        if found.separated.any():
+            raise _separation_warning(found.separated, rows)
         require_identified(found.smoothed.moments, rows.start)
-        if warning := _collapse_warning(weights, rows):
+        if warning := _collapse_warning(weighted, rows):
             warn(str(warning))
         return paths[rng.choice(len(paths), n_draws, p=weights)]
 
@@ -261,11 +236,30 @@ def _is_flat(moments: Moments) -> Array:
     return flags
 
 
-def _collapse_warning(weights: Array, rows: Rows) -> RowError | None:
-    if (size := 1 / (weights @ weights)) >= 10:
+def _skew_warning(row: int) -> RowError:
+    return RowError(
+        row,
+        "earlier rows, such as a run of zeros, left the state's law skewed, and this row "
+        "falls in its tail. The filter's Gaussian state and its likelihood may be far "
+        "off. KalmanSmoother does not rest on that approximation.",
+    )
+
+
+def _separation_warning(separated: Array, rows: Rows) -> RowError:
+    return RowError(
+        rows.start + int(separated.argmax()),
+        f"a diffuse state is seen only through zeros (or ones), in {separated.sum()} rows "
+        "from this one, so it has no finite estimate. The other rows' signal is right. "
+        'Ask for the "observations", or mark those rows as missing.',
+    )
+
+
+def _collapse_warning(weighted: _Weighted, rows: Rows) -> RowError | None:
+    if weighted.n_effective >= _LEAST_EFFECTIVE_DRAWS:
         return None
     return RowError(
         rows.stop - 1,
-        f"the importance weights have collapsed to an effective sample size of {size:.1f}. "
-        "Smooth the series in shorter parts, or use KalmanFilter.",
+        "the importance weights have collapsed to an effective sample size of "
+        f"{weighted.n_effective:.1f}. Smooth the series in shorter parts, or use "
+        "KalmanFilter.",
     )
