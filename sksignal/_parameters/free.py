@@ -43,6 +43,13 @@ class Free:
     low: float | None = None
     high: float | None = None
 
+    def __new__(cls, start: Any = None, low: Any = None, high: Any = None) -> Any:
+        # A start that already marks its free entries, as a model's own may, stays as it is.
+        marks_entries = not isinstance(start, Free) and holds_free(start)
+        if marks_entries and low is None and high is None:
+            return start
+        return super().__new__(cls)
+
     def __post_init__(self) -> None:
         start = check_array("The start of Free", self.start)
         too_low = self.low is not None and (start <= self.low).any()
@@ -84,6 +91,17 @@ def holds_free(value: Any) -> bool:
     if isinstance(value, np.ndarray) and value.dtype == object:
         return any(map(holds_free, value.flat))
     return isinstance(value, Free)
+
+
+def first_values(value: Any) -> Array:
+    """Return a parameter as floats, with each ``Free`` at its start."""
+
+    def unmarked(entry: Any) -> Any:
+        if isinstance(entry, Free):
+            return entry.start
+        return [unmarked(inner) for inner in entry] if holds_free(entry) else entry
+
+    return check_array("A parameter", unmarked(value))
 
 
 class Estimable(Parameterized):

@@ -6,6 +6,7 @@ from sksignal._parameters.free import Free
 from sksignal.models._arima import ARIMA
 from sksignal.models._cev import CEV
 from sksignal.models._cycle import Cycle
+from sksignal.models._factor import DynamicFactor
 from sksignal.models._growth import NonlinearGrowth
 from sksignal.models._latent import LatentAR
 from sksignal.models._linear import LinearGaussian
@@ -22,6 +23,7 @@ __all__ = [
     "CEV",
     "AutoRegressive",
     "Cycle",
+    "DynamicFactor",
     "Free",
     "IntegratedRandomWalk",
     "LatentAR",

@@ -3,25 +3,24 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
 
 from sksignal._core.model import StateSpaceModel
 from sksignal._core.rows import Rows, Step
-from sksignal._parameters.free import Domain, Free, Matrix
+from sksignal._parameters.free import Domain, Free, Matrix, first_values
 from sksignal._utils.checks import check_array
-from sksignal._utils.linalg import as_covariance
+from sksignal._utils.linalg import as_covariance, covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions import Diffuse, Law, LinearNormal, MultivariateNormal
 from sksignal.distributions._base import REAL
 from sksignal.distributions._protocol import Affine
+from sksignal.models._factor_starts import away_from_zero, fit_factors
 from sksignal.models._moments import equal_noise_variance
+from sksignal.models._stationary import stationary_moments
 
 #: The search starts from states whose persistences are spread over this range, and from
 #: this loading in place of zero. States that start alike would leave it on a saddle.
 _START_PERSISTENCES = (0.9, 0.5)
 _START_CROSS_LOADING = 0.1
-#: An eigenvalue this close to the unit circle is a unit root, up to rounding.
-_UNIT_ROOT_TOLERANCE = 1e-12
 
 
 class LinearGaussian(StateSpaceModel):
@@ -53,6 +52,7 @@ class LinearGaussian(StateSpaceModel):
     See Also
     --------
     Structural : Builds the matrices from a trend, a season and other parts.
+    DynamicFactor : Common factors, with loadings that are identified.
     LocalLevel : The simplest case, a random walk with noise.
     sksignal.KalmanFilter : The exact filter for this model.
 
@@ -208,38 +208,44 @@ class LinearGaussian(StateSpaceModel):
         n_columns = values.shape[1]
         n_states = self._n_states() or n_columns
         noise = equal_noise_variance(values)
-        loadings = np.eye(n_columns, n_states)
-        if self.observation_matrix is None:
-            loadings = loadings + _START_CROSS_LOADING * (loadings == 0)
         state_noise = noise
         if n_states != n_columns:
             state_noise = np.full(n_states, noise.mean())
-        return {
+        starts = {
             "transition_matrix": np.diag(np.linspace(*_START_PERSISTENCES, n_states)),
-            "observation_matrix": loadings,
             "transition_cov": np.diag(state_noise),
             "observation_cov": np.diag(noise),
         }
+        if self.observation_matrix is not None:
+            return starts
+        root = self._noise_root(starts["transition_cov"])
+        if n_states < n_columns and len(values) > 2 and root.diagonal().all():
+            return starts | self._factor_starts(values, root)
+        # Each loading turns a state's typical change into its column's.
+        loadings = np.where(np.eye(n_columns, n_states), 1.0, _START_CROSS_LOADING)
+        changes = np.linalg.norm(root, axis=1)
+        changes = np.where(changes > 0, changes, changes.max() or np.sqrt(state_noise))
+        loadings *= np.sqrt(noise)[:, None] / changes
+        return starts | {"observation_matrix": loadings}
 
+    def _noise_root(self, default: Array) -> Array:
+        """Return the Cholesky factor of the states' noise, at the search's start."""
+        if self.transition_cov is None:
+            return np.sqrt(default)
+        given = first_values(self.transition_cov)
+        cov = as_covariance("transition_cov", given, len(default))
+        return covariance_root(cov.mean(axis=0) if cov.ndim > 2 else cov)
 
-def stationary_moments(matrix: Array, offset: Array, cov: Array) -> tuple[Array, Array]:
-    """Return the mean and covariance that a linear transition leaves unchanged.
-
-    The mean ``m`` and the covariance ``P`` solve::
-
-        m = matrix @ m + offset
-        P = matrix @ P @ matrix.T + cov
-    """
-    radius = np.abs(np.linalg.eigvals(matrix)).max()
-    if radius >= 1 - _UNIT_ROOT_TOLERANCE:
-        raise ValueError(
-            "A stationary start needs a transition matrix with all eigenvalues inside "
-            f"the unit circle; the largest has modulus {radius:.6g}. Use a diffuse one."
-        )
-    solution = solve_discrete_lyapunov(matrix, cov)
-    mean = np.linalg.solve(np.eye(len(matrix)) - matrix, offset)
-    # States that no noise reaches are exactly constant, whatever rounding says.
-    reached = cov.diagonal() > 0
-    for _ in range(len(matrix)):
-        reached = reached | (matrix[:, reached] != 0).any(axis=1)
-    return mean, (solution + solution.T) / 2 * np.outer(reached, reached)
+    def _factor_starts(self, values: Array, root: Array) -> dict[str, Array]:
+        """Return starts for states ``root @ f``, where ``f`` are the data's factors."""
+        offset = first_values(self.observation_offset)
+        offset = self._vector("observation_offset", values.shape[1], offset)
+        fit = fit_factors(values - np.atleast_2d(offset).mean(axis=0), len(root), 1)
+        inverse = np.linalg.inv(root)
+        # A loading of zero would give the search no scale to measure it by.
+        loadings = away_from_zero(fit.loadings, np.sqrt(fit.noise)[:, None])
+        return {
+            "transition_matrix": root @ fit.coefficients[0] @ inverse,
+            "observation_matrix": loadings @ inverse,
+            "observation_cov": np.diag(fit.noise),
+        }

@@ -13,8 +13,9 @@ from sksignal._utils.typing import Array
 from sksignal.distributions import Law, LinearNormal, MultivariateNormal
 from sksignal.distributions._base import REAL
 from sksignal.distributions._protocol import Affine
-from sksignal.models._linear import LinearGaussian, stationary_moments
+from sksignal.models._linear import LinearGaussian
 from sksignal.models._log_squares import log_square_model, moment_estimates
+from sksignal.models._stationary import stationary_moments
 
 #: How far rounding may move the diagonal of a correlation matrix from one.
 _DIAGONAL_TOLERANCE = 1e-8

@@ -12,8 +12,8 @@ from sksignal._utils.checks import check_real
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law, MultivariateNormal, Normal
 from sksignal.distributions._base import NON_NEGATIVE
-from sksignal.models._linear import stationary_moments
 from sksignal.models._moments import equal_noise_variance
+from sksignal.models._stationary import stationary_moments
 
 #: The search starts from productivity that is persistent, but far from a unit root.
 _START_PERSISTENCE = 0.7

@@ -21,6 +21,7 @@ from sksignal.models._blocks import (
     first_of,
     numbered,
 )
+from sksignal.models._stationary import UNIT_ROOT_TOLERANCE
 
 # Where the search starts each standard deviation, as a share of a typical change
 # between rows. A slope's noise is summed twice, and patterns and coefficients usually
@@ -33,9 +34,6 @@ _REGRESSION_SHARE = 0.05
 _AUTOREGRESSIVE_SHARE = 0.6
 #: The first lag starts halfway between noise and a random walk, to differ from both.
 _START_FIRST_LAG = 0.5
-
-#: A partial autocorrelation this close to one is a unit root, up to rounding.
-_UNIT_ROOT_TOLERANCE = 1e-12
 
 
 class Part(Estimable, ABC):
@@ -374,7 +372,7 @@ class AutoRegressive(Part):
         # Without a covariance, the model looks for one itself and names the root.
         stationary_cov = None
         partials = to_partial(coefficients.tolist())
-        if partials and max(map(abs, partials)) < 1 - _UNIT_ROOT_TOLERANCE:
+        if partials and max(map(abs, partials)) < 1 - UNIT_ROOT_TOLERANCE:
             stationary_cov = autoregression_cov(partials) * self._number("sigma") ** 2
         return Block(
             numbered(name, k),

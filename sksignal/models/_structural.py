@@ -26,9 +26,9 @@ from sksignal.families._names import as_family
 from sksignal.families._protocol import law_at, traits
 from sksignal.models._arima import ARIMA
 from sksignal.models._blocks import RECENT_BLOCKS, Block, on_diagonal
-from sksignal.models._linear import stationary_moments
 from sksignal.models._moments import change_variance
 from sksignal.models._parts import Level, Part, Regression, Sum, Trend
+from sksignal.models._stationary import stationary_cov
 
 #: The typical change assumed of a signal inside a link such as exp(). It has no units,
 #: so the changes of the series do not measure it.
@@ -307,6 +307,6 @@ def _first_laws(blocks: list[Block]) -> list[Law]:
                 n_diffuse = 0
             cov = block.stationary_cov
             if cov is None:
-                _, cov = stationary_moments(block.matrix, np.zeros(k), block.cov)
+                cov = stationary_cov(block.matrix, block.cov)
             laws.append(unchecked_normal(np.zeros(k), cov.copy()))
     return [*laws, Diffuse(n_diffuse)] if n_diffuse else laws

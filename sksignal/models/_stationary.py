@@ -1,0 +1,57 @@
+"""The law that a linear Gaussian transition leaves unchanged."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import lapack, solve_discrete_lyapunov
+
+from sksignal._utils.typing import Array
+
+#: An eigenvalue this close to the unit circle is a unit root, up to rounding.
+UNIT_ROOT_TOLERANCE = 1e-12
+#: Below this many states, SciPy too solves for all the entries of the covariance at once.
+#: Calling LAPACK directly saves its overhead, which is most of the cost.
+_FEW_STATES = 10
+
+
+def _needs_diffuse_start(radius: float) -> str:
+    return (
+        "A stationary start needs a transition matrix with all eigenvalues inside "
+        f"the unit circle; the largest has modulus {radius:.6g}. Use a diffuse one."
+    )
+
+
+def stationary_cov(
+    matrix: Array, cov: Array, refusal: Callable[[float], str] = _needs_diffuse_start
+) -> Array:
+    """Return the ``P`` that solves ``P = matrix @ P @ matrix.T + cov``.
+
+    Where there is none, ``refusal`` words the error, given the largest root's modulus.
+    """
+    k = len(matrix)
+    real, imaginary, *_ = lapack.dgeev(matrix, compute_vl=0, compute_vr=0)
+    radius = np.hypot(real, imaginary).max()
+    if not radius < 1 - UNIT_ROOT_TOLERANCE:
+        raise ValueError(refusal(radius))
+    if k < _FEW_STATES:
+        kronecker = matrix[:, None, :, None] * matrix[None, :, None, :]
+        system = np.eye(k * k) - kronecker.reshape(k * k, k * k)
+        solution = np.linalg.solve(system, cov.ravel()).reshape(k, k)
+    else:
+        solution = solve_discrete_lyapunov(matrix, cov)
+    solution = (solution + solution.T) / 2
+    # States that no noise reaches are exactly constant, whatever rounding says.
+    reached = cov.diagonal() > 0
+    for _ in range(k):
+        if reached.all():
+            return solution
+        reached = reached | matrix[:, reached].any(axis=1)
+    return solution * np.outer(reached, reached)
+
+
+def stationary_moments(matrix: Array, offset: Array, cov: Array) -> tuple[Array, Array]:
+    """Return the ``m`` that solves ``m = matrix @ m + offset``, and the covariance."""
+    solution = stationary_cov(matrix, cov)
+    if not offset.any():
+        return np.zeros(len(matrix)), solution
+    return np.linalg.solve(np.eye(len(matrix)) - matrix, offset), solution
