@@ -73,6 +73,14 @@ class Dense:
         ]
         return np.moveaxis(rows, 1, 0)
 
+    def future(self, y):
+        """Return the mean (steps, p) and joint covariance of the rows after y."""
+        seen, later = np.flatnonzero(~np.isnan(y)), slice(y.size, None)
+        cross = self.y_cov[seen, later]
+        gain = np.linalg.solve(self.y_cov[np.ix_(seen, seen)], cross).T
+        mean = self.y_mean[later] + gain @ (y.ravel()[seen] - self.y_mean[seen])
+        return mean.reshape(-1, y.shape[1]), self.y_cov[later, later] - gain @ cross
+
     def log_likelihood(self, y):
         seen = ~np.isnan(y).ravel()
         if not seen.any():

@@ -4,13 +4,14 @@ import re
 from abc import ABC, abstractmethod
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, get_args
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sksignal._algorithms.base import Engine, Request
+from sksignal._algorithms.base import Engine, Request, Subject
+from sksignal._core.components import component_names
 from sksignal._core.process import Process
 from sksignal._core.protocol import label_states, warn_of_unused_parameters
 from sksignal._estimation.estimate import check_model, estimate_panel
@@ -105,6 +106,8 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         outputs = check_outputs(self.output, self._causal)
         source = self._source(X)
         engine, process, state_names, attributes, supports = self._prepare(source)
+        if "components" in outputs:
+            self._require_components(process)
         schema = source.schema
         if supports is None:
             width = source.paths.shape[2] if source.paths else 0
@@ -141,6 +144,10 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         if columns and all(isinstance(name, str) for name in columns):
             self.feature_names_in_ = np.array(columns, dtype=object)
         return self
+
+    def _require_components(self, process: Process | None) -> None:
+        """Refuse where the model, or the method, has no components."""
+        component_names(process)
 
     def _source(self, X: Any) -> Source:
         paths = X if isinstance(X, Paths) else None
@@ -254,29 +261,42 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         panel, passes = runner.enter(X, fresh)
         return panel.gather(runner.transform(passes, outputs or runner.outputs)), panel
 
-    def infer(self, X: Any) -> Posterior:
-        """Estimate the states with their uncertainty.
+    def infer(self, X: Any, of: Subject = "states") -> Posterior:
+        """Estimate the states, or what follows from them, with their uncertainty.
 
         Parameters
         ----------
         X : array-like of shape (n_steps, n_columns)
             As in :meth:`transform`.
+        of : {"states", "observations", "components"}, default="states"
+            ``"observations"`` is a fresh draw of each row, noise included: under
+            ``horizon=1``, the one-step predictive law. ``"components"`` is what each
+            part of the model adds to the signal, in a column named for the part.
 
         Returns
         -------
         Posterior
-            Means, standard deviations, quantiles and the log-likelihood.
+            Means, standard deviations, covariances, quantiles and the log-likelihood.
         """
         runner = self._fitted()
+        check_choice("of", of, get_args(Subject))
+        if of == "components":
+            self._require_components(runner.process)
         panel, passes = runner.enter(X)
         runner.warn_if_uninformed(passes)
-        request = Request(
-            horizon=runner.horizon,
+        request = self._first_request(of, runner.horizon)
+        names = runner.names_of(of, panel)
+        return Posterior(Query(runner, passes), request, panel, names)
+
+    def _first_request(self, of: Subject, horizon: int) -> Request:
+        """Return what the first pass of ``infer`` computes."""
+        return Request(
+            of,
+            horizon,
             spread=self._infers_at_once,
             levels=vars(self).get("_levels", ()),
             likelihood=self._infers_at_once,
         )
-        return Posterior(Query(runner, passes), request, panel, runner.state_names)
 
     def forecast(
         self, X: Any, steps: int, *, exog: Any = None, index: Any = None
@@ -384,7 +404,10 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
                 given = [input_features[j] for j in positions]
                 states = _named_after(states, dict(zip(columns, given, strict=True)))
                 columns = given
-        names = output_names(runner.outputs, states, list(map(str, columns)))
+        parts = (
+            component_names(runner.process) if "components" in runner.outputs else []
+        )
+        names = output_names(runner.outputs, states, parts, list(map(str, columns)))
         return np.array(names, dtype=object)
 
     def __sklearn_tags__(self) -> Any:

@@ -37,9 +37,10 @@ class KalmanFilter(Filter):
     horizon : int, default=0
         Row ``t`` uses the rows up to ``t - horizon``.
     output : str or list of str, default="states"
-        What ``transform`` gives, side by side: ``"states"``; ``"observations"``, denoised;
-        ``"imputed"``, the series with only its missing cells replaced by those; and, for a
-        filter, ``"innovations"``, the one-step errors over their standard deviations.
+        What ``transform`` gives, side by side: ``"states"``; ``"components"``, what each
+        part of the model adds to the signal; ``"observations"``, denoised; ``"imputed"``,
+        the series with only its missing cells replaced by those; and, for a filter,
+        ``"innovations"``, the one-step errors over their standard deviations.
     carry_state : "auto" or bool, default="auto"
         Whether a series whose index begins after the fitted one continues from its
         last state. True continues for bare arrays too; False never does.
@@ -55,6 +56,19 @@ class KalmanFilter(Filter):
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         The columns, where the model or the fitted series names them.
+
+    See Also
+    --------
+    KalmanSmoother : Estimates each row from the whole series.
+    ParticleFilter, XMCFilter : For models that are not linear and Gaussian.
+
+    References
+    ----------
+    Kalman (1960), "A new approach to linear filtering and prediction problems".
+
+    de Jong (1991), "The diffuse Kalman filter".
+
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods".
 
     Examples
     --------
@@ -111,6 +125,18 @@ class KalmanSmoother(PathSmoother):
     ----------
     model_, estimation_, n_features_in_, feature_names_in_
         As in :class:`KalmanFilter`.
+
+    See Also
+    --------
+    KalmanFilter : Estimates each row from the rows up to it.
+    ParticleSmoother, XMCSmoother : For models that are not linear and Gaussian.
+
+    References
+    ----------
+    de Jong (1989), "Smoothing and interpolation with the state-space model".
+
+    Durbin and Koopman (2002), "A simple and efficient simulation smoother for state
+    space time series analysis".
 
     Examples
     --------

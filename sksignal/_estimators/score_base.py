@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sksignal._algorithms.base import Request, Subject
 from sksignal._algorithms.score import stability
 from sksignal._algorithms.score.filtering import ScoreEngine
 from sksignal._algorithms.score.filters import Recursion
@@ -94,6 +95,16 @@ class ScoreFilter(Filter):
             names = model_names
         engine = ScoreEngine(recursions, seed)
         return Prepared(engine, process, names, attributes, supports)
+
+    def _require_components(self, process: Process | None) -> None:
+        raise ValueError(
+            f"{type(self).__name__} does not split its signal into components. Use "
+            "KalmanFilter or ParticleFilter with a Structural model."
+        )
+
+    def _first_request(self, of: Subject, horizon: int) -> Request:
+        # The observations' means then come from the same draws as their spread.
+        return Request(of, horizon, spread=of == "observations")
 
     def _recursion(self, user: str) -> Recursion:
         """Return the fitted recursion, for a method that needs a single one."""

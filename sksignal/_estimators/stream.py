@@ -36,6 +36,15 @@ class Stream(Stored):
     affected by refitting the estimator. Under ``carry_state``, it continues the
     fitted series if its first ``time`` comes after that series' end.
 
+    See Also
+    --------
+    KalmanFilter.stream : Starts a stream, as that method of any filter does.
+    KalmanFilter.partial_fit : Moves the estimator's own state past new rows.
+
+    References
+    ----------
+    Särkkä (2013), "Bayesian Filtering and Smoothing".
+
     Examples
     --------
     >>> from sksignal import KalmanFilter

@@ -79,7 +79,7 @@ def forecast(
     return Forecast(
         Posterior(query, Request("states"), panel, runner.state_names),
         Posterior(
-            query, Request("observations"), panel, runner.observation_names(past)
+            query, Request("observations"), panel, runner.names_of("observations", past)
         ),
     )
 

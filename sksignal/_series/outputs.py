@@ -1,4 +1,4 @@
-"""What ``transform`` can give: states, denoised or filled observations, innovations."""
+"""What ``transform`` can give: states, components, observations or innovations."""
 
 from itertools import count
 from typing import Any
@@ -9,7 +9,7 @@ from sksignal._algorithms.base import Request, Result
 from sksignal._utils.checks import check_choice
 from sksignal._utils.typing import Array
 
-OUTPUTS = ("states", "observations", "imputed", "innovations")
+OUTPUTS = ("states", "components", "observations", "imputed", "innovations")
 
 
 def check_outputs(output: Any, causal: bool) -> tuple[str, ...]:
@@ -28,11 +28,9 @@ def request_for(kind: str, horizon: int) -> Request:
     """Return what an engine must compute for one kind of output."""
     if kind == "innovations":
         return Request("observations", max(horizon, 1), spread=True)
-    return (
-        Request("states", horizon, point=True)
-        if kind == "states"
-        else Request("observations", horizon)
-    )
+    if kind == "states":
+        return Request("states", horizon, point=True)
+    return Request("components" if kind == "components" else "observations", horizon)
 
 
 def finish_output(kind: str, result: Result, y: Array) -> Array:
@@ -45,15 +43,18 @@ def finish_output(kind: str, result: Result, y: Array) -> Array:
 
 
 def output_names(
-    kinds: tuple[str, ...], states: list[str], columns: list[str]
+    kinds: tuple[str, ...], states: list[str], components: list[str], columns: list[str]
 ) -> list[str]:
     """Name the columns; observations keep their own names unless those would clash."""
     taken = set(states) if "states" in kinds else set()
+    components = [f"{name}_component" if name in taken else name for name in components]
+    taken |= set(components)
     imputed = [f"{name}_imputed" if name in taken else name for name in columns]
     if "imputed" in kinds:
         taken |= set(columns)
     names = {
         "states": states,
+        "components": components,
         "observations": [
             f"{name}_denoised" if name in taken else name for name in columns
         ],

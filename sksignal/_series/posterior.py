@@ -14,10 +14,11 @@ from sksignal._series import plots
 from sksignal._series.passes import Pass
 from sksignal._series.runner import Runner, labelled
 from sksignal._series.tables import Panel
-from sksignal._utils.checks import check_levels, check_real
+from sksignal._utils.checks import check_int, check_levels, check_real
 from sksignal._utils.memory import check_memory
+from sksignal._utils.random import make_rng, make_seed
 from sksignal._utils.storage import Stored
-from sksignal._utils.typing import Array
+from sksignal._utils.typing import Array, Seed
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,20 @@ class Query:
             results.append(one.select(result))
         return results
 
+    def draw_ahead(self, seed: int, n_draws: int) -> list[Array]:
+        """Draw each series' future observations, shape (n_rows, n_draws, p)."""
+        n_cells = sum(one.rows.values.size for one in self.passes)
+        check_memory(32.0 * n_draws * n_cells, "The draws", "Lower n_draws.")
+        parts = []
+        for i, one in enumerate(self.passes):
+            rng = make_rng(seed, "ahead", i)
+            with labelled(one):
+                draws = self.runner.engine.draw_ahead(
+                    one.origin.carry, one.rows, rng, n_draws
+                )
+            parts.append(one.select(draws.swapaxes(0, 1)))
+        return parts
+
 
 @dataclass(frozen=True)
 class GaussianSummaries:
@@ -52,6 +67,11 @@ class GaussianSummaries:
             raise ValueError(
                 "A bootstrap has no likelihood: use the estimator's own infer(X)."
             )
+        if request.covariance:
+            raise ValueError(
+                "A bootstrap widens each state's band on its own, and has no "
+                "covariances: use the estimator's own infer(X)."
+            )
         return [
             Result(r.mean, r.std, gaussian_quantiles(r.mean, r.std, request.levels))
             for r in self.results
@@ -61,8 +81,19 @@ class GaussianSummaries:
 class Posterior(Stored):
     """The law of each state at each row, as returned by ``infer`` and ``forecast``.
 
-    All frames are on the index of the series, with a column for each state. What
-    the method did not compute in its first pass is computed when first read.
+    All frames are on the index of the series, with a column for each state, or for
+    each observed column or component where those were asked for. What the method did
+    not compute in its first pass is computed when first read, from the same random
+    numbers. Refitting the estimator, or changing the series, changes nothing here.
+
+    See Also
+    --------
+    KalmanFilter.infer : Returns one, as that method of any estimator does.
+    Forecast : Holds one for the future states, and one for the observations.
+
+    References
+    ----------
+    Durbin and Koopman (2012), "Time Series Analysis by State Space Methods".
 
     Examples
     --------
@@ -107,6 +138,19 @@ class Posterior(Stored):
     def std(self) -> pd.DataFrame:
         """The standard deviations; infinite for a diffuse state not yet identified."""
         return self._frame([r.std for r in self._having("std", spread=True)])
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The covariance matrix at each row of ``mean``, shape ``(n_steps, dim, dim)``.
+
+        Its diagonal is the square of ``std``. Where that is infinite, the other entries
+        of that row and column have no meaning.
+        """
+        size = 32.0 * len(self._panel.index) * len(self._columns) ** 2
+        check_memory(size, "The covariances", "Pass fewer rows at a time, or use std.")
+        request = self._request._replace(spread=True, levels=(), covariance=True)
+        results: list[Any] = self._compute(request)
+        return self._panel.gather([result.covariance for result in results])
 
     @cached_property
     def _scored(self) -> list[Any]:
@@ -195,6 +239,32 @@ class Posterior(Stored):
         bands = {p: self.interval(p) for p in check_levels("level", level)}
         return plots.plot_bands(self.mean, bands, ax, label)
 
+    def _draw_ahead(self, n_draws: int, seed: int) -> Array:
+        """Draw the rows of a forecast's observations jointly."""
+        query = self._compute
+        if not isinstance(query, Query) or not query.is_forecast:
+            raise ValueError("sample needs a Forecast as forecast() returns it.")
+        process = query.runner.process
+        if process is None or process.diffuse.any():
+            self._refuse(
+                np.isinf(self.std.to_numpy()),
+                "depends on a diffuse state that the data do not identify, so it cannot "
+                "be drawn. Give that state a proper initial law, or pass more rows.",
+            )
+        draws = self._panel.gather(query.draw_ahead(seed, n_draws))
+        self._refuse(
+            ~np.isfinite(draws).all(axis=1),
+            "has draws that are not finite. The model's dynamics may explode at these "
+            "parameters.",
+        )
+        return np.ascontiguousarray(draws.swapaxes(0, 1))
+
+    def _refuse(self, cells: Array, reason: str) -> None:
+        if cells.any():
+            i, j = np.argwhere(cells)[0]
+            place = f"{self._columns[j]!r} at {self._panel.index[i]}"
+            raise ValueError(f"The forecast of {place} {reason}")
+
     def __repr__(self) -> str:
         return f"<Posterior: {len(self._panel.index)} rows of {list(self._columns)}>"
 
@@ -207,6 +277,15 @@ class Forecast(NamedTuple):
     states, observations : Posterior
         Both on the continued index.
 
+    See Also
+    --------
+    KalmanFilter.forecast : Returns one, as that method of any estimator does.
+    Posterior : The law of each row on its own.
+
+    References
+    ----------
+    Harvey (1989), "Forecasting, Structural Time Series Models and the Kalman Filter".
+
     Examples
     --------
     >>> from sksignal import KalmanFilter
@@ -218,3 +297,34 @@ class Forecast(NamedTuple):
 
     states: Posterior
     observations: Posterior
+
+    def sample(self, n_draws: int, random_state: Seed = None) -> Array:
+        """Draw whole paths of the future observations.
+
+        The rows of a path are drawn jointly, so a function of several, such as their
+        total or their maximum, has its right law.
+
+        Parameters
+        ----------
+        n_draws : int
+            The number of paths.
+        random_state : int, Generator or None, default=None
+            The seed. None gives new draws at each call.
+
+        Returns
+        -------
+        ndarray of shape (n_draws, steps, n_observations)
+            With the rows of ``observations.mean``. For many series, those are the steps
+            of each series in turn, and the series are drawn independently.
+
+        Examples
+        --------
+        >>> from sksignal import KalmanFilter
+        >>> from sksignal.datasets import load_nile
+        >>> nile = load_nile()
+        >>> draws = KalmanFilter().fit(nile).forecast(nile, 10).sample(10_000, 0)
+        >>> float(draws.sum(axis=1).mean().round(-2))
+        8000.0
+        """
+        n_draws = check_int("n_draws", n_draws)
+        return self.observations._draw_ahead(n_draws, make_seed(random_state))

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.base import Engine, Request, Result
+from sksignal._algorithms.base import Engine, Request, Result, Subject
 from sksignal._calendar.times import describe_kind, is_default, shown
+from sksignal._core.components import component_names
 from sksignal._core.paths import Paths
 from sksignal._core.process import Process
 from sksignal._series.columns import Schema
-from sksignal._series.outputs import finish_output, request_for
+from sksignal._series.outputs import finish_output, request_for, without_repeats
 from sksignal._series.passes import Pass, Position, Skips, lay_out
 from sksignal._series.tables import Panel, Series, read_panel
 from sksignal._utils.errors import RowError, warn
@@ -162,8 +163,12 @@ class Runner:
             else list(map(np.hstack, zip(*parts, strict=True)))
         )
 
-    def observation_names(self, panel: Panel) -> list[Any]:
-        """Return the labels of the observed columns."""
+    def names_of(self, of: Subject, panel: Panel) -> list[Any]:
+        """Return the labels of the states, the components or the observed columns."""
+        if of == "states":
+            return self.state_names
+        if of == "components":
+            return without_repeats(component_names(self.process))
         unlabelled = panel.labels is None and all(
             isinstance(c, int) for c in panel.observed
         )

@@ -1,7 +1,9 @@
 """Score-driven filters behind the engine interface."""
 
+from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +16,7 @@ from sksignal._core.rows import Rows
 from sksignal._utils.errors import RowError
 from sksignal._utils.random import RowGenerators, make_rng
 from sksignal._utils.typing import Array
+from sksignal.distributions import Law
 
 #: With this many paths, a forecast's mean is off by about a hundredth of its spread.
 _FORECAST_PATHS = 10_000
@@ -124,9 +127,11 @@ class ScoreEngine(Engine):
                 x = np.vstack([x[:1], self._predict(j, x[:-1])])
             if request.of == "states":
                 parts.append(Result(x))
+            elif request.horizon > 1 and (request.spread or request.levels):
+                parts.append(self._rows_ahead(j, own, predicted, request))
             else:
                 parts.append(self._observations(j, own, x, request))
-        result = parts[0] if len(parts) == 1 else Result.joined(parts, axis=1)
+        result = _side_by_side(parts)
         result.log_density = total
         result.carry = next_predictions
         return result
@@ -146,6 +151,21 @@ class ScoreEngine(Engine):
             summaries.add_law(i, law, weights, generators.at(0))
         return summaries.result()
 
+    def _rows_ahead(
+        self, j: int, rows: Rows, predicted: Array, request: Request
+    ) -> Result:
+        """Summarise each row's observations, with the unseen rows before it simulated."""
+        summaries = Summaries(len(rows), rows.values.shape[1], rows.start, request)
+        generators = RowGenerators(self.seed, "observe")
+        weights = np.full(_DRAWS_PER_ROW, 1 / _DRAWS_PER_ROW)
+        for i in range(len(rows)):
+            first, rng = max(i + 1 - request.horizon, 0), generators.at(0)
+            unseen = rows[first : i + 1]
+            future = self._future(j, predicted[first], unseen, rng, _DRAWS_PER_ROW)
+            _, law, _ = deque(future, maxlen=1).pop()
+            summaries.add_law(i, law, weights, rng)
+        return summaries.result()
+
     def forecast(self, carry: Carry, rows: Rows, request: Request) -> Result:
         """Feed the filter its own draws: the states are its future predictions."""
         if isinstance(carry, RowError):
@@ -154,28 +174,63 @@ class ScoreEngine(Engine):
             self._simulate(j, carry[j] if carry else None, rows, request)
             for j in range(len(self.recursions))
         ]
-        return Result.joined(columns, axis=1)
+        return _side_by_side(columns)
+
+    def draw_ahead(
+        self, carry: Carry, rows: Rows, rng: np.random.Generator, n_draws: int
+    ) -> Array:
+        if isinstance(carry, RowError):
+            raise carry
+        columns = []
+        for j in range(len(self.recursions)):
+            future = self._future(j, carry[j] if carry else None, rows, rng, n_draws)
+            columns.append(np.stack([drawn for _, _, drawn in future], axis=1))
+        return np.concatenate(columns, axis=2)
 
     def _simulate(
         self, j: int, start: Array | None, rows: Rows, request: Request
     ) -> Result:
         """Summarise the future paths of recursion ``j``, from its next prediction."""
         recursion = self.recursions[j]
-        n = _FORECAST_PATHS
-        x = np.tile(recursion.first_prediction() if start is None else start, (n, 1))
-        weights = np.full(n, 1 / n)
+        weights = np.full(_FORECAST_PATHS, 1 / _FORECAST_PATHS)
         rng = make_rng(self.seed, "forecast", j)
-        dim = x.shape[1] if request.of == "states" else len(recursion.supports)
-        summaries = Summaries(len(rows), dim, rows.start, request)
-        for i in range(len(rows)):
-            exog = None if rows.exog is None else np.repeat(rows.exog[[i]], n, axis=0)
-            law = recursion.law(x, exog)
+        columns = (
+            recursion.state_names if request.of == "states" else recursion.supports
+        )
+        summaries = Summaries(len(rows), len(columns), rows.start, request)
+        future = self._future(j, start, rows, rng, _FORECAST_PATHS)
+        for i, (x, law, _) in enumerate(future):
             if request.of == "states":
                 summaries.add(i, x, weights)
             else:
                 summaries.add_law(i, law, weights, make_rng(self.seed, "observe", j, i))
-            if i + 1 < len(rows):
-                drawn = Rows(law.sample(rng, n), rows.start + i, None, exog)
-                _, updated = recursion.run(drawn, x)
-                x = self._predict(j, updated)
         return summaries.result()
+
+    def _future(
+        self, j: int, start: Array | None, rows: Rows, rng: np.random.Generator, n: int
+    ) -> Iterator[tuple[Array, Law, Array]]:
+        """Yield each row's states, their law and its draws, along ``n`` paths."""
+        recursion = self.recursions[j]
+        x = np.tile(recursion.first_prediction() if start is None else start, (n, 1))
+        for i in range(len(rows)):
+            exog = None if rows.exog is None else np.repeat(rows.exog[[i]], n, axis=0)
+            law = recursion.law(x, exog)
+            drawn = law.sample(rng, n)
+            yield x, law, drawn
+            if i + 1 < len(rows):
+                _, updated = recursion.run(Rows(drawn, rows.start + i, None, exog), x)
+                x = self._predict(j, updated)
+
+
+def _side_by_side(parts: list[Result]) -> Result:
+    """Join the results of the recursions, which are independent."""
+    if len(parts) == 1:
+        return parts[0]
+    result = Result.joined([replace(part, covariance=None) for part in parts], axis=1)
+    if parts[0].covariance is not None:
+        n, dim = result.mean.shape
+        result.covariance, at = np.zeros((n, dim, dim)), 0
+        for part in parts:
+            own = slice(at, at + part.mean.shape[1])
+            result.covariance[:, own, own], at = part.covariance, own.stop
+    return result

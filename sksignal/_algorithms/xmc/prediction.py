@@ -1,19 +1,22 @@
 """Step 3: the fitted functions, applied in the data's own units and with guards."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.base import Engine, Request, Result
+from sksignal._algorithms.base import Engine, Request, Result, Subject
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
 from sksignal._algorithms.xmc.regularisation.choice import Choice
 from sksignal._algorithms.xmc.settings import DEFAULT_PATHS
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
+from sksignal._core.components import component_map
 from sksignal._core.diffuse import StandIn
 from sksignal._core.rows import Rows
+from sksignal._core.system import is_linear, matrices
 from sksignal._utils.errors import warn
 from sksignal._utils.typing import Array
 
@@ -69,13 +72,27 @@ class XMCEngine(Engine):
         """The paths that the engine learns from."""
         return self.inner.data
 
+    @cached_property
+    def _of_components(self) -> "XMCEngine":
+        """The same learner and carry, with the components in the place of the states."""
+        return replace(self, inner=self.inner.learning(self.data.of_components()))
+
     def run(self, carry: Any, rows: Rows, request: Request) -> Result:
+        if request.of == "components":
+            return self.run_many([(carry, rows)], request)[0]
         found = self.inner.run(carry, self.standardised(rows), self._for_loss(request))
         return self._restored(found, rows, request)
 
     def run_many(
         self, series: Sequence[tuple[Any, Rows]], request: Request
     ) -> list[Result]:
+        if request.of == "components":
+            results = self._of_components.run_many(
+                series, request._replace(of="states")
+            )
+            for result, (_, rows) in zip(results, series, strict=True):
+                self._mark_diffuse(result, rows, "components")
+            return results
         scaled = [(carry, self.standardised(rows)) for carry, rows in series]
         inner_request = self._for_loss(request)
         found = self.inner.run_many(scaled, inner_request) or [
@@ -98,6 +115,17 @@ class XMCEngine(Engine):
     def forecast(self, carry: Any, rows: Rows, request: Request) -> Result:
         self._check_steps(rows)
         return self._restored(self.inner.forecast(carry, rows, request), rows, request)
+
+    def draw_ahead(
+        self, carry: Any, rows: Rows, rng: np.random.Generator, n_draws: int
+    ) -> Array:
+        """Continue the series by the learned law of each row given those before."""
+        self._check_steps(rows)
+        draws = self.data.as_observations(
+            self.inner.draw_ahead(carry, rows, rng, n_draws)
+        )
+        self.data.source.release()
+        return draws
 
     def standardised(self, rows: Rows, check: bool = True) -> Rows:
         """Return ``rows`` in the paths' units, checked against what was simulated."""
@@ -159,6 +187,8 @@ class XMCEngine(Engine):
         result.mean = centre + unit * result.mean
         if result.std is not None:
             result.std = unit * result.std
+        if result.covariance is not None:
+            result.covariance = np.outer(unit, unit) * result.covariance
         if result.quantiles is not None:
             result.quantiles = centre[:, None] + unit[:, None] * result.quantiles
         if result.log_density is not None:
@@ -176,10 +206,30 @@ class XMCEngine(Engine):
         """Report what an exactly diffuse start would, where the wide law shows."""
         if result.log_density is not None and rows.observed.any():
             result.log_density[rows.observed.argmax()] += diffuse.log_volume
-        of_states = request.of == "states" and self.data.standardiser.target is None
-        if result.std is not None and of_states:
-            limit = np.where(diffuse.std > 0, _STILL_DIFFUSE * diffuse.std, np.inf)
-            result.std[result.std > limit] = np.inf
+        if request.of == "observations" or self.data.standardiser.target is None:
+            self._mark_diffuse(result, rows, request.of)
+
+    def _mark_diffuse(self, result: Result, rows: Rows, of: Subject) -> None:
+        """Make infinite each spread that still shows the stand-in's."""
+        simulator = self.data.simulator
+        if result.std is None or rows.start or simulator is None:
+            return
+        process, widths = simulator.process, simulator.diffuse.std
+        if not widths.any():
+            return
+        if of == "components":
+            widths = np.linalg.norm(
+                component_map(process, rows).matrix * widths, axis=2
+            )
+        elif of == "observations":
+            if not is_linear(process, "observation"):
+                return
+            loadings = matrices(process, "observation", rows).matrix
+            widths = np.linalg.norm(loadings * widths, axis=2)
+        i, j = np.nonzero((widths > 0) & (result.std > _STILL_DIFFUSE * widths))
+        result.std[i, j] = np.inf
+        if result.covariance is not None:
+            result.covariance[i, j, j] = np.inf
 
 
 def _plausible_range(y: Array) -> tuple[Array, Array]:

@@ -1,15 +1,20 @@
 """Filtering and smoothing by the counted chain."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.xmc.cache import Cache
 from sksignal._algorithms.xmc.chain.cells import Cells
-from sksignal._algorithms.xmc.chain.model import CountedChain, choose_cells
+from sksignal._algorithms.xmc.chain.model import CountedChain, choose_cells, find_visits
 from sksignal._algorithms.xmc.chain.moments import BinMoments
 from sksignal._algorithms.xmc.chain.passes import ahead, backward
+from sksignal._algorithms.xmc.chain.visits import Donors, mixture_covariances
+from sksignal._algorithms.xmc.correlations import outer_products, with_deviations
+from sksignal._algorithms.xmc.simulation.arrays import PathArrays
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._core.rows import Rows
 from sksignal._utils.memory import check_memory
@@ -35,6 +40,8 @@ class ChainEngine(Engine):
     chains : Cache
         The counts, by the length of the paths. A model that changes with time needs
         longer ones to forecast.
+    visits : Cache
+        The cells of those paths, once covariances or joint draws have needed them.
     """
 
     data: TrainingSet
@@ -43,6 +50,7 @@ class ChainEngine(Engine):
     workers: Workers
     calibration: float = 1.0
     chains: Cache[int, CountedChain] = field(default_factory=Cache)
+    visits: Cache[int, Array] = field(default_factory=partial(Cache, transient=True))
 
     @classmethod
     def fit(
@@ -87,6 +95,55 @@ class ChainEngine(Engine):
     def forecast(self, carry: Array | None, rows: Rows, request: Request) -> Result:
         return self._pass(carry, rows, request, lead=0)[0]
 
+    def learning(self, data: TrainingSet) -> "ChainEngine":
+        """Return this engine for other targets of the same paths."""
+        return replace(self, data=data, chains=Cache())
+
+    def draw_ahead(
+        self, carry: Array | None, rows: Rows, rng: np.random.Generator, n_draws: int
+    ) -> Array:
+        """Walk the chain: each step is that of a simulated path in the same cell."""
+        paths, visited = self._visits(rows.stop)
+        n_cells, n_paths = self.cells.n_cells, visited.shape[1]
+        pooled = Donors(visited[:-1], n_cells) if self.data.time_invariant else None
+        if carry is not None:
+            p = carry.astype(float)
+            cells = rng.choice(n_cells, n_draws, p=p / p.sum())
+        draws = np.empty((n_draws, *rows.values.shape))
+        for i, t in enumerate(range(rows.start, rows.stop)):
+            if t == 0:
+                place: Any = 0, rng.integers(n_paths, size=n_draws)
+            elif pooled is None:
+                place = t, Donors(visited[t - 1], n_cells).draw(cells, rng)
+            else:
+                before, path = np.divmod(pooled.draw(cells, rng), n_paths)
+                place = before + 1, path
+            cells, draws[:, i] = visited[place], paths.observations[place]
+        return draws
+
+    def _visits(self, stop: int) -> tuple[PathArrays, Array]:
+        """Return the paths behind ``chain(stop)``, and the cells that they visit."""
+        data = self.data
+        paths = data.paths(0 if data.time_invariant else stop)
+        return paths, self.visits.get(
+            paths.n_steps,
+            lambda: find_visits(paths, self.cells, data.time_invariant, self.workers),
+        )
+
+    def _covariances(self, p: Array, std: Array, rows: Rows, of: str) -> Array:
+        """Return covariances with the deviations ``std``, under the cells' laws ``p``."""
+        if std.shape[1] == 1:
+            return outer_products(std)
+        paths, visited = self._visits(rows.stop)
+        values = paths.responses(of)[:, : visited.shape[1]]
+        if of == "states" or self.data.time_invariant:
+            return with_deviations(mixture_covariances(p, visited, values), std)
+        by_row = [
+            mixture_covariances(p[[i]], visited[t], values[t])
+            for i, t in enumerate(range(rows.start, rows.stop))
+        ]
+        return with_deviations(np.concatenate(by_row), std)
+
     def advance(self, carry: Array | None, rows: Rows) -> Array:
         step = _CHUNK_VALUES // self.cells.n_cells
         for start in range(0, len(rows), step):
@@ -111,6 +168,8 @@ class ChainEngine(Engine):
             result = _summarise(p, chain.targets, request, self.calibration)
         else:
             result = _summarise_observations(p, chain, rows, request)
+        if request.covariance and result.std is not None:
+            result.covariance = self._covariances(p, result.std, rows, request.of)
         if request.likelihood:
             result.log_density = self._as_density(log_mass, chain, rows)
         result.carry = filtered[-1].copy()

@@ -65,6 +65,18 @@ def choose_cells(data: TrainingSet, seed: int) -> Cells:
     return Cells.of(states, int(n_cells), make_rng(seed, "cells"))
 
 
+def find_visits(
+    paths: PathArrays, cells: Cells, time_invariant: bool, workers: Workers
+) -> Array:
+    """Return the cells (n_steps, n_counted) of the paths that are counted, the first."""
+    n_paths = len(paths.training)
+    if time_invariant and not cells.are_intervals:
+        n_paths = min(n_paths, _MAX_POOLED_VECTORS // paths.n_steps)
+    parts = np.array_split(paths.states[:, :n_paths], min(paths.n_steps, _N_TASKS))
+    tasks = [(part,) for part in parts]
+    return np.concatenate(list(workers.map(cells.find, tasks, len(tasks), "Counting")))
+
+
 @dataclass(frozen=True)
 class CountedChain:
     """Transitions, an emission for each column, and the targets within each cell."""
@@ -78,14 +90,8 @@ class CountedChain:
         cls, paths: PathArrays, cells: Cells, time_invariant: bool, workers: Workers
     ) -> "CountedChain":
         """Count in the training paths."""
-        n_paths = len(paths.training)
-        if time_invariant and not cells.are_intervals:
-            n_paths = min(n_paths, _MAX_POOLED_VECTORS // paths.n_steps)
-        states, y, targets = (array[:, :n_paths] for array in paths)
-        tasks = [(part,) for part in np.array_split(states, min(len(states), _N_TASKS))]
-        visited = np.concatenate(
-            list(workers.map(cells.find, tasks, len(tasks), "Counting"))
-        )
+        visited = find_visits(paths, cells, time_invariant, workers)
+        _, y, targets = (array[:, : visited.shape[1]] for array in paths)
         average = cells.neighbour_average()
         emissions = [
             Emission.of(visited, np.ascontiguousarray(column), average, time_invariant)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from sksignal._core.components import component_map
 from sksignal._core.paths import Paths
 from sksignal._core.process import Process
-from sksignal._core.rows import Step
+from sksignal._core.rows import Rows, Step
 from sksignal._utils.typing import Array
 
 #: A function of the paths, the positions of some states, or None for all of them.
@@ -72,3 +73,21 @@ def observation_means(process: Process, paths: Paths) -> Array:
         except ValueError:
             values[:, t] = law.sample(rng, len(paths))
     return values
+
+
+def observation_draws(process: Process, paths: Paths) -> Array:
+    """Return a fresh draw of y_t given x_t."""
+    # The order of the paths gives each batch a seed of its own, whatever the units.
+    rng = np.random.default_rng(paths.observations[:, -1, 0].argsort(kind="stable"))
+    values = np.empty(paths.shape)
+    for t in range(paths.shape[1]):
+        law = process.observation(paths.states[:, t], Step(t))
+        values[:, t] = law.sample(rng, len(paths))
+    return values
+
+
+def components(process: Process, paths: Paths) -> Array:
+    """Return what each part of the model adds to the signal."""
+    matrix, offset, _ = component_map(process, Rows(np.empty((paths.shape[1], 0))))
+    by_time = paths.states.swapaxes(0, 1) @ matrix.swapaxes(1, 2)
+    return by_time.swapaxes(0, 1) + offset

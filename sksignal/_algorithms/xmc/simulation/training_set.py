@@ -3,16 +3,24 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
+import numpy as np
+
 from sksignal._algorithms.xmc.cache import Cache
 from sksignal._algorithms.xmc.simulation.arrays import PathArrays
-from sksignal._algorithms.xmc.simulation.scaling import Standardiser
+from sksignal._algorithms.xmc.simulation.scaling import Scale, Standardiser
 from sksignal._algorithms.xmc.simulation.screening import screen
 from sksignal._algorithms.xmc.simulation.sources import (
     GivenPaths,
     SimulatedPaths,
     Simulator,
 )
-from sksignal._algorithms.xmc.simulation.targets import observation_means
+from sksignal._algorithms.xmc.simulation.targets import (
+    Target,
+    apply_target,
+    components,
+    observation_draws,
+    observation_means,
+)
 from sksignal._algorithms.xmc.simulation.traits import Traits, count_spacing
 from sksignal._core.process import Process
 from sksignal._utils.typing import Array
@@ -23,6 +31,8 @@ _MIN_LONG_PATHS = 2000
 #: Under a model that changes with time, every path is needed at every time. Paths then
 #: grow by only one part in this many at once.
 _GROW_ONE_IN = 4
+#: A scale need only be roughly right, so it is taken from this many paths.
+_SCALE_PATHS = 500
 
 
 @dataclass
@@ -85,6 +95,17 @@ class TrainingSet:
         """The standardised spacing of each column of counts; 0 for the others."""
         return count_spacing(self.paths(), self.standardiser.observations)
 
+    def as_observations(self, z: Array) -> Array:
+        """Return standardised draws in the data's units, as values that can occur."""
+        y = self.standardiser.observations.undo(z)
+        y = np.where(self.count_spacing > 0, y.round(), y)
+        for j, support in enumerate(self.process.supports if self.process else ()):
+            low, high = support.low, support.high
+            if support.open:
+                low, high = np.nextafter(low, high), np.nextafter(high, low)
+            y[..., j] = y[..., j].clip(low, high)
+        return y
+
     def screened_columns(self, of: str) -> list[Array]:
         """Return, for each response, the few observed columns that bear on it."""
         return self._screened.get(of, lambda: screen(self.paths(), of))
@@ -124,17 +145,28 @@ class TrainingSet:
         """Return the same paths, to be regressed at each time on its own."""
         return replace(self, traits=self.traits._replace(time_invariant=False))
 
-    def denoising(self) -> "TrainingSet":
-        """Return the same paths with E[y_t | x_t] as their targets."""
+    def denoising(self, with_noise: bool = False) -> "TrainingSet":
+        """Return the same paths with E[y_t | x_t], or a new draw of y_t, as targets."""
         if self.process is None or not self.process.has_laws:
             raise ValueError(
-                "Denoised observations need a model with an observation law."
+                "Denoised observations need a model with an observation law. Without "
+                "one, XMCFilter(horizon=1) gives the one-step predictions."
             )
-        standardiser = replace(
-            self.standardiser,
-            target=partial(observation_means, self.process),
-            targets=self.standardiser.observations,
+        target = observation_draws if with_noise else observation_means
+        return self._retargeted(
+            partial(target, self.process), self.standardiser.observations
         )
+
+    def of_components(self) -> "TrainingSet":
+        """Return the same paths with the model's components as their targets."""
+        assert self.process is not None
+        target, paths = partial(components, self.process), self.paths()
+        states = self.standardiser.states.undo(paths.states[:, :_SCALE_PATHS])
+        y = self.standardiser.observations.undo(paths.observations[:, :_SCALE_PATHS])
+        return self._retargeted(target, Scale.of(apply_target(target, states, y)))
+
+    def _retargeted(self, target: Target, scale: Scale) -> "TrainingSet":
+        standardiser = replace(self.standardiser, target=target, targets=scale)
         return replace(
             self,
             source=self.source.retargeted(standardiser),

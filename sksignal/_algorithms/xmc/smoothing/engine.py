@@ -49,6 +49,11 @@ class PathEngine(Engine):
     def forecast(self, carry: Any, rows: Rows, request: Request) -> Result:
         return self.filter.forecast(carry, rows, request)
 
+    def draw_ahead(
+        self, carry: Any, rows: Rows, rng: np.random.Generator, n_draws: int
+    ) -> Array:
+        return self.filter.draw_ahead(carry, rows, rng, n_draws)
+
     def run(self, carry: Any, rows: Rows, request: Request) -> Result:
         if isinstance(self.sampler, ChainSampler) and not self.importance:
             return self.filter.run(carry, rows, request)  # Its marginal laws are exact.
@@ -88,11 +93,14 @@ class PathEngine(Engine):
         request: Request,
     ) -> Result:
         data = self.filter.data
-        dim = data.n_responses(request.of)
-        summaries = Summaries(len(rows), dim, rows.start, request)
+        if data.process is None:
+            dim = data.n_responses(request.of)
+            summaries = Summaries(len(rows), dim, rows.start, request)
+        else:
+            summaries = Summaries.of(data.process, rows, request)
         for i, x in draws:
-            if request.of == "states":
-                summaries.add(i, x, weights)
+            if request.of != "observations":
+                summaries.add_states(i, x, weights)
             elif data.process is None or not data.process.has_laws:
                 raise ValueError(
                     "Denoised observations need a model with an observation law."

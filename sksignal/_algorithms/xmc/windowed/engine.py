@@ -1,7 +1,7 @@
 """Passing regressions on windows over a series."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -72,15 +72,20 @@ class WindowedEngine(Engine):
         window = Window(self.window.size, lead)
         steady_state = self.steady_state_for(window)
         data = self.data
-        if of == "observations" and lead >= 0:
-            # A row would only predict itself, so the target is its mean given the state.
-            data = data.denoising()
+        if of != "states" and lead >= 0:
+            # A row would only predict itself, so the target is its mean given the state
+            # or, for a spread, a new draw of it.
+            data = data.denoising(with_noise=of == "redrawn")
             of = "states"
         if self.learner is None:
             return LinearRegressions(data, window, of, steady_state)
         joint = fits_jointly(self.learner)
         design = Design(data, window, of, steady_state, self.seed, joint)
         return LearnedRegressions(design, self.learner, self.workers)
+
+    def learning(self, data: TrainingSet) -> "WindowedEngine":
+        """Return this engine for other targets of the same paths."""
+        return replace(self, data=data, steady_fit=None, fitted=Cache())
 
     def predictive_design(self) -> Design:
         """Return the design of each row given the window before it."""
@@ -136,6 +141,30 @@ class WindowedEngine(Engine):
     ) -> Result:
         return self._pass([(carry, rows)], request, lead=-1)[0]
 
+    def draw_ahead(
+        self,
+        carry: RecentRows | None,
+        rows: Rows,
+        rng: np.random.Generator,
+        n_draws: int,
+    ) -> Array:
+        """Draw each row given the window before it, which then takes in that draw."""
+        density, data, size = self._density(), self.data, self.window.size
+        positions, past = carry or (np.empty(0, int), rows.values[:0])
+        values = np.tile(np.vstack([past, rows.values]), (n_draws, 1, 1))
+        positions = np.append(positions, np.arange(rows.start, rows.stop))
+        for i in range(len(rows)):
+            at = len(past) + i
+            first = max(at - size, 0)
+            # The row itself is still blank, as the last of a history must be.
+            history = History(
+                positions[first:at], values[:, first : at + 1], rows[i : i + 1]
+            )
+            drawn = density.sample(*history.windows(density.design.window), rng)
+            possible = data.as_observations(drawn)
+            values[:, at] = data.standardiser.observations.apply(possible)
+        return values[:, len(past) :]
+
     def run_many(self, series: Sequence[Series], request: Request) -> list[Result]:
         lead = -request.horizon if self.window.lead <= 0 else self.window.lead
         if request.likelihood and lead == 0:
@@ -155,7 +184,12 @@ class WindowedEngine(Engine):
     ) -> list[Result]:
         """Pass over series that share their gaps."""
         history = History.of(series)
-        regressions = self.regressions(request.of, lead)
+        is_redrawn = (
+            request.of == "observations"
+            and lead >= 0
+            and bool(request.spread or request.levels)
+        )
+        regressions = self.regressions("redrawn" if is_redrawn else request.of, lead)
         parts = [
             regressions.predict(patterns, values, request)
             for _, patterns, values in history.chunks(Window(self.window.size, lead))
@@ -169,13 +203,16 @@ class WindowedEngine(Engine):
             result.carry = history.recent(i, self.window.size)
         return results
 
-    def _log_density(self, history: History, y: Array) -> Array:
-        """Return the one-step predictive log densities, shape (n_series, n)."""
+    def _density(self) -> PredictiveDensity:
         is_linear = self.learner is None
-        density = self.predictive.get(
+        return self.predictive.get(
             self.window.size,
             lambda: PredictiveDensity.of(self.predictive_design(), is_linear),
         )
+
+    def _log_density(self, history: History, y: Array) -> Array:
+        """Return the one-step predictive log densities, shape (n_series, n)."""
+        density = self._density()
         result = np.zeros(y.shape[:2])
         for rows, patterns, values in history.chunks(density.design.window):
             result[:, rows] = density.log_density(patterns, values, y[:, rows])

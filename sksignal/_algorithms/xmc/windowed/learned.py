@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sksignal._algorithms.base import Request, Result
 from sksignal._algorithms.xmc.cache import Cache
+from sksignal._algorithms.xmc.correlations import outer_products, with_deviations
 from sksignal._algorithms.xmc.windowed.design import Design, Table
 from sksignal._algorithms.xmc.windowed.groups import Group
 from sksignal._algorithms.xmc.windowed.windows import WindowPatterns
+from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal._utils.workers import Workers
 from sksignal.learners import Forest, Learner
@@ -29,6 +32,8 @@ _ERROR_FOREST = {"n_estimators": 16, "min_samples_split": 150, "max_features": 0
 #: Its splits weigh an error's size this much more than its signed value, since the mean
 #: has been taken out already.
 _SIZE_WEIGHT = 2
+#: The forest that learns correlations. One leaf's estimate is off by about 0.06.
+_CORRELATION_FOREST = {"n_estimators": 16, "min_samples_leaf": 300, "max_features": 0.5}
 
 
 def fit_mean(learner: Learner, table: Table) -> Any:
@@ -69,6 +74,8 @@ class LearnedRegressions:
         For each group, a fitted learner for each block.
     spreads : Cache
         For each group and block, a forest of errors for each response.
+    correlations : Cache
+        For each group, a forest of the products of all responses' standardised errors.
     """
 
     design: Design
@@ -76,6 +83,7 @@ class LearnedRegressions:
     workers: Workers
     means: Cache[Group, list[Any]] = field(default_factory=Cache)
     spreads: Cache[Group, list[list[Forest]]] = field(default_factory=Cache)
+    correlations: Cache[Group, Any] = field(default_factory=Cache)
 
     def prepare(self) -> None:
         """Fit the regressions that a series without gaps needs."""
@@ -96,6 +104,7 @@ class LearnedRegressions:
         shape = (*values.shape[:2], design.data.n_responses(design.of))
         mean, std = np.empty(shape), np.zeros(shape)
         quantiles = np.empty((*shape, len(request.levels)))
+        products = np.ones((*shape, shape[2])) if request.covariance else None
         for group, rows in parts:
             features = design.features(group, patterns.take(rows), values[:, rows])
             size = len(values), len(rows)
@@ -105,9 +114,36 @@ class LearnedRegressions:
                     std[:, rows, response] = found.std.reshape(size)
                 if found.quantiles is not None:
                     quantiles[:, rows, response] = found.quantiles.reshape(*size, -1)
+            if products is not None and shape[2] > 1:
+                forest = self.correlations.get(group, partial(self._correlate, group))
+                inputs = np.hstack([np.concatenate(mean[:, rows]), features[0]])
+                products[:, rows] = forest.predict(inputs).reshape(*size, shape[2], -1)
         return Result(
-            mean, std if request.spread else None, quantiles if request.levels else None
+            mean,
+            std if request.spread else None,
+            quantiles if request.levels else None,
+            covariance=None if products is None else with_deviations(products, std),
         )
+
+    def _correlate(self, group: Group) -> Any:
+        """Learn the mean of z z' given the estimates, for standardised errors z.
+
+        A forest averages such matrices, so its predictions are positive semidefinite.
+        """
+        from sklearn.ensemble import ExtraTreesRegressor  # Slow to import.
+
+        features, responses = zip(*self.design.validation_tables(group), strict=True)
+        y = np.hstack(responses)
+        check_memory(32.0 * y.size * y.shape[1], "The covariances", "Use std.")
+        mean, std = np.empty((2, *y.shape))
+        for j, found in self._evaluate(group, list(features), Request(spread=True)):
+            mean[:, j], std[:, j] = found.mean, found.std
+        z = (y - mean) / np.where(std > 0, std, np.inf)
+        forest = ExtraTreesRegressor(
+            random_state=self.design.seed_for(group), **_CORRELATION_FOREST
+        )
+        products = outer_products(z).reshape(len(z), -1)
+        return forest.fit(np.hstack([mean, features[0]]), products)
 
     def _needs_spreads(self, request: Request) -> bool:
         # A forest's own leaves serve for a median or a mode. As a measure of spread

@@ -142,15 +142,18 @@ class LinearRegressions:
         mean = np.empty(shape)
         std = np.empty(shape) if request.spread else None
         quantiles = np.empty((*shape, len(request.levels))) if request.levels else None
+        covariance = np.empty((*shape, shape[2])) if request.covariance else None
         for rows, fit, fitted in self.by_fit(patterns, values):
             mean[:, rows] = fitted
+            if covariance is not None:
+                covariance[:, rows] = (fit.cov + fit.cov.T) / 2
             if std is not None:
                 std[:, rows] = fit.std
             if quantiles is not None:
                 errors = self._errors(patterns, rows[0])
                 shifts = np.quantile(errors, request.levels, axis=0).T
                 quantiles[:, rows] = fitted[..., None] + shifts
-        return Result(mean, std, quantiles)
+        return Result(mean, std, quantiles, covariance=covariance)
 
     def by_fit(
         self, patterns: WindowPatterns, values: Array

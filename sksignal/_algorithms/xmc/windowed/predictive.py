@@ -72,10 +72,28 @@ class PredictiveDensity:
                     result[:, rows] = found.reshape(len(y), -1)
         return result
 
+    def sample(
+        self, pattern: WindowPatterns, values: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw one row (n_series, p) of series that share the ``pattern`` before it."""
+        design = self.design
+        if self.gaussian:
+            ((_, fit, mean),) = design.linear.by_fit(pattern, values)
+            variances, axes = np.linalg.eigh((fit.cov + fit.cov.T) / 2)
+            root = axes * np.sqrt(variances.clip(0))
+            return mean[:, 0] + rng.standard_normal(mean[:, 0].shape) @ root.T
+        ((group, _),) = design.grouping.split(pattern)
+        (X,) = design.features(group, pattern, values)
+        network = self._network(group, np.ones(design.data.n_observations, dtype=bool))
+        return np.reshape(network.sample(rng, X), (len(X), -1))
+
+    def _network(self, group: Group, cells: Array) -> Density:
+        key = group, cells.tobytes()
+        return self.networks.get(key, lambda: self._fit(group, cells))
+
     def _evaluate(self, group: Group, cells: Array, X: Array, y: Array) -> Array:
         """Return log densities; a count gets the mass of the unit interval around it."""
-        key = group, cells.tobytes()
-        network = self.networks.get(key, lambda: self._fit(group, cells))
+        network = self._network(group, cells)
         spacing = self.design.data.count_spacing[cells]
         if not spacing.any():
             return network.logpdf(X, y)
