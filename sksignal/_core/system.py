@@ -1,19 +1,31 @@
 """The matrices of a linear Gaussian model over a run of rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sksignal._core.process import Process
 from sksignal._core.protocol import Shortcut, shortcut
-from sksignal._core.rows import Rows, Step
+from sksignal._core.rows import Rows, Step, was_read
 from sksignal._utils.typing import Array
-from sksignal.distributions._protocol import Affine, as_affine, as_gaussian
+from sksignal.distributions import Diffuse
+from sksignal.distributions._foreign import as_law
+from sksignal.distributions._protocol import (
+    Affine,
+    as_affine,
+    as_gaussian,
+    dimension,
+    parts,
+)
 
 _SHORTCUTS: dict[str, Shortcut] = {
     "transition": "transition_matrices",
     "observation": "observation_matrices",
 }
+#: Two distinct states expose an offset that depends on the state.
+_PROBES = np.array([[0.25], [-0.75]])
+#: Stands for all the rows of a law that is the same at each.
+_ONE_ROW = Rows(np.empty((1, 0)), start=1)
 
 
 class Start(NamedTuple):
@@ -34,8 +46,7 @@ def stacked(matrix: Array, offset: Array, cov: Array) -> Affine:
 
 
 def _affine(process: Process, method: str, step: Step) -> Affine | None:
-    # Two distinct rows expose an offset that depends on the state.
-    x = np.vstack([process.example + 0.25, process.example - 0.75])
+    x = process.example + _PROBES
     with np.errstate(all="ignore"):
         return as_affine(getattr(process, method)(x, step), x)
 
@@ -47,10 +58,22 @@ def is_linear(process: Process, method: str) -> bool:
 
 def gaussian_start(process: Process) -> Start | None:
     """Return the moments of the first state, if it is Gaussian or diffuse."""
-    law, diffuse = process.initial()
-    if gaussian := as_gaussian(law):
-        return Start(np.array(gaussian.mean[0]), np.array(gaussian.cov), diffuse)
-    return None
+    # A search asks for this at every point, so the parts are placed without new laws.
+    m = process.n_states
+    start = Start(np.zeros(m), np.zeros((m, m)), np.zeros(m, dtype=bool))
+    first = 0
+    for part in parts(as_law(process.model.initial(), f"{process.name}.initial()")):
+        gaussian = as_gaussian(part)
+        if gaussian is None and not isinstance(part, Diffuse):
+            return None
+        own = slice(first, first + (dimension(part) or 1))
+        if gaussian is None:
+            start.diffuse[own] = True
+        else:
+            start.mean[own] = gaussian.mean[0]
+            start.cov[own, own] = gaussian.cov
+        first = own.stop
+    return start
 
 
 def nonlinear_part(process: Process) -> str | None:
@@ -71,23 +94,59 @@ def is_constant(process: Process, method: str, rows: Rows) -> bool:
     )
 
 
+def is_row_by_row(process: Process, method: str, rows: Rows) -> bool:
+    """Tell whether the matrices of ``rows`` take a call of ``method`` for each."""
+    is_declared = shortcut(process.model, _SHORTCUTS[method]) is not None
+    return not (is_declared or is_constant(process, method, rows))
+
+
 def matrices(process: Process, method: str, rows: Rows) -> Affine:
     """Return the stacked matrices of ``"transition"`` or ``"observation"``."""
     declared = shortcut(process.model, _SHORTCUTS[method])
-    if is_constant(process, method, rows):
-        steps = [process.example_step()]
-    elif declared is not None:
-        return stacked(*declared(rows))
-    else:
-        steps = [rows.step(i) for i in range(len(rows))]
-        if method == "transition" and rows.start == 0:
-            steps[0] = process.example_step()  # Nothing enters the first row.
+    is_same = is_constant(process, method, rows)
+    if declared is not None:
+        return stacked(*declared(_ONE_ROW if is_same else rows))
+    if is_same:
+        law = _required(process, method, process.example_step())
+        return Affine(*(np.array(array, order="C")[None] for array in law))
+    return matrices_at(process, method, steps_of(process, method, rows))
+
+
+def steps_of(process: Process, method: str, rows: Rows) -> list[Step]:
+    """Return the step on which ``method`` is called for each row."""
+    steps = [rows.step(i) for i in range(len(rows))]
+    if method == "transition" and rows.start == 0:
+        steps[0] = process.example_step()  # Nothing enters the first row.
+    return steps
+
+
+def matrices_at(process: Process, method: str, steps: list[Step]) -> Affine:
+    """Return the stacked matrices of a law at ``steps``.
+
+    A call stands for every later step that agrees with its own in all that it read.
+    """
+    known: dict[tuple[str, ...], dict[tuple[Any, ...], Affine]] = {}
     laws = []
     for step in steps:
-        if (law := _affine(process, method, step)) is None:
-            raise ValueError(
-                f"{process.name}.{method}() must return LinearNormal(x, ...) at every "
-                f"row, and does not at row {step.t}."
-            )
+        repeats = (seen.get(_key(step, read)) for read, seen in known.items())
+        if (law := next(filter(None, repeats), None)) is None:
+            law = _required(process, method, step)
+            if read := tuple(sorted(was_read(step))):
+                known.setdefault(read, {})[_key(step, read)] = law
         laws.append(law)
-    return Affine(*(np.stack(arrays) for arrays in zip(*laws, strict=True)))
+    return Affine(*(np.array(arrays) for arrays in zip(*laws, strict=True)))
+
+
+def _key(step: Step, read: tuple[str, ...]) -> tuple[Any, ...]:
+    return tuple(
+        step._exog.tobytes() if n == "exog" else getattr(step, f"_{n}") for n in read
+    )
+
+
+def _required(process: Process, method: str, step: Step) -> Affine:
+    if (law := _affine(process, method, step)) is None:
+        raise ValueError(
+            f"{process.name}.{method}() must return LinearNormal(x, ...) at every "
+            f"row, and does not at row {step.t}."
+        )
+    return law

@@ -37,14 +37,19 @@ def quasi_newton(
     short search, with short line searches.
     """
     start_cost = -log_likelihood(start)
+    scales = np.linalg.norm(basis, axis=1)
+    scales[scales == 0] = 1.0  # A coordinate that is held fixed.
 
     def cost_and_gradient(z: Array) -> tuple[float, Array]:
         point = start + basis @ z
-        value = log_likelihood(point)
+        if log_likelihood.has_gradient:
+            value, gradient = log_likelihood.with_gradient(point, scales)
+        else:
+            value, gradient = log_likelihood(point), None
         if value == -np.inf:
             return start_cost + _PENALTY * (1 + z @ z), 2 * _PENALTY * z
-        if log_likelihood.gradient is not None:
-            return -value, -log_likelihood.gradient(point) @ basis
+        if gradient is not None:
+            return -value, -gradient @ basis
         changes = [
             _difference(log_likelihood, point, value, step * axis, central)
             for axis in basis.T

@@ -35,34 +35,62 @@ _FLAT_SHARE = 0.03
 #: Newton's method converges quadratically, so after a step only a small share of the
 #: quadratic model's error is still to be gained.
 _SHARE_LEFT_BY_NEWTON = 0.1
+#: The steps of differences of the gradient, in standard errors. A one-sided one errs by
+#: about its length, which is a small share of any curvature that is not slight.
+_ONE_SIDED, _TWO_SIDED = 1e-4, 2e-3
+_SLIGHT_CURVATURE = 2e-2
+#: The relative error that rounding may leave in an exact log-likelihood.
+_ROUNDING = 1e-12
 #: A parameter is identified if its axis lies in the span of the information, but for
 #: rounding: this is the least squared length of its projection.
 _SPANNED = 0.999
 
 
-def curvature_scales(objective: Objective, point: Array, bounded: Array) -> Array:
-    """Return, for each coordinate, about the step that lowers ``objective`` by one half.
+def curvature_scales(
+    f: Objective, point: Array, bounded: Array, guess: Array | None = None
+) -> Array:
+    """Return, for each coordinate, about the step that lowers ``f`` by one half.
 
-    That is the standard error with the other coordinates held fixed.
+    That is the standard error with the other coordinates held fixed. A gradient, and a
+    ``guess`` of the answer, bring the cost down to about one value for each.
     """
-    value = objective(point)
+    value, slopes = f(point), np.full(len(point), np.nan)
+    steps = np.full(len(point), FIRST_STEP)
+    if isinstance(f, LogLikelihood) and f.has_gradient:
+        steps = steps if guess is None else guess
+        slopes = f.with_gradient(point, steps)[1]
     return np.array(
         [
-            scale_along(objective, point, value, axis, is_bounded)
-            for axis, is_bounded in zip(np.eye(len(point)), bounded, strict=True)
+            scale_along(
+                f, point, value, axis, bounded[i], step=steps[i], slope=slopes[i]
+            )
+            for i, axis in enumerate(np.eye(len(point)))
         ]
     )
 
 
 def scale_along(
-    objective: Objective, point: Array, value: float, axis: Array, bounded: bool
+    objective: Objective,
+    point: Array,
+    value: float,
+    axis: Array,
+    bounded: bool,
+    *,
+    step: float = FIRST_STEP,
+    slope: float = np.nan,
 ) -> float:
-    """Solve ``|2 f(x) - f(x + h) - f(x - h)| = 1`` roughly, for ``h`` along ``axis``."""
-    step = FIRST_STEP
+    """Solve ``|2 f(x) - f(x + h) - f(x - h)| = 1`` roughly, for ``h`` along ``axis``.
+
+    Where the ``slope`` is known, ``2 |f(x) + h slope - f(x + h)|`` stands for that.
+    """
     longest = _LONGEST_BOUNDED_STEP if bounded else _LONGEST_STEP
     for _ in range(_SCALING_TRIALS):
-        move = step * axis
-        drop = abs(2 * value - objective(point + move) - objective(point - move))
+        if np.isnan(slope):
+            move = step * axis
+            drop = abs(2 * value - objective(point + move) - objective(point - move))
+        else:
+            uphill = np.copysign(step, slope)
+            drop = 2 * abs(value + uphill * slope - objective(point + uphill * axis))
         if drop == np.inf:
             longest = step / 2
         factor = drop**-0.5 if drop > 0 else np.inf
@@ -110,38 +138,98 @@ def examine_by_hessian(
     The search has converged if the gain that Newton's method still promises is below
     ``tolerance``, and no direction curves upward. ``newton_step`` takes that step too.
     """
-    point, value, basis = summit.point, summit.value, summit.basis
-    if on_bound.any():
-        basis = np.diag(conditional_scales(basis))[:, ~on_bound]
+    point, value, basis = summit.point, summit.value, _free_basis(summit, on_bound)
 
     def evaluate(points: Array) -> Array:
         return np.array([value, *map(objective, points[1:])])
 
     gradient, hessian = gradient_and_hessian(evaluate, point, step * basis.T)
     if not np.isfinite(hessian).all():
-        no_cov = np.zeros((len(point), len(point)))
-        return Maximum(point, value, no_cov, False, on_bound, unidentified=~on_bound)
+        return _without_curvature(summit, on_bound)
 
-    curvatures, axes = np.linalg.eigh(-hessian / step**2)
-    directions = basis @ axes
-    curved = curvatures > _FLAT_CURVATURE
-    root = directions[:, curved] / np.sqrt(curvatures[curved])
-    flat_part = np.linalg.norm(directions[:, ~curved], axis=1)
-    unidentified = flat_part > _FLAT_SHARE * np.linalg.norm(basis, axis=1)
-
-    slopes = gradient / step @ axes
-    newton = slopes / np.maximum(curvatures, _RELIABLE_CURVATURE)
-    gain = slopes @ newton / 2
+    information = -hessian / step**2
+    move, gain = _newton(gradient / step, information)
     if newton_step:
-        trial = point + directions @ newton
+        trial = point + basis @ move
         trial_value = objective(trial)
         if trial_value > value:
             model_error = abs(gain - (trial_value - value))
             gain = min(gain, _SHARE_LEFT_BY_NEWTON * model_error)
             point, value = trial, trial_value
+    settled = summit.settled and gain < tolerance
+    return _judge(Summit(point, value, basis, settled), information, on_bound)
+
+
+def examine_by_gradients(
+    f: LogLikelihood, summit: Summit, on_bound: Array, *, tolerance: float
+) -> Maximum:
+    """Do as ``examine_by_hessian``, for one gradient along each coordinate.
+
+    Those differences are one-sided. Only the directions of slight curvature, where
+    their error would show, are taken again from both sides. Newton's step comes before
+    that, since a flat ridge that bends seems curved from anywhere but its crest.
+    """
+    point, value, basis = summit.point, summit.value, _free_basis(summit, on_bound)
+    scales = conditional_scales(summit.basis)
+
+    def slopes_at(point: Array) -> Array:
+        return f.with_gradient(point, scales)[1] @ basis
+
+    slopes = slopes_at(point)
+    information = np.empty((len(slopes), len(slopes)))
+    for i, axis in enumerate(basis.T):
+        information[i] = (slopes - slopes_at(point + _ONE_SIDED * axis)) / _ONE_SIDED
+    if not np.isfinite(information).all():
+        return _without_curvature(summit, on_bound)
+    information = (information + information.T) / 2
+
+    move, gain = _newton(slopes, information)
+    trial = point + basis @ move
+    if f(trial) > value - _ROUNDING * (1 + abs(value)):
+        point, value = trial, f(trial)
+
+    curvatures, axes = np.linalg.eigh(information)
+    information = np.diag(curvatures)
+    for i in np.flatnonzero(np.abs(curvatures) < _SLIGHT_CURVATURE):
+        move = _TWO_SIDED * basis @ axes[:, i]
+        change = slopes_at(point - move) - slopes_at(point + move)
+        if np.isfinite(change).all():
+            information[i] = information[:, i] = change @ axes / (2 * _TWO_SIDED)
+    settled = summit.settled and gain < tolerance
+    return _judge(Summit(point, value, basis @ axes, settled), information, on_bound)
+
+
+def _free_basis(summit: Summit, on_bound: Array) -> Array:
+    """Return steps that span the coordinates which are not on a bound."""
+    if not on_bound.any():
+        return summit.basis
+    return np.diag(conditional_scales(summit.basis))[:, ~on_bound]
+
+
+def _without_curvature(summit: Summit, on_bound: Array) -> Maximum:
+    no_cov = np.zeros((len(on_bound), len(on_bound)))
+    return Maximum(summit.point, summit.value, no_cov, False, on_bound, ~on_bound)
+
+
+def _newton(slopes: Array, information: Array) -> tuple[Array, float]:
+    """Return Newton's step, and the gain that it promises."""
+    curvatures, axes = np.linalg.eigh(information)
+    move = axes @ (slopes @ axes / np.maximum(curvatures, _RELIABLE_CURVATURE))
+    return move, float(slopes @ move / 2)
+
+
+def _judge(summit: Summit, information: Array, on_bound: Array) -> Maximum:
+    """Invert the ``information``, which is per step of the summit's basis."""
+    curvatures, axes = np.linalg.eigh(information)
+    directions = summit.basis @ axes
+    curved = curvatures > _FLAT_CURVATURE
+    root = directions[:, curved] / np.sqrt(curvatures[curved])
+    flat_part = np.linalg.norm(directions[:, ~curved], axis=1)
+    unidentified = flat_part > _FLAT_SHARE * np.linalg.norm(summit.basis, axis=1)
     is_saddle = curvatures.min(initial=0) <= -_RELIABLE_CURVATURE
-    converged = bool(summit.settled and gain < tolerance and not is_saddle)
-    return Maximum(point, value, root @ root.T, converged, on_bound, unidentified)
+    converged = bool(summit.settled and not is_saddle)
+    cov = root @ root.T
+    return Maximum(summit.point, summit.value, cov, converged, on_bound, unidentified)
 
 
 def row_scores(

@@ -1,12 +1,30 @@
 """Exact maximum likelihood for a linear Gaussian model."""
 
+import numpy as np
+
 from sksignal._algorithms.kalman.exact import log_densities
+from sksignal._estimation.coefficients import fixed_coefficients
+from sksignal._estimation.curvature import FIRST_STEP
+from sksignal._estimation.kalman_likelihood import KalmanLikelihood
+from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.objective import LogLikelihood
 from sksignal._estimation.optimise import maximise
 from sksignal._estimation.problem import Problem
 from sksignal._estimation.result import Estimation
 from sksignal._estimation.surfaces import Smooth
 from sksignal._utils.typing import Array
+
+#: The last Newton step, which the Hessian gives for nothing, does the rest of the climb.
+_WITH_GRADIENT = Smooth(gradient_tolerance=1e-3)
+#: Anchors found at the start may not hold at the maximum; those found there will.
+_ANCHORED_SEARCHES = 2
+#: The score keeps a few matrices for each row. Beyond this many bytes of them, the
+#: search goes by differences of the likelihood, which keep none.
+_MOST_BYTES, _MATRICES_PER_ROW = 1e9, 4
+#: A maximum is confirmed over this step, in standard errors, to these errors in its
+#: value and in its slope. Such a slope would leave about 1e-5 to be gained.
+_CHECK_STEP = 1e-3
+_VALUE_ERROR, _SLOPE_ERROR = 1e-6, 3e-3
 
 
 def by_kalman(problem: Problem) -> Estimation:
@@ -20,9 +38,62 @@ def by_kalman(problem: Problem) -> Estimation:
     Under a diffuse start this is the diffuse likelihood. See Durbin and Koopman (2012),
     "Time Series Analysis by State Space Methods", chapter 7.
     """
+    found = _search(problem)
+    coefficients = fixed_coefficients(problem, found.point)
+    return problem.result(found, "kalman", coefficients=coefficients)
+
+
+def _search(problem: Problem) -> Maximum:
+    """Search with the shortcuts of ``KalmanLikelihood``, and confirm without them.
+
+    They are learned at one place, and a model may branch. So a search that the plain
+    likelihood does not confirm goes on with them learned anew, and at last with none.
+    """
 
     def terms(point: Array) -> Array:
         return log_densities(problem.process_at(point), problem.series, by_row=False)
 
-    found = maximise(LogLikelihood(terms), problem.parameters.bounded, Smooth())
-    return problem.result(found, "kalman")
+    plain, bounded = LogLikelihood(terms), problem.parameters.bounded
+    point, scales = problem.start, np.full(len(bounded), FIRST_STEP)
+    plain.at_start(point)
+    n_searches = _ANCHORED_SEARCHES + 1 if len(point) and _score_fits(problem) else 0
+    for search in range(n_searches):
+        with np.errstate(all="ignore"):
+            model = KalmanLikelihood(
+                problem, point, scales, search < _ANCHORED_SEARCHES
+            )
+        fast = LogLikelihood(model.terms, model.with_gradient)
+        if fast(point) == -np.inf:
+            continue
+        found = maximise(fast, bounded, _WITH_GRADIENT, start=point)
+        assert found.scales is not None
+        if _agree(fast, plain, found.point, found.scales):
+            return found._replace(value=plain(found.point))
+        if plain(found.point) > plain(point):
+            point, scales = found.point, found.scales
+        if search and not model.has_anchors:
+            break
+    return maximise(plain, bounded, Smooth(), start=point)
+
+
+def _score_fits(problem: Problem) -> bool:
+    m, p = problem.process.n_states, problem.process.n_observations
+    n_rows = max(map(len, problem.series), default=0)
+    return 8.0 * _MATRICES_PER_ROW * n_rows * m * (m + p) < _MOST_BYTES
+
+
+def _agree(
+    fast: LogLikelihood, plain: LogLikelihood, point: Array, scales: Array
+) -> bool:
+    """Compare the two at ``point``, and their slopes in a random direction."""
+    value, gradient = fast.with_gradient(point, scales)
+    rng = np.random.default_rng(0)  # The estimate depends on the data alone.
+    direction = (
+        scales * rng.choice([-1, 1], len(point)) * rng.uniform(0.5, 1, len(point))
+    )
+    move = _CHECK_STEP * direction
+    slope = (plain(point + move) - plain(point - move)) / (2 * _CHECK_STEP)
+    return bool(
+        abs(value - plain(point)) < _VALUE_ERROR
+        and abs(slope - gradient @ direction) < _SLOPE_ERROR
+    )

@@ -22,6 +22,8 @@ class Maximum(NamedTuple):
         The covariance of ``point`` over seeds, for a route that simulates.
     monte_carlo_std : float
         The standard deviation of ``value`` over seeds.
+    scales : ndarray of shape (k,), optional
+        About the standard error of each coordinate, with the others held fixed.
     """
 
     point: Array
@@ -32,6 +34,7 @@ class Maximum(NamedTuple):
     unidentified: Array
     monte_carlo_cov: Array | None = None
     monte_carlo_std: float = 0.0
+    scales: Array | None = None
 
     @classmethod
     def without_search(cls, point: Array, value: float) -> "Maximum":

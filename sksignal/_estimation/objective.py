@@ -1,18 +1,36 @@
 """The function that the optimiser maximises."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from sksignal._utils.typing import Array
 
 Objective = Callable[[Array], float]
+WithGradient = Callable[[Array, Array], tuple[float, Array]]
 
 #: What a model raises at parameters that it refuses, or that overflow.
 MODEL_FAILURES = (ValueError, ArithmeticError)
 #: Each stage of a search begins at one of the last few points of the stage before.
 _POINTS_REMEMBERED = 8
+#: A gradient serves again under scales that are within this factor of its own.
+_LIKE_SCALES = 30.0
+
+
+class _Evaluation(NamedTuple):
+    """A value and a gradient, with the bytes of their point."""
+
+    key: bytes
+    scales: Array
+    value: float
+    gradient: Array
+
+    def serves(self, key: bytes, scales: Array) -> bool:
+        ratios = np.maximum(scales / self.scales, self.scales / scales)
+        return key == self.key and bool((ratios < _LIKE_SCALES).all())
 
 
 def guarded(objective: Objective) -> Objective:
@@ -39,22 +57,23 @@ class LogLikelihood:
     terms : callable
         Maps a point (n_parameters,) to each row's log density (n_rows,). Only the sum
         is used on a smooth surface, where it may be returned as a single term.
-    gradient : callable, optional
-        Maps a point to the exact gradient of the sum (n_parameters,), and replaces
-        finite differences in the quasi-Newton search. It is called only straight after
-        the value at the same point was found to be finite.
+    with_gradient : callable, optional
+        Maps a point, and a rough standard error for each coordinate, to the sum and its
+        gradient (n_parameters,). On a smooth surface it replaces finite differences.
     """
 
     def __init__(
         self,
         terms: Callable[[Array], Array],
-        gradient: Callable[[Array], Array] | None = None,
+        with_gradient: WithGradient | None = None,
     ) -> None:
         @lru_cache(_POINTS_REMEMBERED)
         def remembered_terms(key: bytes) -> Array:
             return terms(np.frombuffer(key))
 
-        self.gradient = gradient
+        self.has_gradient = with_gradient is not None
+        self._with_gradient = with_gradient
+        self._last: _Evaluation | None = None
         self._remembered_terms = remembered_terms
         self._total = guarded(
             lambda point: float(remembered_terms(point.tobytes()).sum())
@@ -62,6 +81,19 @@ class LogLikelihood:
 
     def __call__(self, point: Array) -> float:
         return self._total(point)
+
+    def with_gradient(self, point: Array, scales: Array) -> tuple[float, Array]:
+        """Return the value and the gradient; minus infinity and NaN at a failure."""
+        assert self._with_gradient is not None
+        key = point.tobytes()
+        if self._last is not None and self._last.serves(key, scales):
+            return self._last.value, self._last.gradient
+        with suppress(*MODEL_FAILURES), np.errstate(all="ignore"):
+            value, gradient = self._with_gradient(point, scales)
+            if np.isfinite(value) and np.isfinite(gradient).all():
+                self._last = _Evaluation(key, scales, value, gradient)
+                return value, gradient
+        return -np.inf, np.full(len(point), np.nan)
 
     def terms(self, point: Array) -> Array:
         """Return the terms at ``point``, or raise whatever the model raises there."""

@@ -7,7 +7,13 @@ is the same in any units. How each stage is done depends on the likelihood's
 
 import numpy as np
 
-from sksignal._estimation.bounds import find_on_bound, way_off_bound
+from sksignal._estimation.bounds import (
+    find_on_bound,
+    higher_on_a_bound,
+    put_on_bounds,
+    way_off_bound,
+)
+from sksignal._estimation.curvature import conditional_scales
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.objective import LogLikelihood
 from sksignal._estimation.surfaces import Surface
@@ -50,6 +56,27 @@ def maximise(
     else:
         basis = surface.scale(log_likelihood, point, bounded)
 
+    found = _ascend(log_likelihood, point, basis, bounded, surface)
+
+    # A climb along each bound is affordable only with a gradient.
+    for _ in range(_MAX_ROUNDS if log_likelihood.has_gradient else 0):
+        higher = higher_on_a_bound(log_likelihood, found, bounded, surface.bound_margin)
+        if higher is None:
+            break
+        basis = surface.scale(log_likelihood, higher, bounded)
+        found = _ascend(log_likelihood, higher, basis, bounded, surface)
+    return found
+
+
+def _ascend(
+    log_likelihood: LogLikelihood,
+    point: Array,
+    basis: Array,
+    bounded: Array,
+    surface: Surface,
+) -> Maximum:
+    """Return the maximum that a climb from ``point`` reaches."""
+    value = log_likelihood(point)
     for rounds_left in reversed(range(_MAX_ROUNDS)):
         # Climb.
         summit = surface.climb(log_likelihood, point, basis, bounded)
@@ -67,8 +94,18 @@ def maximise(
             point = better
             continue
 
+        # An estimate that is as good on its bound is put there. If it is better there,
+        # the others have further to climb.
+        point, on_bound = put_on_bounds(log_likelihood, point, value, sides, margin)
+        if on_bound.any():
+            value = log_likelihood(point)
+            if value > summit.value + margin and rounds_left:
+                continue
+            summit = summit._replace(point=point, value=value)
+
         # Take the curvature, and judge whether this is the maximum.
-        found = surface.examine(log_likelihood, summit, sides[:, 0] | sides[:, 1])
+        found = surface.examine(log_likelihood, summit, on_bound)
         if found.converged or not surface.worth_another_round(rise):
             break
-    return found._replace(converged=found.converged and better is None)
+    converged = found.converged and better is None
+    return found._replace(converged=converged, scales=conditional_scales(basis))

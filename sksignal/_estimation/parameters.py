@@ -4,12 +4,14 @@ The point is unconstrained, and zero at the starting values. A bounded value mov
 proportion to its distance from the bound, so the search is the same in any units.
 """
 
+import math
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 from scipy.special import expit, logit
 
 from sksignal._parameters.free import Domain, Estimable, Free, Matrix
+from sksignal._parameters.polynomials import FreePolynomial, Stationary
 from sksignal._parameters.protocol import (
     domain_of,
     free_names,
@@ -39,9 +41,9 @@ def _constrain(u: float, start: float, low: float, high: float) -> float:
         return start + (abs(start) or 1.0) * u
     u = min(max(u, -LIMIT), LIMIT)
     if high == np.inf:
-        return low + (start - low) * np.exp(u)
+        return low + (start - low) * math.exp(u)
     if low == -np.inf:
-        return high - (high - start) * np.exp(-u)
+        return high - (high - start) * math.exp(-u)
     return low + (high - low) * expit(logit((start - low) / (high - low)) + u)
 
 
@@ -81,6 +83,8 @@ class _FreeEntries:
                 f"{name} must start strictly inside its range; got {value!r}."
             )
         self.bounded = np.isfinite(self.low) | np.isfinite(self.high)
+        # Python's own floats are faster, one at a time, than NumPy's.
+        self._settings = [a.tolist() for a in (self.start, self.low, self.high)]
 
     def _support(self, domain: Domain, index: Array) -> Support:
         """Return the values that the model allows the entry at ``index``."""
@@ -93,7 +97,7 @@ class _FreeEntries:
 
     def value(self, coordinates: Array) -> Array:
         """Return the whole parameter, with its free entries at ``coordinates``."""
-        free = list(map(_constrain, coordinates, self.start, self.low, self.high))
+        free = list(map(_constrain, coordinates.tolist(), *self._settings))
         if self.initial.ndim == 0:
             return np.array(free[0])
         result = self.initial.copy()
@@ -147,12 +151,17 @@ class _FreeCovariance:
         return factor @ factor.T
 
 
-def _transform(name: str, value: Any, domain: Domain) -> _FreeEntries | _FreeCovariance:
+_Transform = _FreeEntries | _FreeCovariance | FreePolynomial
+
+
+def _transform(name: str, value: Any, domain: Domain) -> _Transform:
     """Return the map of one parameter from its coordinates."""
-    if isinstance(domain, Matrix) and isinstance(value, Free):
-        has_bounds = value.low is not None or value.high is not None
-        if np.ndim(value.start) == 2 and not has_bounds:
-            return _FreeCovariance(name, np.asarray(value.start, dtype=float), domain)
+    if isinstance(value, Free) and value.low is None and value.high is None:
+        start = np.asarray(value.start, dtype=float)
+        if isinstance(domain, Matrix) and start.ndim == 2:
+            return _FreeCovariance(name, start, domain)
+        if isinstance(domain, Stationary) and start.ndim == 1 and len(start) > 1:
+            return FreePolynomial(name, start, domain)
     return _FreeEntries(name, value, domain)
 
 
@@ -187,7 +196,7 @@ class ParameterMap(Generic[Owner]):
         starts = starting_values(owner, values) if needs_starts else {}
 
         self.labels: list[str] = []
-        self._transforms: dict[str, _FreeEntries | _FreeCovariance] = {}
+        self._transforms: dict[str, _Transform] = {}
         self._slices: dict[str, slice] = {}
         bounded: list[bool] = []
         for name in names:

@@ -1,7 +1,7 @@
 """What every route of estimation starts from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from sksignal._core.process import Process
 from sksignal._core.rows import Rows
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.parameters import ParameterMap
-from sksignal._estimation.result import Estimation, report
+from sksignal._estimation.result import Coefficients, Estimation, report
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.models import StateSpaceModel
@@ -45,7 +45,9 @@ class Problem:
             )
         if process.diffuse.all() and process.time_invariant:
             series = [_without_leading_gap(rows) for rows in series]
-        self.series = [rows for rows in series if rows.observed.any()]
+        #: The place of each series that has an observation, among those given.
+        self.numbers = [i for i, rows in enumerate(series) if rows.observed.any()]
+        self.series = [series[i] for i in self.numbers]
         self.n_rows = int(sum(rows.observed.sum() for rows in series))
         n_diffuse = int(process.diffuse.sum())
         # Each series spends one observed cell on each diffuse state.
@@ -69,9 +71,16 @@ class Problem:
             self.options.on_evaluation()
         return self.process.at(self.parameters.build(point))
 
-    def result(self, found: Maximum, method: str, note: str = "") -> Estimation:
+    def result(
+        self,
+        found: Maximum,
+        method: str,
+        note: str = "",
+        coefficients: Coefficients | None = None,
+    ) -> Estimation:
         """Return the estimation at a maximum, with a ``note`` for its summary."""
-        return report(self.parameters, found, method, self.n_rows, note)
+        estimation = report(self.parameters, found, method, self.n_rows, note)
+        return replace(estimation, _coefficients=coefficients)
 
 
 def _without_leading_gap(rows: Rows) -> Rows:

@@ -2,7 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,26 @@ from sksignal._utils.typing import Array
 
 #: A longer table is shown by its two ends.
 _MAX_SUMMARY_ROWS = 80
+#: A 95% interval reaches this many standard errors to each side.
+_REACH = 1.959963984540054
+
+
+class Coefficients(NamedTuple):
+    """The fixed regression coefficients that a model carries as states.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The estimate of each, its standard error and any remark.
+    n_identified : int
+        How many of them, or of their combinations, the data determine.
+    log_likelihood : float
+        With the coefficients at their estimates, rather than integrated out.
+    """
+
+    table: pd.DataFrame
+    n_identified: int
+    log_likelihood: float
 
 
 class _Text(str):
@@ -73,6 +93,7 @@ class Estimation(Stored):
     n_rows: int
     _table: pd.DataFrame
     _note: str = ""
+    _coefficients: Coefficients | None = None
 
     @property
     def parameters(self) -> pd.Series:
@@ -95,38 +116,75 @@ class Estimation(Stored):
                 f"method={self.method!r} has no likelihood. Compare models by "
                 "XMCFilter's score."
             )
-        return float(penalty * len(self._table) - 2 * self.log_likelihood)
+        n_estimates, log_likelihood = len(self._table), self.log_likelihood
+        if self._coefficients is not None:
+            n_estimates += self._coefficients.n_identified
+            log_likelihood = self._coefficients.log_likelihood
+        return float(penalty * n_estimates - 2 * log_likelihood)
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion; lower is better."""
+        """Akaike's information criterion; lower is better.
+
+        Fixed regression coefficients count as parameters, and the likelihood is taken at
+        their estimates, so that the units of a regressor do not matter.
+        """
         return self._criterion(2)
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion; lower is better."""
+        """The Bayesian information criterion, counted as ``aic`` is; lower is better."""
         return self._criterion(np.log(self.n_rows))
 
     def summary(self) -> str:
-        """Return the estimates, their errors and the measures of fit as a table."""
-        has_content = (self._table != "").any()
-        table = self._table.loc[:, has_content].to_string(
+        """Return the estimates and the measures of fit as a table.
+
+        It gives each parameter and each fixed regression coefficient with its standard
+        error, their ratio ``z``, and a 95% interval of 1.96 errors to each side.
+        """
+        estimates = _with_intervals(self._all_estimates())
+        has_content = (estimates != "").any()
+        table = estimates.loc[:, has_content].to_string(
             float_format="{:.6g}".format, na_rep="-", max_rows=_MAX_SUMMARY_ROWS
         )
         lines = [
             f"{type(self.model).__name__}: {self.n_rows} rows, method {self.method!r}",
-            table if len(self._table) else "no free parameters",
+            table if len(estimates) else "no free parameters",
         ]
         if self.log_likelihood is not None:
             lines.append(
                 f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC "
                 f"{self.bic:.2f}"
             )
+        if self._coefficients is not None:
+            lines.append(
+                "AIC and BIC count the coefficients, at whose estimates the "
+                f"log-likelihood is {self._coefficients.log_likelihood:.4f}"
+            )
         lines += [self._note, "converged" if self.converged else "did NOT converge"]
         return _Text("\n".join(filter(None, lines)))
 
+    def _all_estimates(self) -> pd.DataFrame:
+        if self._coefficients is None:
+            return self._table
+        if not len(self._table):
+            return self._coefficients.table
+        return pd.concat([self._table, self._coefficients.table])
+
     def __repr__(self) -> str:
         return f"<Estimation of {self.model!r}>"
+
+
+def _with_intervals(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with z-values and intervals before its remarks."""
+    estimates, errors = table["estimate"], table["standard error"]
+    columns = {
+        "z": (estimates / errors).round(2),
+        "lower 95%": estimates - _REACH * errors,
+        "upper 95%": estimates + _REACH * errors,
+        "remark": table["remark"],
+    }
+    return table.drop(columns="remark").assign(**columns)
 
 
 def report(

@@ -24,6 +24,7 @@ from sksignal._estimation.curvature import (
     Summit,
     conditional_scales,
     curvature_scales,
+    examine_by_gradients,
     examine_by_hessian,
     invert_information,
     row_scores,
@@ -91,9 +92,12 @@ class Smooth(Surface):
     gradient_tolerance: float = 1e-5
     gain_tolerance: float = 1e-4
 
+    #: A bounded coordinate with a smaller standard error is held well off its bound.
+    HELD_STANDARD_ERROR = 0.15
+
     @property
     def bound_margin(self) -> float:
-        return max(self.gain_tolerance, NEGLIGIBLE)
+        return self.gain_tolerance
 
     def climb(
         self, f: LogLikelihood, point: Array, basis: Array, bounded: Array
@@ -102,9 +106,17 @@ class Smooth(Surface):
             f, point, basis, step=self.gradient_step, tolerance=self.gradient_tolerance
         )
         point = clip_to_bounds(point, bounded)
-        return Summit(point, f(point), self.scale(f, point, bounded))
+        scales = curvature_scales(f, point, bounded, np.linalg.norm(basis, axis=1))
+        return Summit(point, f(point), np.diag(scales))
+
+    def may_be_on_bound(self, basis: Array, bounded: Array) -> Array:
+        return bounded & (basis.diagonal() > self.HELD_STANDARD_ERROR)
 
     def examine(self, f: LogLikelihood, summit: Summit, on_bound: Array) -> Maximum:
+        if f.has_gradient:
+            return examine_by_gradients(
+                f, summit, on_bound, tolerance=self.gain_tolerance
+            )
         return examine_by_hessian(
             f, summit, on_bound, step=self.hessian_step, tolerance=self.gain_tolerance
         )

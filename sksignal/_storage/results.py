@@ -7,6 +7,7 @@ import numpy as np
 from sksignal._algorithms.base import Request, Result
 from sksignal._algorithms.score.filters import Recursion
 from sksignal._calendar.calendar import Calendar
+from sksignal._estimation.result import Coefficients
 from sksignal._series.passes import Pass
 from sksignal._series.posterior import GaussianSummaries, Query
 from sksignal._series.tables import Panel, Series
@@ -97,6 +98,8 @@ def write_estimation(attributes: Record) -> Record:
     model = attributes["model"]
     record = {name: attributes[name] for name in ESTIMATION}
     record |= {"table": attributes["_table"], "note": attributes["_note"]}
+    if (coefficients := attributes["_coefficients"]) is not None:
+        record["coefficients"] = coefficients._asdict()
     if isinstance(model, Recursion):
         return record | {"filter": describe_recursion(model)}
     if isinstance(model, list):
@@ -113,4 +116,6 @@ def read_estimation(record: Record) -> Record:
         model = list(map(rebuild_recursion, record["filters"]))
     attributes = {name: record[name] for name in ESTIMATION}
     private = {"_table": record["table"], "_note": record["note"]}
+    fields = record.get("coefficients")
+    private["_coefficients"] = None if fields is None else Coefficients(**fields)
     return attributes | private | {"model": model}

@@ -57,9 +57,9 @@ def test_an_exact_gradient_saves_evaluations():
         points.append(u)
         return gaussian(Y, u[0], np.exp(u[1]))
 
-    def gradient(u):
+    def gradient(u, scales):
         z = (Y - u[0]) / np.exp(u[1])
-        return np.array([z.sum() / np.exp(u[1]), (z**2 - 1).sum()])
+        return terms(u).sum(), np.array([z.sum() / np.exp(u[1]), (z**2 - 1).sum()])
 
     maximise(LogLikelihood(terms), BOUNDED, Smooth())
     by_differences = len(points)

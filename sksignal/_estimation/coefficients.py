@@ -1,0 +1,112 @@
+"""Regression coefficients that a model carries as states.
+
+A fixed coefficient is a diffuse state that never moves, and whose effect depends on the
+inputs. The diffuse likelihood integrates it out under a flat law, and so changes with the
+regressor's units. An information criterion needs the likelihood *at* its estimate.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from sksignal._algorithms.kalman.filtering import Filtered, Wanted, kalman_filter
+from sksignal._algorithms.kalman.moments import moments_of, standard_deviations
+from sksignal._algorithms.kalman.state import State
+from sksignal._algorithms.kalman.system import System
+from sksignal._core.process import Process
+from sksignal._core.protocol import label_states
+from sksignal._core.rows import Rows
+from sksignal._core.system import Start, gaussian_start, is_constant
+from sksignal._estimation.objective import MODEL_FAILURES
+from sksignal._estimation.problem import Problem
+from sksignal._estimation.result import Coefficients
+from sksignal._utils.typing import Array
+
+_BY_ROW = Wanted(means=False, likelihood="rows")
+#: The effect of other inputs is looked for in this many rows.
+_ROWS_PROBED = 5
+
+
+def fixed_coefficients(problem: Problem, point: Array) -> Coefficients | None:
+    """Return the generalised least squares estimates at ``point``, if there are any.
+
+    Each series has coefficients of its own, as it has its own states.
+    """
+    process, series = problem.process_at(point), problem.series
+    if not process.diffuse.any() or all(
+        is_constant(process, method, rows)
+        for method in ("transition", "observation")
+        for rows in series
+    ):
+        return None
+    systems = [System.of(process, rows) for rows in series]
+    states = _coefficient_states(process, series, systems)
+    if not len(states):
+        return None
+    start = gaussian_start(process)
+    assert start is not None
+    columns = [f"y{j}" for j in range(process.n_observations)]
+    names = np.array(label_states(process.model, process.n_states, columns))[states]
+
+    tables, n_identified, log_likelihood = [], 0, 0.0
+    for number, rows, system in zip(problem.numbers, series, systems, strict=True):
+        integrated = _filter(system, start, rows)
+        end = moments_of(integrated.end)
+        estimates = end.means[0, states, 0]
+        table = _tabulate(estimates, standard_deviations(end)[0, states], names)
+        is_panel = problem.numbers != [0]
+        tables.append(table.add_suffix(f"[{number}]", axis=0) if is_panel else table)
+
+        known = _filter(system, _with_known(start, states, estimates), rows)
+        log_likelihood += known.log_density.sum()
+        # A cell that identifies a diffuse direction has no innovation.
+        n_identified += np.isnan(integrated.innovations).sum()
+        n_identified -= np.isnan(known.innovations).sum()
+    return Coefficients(pd.concat(tables), int(n_identified), float(log_likelihood))
+
+
+def _coefficient_states(
+    process: Process, series: list[Rows], systems: list[System]
+) -> Array:
+    """Return the diffuse states that never move, and whose effect is not always alike."""
+    is_fixed = process.diffuse.copy()
+    has_regressor = np.zeros(process.n_states, dtype=bool)
+    for system in systems:
+        (T, c, Q), Z = system.transition, system.observation.matrix
+        is_fixed &= (np.eye(process.n_states) == T).all(axis=(0, 2))
+        is_fixed &= ~c.any(axis=0) & ~Q.any(axis=(0, 2))
+        has_regressor |= (Z[0] != Z).any(axis=(0, 1))
+    # An input may also be constant, or act through the transition.
+    rows = series[0][:_ROWS_PROBED]
+    if rows.exog is not None:
+        with suppress(*MODEL_FAILURES):
+            one = System.of(process, rows)
+            other = System.of(process, replace(rows, exog=2 * np.abs(rows.exog) + 1))
+            for method in ("transition", "observation"):
+                differs = getattr(one, method).matrix != getattr(other, method).matrix
+                has_regressor |= differs.any(axis=(0, 1))
+    return np.flatnonzero(is_fixed & has_regressor)
+
+
+def _filter(system: System, start: Start, rows: Rows) -> Filtered:
+    return kalman_filter(
+        system, State.initial(start), rows.values[..., None], 0, _BY_ROW
+    )
+
+
+def _with_known(start: Start, states: Array, values: Array) -> Start:
+    mean, diffuse = start.mean.copy(), start.diffuse.copy()
+    mean[states], diffuse[states] = values, False
+    return Start(mean, start.cov, diffuse)
+
+
+def _tabulate(estimates: Array, errors: Array, names: Array) -> pd.DataFrame:
+    is_identified = np.isfinite(errors)
+    columns = {
+        "estimate": np.where(is_identified, estimates, np.nan),
+        "standard error": np.where(is_identified, errors, np.nan),
+        "remark": np.where(is_identified, "", "not identified"),
+    }
+    return pd.DataFrame(columns, index=names)
