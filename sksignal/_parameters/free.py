@@ -119,6 +119,10 @@ class Estimable(Parameterized):
             for name, start in child._starts(values).items()
         }
 
+    def _starts_with_inputs(self, values: Array, exog: Array | None) -> dict[str, Any]:
+        """Return the starts, given the rows' inputs too."""
+        return self._starts(values)
+
     def _domain(self, name: str) -> Domain | None:
         """Return the values that a parameter can take, or None if it declares none."""
         prefix, _, rest = name.partition("__")
@@ -145,7 +149,9 @@ class Estimable(Parameterized):
         label = f"{type(self).__name__}: {name}"
         value = check_array(label, getattr(self, name))
         domain = self._domains.get(name, REAL)
-        if isinstance(domain, Support) and domain.excludes(value).any():
+        if domain is REAL or not isinstance(domain, Support):
+            return value
+        if domain.excludes(value).any():
             raise ValueError(f"{label} takes {domain}; got {getattr(self, name)!r}.")
         return value
 

@@ -3,9 +3,11 @@
 import inspect
 from copy import copy, deepcopy
 from functools import cache
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
+
+Owner = TypeVar("Owner")
 
 
 @cache
@@ -30,6 +32,34 @@ def _one_line(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.6g}"
     return " ".join(repr(value).split())
+
+
+@cache
+def is_built_in(kind: type) -> bool:
+    """Tell whether a class is the package's own, and not a user's subclass of one."""
+    return kind.__module__.startswith("sksignal.")
+
+
+def replaced(owner: Owner, values: dict[str, Any]) -> Owner:
+    """Return a shallow copy with other attributes, without running its constructor."""
+    result = object.__new__(type(owner))
+    result.__dict__ = vars(owner) | values
+    return result
+
+
+def split_nested(
+    params: dict[str, Any],
+) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """Return the plain parameters, and those named ``part__name`` by their part."""
+    plain = {}
+    nested: dict[str, dict[str, Any]] = {}
+    for key, value in params.items():
+        prefix, separator, name = key.partition("__")
+        if separator:
+            nested.setdefault(prefix, {})[name] = value
+        else:
+            plain[key] = value
+    return plain, nested
 
 
 class Parameterized:
@@ -74,13 +104,11 @@ class Parameterized:
 
     def _with(self, **params: Any) -> Self:
         """Return a copy at other values, which shares what it leaves unchanged."""
-        children = self._children()
-        nested: dict[str, dict[str, Any]] = {}
-        for key in [key for key in params if "__" in key]:
-            prefix, _, name = key.partition("__")
-            nested.setdefault(prefix, {})[name] = params.pop(key)
-        params |= {name: children[name]._with(**own) for name, own in nested.items()}
-        return copy(self).set_params(**params)
+        plain, nested = split_nested(params)
+        if nested:
+            children = self._children()
+            plain |= {name: children[name]._with(**own) for name, own in nested.items()}
+        return copy(self).set_params(**plain)
 
     def __sklearn_clone__(self) -> Self:
         return deepcopy(self)

@@ -27,9 +27,15 @@ def has_parameters(owner: Estimable) -> bool:
     return bool(owner._domains)
 
 
-def starting_values(owner: Estimable, values: Array) -> dict[str, Any]:
-    """Return starts, from the data (n, n_columns), for the parameters left None."""
-    return owner._starts(values)
+def starting_values(
+    owner: Estimable, values: Array, exog: Array | None = None
+) -> dict[str, Any]:
+    """Return starts, from the data (n, n_columns), for the parameters left None.
+
+    With the rows' inputs (n, n_inputs), a regression's effects are taken out first. A
+    start is a number, an array, or an array in which ``Free`` marks the free entries.
+    """
+    return owner._starts_with_inputs(values, exog)
 
 
 def with_values(owner: Owner, **values: Any) -> Owner:

@@ -160,6 +160,11 @@ class ARIMA(Part):
         free = [self.sigma, self.ma] if orders.ma else [self.sigma]
         return all(value is None or isinstance(value, Free) for value in free)
 
+    def _fixed_effects(self, times: Array) -> list[Array]:
+        # The other paths of the diffuse states vanish when the series is differenced.
+        orders = self._orders()
+        return [times ** (orders.d + orders.seasonal_d)] if self.constant else []
+
     def _check_values(self) -> None:
         self._block("arima")
 

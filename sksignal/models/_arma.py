@@ -7,6 +7,7 @@ import numpy as np
 
 from sksignal._parameters.polynomials import add_lag
 from sksignal._utils.typing import Array
+from sksignal.models._stationary import solve_small
 
 
 def lag_polynomial(coefficients: Array, spacing: int = 1) -> Array:
@@ -81,15 +82,18 @@ def arma_state_cov(ar: Array, shock: Array) -> Array:
     """
     k = len(ar)
     cov = shock[:, None] * shock
-    if ar.any():
-        lags = np.arange(k)
-        padded = np.concatenate([ar, np.zeros(k)])
-        hankel = padded[lags[:, None] + lags]
-        # A negative position falls among the zeros.
-        system = np.eye(k) - padded[lags - lags[:, None] - 1]
+    if np.count_nonzero(ar):
+        # Entry (i, j) of the Hankel matrix is ar[i+j], and of the Toeplitz one ar[j-i-1].
+        padded = np.zeros(3 * k)
+        padded[k : 2 * k] = ar
+        step = padded.itemsize
+        hankel = np.ndarray((k, k), float, padded, k * step, (step, step))
+        toeplitz = np.ndarray((k, k), float, padded, (k - 1) * step, (-step, step))
+        system = np.eye(k) - toeplitz
         system[:, 0] -= hankel @ ar
         system[:, 1:] -= hankel[:, :-1]
-        first_row = np.linalg.solve(system, np.correlate(shock, shock, "full")[k - 1 :])
+        shock_covs = np.correlate(shock, shock, "full")[k - 1 :]
+        first_row = solve_small(system, shock_covs)
         half = first_row[0] / 2 * ar
         half[:-1] += first_row[1:]
         cross = ar[:, None] * half

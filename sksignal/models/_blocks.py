@@ -75,6 +75,8 @@ def companion(coefficients: Array) -> Array:
 
 def on_diagonal(squares: Sequence[Array]) -> Array:
     """Return a new block-diagonal matrix, without the overhead of SciPy's."""
+    if len(squares) == 1:
+        return squares[0].copy()
     size = sum(map(len, squares))
     result = np.zeros((size, size))
     first = 0

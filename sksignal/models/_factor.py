@@ -224,9 +224,9 @@ class DynamicFactor(StateSpaceModel):
             axes = "(order, n_factors, n_factors)"
             coefficients = self._shaped("coefficients", (self.order, k, k), axes)
             matrix[:k] = coefficients.swapaxes(0, 1).reshape(k, n_states)
-        variances = np.zeros(n_states)
-        variances[:k] = 1.0
-        return matrix, np.diag(variances)
+        cov = np.eye(n_states)
+        cov[k:] = 0.0
+        return matrix, cov
 
     def _errors(self) -> tuple[Array, Array]:
         """Return the coefficients and the innovations' variances of the errors."""

@@ -26,6 +26,9 @@ _MAX_STEPS = 50
 _LEAST_NOISE = 0.01
 #: A factor starts with at least this variance, in units of a column's.
 _LEAST_EIGENVALUE = 0.05
+#: A component with this share of the variance of the weakest chosen one rivals it.
+_RIVAL_SHARE = 0.5
+_MOST_RIVALS = 2
 #: A start nearer to zero than this share of its natural scale is moved out to it,
 #: because the search measures an unbounded value against the size of its start.
 _LEAST_START = 0.01
@@ -73,29 +76,30 @@ def root_mean_squares(values: Array) -> Array:
     return np.where(size > 0, size, 1.0)
 
 
+class _Guess(NamedTuple):
+    """The values of a model of standardised columns, with their common part."""
+
+    loadings: Array
+    coefficients: Array
+    noise: Array
+    common: Array
+    log_likelihood: float = -np.inf
+
+
 def fit_factors(centred: Array, n_factors: int, order: int) -> FactorFit:
     """Fit the model to columns (n_rows, n_columns) without a mean, and with any gaps."""
     scale = root_mean_squares(centred)
     seen = ~np.isnan(centred)
     cells = np.where(seen, centred / scale, 0.0)
-    loadings = _principal_loadings(cells, seen, n_factors)
-    noise = np.maximum(1 - (loadings**2).sum(axis=1), _LEAST_NOISE)
-    coefficients = np.zeros((order, n_factors, n_factors))
-    common = np.zeros(cells.shape)
-    for _ in range(_MAX_STEPS):
-        filled = np.where(seen, cells, common)
-        factors, error_cov, moments = _smooth(filled, loadings, noise, coefficients)
-        previous = loadings
-        loadings, noise = _regress_columns(cells, seen, factors, error_cov)
-        common = factors @ loadings.T
-        # Fitting the innovations' covariance too, and scaling it back to the identity,
-        # makes EM far quicker than holding it there.
-        coefficients, innovation_cov = _yule_walker(moments)
-        root = np.linalg.cholesky(innovation_cov)
-        loadings = loadings @ root
-        coefficients = np.linalg.inv(root) @ coefficients @ root
-        if np.abs(loadings - previous).max() < _LOADING_TOLERANCE:
-            break
+    guesses = []
+    for loadings in _principal_loadings(cells, seen, n_factors):
+        noise = np.maximum(1 - (loadings**2).sum(axis=1), _LEAST_NOISE)
+        static = np.zeros((order, n_factors, n_factors))
+        first = _Guess(loadings, static, noise, np.zeros(cells.shape))
+        guesses.append(_converge(first, cells, seen))
+    loadings, coefficients, noise, common, _ = max(
+        guesses, key=lambda guess: guess.log_likelihood
+    )
     rotation, triangle = np.linalg.qr(loadings.T)
     rotation = rotation * np.where(triangle.diagonal() < 0, -1.0, 1.0)
     loadings = np.tril(away_from_zero(loadings @ rotation, 1.0))
@@ -107,21 +111,84 @@ def fit_factors(centred: Array, n_factors: int, order: int) -> FactorFit:
     )
 
 
-def _principal_loadings(cells: Array, seen: Array, n_factors: int) -> Array:
-    """Return the loadings of the first principal components of standardised columns."""
+def _principal_loadings(cells: Array, seen: Array, n_factors: int) -> list[Array]:
+    """Return the loadings of the first principal components of standardised columns.
+
+    The likelihood may have a peak for each choice among components of similar variance,
+    so each close rival takes the place of the weakest in a guess of its own.
+    """
     pairs = seen.T.astype(float) @ seen
     eigenvalues, vectors = np.linalg.eigh(cells.T @ cells / np.maximum(pairs, 1))
+    eigenvalues, vectors = eigenvalues[::-1], vectors[:, ::-1]
     # The mean of the other eigenvalues is noise, which the leading ones hold too.
-    others = eigenvalues[:-n_factors]
-    leading = eigenvalues[::-1][:n_factors] - (others.mean() if len(others) else 0.5)
-    lengths = np.sqrt(np.maximum(leading, _LEAST_EIGENVALUE))
-    return vectors[:, ::-1][:, :n_factors] * lengths
+    others = eigenvalues[n_factors:]
+    signals = eigenvalues - (others.mean() if len(others) else 0.5)
+    loadings = vectors * np.sqrt(np.maximum(signals, _LEAST_EIGENVALUE))
+    *strong, weakest = range(n_factors)
+    is_rival = others[:_MOST_RIVALS] > _RIVAL_SHARE * eigenvalues[weakest]
+    rivals = n_factors + np.flatnonzero(is_rival)
+    return [loadings[:, [*strong, last]] for last in [weakest, *rivals]]
 
 
-def _smooth(
-    filled: Array, loadings: Array, noise: Array, coefficients: Array
-) -> tuple[Array, Array, Array]:
-    """Return the factors' means, their errors' covariance, and ``E f[t] f[t-h]'``.
+def _converge(guess: _Guess, cells: Array, seen: Array) -> _Guess:
+    """Take EM steps until the loadings settle."""
+    for _ in range(_MAX_STEPS):
+        filled = np.where(seen, cells, guess.common)
+        smoothed = _smooth(filled, guess)
+        loadings, noise = _regress_columns(cells, seen, smoothed)
+        common = smoothed.factors @ loadings.T
+        # Fitting the innovations' covariance too, and scaling it back to the identity,
+        # makes EM far quicker than holding it there.
+        coefficients, innovation_cov = _yule_walker(smoothed.moments)
+        root = np.linalg.cholesky(innovation_cov)
+        loadings = loadings @ root
+        coefficients = np.linalg.inv(root) @ coefficients @ root
+        change = np.abs(loadings - guess.loadings).max()
+        guess = _Guess(loadings, coefficients, noise, common)
+        if change < _LOADING_TOLERANCE:
+            break
+    return guess._replace(log_likelihood=_log_likelihood(cells, seen, guess))
+
+
+def _precisions(guess: _Guess, n_rows: int) -> tuple[Array, Array]:
+    """Return the factors' precision at each frequency, before and after the data."""
+    n_factors = guess.loadings.shape[1]
+    polynomial = np.concatenate([np.eye(n_factors)[None], -guess.coefficients])
+    transfer = np.fft.rfft(polynomial, n_rows, axis=0)
+    prior = transfer.conj().swapaxes(1, 2) @ transfer
+    return prior, prior + guess.loadings.T @ (guess.loadings / guess.noise[:, None])
+
+
+def _log_likelihood(cells: Array, seen: Array, guess: _Guess) -> float:
+    """Return the log-likelihood up to a constant, as if the gaps were spread evenly.
+
+    With the factors' means ``f``, and sums over the observed cells or the frequencies::
+
+        -2 log L = sum(log noise + y (y - loadings @ f) / noise)
+                   + sum(log det posterior precision - log det prior precision)
+    """
+    n_rows = len(cells)
+    factors = _smooth(np.where(seen, cells, guess.common), guess).factors
+    errors = cells - factors @ guess.loadings.T
+    misfit = (seen * np.log(guess.noise) + cells * errors / guess.noise).sum()
+    thinned = guess._replace(
+        noise=guess.noise * n_rows / np.maximum(seen.sum(axis=0), 1)
+    )
+    prior, posterior = _precisions(thinned, n_rows)
+    learned = np.linalg.slogdet(posterior)[1] - np.linalg.slogdet(prior)[1]
+    return float(-(misfit + n_rows * learned.mean()) / 2)
+
+
+class _Smoothed(NamedTuple):
+    """The factors' means, their errors' covariance, and ``E f[t] f[t-h]'`` by lag."""
+
+    factors: Array
+    error_cov: Array
+    moments: Array
+
+
+def _smooth(filled: Array, guess: _Guess) -> _Smoothed:
+    """Return the law of the factors, given the series.
 
     At each frequency, where the lag polynomial is ``A`` and the series ``Y``::
 
@@ -129,13 +196,9 @@ def _smooth(
         F = V loadings' inv(noise) Y
     """
     n_rows = len(filled)
-    order, n_factors, _ = coefficients.shape
-    polynomial = np.concatenate([np.eye(n_factors)[None], -coefficients])
-    transfer = np.fft.rfft(polynomial, n_rows, axis=0)
-    weights = loadings / noise[:, None]
-    spectrum = np.linalg.inv(
-        loadings.T @ weights + transfer.conj().swapaxes(1, 2) @ transfer
-    )
+    order = len(guess.coefficients)
+    weights = guess.loadings / guess.noise[:, None]
+    spectrum = np.linalg.inv(_precisions(guess, n_rows)[1])
     waves = spectrum @ np.fft.rfft(filled @ weights, axis=0)[..., None]
     factors = np.fft.irfft(waves[..., 0], n_rows, axis=0)
     error_covs = np.fft.irfft(spectrum, n_rows, axis=0)
@@ -143,13 +206,14 @@ def _smooth(
         factors.T @ np.roll(factors, lag, axis=0) / n_rows + error_covs[lag]
         for lag in range(order + 1)
     ]
-    return factors, error_covs[0], np.array(moments)
+    return _Smoothed(factors, error_covs[0], np.array(moments))
 
 
 def _regress_columns(
-    cells: Array, seen: Array, factors: Array, error_cov: Array
+    cells: Array, seen: Array, smoothed: _Smoothed
 ) -> tuple[Array, Array]:
     """Return each column's loadings and noise variance, from its observed rows."""
+    factors, error_cov, _ = smoothed
     n_rows, n_factors = factors.shape
     counts = np.maximum(seen.sum(axis=0), 1)[:, None]
     products = (factors[:, :, None] * factors[:, None, :]).reshape(n_rows, -1)
@@ -164,11 +228,10 @@ def _yule_walker(moments: Array) -> tuple[Array, Array]:
     order, n_factors = len(moments) - 1, moments.shape[1]
     if not order:
         return moments[1:], moments[0]
-    lags = range(order)
-    gram = np.block(
-        [[moments[j - i] if j >= i else moments[i - j].T for j in lags] for i in lags]
-    )
-    cross = np.hstack(list(moments[1:]))
+    lags = np.arange(order)
+    both_ways = np.concatenate([moments, moments[:0:-1].swapaxes(1, 2)])
+    gram = both_ways[lags - lags[:, None]].swapaxes(1, 2).reshape(order * n_factors, -1)
+    cross = moments[1:].swapaxes(0, 1).reshape(n_factors, -1)
     wide = np.linalg.solve(gram, cross.T).T
     coefficients = wide.reshape(n_factors, order, n_factors).swapaxes(0, 1)
     return coefficients, moments[0] - wide @ cross.T

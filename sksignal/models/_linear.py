@@ -1,8 +1,10 @@
 """The general linear Gaussian model."""
 
+import math
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.linalg import lapack
 
 from sksignal._core.model import StateSpaceModel
 from sksignal._core.rows import Rows, Step
@@ -12,7 +14,7 @@ from sksignal._utils.linalg import as_covariance, covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions import Diffuse, Law, LinearNormal, MultivariateNormal
 from sksignal.distributions._base import REAL
-from sksignal.distributions._protocol import Affine
+from sksignal.distributions._protocol import Affine, unchecked_normal
 from sksignal.models._factor_starts import away_from_zero, fit_factors
 from sksignal.models._moments import equal_noise_variance
 from sksignal.models._stationary import stationary_moments
@@ -109,6 +111,8 @@ class LinearGaussian(StateSpaceModel):
             return Diffuse(n_states)
         elif kind == "stationary":
             mean, cov = stationary_moments(*self._at("transition", Step(0)))
+            if self.initial_mean is None:
+                return unchecked_normal(mean, cov)
         else:
             raise ValueError(
                 "initial_cov must be an array, 'diffuse' or 'stationary'; got "
@@ -167,7 +171,10 @@ class LinearGaussian(StateSpaceModel):
 
     def _rows_of(self, name: str, ndim: int, when: Step | slice) -> Array:
         """Return a parameter, cut to ``when`` if it has an axis of time."""
-        value = np.asarray(getattr(self, name))
+        value = getattr(self, name)
+        if type(value) is float and math.isfinite(value):
+            return np.array(value)
+        value = np.asarray(value)
         if value.ndim > ndim and len(value) == 1:
             value = value[0]
         elif value.ndim > ndim:
@@ -196,7 +203,7 @@ class LinearGaussian(StateSpaceModel):
         return Affine(
             matrix,
             self._vector(f"{part}_offset", dim, offset),
-            as_covariance(f"{part}_cov", cov, dim),
+            _covariance(f"{part}_cov", cov, dim),
         )
 
     def _domain(self, name: str) -> Domain | None:
@@ -249,3 +256,14 @@ class LinearGaussian(StateSpaceModel):
             "observation_matrix": loadings @ inverse,
             "observation_cov": np.diag(fit.noise),
         }
+
+
+def _covariance(name: str, value: Array, dim: int) -> Array:
+    """Return a checked covariance, with no eigenvalues taken where it is plainly one."""
+    if value.shape in ((), (dim,)) and value.min() >= 0:
+        return np.eye(dim) * value
+    if value.shape == (dim, dim) and (value == value.T).all():
+        _, failure = lapack.dpotrf(value)
+        if not failure:
+            return value
+    return as_covariance(name, value, dim)

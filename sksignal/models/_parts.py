@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from sksignal._parameters.free import Domain, Estimable
+from sksignal._parameters.free import Domain, Estimable, first_values
+from sksignal._parameters.named import is_built_in, replaced
 from sksignal._parameters.polynomials import Stationary, lag_domain, to_partial
 from sksignal._utils.checks import check_int, check_real
 from sksignal._utils.typing import Array
@@ -34,6 +35,8 @@ _REGRESSION_SHARE = 0.05
 _AUTOREGRESSIVE_SHARE = 0.6
 #: The first lag starts halfway between noise and a random walk, to differ from both.
 _START_FIRST_LAG = 0.5
+#: The starts take this many of a season's waves out of the series, which is most of it.
+_MOST_START_WAVES = 30
 
 
 class Part(Estimable, ABC):
@@ -60,11 +63,18 @@ class Part(Estimable, ABC):
         """Return the length of the part's season, in rows, or None if it has none."""
         return None
 
+    def _fixed_effects(self, times: Array) -> list[Array]:
+        """Return the paths whose multiples the part's diffuse start adds to the signal."""
+        return []
+
     def _check_estimates(self, values: dict[str, Any]) -> None:
         """Refuse values that a user may give, but that a search must not reach."""
 
     def _with(self, **params: Any) -> Self:
         self._check_estimates(params)
+        # The constructors of the built-in parts only store their values.
+        if is_built_in(type(self)) and params.keys() <= vars(self).keys():
+            return replaced(self, params)
         return super()._with(**params)
 
     def __add__(self, other: "Part | Sum") -> "Sum":
@@ -120,6 +130,9 @@ class Level(Part):
             [name], np.ones((1, 1)), self._noise_in_first(1), first_of(1)
         )
 
+    def _fixed_effects(self, times: Array) -> list[Array]:
+        return [np.ones(len(times))]
+
 
 class Trend(Part):
     """A ``level`` and its ``slope``, which both follow random walks.
@@ -168,6 +181,9 @@ class Trend(Part):
         cov = np.array([[level, 0.0], [0.0, slope]])
         matrix = np.array([[1.0, 1.0], [0.0, 1.0]])
         return diffuse_block(["level", "slope"], matrix, cov, first_of(2))
+
+    def _fixed_effects(self, times: Array) -> list[Array]:
+        return [np.ones(len(times)), times]
 
     def _starts_at(self, scale: float) -> dict[str, Any]:
         return {
@@ -237,6 +253,16 @@ class Seasonal(Part):
     def _season(self) -> Any:
         # A period that is to be estimated is a season all the same.
         return self.period if isinstance(self.period, Real) else np.nan
+
+    def _fixed_effects(self, times: Array) -> list[Array]:
+        period = first_values(self.period).tolist()
+        period = check_real("Seasonal: period", period, 2)
+        n_waves = int(period // 2) if self.harmonics is None else self.harmonics
+        n_waves = min(check_int("Seasonal: harmonics", n_waves), _MOST_START_WAVES)
+        angles = np.outer(
+            np.arange(1, n_waves + 1), 2 * np.pi * (times % period) / period
+        )
+        return [*np.cos(angles), *np.sin(angles)]
 
     def _dummy_form(self) -> tuple[Array, Array]:
         """Return the transition matrix and covariance with an effect for each season."""
@@ -348,6 +374,7 @@ class AutoRegressive(Part):
         "coefficients": REAL,
         "sigma": NON_NEGATIVE,
     }
+    _share: ClassVar[float] = _AUTOREGRESSIVE_SHARE
 
     def __init__(
         self, order: int = 1, coefficients: Any = None, sigma: Any = None
@@ -391,5 +418,5 @@ class AutoRegressive(Part):
     def _starts_at(self, scale: float) -> dict[str, Any]:
         return {
             "coefficients": _START_FIRST_LAG * np.eye(1, self._checked_order())[0],
-            "sigma": _AUTOREGRESSIVE_SHARE * scale,
+            "sigma": self._share * scale,
         }

@@ -10,7 +10,6 @@ from sksignal._utils.typing import Array
 #: An eigenvalue this close to the unit circle is a unit root, up to rounding.
 UNIT_ROOT_TOLERANCE = 1e-12
 #: Below this many states, SciPy too solves for all the entries of the covariance at once.
-#: Calling LAPACK directly saves its overhead, which is most of the cost.
 _FEW_STATES = 10
 
 
@@ -19,6 +18,14 @@ def _needs_diffuse_start(radius: float) -> str:
         "A stationary start needs a transition matrix with all eigenvalues inside "
         f"the unit circle; the largest has modulus {radius:.6g}. Use a diffuse one."
     )
+
+
+def solve_small(matrix: Array, vector: Array) -> Array:
+    """Solve a linear system, without the overhead of NumPy's checks."""
+    _, _, solution, failure = lapack.dgesv(matrix, vector)
+    if failure:
+        raise ValueError("A stationary start needs roots further from the unit circle.")
+    return solution
 
 
 def stationary_cov(
@@ -30,16 +37,18 @@ def stationary_cov(
     """
     k = len(matrix)
     real, imaginary, *_ = lapack.dgeev(matrix, compute_vl=0, compute_vr=0)
-    radius = np.hypot(real, imaginary).max()
+    radius = max(np.hypot(real, imaginary).tolist())
     if not radius < 1 - UNIT_ROOT_TOLERANCE:
         raise ValueError(refusal(radius))
     if k < _FEW_STATES:
         kronecker = matrix[:, None, :, None] * matrix[None, :, None, :]
         system = np.eye(k * k) - kronecker.reshape(k * k, k * k)
-        solution = np.linalg.solve(system, cov.ravel()).reshape(k, k)
+        solution = solve_small(system, cov.ravel()).reshape(k, k)
     else:
         solution = solve_discrete_lyapunov(matrix, cov)
     solution = (solution + solution.T) / 2
+    if np.count_nonzero(cov.diagonal()) == k:
+        return solution
     # States that no noise reaches are exactly constant, whatever rounding says.
     reached = cov.diagonal() > 0
     for _ in range(k):

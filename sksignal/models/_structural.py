@@ -1,5 +1,6 @@
 """Models added together from parts."""
 
+from functools import lru_cache
 from itertools import groupby
 from typing import Any, ClassVar, Self
 
@@ -10,7 +11,12 @@ from sksignal._core.model import StateSpaceModel
 from sksignal._core.protocol import Signal
 from sksignal._core.rows import Rows, Step
 from sksignal._parameters.free import Domain, holds_free
-from sksignal._parameters.named import Parameterized
+from sksignal._parameters.named import (
+    Parameterized,
+    is_built_in,
+    replaced,
+    split_nested,
+)
 from sksignal._parameters.protocol import check_values, free_names, has_parameters
 from sksignal._utils.typing import Array
 from sksignal.distributions import (
@@ -26,16 +32,9 @@ from sksignal.families._names import as_family
 from sksignal.families._protocol import law_at, traits
 from sksignal.models._arima import ARIMA
 from sksignal.models._blocks import RECENT_BLOCKS, Block, on_diagonal
-from sksignal.models._moments import change_variance
 from sksignal.models._parts import Level, Part, Regression, Sum, Trend
 from sksignal.models._stationary import stationary_cov
-
-#: The typical change assumed of a signal inside a link such as exp(). It has no units,
-#: so the changes of the series do not measure it.
-_LINKED_CHANGE = 0.4
-#: The observation noise starts at this share of a typical change. It enters a change
-#: twice, so this leaves half of the variance to the parts.
-_OBSERVATION_SHARE = 0.5
+from sksignal.models._structural_starts import structural_starts
 
 
 class Structural(StateSpaceModel):
@@ -118,14 +117,8 @@ class Structural(StateSpaceModel):
 
     def _named_parts(self) -> dict[str, Part]:
         """Return the parts by name: ``seasonal``, then ``seasonal2`` and so on."""
-        named = {}
-        counts: dict[str, int] = {}
-        for part in self.parts if isinstance(self.parts, Sum) else [self.parts]:
-            kind = type(part).__name__.lower()
-            counts[kind] = counts.get(kind, 0) + 1
-            name = kind if counts[kind] == 1 else f"{kind}{counts[kind]}"
-            named[name] = part
-        return named
+        parts = self.parts if isinstance(self.parts, Sum) else (self.parts,)
+        return dict(zip(_names_of(*map(type, parts)), parts, strict=True))
 
     def _children(self) -> dict[str, Parameterized]:
         family = {"family": self.family} if isinstance(self.family, Family) else {}
@@ -133,9 +126,22 @@ class Structural(StateSpaceModel):
 
     def set_params(self, **params: Any) -> Self:
         parts = self._named_parts()
-        if replaced := {name: params.pop(name) for name in parts if name in params}:
-            params["parts"] = Sum((parts | replaced).values())
+        if new := {name: params.pop(name) for name in parts if name in params}:
+            params["parts"] = Sum((parts | new).values())
         return super().set_params(**params)
+
+    def _with(self, **params: Any) -> Self:
+        plain, nested = split_nested(params)
+        parts = self._named_parts()
+        is_simple = plain.keys() <= {"sigma_obs"} and nested.keys() <= parts.keys()
+        if not (is_simple and is_built_in(type(self))):
+            return super()._with(**params)
+        # A search comes this way at every evaluation, so the constructor is skipped.
+        for name, own in nested.items():
+            parts[name] = parts[name]._with(**own)
+        if nested:
+            plain["parts"] = Sum(parts.values())
+        return replaced(self, plain)
 
     def _has_noise_parameter(self) -> bool:
         """Tell whether ``sigma_obs`` is a parameter, to be given or estimated."""
@@ -158,12 +164,12 @@ class Structural(StateSpaceModel):
         return None if unused else super()._domain(name)
 
     def _starts(self, values: Array) -> dict[str, Any]:
+        return self._starts_with_inputs(values, None)
+
+    def _starts_with_inputs(self, values: Array, exog: Array | None) -> dict[str, Any]:
         located = self.family is None or traits(as_family(self.family)).is_location
-        scale = np.sqrt(change_variance(values)[0]) if located else _LINKED_CHANGE
-        starts = super()._starts(values) | {"sigma_obs": _OBSERVATION_SHARE * scale}
-        for prefix, part in self._named_parts().items():
-            starts |= {f"{prefix}__{k}": v for k, v in part._starts_at(scale).items()}
-        return starts
+        own = structural_starts(self._named_parts(), values, exog, is_located=located)
+        return super()._starts(values) | own
 
     def _terms(self) -> dict[str, Part]:
         """Return the parts by name, with a level and a trend merged into one."""
@@ -290,6 +296,15 @@ class Structural(StateSpaceModel):
     def _observation_matrices(self, rows: Rows) -> Affine:
         cov = np.array([[self._sigma_obs() ** 2]])
         return Affine(self._loads(rows.exog), np.zeros(1), cov)
+
+
+@lru_cache
+def _names_of(*kinds: type) -> tuple[str, ...]:
+    """Return the names of parts of these classes, numbering all but the first of each."""
+    names = [kind.__name__.lower() for kind in kinds]
+    counts = [names[: i + 1].count(name) for i, name in enumerate(names)]
+    pairs = zip(names, counts, strict=True)
+    return tuple(name if count == 1 else f"{name}{count}" for name, count in pairs)
 
 
 def _first_laws(blocks: list[Block]) -> list[Law]:

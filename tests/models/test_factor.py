@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import stats
 
-from sksignal import KalmanSmoother
-from sksignal.models import DynamicFactor
+from sksignal import Free, KalmanSmoother, estimate
+from sksignal.models import DynamicFactor, LinearGaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore:::statsmodels")
 
@@ -57,3 +59,74 @@ def test_likelihood_factors_and_forecasts_agree_with_statsmodels(orders):
     assert_allclose(posterior.mean.iloc[:, :k], peer.smoothed_state[:k].T, atol=1e-7)
     future = fitted.forecast(X, 4).observations.mean
     assert_allclose(future, peer.forecast(4) + MEAN, atol=1e-7)
+
+
+def test_static_factors_give_independent_rows():
+    model = truth(order=0)
+    X = model.simulate(20, random_state=0).observations[0]
+    law = stats.multivariate_normal(MEAN, LOADINGS @ LOADINGS.T + np.diag(SIGMA**2))
+    assert estimate(model, X).log_likelihood == pytest.approx(law.logpdf(X).sum())
+
+
+def test_states_and_common_parts_are_named():
+    model = truth(2, 2, 1)
+    X = pd.DataFrame(draw(model, 40), columns=list("abcdef"))
+    fitted = KalmanSmoother(model).fit(X)
+    states = fitted.infer(X).mean
+    assert list(states)[:5] == ["factor", "factor2", "factor_1", "factor2_1", "a_error"]
+    common = fitted.infer(X, of="components").mean
+    assert_allclose(common, states.iloc[:, :2] @ LOADINGS.T, atol=1e-10)
+
+
+def test_estimates_are_identified_and_free_of_units():
+    X = draw(truth())
+    result = estimate(DynamicFactor(2), X)
+    found = result.model
+    assert result.converged
+    assert found.loadings[0, 1] == 0 and (found.loadings.diagonal() > 0).all()
+    assert_allclose(found.loadings, LOADINGS, atol=0.35)
+    units = np.array([1e6, 1e-5, 1, 30, -1, 1e3])
+    scaled = estimate(DynamicFactor(2), (X + 100) * units).model
+    assert_allclose(scaled.loadings / units[:, None], found.loadings, atol=1e-3)
+    assert_allclose(scaled.mean / units - 100, found.mean, atol=1e-3)
+    assert_allclose(scaled.coefficients, found.coefficients, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The estimate")
+def test_default_starts_reach_the_higher_of_two_peaks_on_macroeconomic_data():
+    table = sm.datasets.macrodata.load_pandas().data
+    logs = ["realgdp", "realcons", "realinv", "realgovt", "realdpi", "cpi", "m1"]
+    levels = np.log(table[logs]).join(table[["tbilrate", "unemp", "realint"]])
+    X = stats.zscore(levels.diff().to_numpy()[2:], ddof=1)
+    peak = peer_of(X, 2, 1).fit(disp=0, maxiter=1000).llf
+    noise = Free(np.ones(10), 0)
+    by_hand = LinearGaussian(None, None, np.eye(2), noise, initial_cov="stationary")
+    for model in (DynamicFactor(2, mean=0.0), by_hand):
+        assert estimate(model, X).log_likelihood > peak - 0.01
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (DynamicFactor(0), "n_factors must be"),
+        (DynamicFactor(7), "only 6 columns"),
+        (DynamicFactor(order=1.5), "order must be"),
+        (DynamicFactor(2, loadings=np.ones((5, 2))), r"shape \(6, 2\)"),
+        (DynamicFactor(2, loadings=LOADINGS.T), "loadings must have shape"),
+        (DynamicFactor(sigma_obs=[1, 2]), "sigma_obs must have shape"),
+        (DynamicFactor(coefficients=1.0), "must be stationary"),
+        (DynamicFactor(1, 1, 1, error_coefficients=np.ones(6)), "must be stationary"),
+    ],
+)
+def test_refusals(model, message):
+    with pytest.raises(ValueError, match=message):
+        estimate(model, draw(truth()))
+
+
+@pytest.mark.parametrize("cell", [np.nan, 3.0])
+def test_a_column_without_variation_is_named(cell):
+    X = draw(truth())
+    X[:, 2] = cell
+    with pytest.raises(ValueError, match=r"\b2\b"):
+        estimate(DynamicFactor(), X)
