@@ -27,10 +27,13 @@ class Stationary(Support):
 
     sign: ClassVar[float] = 1.0
     word: ClassVar[str] = "stationary"
+    #: A partial autocorrelation this close to one is a unit root, up to rounding.
+    margin: ClassVar[float] = 1e-12
 
     def holds(self, coefficients: Array) -> bool:
         """Tell whether all the roots lie outside the unit circle."""
-        return to_partial((self.sign * coefficients).tolist()) is not None
+        partials = to_partial((self.sign * coefficients).tolist(), self.margin)
+        return partials is not None
 
 
 class Invertible(Stationary):
@@ -38,6 +41,8 @@ class Invertible(Stationary):
 
     sign: ClassVar[float] = -1.0
     word: ClassVar[str] = "invertible"
+    #: The likelihood of a moving average is sound at a unit root, and may peak there.
+    margin: ClassVar[float] = 0.0
 
 
 def lag_domain(kind: type[Stationary], order: int) -> Stationary:
@@ -64,12 +69,14 @@ def from_partial(partials: Sequence[float]) -> list[float]:
     return coefficients
 
 
-def to_partial(coefficients: list[float]) -> list[float] | None:
+def to_partial(
+    coefficients: list[float], margin: float = Stationary.margin
+) -> list[float] | None:
     """Return the partial autocorrelations, or None if a root is not outside the circle."""
     partials = []
     while coefficients:
         *rest, last = coefficients
-        if not abs(last) < 1:
+        if not abs(last) < 1 - margin:
             return None
         partials.append(last)
         pairs = zip(rest, reversed(rest), strict=True)

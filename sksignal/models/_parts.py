@@ -22,7 +22,6 @@ from sksignal.models._blocks import (
     first_of,
     numbered,
 )
-from sksignal.models._stationary import UNIT_ROOT_TOLERANCE
 
 # Where the search starts each standard deviation, as a share of a typical change
 # between rows. A slope's noise is summed twice, and patterns and coefficients usually
@@ -398,8 +397,7 @@ class AutoRegressive(Part):
             )
         # Without a covariance, the model looks for one itself and names the root.
         stationary_cov = None
-        partials = to_partial(coefficients.tolist())
-        if partials and max(map(abs, partials)) < 1 - UNIT_ROOT_TOLERANCE:
+        if partials := to_partial(coefficients.tolist()):
             stationary_cov = autoregression_cov(partials) * self._number("sigma") ** 2
         return Block(
             numbered(name, k),

@@ -8,7 +8,7 @@ from scipy.linalg import lapack, solve_discrete_lyapunov
 from sksignal._utils.typing import Array
 
 #: An eigenvalue this close to the unit circle is a unit root, up to rounding.
-UNIT_ROOT_TOLERANCE = 1e-12
+_UNIT_ROOT_TOLERANCE = 1e-12
 #: Below this many states, SciPy too solves for all the entries of the covariance at once.
 _FEW_STATES = 10
 
@@ -38,7 +38,7 @@ def stationary_cov(
     k = len(matrix)
     real, imaginary, *_ = lapack.dgeev(matrix, compute_vl=0, compute_vr=0)
     radius = max(np.hypot(real, imaginary).tolist())
-    if not radius < 1 - UNIT_ROOT_TOLERANCE:
+    if not radius < 1 - _UNIT_ROOT_TOLERANCE:
         raise ValueError(refusal(radius))
     if k < _FEW_STATES:
         kronecker = matrix[:, None, :, None] * matrix[None, :, None, :]

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
@@ -152,11 +153,11 @@ def test_a_seasonal_order_makes_absent_months_missing_rows():
     assert log_likelihood(model, y.dropna()) == pytest.approx(log_likelihood(model, y))
 
 
+@pytest.mark.filterwarnings("ignore:The ")
 def test_noise_that_the_moving_average_absorbs_is_warned_of():
     y = np.random.default_rng(0).normal(size=50).cumsum()
-    with pytest.warns(UserWarning) as caught:
+    with pytest.warns(UserWarning, match="cannot be told from the ARIMA"):
         estimate(Structural(ARIMA((0, 1, 1)), sigma_obs=Free(1.0)), y)
-    assert any("cannot be told from the ARIMA" in str(w.message) for w in caught)
 
 
 @pytest.mark.parametrize(

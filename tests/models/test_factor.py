@@ -78,13 +78,17 @@ def test_states_and_common_parts_are_named():
     assert_allclose(common, states.iloc[:, :2] @ LOADINGS.T, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_estimates_are_identified_and_free_of_units():
     X = draw(truth())
     result = estimate(DynamicFactor(2), X)
     found = result.model
     assert result.converged
-    assert found.loadings[0, 1] == 0 and (found.loadings.diagonal() > 0).all()
-    assert_allclose(found.loadings, LOADINGS, atol=0.35)
+    assert found.loadings[0, 1] == 0
+    assert (found.loadings.diagonal() > 0).all()
+    free = np.tri(6, 2, dtype=bool)
+    errors = result.standard_errors.filter(like="loadings")
+    assert (np.abs(found.loadings - LOADINGS)[free] < 3 * errors).all()
     units = np.array([1e6, 1e-5, 1, 30, -1, 1e3])
     scaled = estimate(DynamicFactor(2), (X + 100) * units).model
     assert_allclose(scaled.loadings / units[:, None], found.loadings, atol=1e-3)

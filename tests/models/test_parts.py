@@ -117,7 +117,10 @@ def test_values_changed_in_place_take_effect():
         ),
         (sk.EnsembleKalmanFilter(n_particles=5000, random_state=0), sk.KalmanFilter),
         (sk.XMCFilter(learner="linear", n_steps=10, random_state=0), sk.KalmanFilter),
-        (sk.ParticleSmoother(n_particles=5000, random_state=0), sk.KalmanSmoother),
+        (
+            sk.ParticleSmoother(n_particles=5000, lag=9, random_state=0),
+            sk.KalmanSmoother,
+        ),
         (
             sk.XMCSmoother(learner="linear", n_steps=10, random_state=0),
             sk.KalmanSmoother,
