@@ -173,7 +173,7 @@ def _with_missing_rows(
 ) -> tuple[Rows, slice | Array]:
     """Put a missing row at each step that has none. Return where the others are."""
     if steps is None or (steps == 1).all():
-        return replace(new), slice(0, None)
+        return Rows(new.values, new.start, new.dt, new.exog), slice(0, None)
     if steps.max() > _LONGEST_GAP:
         raise ValueError(
             f"Over {_LONGEST_GAP:,} steps are absent before "

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -84,8 +85,11 @@ class Panel:
         whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
         if self.series[0].positions is None:
             return whole
+        positions = np.concatenate([np.asarray(s.positions) for s in self.series])
+        if (positions[1:] > positions[:-1]).all():
+            return whole
         result = np.empty_like(whole)
-        result[np.concatenate([np.asarray(s.positions) for s in self.series])] = whole
+        result[positions] = whole
         return result
 
     def check_observed(self) -> None:
@@ -183,13 +187,14 @@ def _split(values: Array, index: pd.Index | None, clock: Clock) -> list[Series]:
 
 def _split_panel(values: Array, index: pd.MultiIndex, clock: Clock) -> list[Series]:
     check_panel_levels(index)
-    codes, keys = pd.factorize(index.get_level_values(0), use_na_sentinel=False)
-    all_times, time_codes = index.get_level_values(1), index.codes[1]
-    groups = np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum()[:-1])
+    keys, groups = _rows_by_series(index)
+    time_codes = index.codes[1]
+    patterns = [time_codes.take(rows).tobytes() for rows in groups]
     # Series at the same times share one reading of them, and one calendar.
     readings: dict[bytes, tuple[pd.Index | None, Array | None]] = {}
-    for key, rows in zip(keys.tolist(), groups, strict=True):
-        if (pattern := time_codes[rows].tobytes()) not in readings:
+    all_times = index.get_level_values(1)
+    for key, rows, pattern in zip(keys, groups, patterns, strict=True):
+        if pattern not in readings:
             try:
                 readings[pattern] = sort_times(all_times[rows])
             except ValueError as error:
@@ -198,12 +203,24 @@ def _split_panel(values: Array, index: pd.MultiIndex, clock: Clock) -> list[Seri
     peers = choose_peers(list(dated.values()))
     calendars = {name: clock.calendar(times, peers) for name, times in dated.items()}
     series = []
-    for key, rows in zip(keys.tolist(), groups, strict=True):
-        pattern = time_codes[rows].tobytes()
+    for key, rows, pattern in zip(keys, groups, patterns, strict=True):
         if (order := readings[pattern][1]) is not None:
             rows = rows[order]
-        series.append(Series(values[rows], None, calendars.get(pattern), key, rows))
+        own = values.take(rows, axis=0)
+        series.append(Series(own, None, calendars.get(pattern), key, rows))
     return series
+
+
+def _rows_by_series(index: pd.MultiIndex) -> tuple[list[Hashable], list[Array]]:
+    """Return the keys in the order in which they first appear, and the rows of each."""
+    codes = index.codes[0]
+    order = codes.argsort(kind="stable")
+    by_code = codes.take(order)
+    changes = np.flatnonzero(by_code[1:] != by_code[:-1]) + 1
+    groups = [order[a:b] for a, b in pairwise([0, *changes.tolist(), len(order)])]
+    groups.sort(key=lambda rows: rows[0])
+    firsts = index.take([rows[0] for rows in groups])
+    return firsts.get_level_values(0).tolist(), groups
 
 
 def _refuse_empty(shape: tuple[int, ...]) -> None:

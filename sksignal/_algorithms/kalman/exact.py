@@ -18,6 +18,7 @@ from sksignal._algorithms.kalman.blocks import (
 from sksignal._algorithms.kalman.filtering import Filtered, Wanted, kalman_filter
 from sksignal._algorithms.kalman.lanes import Lanes, from_blocks, readout_of, summarised
 from sksignal._algorithms.kalman.moments import draw_state, predicted
+from sksignal._algorithms.kalman.panels import filter_each
 from sksignal._algorithms.kalman.smoothing import (
     draw_deviations,
     kalman_smoother,
@@ -38,6 +39,8 @@ _METHODS = ("transition", "observation")
 _ONLY_THE_END, _ONLY_MEANS = Wanted(means=False), Wanted()
 #: Series run side by side in lanes, this many at most, so that a row stays in the cache.
 _MOST_LANES = 256
+#: Fewer series than this take longer in lanes than each in the small kernel.
+_FEW_LANES = 8
 
 Carry = State | Apart | None
 
@@ -120,22 +123,52 @@ class KalmanEngine(Engine):
             clock = [a.tobytes() for a in (rows.dt, rows.exog) if a is not None]
             key = id(carry), rows.start, np.isnan(rows.values).tobytes(), *clock
             groups.setdefault(key, []).append(i)
-        if len(groups) == len(series):
-            return None
         results: list[Any] = [None] * len(series)
-        for members in groups.values():
-            for at in range(0, len(members), _MOST_LANES):
-                lanes = members[at : at + _MOST_LANES]
-                carry, rows = series[lanes[0]]
-                by_series = np.stack([series[i][1].values for i in lanes])
-                values = np.ascontiguousarray(np.moveaxis(by_series, 0, 2))
-                try:
-                    found = self._by_blocks(carry, rows, values, request)
-                except RowError:
-                    return None  # One series at a time, the message can name it.
-                for lane, i in enumerate(lanes):
-                    results[i] = found.result(lane, request, None)
+        few = [i for lanes in groups.values() if len(lanes) < _FEW_LANES for i in lanes]
+        try:
+            found = self._run_each([series[i] for i in few], request) if few else None
+            if found is not None:
+                for i, result in zip(few, found, strict=True):
+                    results[i] = result
+            elif len(groups) == len(series):
+                return None
+            for members in groups.values():
+                if results[members[0]] is None:
+                    found = self._run_alike([series[i] for i in members], request)
+                    for i, result in zip(members, found, strict=True):
+                        results[i] = result
+        except RowError:
+            return None  # One series at a time, the message can name it.
         return results
+
+    def _run_alike(
+        self, series: list[tuple[Carry, Rows]], request: Request
+    ) -> list[Result]:
+        """Pass in lanes over series that differ only in their observed values."""
+        results = []
+        for at in range(0, len(series), _MOST_LANES):
+            lanes = series[at : at + _MOST_LANES]
+            by_series = np.stack([rows.values for _, rows in lanes])
+            values = np.ascontiguousarray(np.moveaxis(by_series, 0, 2))
+            found = self._by_blocks(*lanes[0], values, request)
+            results += [found.result(i, request, None) for i in range(len(lanes))]
+        return results
+
+    def _run_each(
+        self, series: list[tuple[Carry, Rows]], request: Request
+    ) -> list[Result] | None:
+        """Filter series with gaps of their own, where only their means are asked for."""
+        system = self._constant
+        if system is None or request._replace(of="states", point=False) != Request():
+            return None
+        if any(rows.dt is not None or isinstance(c, Apart) for c, rows in series):
+            return None
+        starts = [(whole(carry or self.initial), rows) for carry, rows in series]
+        if (means := filter_each(system, starts)) is None:
+            return None
+        if (readout := self._readout(system, series[0][1], request)) is not None:
+            means = [x @ readout.matrix[0].T + readout.offset[0] for x in means]
+        return list(map(Result, means))
 
     @cached_property
     def _constant_blocks(self) -> tuple[list[Block], Apart | None]:
@@ -213,6 +246,9 @@ class KalmanEngine(Engine):
 
 class KalmanSmoothingEngine(KalmanEngine):
     """Smooths exactly, and draws whole paths."""
+
+    def _run_each(self, series: list[tuple[Carry, Rows]], request: Request) -> None:
+        return None
 
     def _pass(
         self, system: System, state: State, values: Array, start: int, request: Request
