@@ -192,7 +192,7 @@ def check_residuals(
             f"{type(estimator).__name__} makes no one-step predictions: check a filter."
         )
     values = pd.DataFrame(
-        panel.gather(parts), panel.index, runner.observation_names(panel)
+        panel.gather(parts), panel.index, runner.names_of("observations", panel)
     )
     columns = [e[~np.isnan(e)] for e in np.vstack(parts).T]
     shortest = min(map(len, columns))

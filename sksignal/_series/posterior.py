@@ -253,7 +253,7 @@ class Posterior(Stored):
             )
         draws = self._panel.gather(query.draw_ahead(seed, n_draws))
         self._refuse(
-            ~np.isfinite(draws).all(axis=1),
+            np.asarray(~np.isfinite(draws).all(axis=1)),
             "has draws that are not finite. The model's dynamics may explode at these "
             "parameters.",
         )

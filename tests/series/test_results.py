@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sksignal as sk
+from sksignal.distributions._protocol import Affine
 from sksignal.learners import Network
 from sksignal.models import (
     LatentAR,
@@ -249,3 +250,26 @@ def test_a_bootstrap_has_no_covariances():
     widened = sk.bootstrap(sk.KalmanFilter(), y, n_replications=2, random_state=0)
     with pytest.raises(ValueError, match="own infer"):
         _ = widened.states.covariance
+
+
+def test_components_across_independent_blocks():
+    class Offset(LinearGaussian):
+        def _components(self, rows):
+            return ["all", "first", "none"], Affine(
+                matrix, np.arange(3.0), np.zeros((3, 3))
+            )
+
+    Offset._components.__module__ = (
+        "sksignal.models"  # Only built-in hooks are trusted.
+    )
+    k = 30
+    matrix = np.array([np.ones(k), np.eye(k)[0], np.zeros(k)])
+    unit = np.eye(k)
+    fitted = sk.KalmanFilter().fit(
+        Offset(unit / 2, unit, unit, unit, np.zeros(k), unit)
+    )
+    y = np.random.default_rng(0).normal(size=(4, k))
+    states, parts = fitted.infer(y), fitted.infer(y, of="components")
+    assert_allclose(parts.mean, states.mean @ matrix.T + np.arange(3))
+    assert_allclose(parts.covariance, matrix @ states.covariance @ matrix.T)
+    check_diagonal(parts)

@@ -87,7 +87,7 @@ def from_blocks(
         means[:, own] += part.means
         if std is not None and part.std is not None:
             std[:, own] = np.hypot(std[:, own], part.std)
-        if covariance is not None:
+        if covariance is not None and part.covariance is not None:
             covariance[:, own[:, None], own] += part.covariance
     innovations = parts[0].innovations
     if request.likelihood:
