@@ -8,7 +8,7 @@ import sys
 
 from examples.benchmarks.measure import peak_memory
 
-MODULES = ("kalman", "xmc", "particle", "score", "paths", "estimation", "scale")
+MODULES = ("kalman", "fits", "xmc", "particle", "score", "paths", "estimation", "scale")
 
 
 def studies():

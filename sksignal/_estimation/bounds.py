@@ -78,7 +78,9 @@ def higher_on_a_bound(
         if f(start) == -np.inf or not others.any():
             continue
         basis = np.diag(found.scales)[:, others]
-        top = quasi_newton(f, start, basis, step=_ROUGH_STEP, tolerance=_ROUGH_SLOPE)
+        top = quasi_newton(
+            f, start, basis, step=_ROUGH_STEP, tolerance=_ROUGH_SLOPE, to_beat=highest
+        )
         if f(top) > highest:
             best, highest = clip_to_bounds(top, bounded), f(top)
     return best

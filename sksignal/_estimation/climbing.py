@@ -1,7 +1,7 @@
 """Local searches: quasi-Newton where there is a gradient, a simplex where there is not."""
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from sksignal._estimation.objective import LogLikelihood, Objective
 from sksignal._utils.typing import Array
@@ -15,6 +15,9 @@ _ITERATIONS_PER_PARAMETER = 20
 #: On a rough surface, a line search that is not cut short chases the roughness.
 _SHORT_LINE_SEARCH = 4
 _GRADIENTS_PER_SHORT_ITERATION = 2
+#: Rises shrink as a climb goes on, so one that would need this many more of its last
+#: rise will not get there.
+_ITERATIONS_OF_HOPE = 10
 #: SciPy's own limit for the Nelder-Mead method.
 _SIMPLEX_EVALUATIONS_PER_PARAMETER = 200
 
@@ -28,13 +31,15 @@ def quasi_newton(
     tolerance: float,
     central: bool = True,
     n_iterations: int | None = None,
+    to_beat: float = -np.inf,
 ) -> Array:
     """Run BFGS over ``z``, where ``point = start + basis @ z``, and return the point.
 
     If each column of ``basis`` is about one standard error, the Hessian in ``z`` is near
     the identity, from which BFGS starts. The ``step`` of finite differences and the
     ``tolerance`` of the gradient are in units of ``z``. ``n_iterations`` asks for a
-    short search, with short line searches.
+    short search, with short line searches. The search gives up once it rises too slowly
+    to reach the value ``to_beat``.
     """
     start_cost = -log_likelihood(start)
     scales = np.linalg.norm(basis, axis=1)
@@ -56,6 +61,13 @@ def quasi_newton(
         ]
         return -value, -np.array(changes) / step
 
+    values = [-start_cost]
+
+    def give_up_if_slow(intermediate_result: OptimizeResult) -> None:
+        values.append(-intermediate_result.fun)
+        if to_beat - values[-1] > _ITERATIONS_OF_HOPE * abs(values[-1] - values[-2]):
+            raise StopIteration
+
     options = {"gtol": tolerance}
     if n_iterations is None:
         method = "BFGS"
@@ -70,7 +82,12 @@ def quasi_newton(
         }
     origin = np.zeros(basis.shape[1])
     found = minimize(
-        cost_and_gradient, origin, jac=True, method=method, options=options
+        cost_and_gradient,
+        origin,
+        jac=True,
+        method=method,
+        options=options,
+        callback=give_up_if_slow,
     )
     return start + basis @ found.x if found.fun <= start_cost else start
 

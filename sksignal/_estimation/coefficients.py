@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sksignal._algorithms.kalman.filtering import Filtered, Wanted, kalman_filter
-from sksignal._algorithms.kalman.moments import moments_of, standard_deviations
+from sksignal._algorithms.kalman.moments import standard_deviations
 from sksignal._algorithms.kalman.state import State
 from sksignal._algorithms.kalman.system import System
 from sksignal._core.process import Process
@@ -24,7 +24,7 @@ from sksignal._estimation.problem import Problem
 from sksignal._estimation.result import Coefficients
 from sksignal._utils.typing import Array
 
-_BY_ROW = Wanted(means=False, likelihood="rows")
+_BY_ROW = Wanted(spread="variances", likelihood="rows")
 #: The effect of other inputs is looked for in this many rows.
 _ROWS_PROBED = 5
 
@@ -53,9 +53,9 @@ def fixed_coefficients(problem: Problem, point: Array) -> Coefficients | None:
     tables, n_identified, log_likelihood = [], 0, 0.0
     for number, rows, system in zip(problem.numbers, series, systems, strict=True):
         integrated = _filter(system, start, rows)
-        end = moments_of(integrated.end)
-        estimates = end.means[0, states, 0]
-        table = _tabulate(estimates, standard_deviations(end)[0, states], names)
+        estimates = integrated.moments.means[-1, states, 0]
+        errors = standard_deviations(integrated.moments)[-1, states]
+        table = _tabulate(estimates, errors, names)
         is_panel = problem.numbers != [0]
         tables.append(table.add_suffix(f"[{number}]", axis=0) if is_panel else table)
 

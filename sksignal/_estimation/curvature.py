@@ -40,7 +40,7 @@ _SHARE_LEFT_BY_NEWTON = 0.1
 _ONE_SIDED, _TWO_SIDED = 1e-4, 2e-3
 _SLIGHT_CURVATURE = 2e-2
 #: The relative error that rounding may leave in an exact log-likelihood.
-_ROUNDING = 1e-12
+_ROUNDING = 1e-11
 #: A parameter is identified if its axis lies in the span of the information, but for
 #: rounding: this is the least squared length of its projection.
 _SPANNED = 0.999

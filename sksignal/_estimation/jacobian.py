@@ -65,7 +65,9 @@ class _Group:
 
 
 class SparseJacobian:
-    """Which entries each coordinate moves, as seen once near ``point``.
+    """Which entries each coordinate moves, as seen at one point.
+
+    That point should be a random one: see ``near``.
 
     Attributes
     ----------
@@ -77,22 +79,21 @@ class SparseJacobian:
         self, parts: Parts, names: tuple[str, ...], point: Array, scales: Array
     ) -> None:
         self._parts = parts
+        self._groups: list[_Group] = []
         rng = np.random.default_rng(0)  # The estimate depends on the data alone.
-        point, centre = near(point, scales, rng, lambda at: parts(at, names))
+        centre = parts(point, names)
         self.moved = {name: np.zeros(len(centre[name]), dtype=bool) for name in names}
-        groups: list[_Group] = []
         for i, axis in enumerate(np.eye(len(point))):
             probe = _PROBE * scales[i] * axis
             _, there = near(point, probe, rng, lambda at: parts(at, names))
             moved = {name: there[name] != centre[name] for name in names}
             moved = {name: flags for name, flags in moved.items() if flags.any()}
-            group = next((g for g in groups if g.has_room_for(moved)), None)
+            group = next((g for g in self._groups if g.has_room_for(moved)), None)
             if group is None:
-                groups.append(group := _Group())
+                self._groups.append(group := _Group())
             group.add(i, moved)
             for name, flags in moved.items():
                 self.moved[name] |= flags
-        self._groups = groups
 
     def chain(
         self,

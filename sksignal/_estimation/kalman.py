@@ -62,7 +62,8 @@ def _search(problem: Problem) -> Maximum:
             model = KalmanLikelihood(
                 problem, point, scales, search < _ANCHORED_SEARCHES
             )
-        fast = LogLikelihood(model.terms, model.with_gradient)
+        values = model.terms if model.has_anchors else plain.terms
+        fast = LogLikelihood(values, model.with_gradient)
         if fast(point) == -np.inf:
             continue
         found = maximise(fast, bounded, _WITH_GRADIENT, start=point)

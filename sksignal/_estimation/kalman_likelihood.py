@@ -23,13 +23,13 @@ from sksignal._core.system import (
     matrices,
 )
 from sksignal._estimation.anchors import anchor
-from sksignal._estimation.jacobian import SparseJacobian
+from sksignal._estimation.jacobian import SparseJacobian, near
 from sksignal._estimation.problem import Problem
+from sksignal._estimation.stationary import is_stationary, through_start
 from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine
 
 _LAWS = ("transition", "observation")
-_PARTS = ("initial", *_LAWS)
 _TOTAL = Wanted(means=False, likelihood="total")
 #: Anchors must serve for this many standard errors around the point where they are found.
 _ANCHOR_RADIUS = 3.0
@@ -71,14 +71,24 @@ class KalmanLikelihood:
                 if law := anchor(problem.process_at, method, series, point, radius):
                     self._laws[method] = law
                     self.has_anchors = True
-        self._jacobian = SparseJacobian(self._entries, _PARTS, point, scales)
-        self._varying = self._find_varying(problem.process_at(point))
+
+        rng = np.random.default_rng(0)  # The estimate depends on the data alone.
+        point, (start, laws) = near(point, scales, rng, self._arrays)
+        transitions = laws["transition"]
+        self._is_stationary = len(transitions) == 1 and is_stationary(
+            start, *transitions
+        )
+        names = _LAWS if self._is_stationary else ("initial", *_LAWS)
+        unfolded, unfolding = problem.parameters.unfold(point)
+        self._jacobian = SparseJacobian(
+            self._entries, names, unfolded, np.abs(unfolding) @ scales
+        )
+        self._varying = self._find_varying(laws)
 
     def terms(self, point: Array) -> Array:
         """Return the log-likelihood of each series."""
-        process = self._problem.process_at(point)
-        state = State.initial(_start(process))
-        systems = self._systems(*(self._laws[method](process) for method in _LAWS))
+        start, laws = self._arrays(point)
+        state, systems = State.initial(start), self._systems(*laws.values())
         passes = [
             kalman_filter(system, state, rows.values[..., None], 0, _TOTAL)
             for system, rows in zip(systems, self._problem.series, strict=True)
@@ -87,24 +97,31 @@ class KalmanLikelihood:
 
     def with_gradient(self, point: Array, scales: Array) -> tuple[float, Array]:
         """Return the log-likelihood and its gradient."""
-        process = self._problem.process_at(point)
-        start = _start(process)
-        laws = {method: self._laws[method](process) for method in _LAWS}
+        start, laws = self._arrays(point)
         systems = self._systems(*laws.values())
         scores = [
             score(system, start, rows.values, self._varying)
             for system, rows in zip(systems, self._problem.series, strict=True)
         ]
+        in_mean = np.sum([one.initial_mean for one in scores], axis=0)
+        in_cov = np.sum([one.initial_cov for one in scores], axis=0)
         entries = {"initial": _flat([start.mean, start.cov])}
-        gradients = {
-            "initial": _summed([(s.initial_mean, s.initial_cov) for s in scores])
-        }
+        gradients = {"initial": _flat([in_mean, in_cov])}
         for method, own in laws.items():
             of_each = [getattr(one, method) for one in scores]
             entries[method] = _joined(own)
             gradients[method] = _summed(of_each) if len(own) == 1 else _joined(of_each)
-        gradient = self._jacobian.chain(point, scales, entries, gradients)
-        return sum(one.log_likelihood for one in scores), gradient
+        if self._is_stationary:
+            added = through_start(start, laws["transition"][0], in_mean, in_cov)
+            gradients["transition"] += _flat(added)
+        unfolded, unfolding = self._problem.parameters.unfold(point)
+        scales = np.abs(unfolding) @ scales
+        gradient = self._jacobian.chain(unfolded, scales, entries, gradients)
+        return sum(one.log_likelihood for one in scores), gradient @ unfolding
+
+    def _arrays(self, point: Array) -> tuple[Start, dict[str, list[Affine]]]:
+        process = self._problem.process_at(point)
+        return _start(process), {name: law(process) for name, law in self._laws.items()}
 
     def _systems(
         self, transitions: list[Affine], observations: list[Affine]
@@ -119,8 +136,8 @@ class KalmanLikelihood:
             for i in range(n_series)
         ]
 
-    def _entries(self, point: Array, names: Iterable[str]) -> dict[str, Array]:
-        process = self._problem.process_at(point)
+    def _entries(self, unfolded: Array, names: Iterable[str]) -> dict[str, Array]:
+        process = self._problem.process_at(unfolded, unfolded=True)
         return {
             name: _flat(_start(process)[:2])
             if name == "initial"
@@ -128,18 +145,18 @@ class KalmanLikelihood:
             for name in names
         }
 
-    def _find_varying(self, process: Process) -> Varying:
+    def _find_varying(self, laws: dict[str, list[Affine]]) -> Varying:
         """Say which of the costly parts of the score some parameter moves."""
-        T, _, Q = self._moved_anywhere("transition", process)
-        Z, _, H = self._moved_anywhere("observation", process)
+        T, _, Q = self._moved_anywhere("transition", laws["transition"])
+        Z, _, H = self._moved_anywhere("observation", laws["observation"])
         correlations = H & ~np.eye(len(H), dtype=bool)
         return Varying(
             np.argwhere(T), np.argwhere(Q), bool(Z.any()), bool(correlations.any())
         )
 
-    def _moved_anywhere(self, method: str, process: Process) -> list[Array]:
+    def _moved_anywhere(self, method: str, laws: list[Affine]) -> list[Array]:
         """Flag the entries of each of a law's arrays that move, at any row."""
-        laws, moved, at = self._laws[method](process), self._jacobian.moved[method], 0
+        moved, at = self._jacobian.moved[method], 0
         flags = [np.zeros(array.shape[1:], dtype=bool) for array in laws[0]]
         for law in laws:
             for own, array in zip(flags, law, strict=True):

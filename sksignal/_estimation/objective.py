@@ -80,6 +80,8 @@ class LogLikelihood:
         )
 
     def __call__(self, point: Array) -> float:
+        if self._last is not None and self._last.key == point.tobytes():
+            return self._last.value
         return self._total(point)
 
     def with_gradient(self, point: Array, scales: Array) -> tuple[float, Array]:

@@ -16,7 +16,7 @@ from sksignal._estimation.bounds import (
 from sksignal._estimation.curvature import conditional_scales
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.objective import LogLikelihood
-from sksignal._estimation.surfaces import Surface
+from sksignal._estimation.surfaces import NEGLIGIBLE, Surface
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
 
@@ -83,25 +83,24 @@ def _ascend(
         rise = summit.value - value
         point, value, basis = summit.point, summit.value, summit.basis
 
-        # Check the bounds, and climb again if the search only stalled beside one.
+        # Check the bounds. An estimate that is as good on its bound is put there.
         margin = surface.bound_margin
         suspects = surface.may_be_on_bound(basis, bounded)
         sides = find_on_bound(log_likelihood, point, value, suspects, margin)
+        point, on_bound = put_on_bounds(log_likelihood, point, value, sides, margin)
+        if on_bound.any():
+            value = log_likelihood(point)
+
+        # Climb again if the search only stalled beside a bound, or gained by the move.
         better = None
         if surface.stalls_at_bounds:
             better = way_off_bound(log_likelihood, point, value, sides, margin)
         if better is not None and rounds_left:
             point = better
             continue
-
-        # An estimate that is as good on its bound is put there. If it is better there,
-        # the others have further to climb.
-        point, on_bound = put_on_bounds(log_likelihood, point, value, sides, margin)
-        if on_bound.any():
-            value = log_likelihood(point)
-            if value > summit.value + margin and rounds_left:
-                continue
-            summit = summit._replace(point=point, value=value)
+        if value > summit.value + max(margin, NEGLIGIBLE) and rounds_left:
+            continue
+        summit = summit._replace(point=point, value=value)
 
         # Take the curvature, and judge whether this is the maximum.
         found = surface.examine(log_likelihood, summit, on_bound)

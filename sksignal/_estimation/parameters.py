@@ -27,6 +27,9 @@ from sksignal.distributions._base import REAL, Support
 LIMIT = 25.0
 #: The step of the delta method, in standard errors: short, since the map is exact.
 _DELTA_STEP = 1e-4
+#: A step in the logit of a partial autocorrelation, which has no units. An error of this
+#: order in its slope scales the gradient, and leaves the maximum where it is.
+_UNFOLDING_STEP = 1e-6
 
 Owner = TypeVar("Owner", bound=Estimable)
 
@@ -179,6 +182,8 @@ class ParameterMap(Generic[Owner]):
     owner : Estimable
     values : ndarray of shape (n_rows, n_columns)
         The data, which give the starts of the parameters left None.
+    exog : ndarray of shape (n_rows, n_inputs), optional
+        The inputs of those rows.
 
     Attributes
     ----------
@@ -188,12 +193,12 @@ class ParameterMap(Generic[Owner]):
         The coordinates that reach a bound at plus or minus ``LIMIT``.
     """
 
-    def __init__(self, owner: Owner, values: Array) -> None:
+    def __init__(self, owner: Owner, values: Array, exog: Array | None = None) -> None:
         self.owner = owner
         given = owner.get_params()
         names = free_names(owner)
         needs_starts = any(given[name] is None for name in names)
-        starts = starting_values(owner, values) if needs_starts else {}
+        starts = starting_values(owner, values, exog) if needs_starts else {}
 
         self.labels: list[str] = []
         self._transforms: dict[str, _Transform] = {}
@@ -208,17 +213,43 @@ class ParameterMap(Generic[Owner]):
             self._slices[name] = slice(first, len(self.labels))
             bounded.extend(transform.bounded)
         self.bounded = np.array(bounded, dtype=bool)
+        self._autoregressions = [
+            name
+            for name, transform in self._transforms.items()
+            if isinstance(transform, FreePolynomial) and transform.sign > 0
+        ]
 
     def __len__(self) -> int:
         return len(self.labels)
 
-    def build(self, point: Array) -> Owner:
-        """Return a copy of the owner with the values at ``point``."""
+    def build(self, point: Array, unfolded: bool = False) -> Owner:
+        """Return a copy of the owner with the values at ``point``.
+
+        ``unfolded`` says that the point is one that ``unfold`` gave, or is near one.
+        """
         values = {}
         for name, transform in self._transforms.items():
-            value = transform.value(point[self._slices[name]])
+            own = point[self._slices[name]]
+            is_value = unfolded and name in self._autoregressions
+            value = own.copy() if is_value else transform.value(own)
             values[name] = value if value.ndim else float(value)
         return with_values(self.owner, **values)
+
+    def unfold(self, point: Array) -> tuple[Array, Array]:
+        """Put the coefficients of each autoregression in place of its coordinates.
+
+        A coordinate moves all of them, but a coefficient may move one entry of a matrix.
+        Moving averages stay folded: their maximum can lie on the boundary, where a step
+        in the coefficients is refused. Returns the vector, and its Jacobian (k, k).
+        """
+        unfolded, jacobian = point.copy(), np.eye(len(point))
+        for name in self._autoregressions:
+            own, value = self._slices[name], self._transforms[name].value
+            unfolded[own] = value(point[own])
+            moves = _UNFOLDING_STEP * np.eye(own.stop - own.start)
+            changes = [value(point[own] + move) - unfolded[own] for move in moves]
+            jacobian[own, own] = np.transpose(changes) / _UNFOLDING_STEP
+        return unfolded, jacobian
 
     def free_values(self, point: Array) -> Array:
         """Return the free values at ``point``, in the order of ``labels``."""

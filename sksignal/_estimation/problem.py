@@ -35,7 +35,9 @@ class Problem:
         self.model = model
         self.options = options
         pooled = np.vstack([rows.values for rows in series])
-        self.parameters = ParameterMap(model, pooled)
+        inputs = [rows.exog for rows in series if rows.exog is not None]
+        exog = np.vstack(inputs) if inputs else None
+        self.parameters = ParameterMap(model, pooled, exog)
         self.start = np.zeros(len(self.parameters))
         self.process = process = Process(self.parameters.build(self.start))
         if (n_columns := series[0].values.shape[1]) != process.n_observations:
@@ -65,11 +67,11 @@ class Problem:
         size = 32.0 * n_simulations * n_rows * width
         check_memory(size, "The simulations", "Lower n_simulations.")
 
-    def process_at(self, point: Array) -> Process:
+    def process_at(self, point: Array, unfolded: bool = False) -> Process:
         """Return the process at the optimiser's ``point``, and count the evaluation."""
         if self.options.on_evaluation is not None:
             self.options.on_evaluation()
-        return self.process.at(self.parameters.build(point))
+        return self.process.at(self.parameters.build(point, unfolded))
 
     def result(
         self,

@@ -33,7 +33,7 @@ from sksignal._algorithms.kalman.predict import (
 from sksignal._algorithms.kalman.state import State
 from sksignal._algorithms.kalman.system import System
 from sksignal._core.system import Start
-from sksignal._utils.jit import fast_jit
+from sksignal._utils.jit import lean_jit
 from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine
 
@@ -94,6 +94,12 @@ def score(system: System, start: Start, values: Array, varying: Varying) -> Scor
         bool(varying.observation_matrix),
         bool(with_cross),
     )
+    scratch = (
+        np.empty((2, m, n_lanes)),
+        np.empty((p, n_lanes)),
+        np.empty((2, m, m)),
+        np.empty((p + 1, m)),
+    )
     length = system.rows_per_call(n_lanes, cubic=True)
     for stop in range(n, 0, -length):
         _score_rows(
@@ -105,6 +111,7 @@ def score(system: System, start: Start, values: Array, varying: Varying) -> Scor
             (r, N),
             wanted,
             (*transition, *by_cell),
+            scratch,
         )
     observation = _in_the_columns(system, cells, mixes, *by_cell)
     log_likelihood = float(passed.log_likelihood[0])
@@ -127,7 +134,7 @@ def _in_the_columns(
     )
 
 
-@fast_jit
+@lean_jit
 def _score_rows(
     T: Array,
     sparsity: Sparsity,
@@ -137,19 +144,19 @@ def _score_rows(
     carried: tuple[Array, Array],
     wanted: tuple[Array, Array, bool, bool],
     gradients: tuple[Array, Array, Array, Array, Array, Array],
+    scratch: tuple[Array, Array, Array, Array],
 ) -> None:
     (X, P, errors, f, K), (r, N) = passed, carried
     T_entries, Q_entries, with_loadings, with_cross = wanted
     dT, dc, dQ, dZ, dd, dH = gradients
-    (m, n_lanes), p, Z, form = r.shape, f.shape[1], cells.loadings, cells.form
-    x, pulled, u = (
-        np.empty((m, n_lanes)),
-        np.empty((m, n_lanes)),
-        np.empty((p, n_lanes)),
-    )
-    NK, NT, cell_P = np.empty(m), np.empty((m, m)), np.empty((m, m))
+    m, p = len(r), f.shape[1]
+    Z, form = cells.loadings, cells.form
+    lanes, u, squares, vectors = scratch
+    x, pulled = lanes[0], lanes[1]
+    NT, cell_P = squares[0], squares[1]
+    NK = vectors[0]
     # Row j is the covariance of r with u[j], a later cell of the same row.
-    links = np.empty((p, m))
+    links = vectors[1:]
     for t in range(rows[1] - 1, rows[0] - 1, -1):
         now = form[t] if len(form) else t
         now_Z, now_dZ = Z[min(now, len(Z) - 1)], dZ[min(now, len(Z) - 1)]
@@ -195,7 +202,7 @@ def _score_rows(
         copy_matrix(pulled, r)
 
 
-@fast_jit
+@lean_jit
 def _smoothed(X: Array, P: Array, r: Array, out: Array) -> None:
     multiply(P, r, out)
     for i in range(len(X)):
