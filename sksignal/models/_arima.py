@@ -9,8 +9,15 @@ from sksignal._parameters.polynomials import Invertible, Stationary, lag_domain
 from sksignal._utils.checks import check_choice, check_int
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import NON_NEGATIVE, REAL
-from sksignal.models._arma import arma_state_cov, differences, divide, lag_polynomial
-from sksignal.models._blocks import Block, check_n_states, first_of, numbered
+from sksignal.models._arima_matrices import arima_matrices, seasonal_product
+from sksignal.models._arma import differences
+from sksignal.models._blocks import (
+    Block,
+    check_n_states,
+    first_of,
+    numbered,
+    on_diagonal,
+)
 from sksignal.models._parts import Part
 
 _KINDS = {
@@ -19,6 +26,9 @@ _KINDS = {
     "seasonal_ar": Stationary,
     "seasonal_ma": Invertible,
 }
+_NO_COEFFICIENTS = np.empty(0)
+_STATIONARY = Stationary()
+_INVERTIBLE = Invertible()
 
 
 class Orders(NamedTuple):
@@ -39,12 +49,10 @@ def _integers(name: str, value: Any, letters: str) -> list[int]:
         raise ValueError(
             f"ARIMA: {name} must be ({', '.join(letters)}); got {value!r}."
         )
-    return [
-        n
-        if type(n) is int and n >= 0
-        else check_int(f"ARIMA: {letter} of {name}", n, 0)
-        for letter, n in zip(letters, value, strict=True)
-    ]
+    if all(type(n) is int and n >= 0 for n in value):
+        return list(value)
+    pairs = zip(letters, value, strict=True)
+    return [check_int(f"ARIMA: {letter} of {name}", n, 0) for letter, n in pairs]
 
 
 class ARIMA(Part):
@@ -170,7 +178,9 @@ class ARIMA(Part):
 
     def _check_estimates(self, values: dict[str, Any]) -> None:
         for name in ("ma", "seasonal_ma"):
-            if name in values and not Invertible().holds(np.ravel(values[name])):
+            if name in values and not _INVERTIBLE.holds(
+                np.asarray(values[name]).ravel()
+            ):
                 raise ValueError(
                     f"ARIMA: {name} is kept invertible while it is estimated, and "
                     f"{values[name]} is not. Start it nearer zero, or give all of it."
@@ -179,14 +189,14 @@ class ARIMA(Part):
     def _coefficients(self, name: str, order: int) -> Array:
         """Return the checked coefficients of one of the four polynomials."""
         if not order and getattr(self, name) is None:
-            return np.empty(0)
+            return _NO_COEFFICIENTS
         coefficients = self._value(name).ravel()
         if len(coefficients) != order:
             raise ValueError(
                 f"ARIMA: at these orders {name} takes {order} coefficients; got "
                 f"{coefficients}."
             )
-        if _KINDS[name] is Stationary and not Stationary().holds(coefficients):
+        if _KINDS[name] is Stationary and not _STATIONARY.holds(coefficients):
             raise ValueError(
                 f"ARIMA: {name} must be stationary, and {coefficients} has a root on or "
                 "inside the unit circle. State a unit root as a difference, in the order."
@@ -195,65 +205,54 @@ class ARIMA(Part):
 
     def _polynomial(self, name: str, orders: Orders) -> Array:
         """Return the product of the plain and the seasonal "ar" or "ma" polynomial."""
-        sign = -_KINDS[name].sign
+        seasonal_name = f"seasonal_{name}"
         plain = self._coefficients(name, getattr(orders, name))
-        name = f"seasonal_{name}"
-        seasonal = self._coefficients(name, getattr(orders, name))
-        polynomial = lag_polynomial(sign * plain)
-        if not len(seasonal):
-            return polynomial
-        return np.convolve(polynomial, lag_polynomial(sign * seasonal, orders.period))
+        seasonal = self._coefficients(seasonal_name, getattr(orders, seasonal_name))
+        return seasonal_product(plain, seasonal, orders.period, -_KINDS[name].sign)
 
     def _block(self, name: str) -> Block:
-        """Return the fewest states that keep the diffuse ones apart from the others.
-
-        Let the differences ``delta(L)`` have degree ``n``. Dividing ``ma(L)`` by
-        ``ar(L)`` for ``n`` terms splits the process in two::
-
-            delta(L) x[t] = weights(L) e[t] + v[t-n]
-            ar(L) v[t] = remainder(L) e[t]
-
-        Each line is put in Harvey's form, in which a state hands its value to the one
-        above it. So ``v`` enters the last of the ``n`` integrated states.
-        """
         orders = self._orders()
         if not isinstance(self.constant, bool):
             check_choice("ARIMA: constant", self.constant, (False, True))
         n_integrated = orders.d + orders.period * orders.seasonal_d
         n_ar = orders.ar + orders.period * orders.seasonal_ar
         n_ma = orders.ma + orders.period * orders.seasonal_ma
-        n_moving = max(n_integrated + n_ar, n_ma + 1)
-        k = n_moving + bool(self.constant)
+        k = max(n_integrated + n_ar, n_ma + 1)
         check_n_states(k, "Lower the orders, or use a Seasonal with a few harmonics.")
-        ar = self._polynomial("ar", orders)
-        ma = self._polynomial("ma", orders)
-        shock = self._number("sigma") * divide(ma, ar, n_integrated, k)
-
-        matrix = np.eye(k, k=1)
-        if n_integrated:
-            delta = differences(orders.d, orders.seasonal_d, orders.period)
-            matrix[:n_integrated, 0] -= delta[1:]
-        stationary_cov = None
-        if n_moving > n_integrated:
-            matrix[n_integrated : n_integrated + n_ar, n_integrated] -= ar[1:]
-            own = slice(n_integrated, n_moving)
-            stationary_cov = arma_state_cov(matrix[own, n_integrated], shock[own])
-
-        names = numbered(name, n_moving)
-        loads = first_of(k)
-        diffuse = (True,) * n_integrated + (False,) * (n_moving - n_integrated)
-        if self.constant:
-            names.append(f"{name}_constant")
-            diffuse += (True,)
-            matrix[-2:, -1] = [0.0, 1.0]
-            if n_integrated:
-                matrix[0, -1] = 1.0
-            else:
-                loads[-1] = 1.0
-        cov = shock[:, None] * shock
-        return Block(names, matrix, cov, loads, diffuse, stationary_cov)
+        matrix, cov, stationary_cov = arima_matrices(
+            differences(orders.d, orders.seasonal_d, orders.period),
+            self._polynomial("ar", orders),
+            self._polynomial("ma", orders),
+            self._number("sigma"),
+            k,
+        )
+        if k > n_integrated and not 0 <= stationary_cov[0, 0] < np.inf:
+            raise ValueError(
+                "ARIMA: the stationary variance is too large to compute. Rescale the "
+                "series, or state a root that is nearly one as a difference."
+            )
+        diffuse = (True,) * n_integrated + (False,) * (k - n_integrated)
+        block = Block(
+            numbered(name, k), matrix, cov, first_of(k), diffuse, stationary_cov
+        )
+        return _with_constant(block) if self.constant else block
 
     def _starts_at(self, scale: float) -> dict[str, Any]:
         orders = self._orders()
         starts = {name: np.zeros(getattr(orders, name)) for name in _KINDS}
         return starts | {"sigma": self._share * scale}
+
+
+def _with_constant(block: Block) -> Block:
+    """Add a constant state, which is summed like the noise, or is else the mean."""
+    is_integrated = block.diffuse[0]
+    matrix = on_diagonal([block.matrix, np.ones((1, 1))])
+    matrix[0, -1] = is_integrated
+    return Block(
+        names=[*block.names, f"{block.names[0]}_constant"],
+        matrix=matrix,
+        cov=on_diagonal([block.cov, np.zeros((1, 1))]),
+        loads=np.append(block.loads, not is_integrated),
+        diffuse=(*block.diffuse, True),
+        stationary_cov=block.stationary_cov,
+    )

@@ -5,6 +5,7 @@ its blocks, so nearly every block that is asked for has just been built.
 """
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from sksignal._utils.typing import Array
 #: transition matrices, which keeps it under about 50 MB.
 _MOST_BLOCKS = 256
 _MOST_ENTRIES = 2_000_000
+_PLAIN = frozenset({bool, int, float, str})
 
 
 class Block(NamedTuple):
@@ -25,7 +27,7 @@ class Block(NamedTuple):
 
     Attributes
     ----------
-    names : list of str
+    names : sequence of str
     matrix, cov : ndarray of shape (k, k)
         The transition matrix, and the covariance of its noise.
     loads : ndarray of shape (k,)
@@ -36,7 +38,7 @@ class Block(NamedTuple):
         The covariance of that law, where the part has a quick way to it.
     """
 
-    names: list[str]
+    names: Sequence[str]
     matrix: Array
     cov: Array
     loads: Array
@@ -44,7 +46,9 @@ class Block(NamedTuple):
     stationary_cov: Array | None = None
 
 
-def diffuse_block(names: list[str], matrix: Array, cov: Array, loads: Array) -> Block:
+def diffuse_block(
+    names: Sequence[str], matrix: Array, cov: Array, loads: Array
+) -> Block:
     """Return a block whose states all have a flat start."""
     return Block(names, matrix, cov, loads, diffuse=(True,) * len(names))
 
@@ -54,9 +58,10 @@ def check_n_states(k: int, remedy: str) -> None:
     check_memory(12 * 8.0 * k * k, f"The matrices of {k:,} states", remedy)
 
 
-def numbered(name: str, k: int) -> list[str]:
+@lru_cache
+def numbered(name: str, k: int) -> tuple[str, ...]:
     """Return the names of ``k`` states: ``name``, ``name_1`` and so on."""
-    return [name, *(f"{name}_{i}" for i in range(1, k))]
+    return (name, *(f"{name}_{i}" for i in range(1, k)))
 
 
 def first_of(k: int) -> Array:
@@ -71,6 +76,28 @@ def companion(coefficients: Array) -> Array:
     matrix = np.eye(len(coefficients), k=-1)
     matrix[0] = coefficients
     return matrix
+
+
+@lru_cache(maxsize=4)
+def sum_of_waves(period: float, n_waves: int) -> tuple[Array, Array]:
+    """Return the transition matrix of a sum of waves, and its covariance at unit noise."""
+    angles = 2 * np.pi * np.arange(1, n_waves + 1) / period
+    k = 2 * n_waves
+    u = np.arange(0, k, 2)
+    matrix = np.zeros((k, k))
+    matrix[u, u] = matrix[u + 1, u + 1] = np.cos(angles)
+    matrix[u, u + 1] = np.sin(angles)
+    matrix[u + 1, u] = -np.sin(angles)
+    if period == 2 * n_waves:
+        k -= 1  # The fastest wave possible has no sine.
+        matrix = matrix[:k, :k]
+    # Change coordinates, so that the first state is the sum of the waves.
+    matrix[0] = matrix[::2].sum(axis=0)
+    matrix[:, 2::2] -= matrix[:, :1]
+    cov = np.eye(k)
+    cov[0, ::2] = cov[::2, 0] = 1.0
+    cov[0, 0] = n_waves
+    return matrix, cov
 
 
 def on_diagonal(squares: Sequence[Array]) -> Array:
@@ -92,12 +119,14 @@ def _frozen(value: Any) -> Hashable:
     kind = type(value)
     if kind is float or value is None:
         return value
+    if kind in _PLAIN or isinstance(value, np.generic):
+        return (kind, value)
     if kind is np.ndarray and not value.dtype.hasobject:
         return (value.dtype, value.shape, value.tobytes())
     if kind is list or kind is tuple:
-        return (kind, *map(_frozen, value))
-    if isinstance(value, int | str | np.number):
-        return (kind, value)
+        kinds = tuple(map(type, value))
+        entries = value if _PLAIN.issuperset(kinds) else map(_frozen, value)
+        return (kind, kinds, *entries)
     # Any other value might change in place, so its key equals no other.
     return object()
 

@@ -21,6 +21,7 @@ from sksignal.models._blocks import (
     diffuse_block,
     first_of,
     numbered,
+    sum_of_waves,
 )
 
 # Where the search starts each standard deviation, as a share of a typical change
@@ -274,22 +275,7 @@ class Seasonal(Part):
         n_waves = check_int("Seasonal: harmonics", self.harmonics)
         check_n_states(2 * n_waves, "Lower harmonics.")
         period = check_real("Seasonal: period", self.period, 2 * n_waves)
-        angles = 2 * np.pi * np.arange(1, n_waves + 1) / period
-        k = 2 * n_waves
-        u = np.arange(0, k, 2)
-        matrix = np.zeros((k, k))
-        matrix[u, u] = matrix[u + 1, u + 1] = np.cos(angles)
-        matrix[u, u + 1] = np.sin(angles)
-        matrix[u + 1, u] = -np.sin(angles)
-        if period == 2 * n_waves:
-            k -= 1  # The fastest wave possible has no sine.
-            matrix = matrix[:k, :k]
-        # Change coordinates, so that the first state is the sum of the waves.
-        matrix[0] = matrix[::2].sum(axis=0)
-        matrix[:, 2::2] -= matrix[:, :1]
-        cov = np.eye(k)
-        cov[0, ::2] = cov[::2, 0] = 1.0
-        cov[0, 0] = n_waves
+        matrix, cov = sum_of_waves(period, n_waves)
         return matrix, cov * self._number("sigma") ** 2
 
 

@@ -20,7 +20,7 @@ def _needs_diffuse_start(radius: float) -> str:
     )
 
 
-def solve_small(matrix: Array, vector: Array) -> Array:
+def _solve_small(matrix: Array, vector: Array) -> Array:
     """Solve a linear system, without the overhead of NumPy's checks."""
     _, _, solution, failure = lapack.dgesv(matrix, vector)
     if failure:
@@ -43,7 +43,7 @@ def stationary_cov(
     if k < _FEW_STATES:
         kronecker = matrix[:, None, :, None] * matrix[None, :, None, :]
         system = np.eye(k * k) - kronecker.reshape(k * k, k * k)
-        solution = solve_small(system, cov.ravel()).reshape(k, k)
+        solution = _solve_small(system, cov.ravel()).reshape(k, k)
     else:
         solution = solve_discrete_lyapunov(matrix, cov)
     solution = (solution + solution.T) / 2

@@ -188,7 +188,7 @@ class Structural(StateSpaceModel):
     @property
     def state_names(self) -> list[str]:  # type: ignore[override]
         """The states of each part in turn."""
-        names = []
+        names: list[str] = []
         for name, part in self._terms().items():
             if free := free_names(part):
                 starts = part._starts_at(1.0)
@@ -236,7 +236,7 @@ class Structural(StateSpaceModel):
     def _loads(self, exog: Array | None) -> Array:
         """Return the states' loadings on the signal, of shape (n or 1, 1, n_states)."""
         blocks = self._blocks()
-        loads = np.concatenate([block.loads for block in blocks])[None, None]
+        loads = np.concatenate([block.loads for block in blocks]).reshape(1, 1, -1)
         if exog is None:
             return loads
         loads = np.repeat(loads, len(exog), axis=0)
