@@ -14,8 +14,21 @@ from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL, Support
 
 
+class _Idempotent:
+    """Leaves as it is a start in which ``Free`` already marks the free entries.
+
+    A model gives such a start for a parameter that is only partly estimated.
+    """
+
+    def __new__(cls, start: Any = None, low: Any = None, high: Any = None) -> Any:
+        marks_entries = not isinstance(start, Free) and holds_free(start)
+        if marks_entries and low is None and high is None:
+            return start
+        return super().__new__(cls)
+
+
 @dataclass(frozen=True, eq=False)
-class Free:
+class Free(_Idempotent):
     """Marks a parameter, or one entry of a matrix, as to be estimated.
 
     Parameters
@@ -42,13 +55,6 @@ class Free:
     start: ArrayLike
     low: float | None = None
     high: float | None = None
-
-    def __new__(cls, start: Any = None, low: Any = None, high: Any = None) -> Any:
-        # A start that already marks its free entries, as a model's own may, stays as it is.
-        marks_entries = not isinstance(start, Free) and holds_free(start)
-        if marks_entries and low is None and high is None:
-            return start
-        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         start = check_array("The start of Free", self.start)

@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sksignal._parameters.free import Domain
+from sksignal._parameters.free import Domain, first_values
+from sksignal._utils.checks import check_real
 from sksignal.distributions._base import NON_NEGATIVE, UNIT, Support
 from sksignal.models._blocks import Block, diffuse_block, first_of, numbered
 from sksignal.models._parts import Part
@@ -78,6 +79,13 @@ class Cycle(Part):
             return diffuse_block(names, matrix, cov, first_of(2))
         stationary_cov = cov / (1 - damping**2)
         return Block(names, matrix, cov, first_of(2), (False, False), stationary_cov)
+
+    def _given(self, name: str, *limits: float) -> float | None:
+        """Return the checked value or start of a parameter, or None if it has neither."""
+        value = getattr(self, name)
+        if value is None:
+            return None
+        return check_real(f"Cycle: {name}", first_values(value).tolist(), *limits)
 
     def _starts_at(self, scale: float) -> dict[str, Any]:
         return {

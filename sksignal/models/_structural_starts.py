@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.fft import dct, idct
 
-from sksignal._parameters.free import first_values, holds_free
+from sksignal._parameters.free import holds_free
 from sksignal._utils.typing import Array
 from sksignal.models._arima import ARIMA
 from sksignal.models._arma import differences
@@ -182,16 +182,9 @@ def _cycle_starts(
     shapes = {key: gain ** (d - n_sums) for key, n_sums in sums.items()}
     starts = {}
     for name, cycle in cycles.items():
-        period, damping = (_given(cycle, key) for key in ("period", "damping"))
+        period = cycle._given("period", 2)
+        damping = cycle._given("damping", 0, 1)
         fit = fit_cycle(observed, list(shapes.values()), gain**d, period, damping)
         shapes[f"{name}__sigma"] = fit.shape
         starts |= _prefixed(name, {"period": fit.period, "damping": fit.damping})
     return starts | dict(zip(shapes, scale * np.sqrt(fit.variances), strict=True))
-
-
-def _given(cycle: Cycle, name: str) -> float | None:
-    """Return the checked value or start of a parameter, or None if it has neither."""
-    value = getattr(cycle, name)
-    if value is None:
-        return None
-    return cycle._with(**{name: first_values(value).tolist()})._number(name)
