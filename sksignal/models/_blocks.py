@@ -116,7 +116,7 @@ def on_diagonal(squares: Sequence[Array]) -> Array:
 
 def _frozen(value: Any) -> Hashable:
     """Return a key that is equal only for equal values of the same type."""
-    kind = type(value)
+    kind: type = type(value)
     if kind is float or value is None:
         return value
     if kind in _PLAIN or isinstance(value, np.generic):
@@ -141,7 +141,8 @@ class _RecentBlocks:
     def get(self, part: Any, name: str, build: Callable[[str], Block]) -> Block:
         """Return ``build(name)``, unless a part with the same values just did."""
         values = vars(part)
-        key = (type(part), name, *values, *map(_frozen, values.values()))
+        kind: type = type(part)
+        key = (kind, name, *values, *map(_frozen, values.values()))
         block = self.blocks.get(key)
         if block is None:
             block = build(name)
