@@ -3,7 +3,8 @@
 Each side builds its model, starts from its own defaults, climbs until it converges and
 gives standard errors. Those of statsmodels are its default, from the outer product of
 scores, which costs less than the Hessian that sksignal takes. Both treat the first state
-alike, and both maxima are shown as sksignal's log-likelihood at each side's estimates.
+alike, but in the daily model. Both maxima are shown as sksignal's log-likelihood, at each
+side's estimates.
 """
 
 import warnings
@@ -31,6 +32,8 @@ from sksignal.models import (
 )
 
 INPUTS = ["a", "b", "c"]
+#: The fastest of this many fits counts. One that takes long is not repeated.
+REPEATS, LONG_SECONDS = 5, 5.0
 
 
 class Case(NamedTuple):
@@ -148,9 +151,9 @@ def two_seasons(rng, quick):
 
     def peer():
         seasons = [{"period": 7, "harmonics": 3}, {"period": 365.25, "harmonics": 4}]
-        return sm.tsa.UnobservedComponents(
-            y, "local level", freq_seasonal=seasons, use_exact_diffuse=True
-        )
+        # Under its exact diffuse start, statsmodels ends far below the maximum here, and
+        # takes longer. So it keeps its default, a wide Gaussian start.
+        return sm.tsa.UnobservedComponents(y, "local level", freq_seasonal=seasons)
 
     parts = Level() + Seasonal(7, harmonics=3) + Seasonal(365.25, harmonics=4)
     return Case(y, Structural(parts), peer, translate)
@@ -241,10 +244,14 @@ def fit_peer(case, quick=False):
 def compare(make, quick):
     """Return how many times as fast sksignal is, and a line that reports the fits."""
     case = make(np.random.default_rng(0), quick)
-    repeats = range(1 if quick else 3)  # The fastest one has no compilation in it.
     with warnings.catch_warnings(action="ignore"):
-        ours = [timed(estimate, case.model, case.X) for _ in repeats]
-        theirs = [timed(fit_peer, case, quick) for _ in repeats]
+        estimate(case.model, case.X)  # Compiles the kernels, or loads them.
+        ours, theirs = [], []
+        for _ in range(1 if quick else REPEATS):
+            ours.append(timed(estimate, case.model, case.X))
+            theirs.append(timed(fit_peer, case, quick))
+            if theirs[-1][1] > LONG_SECONDS:
+                break
         (estimates, _), result = theirs[0][0], ours[0][0]
         rival = estimate(case.translate(estimates), case.X).log_likelihood
     mine, peer = (min(run[1] for run in runs) for runs in (ours, theirs))

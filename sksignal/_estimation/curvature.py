@@ -39,6 +39,10 @@ _SHARE_LEFT_BY_NEWTON = 0.1
 #: about its length, which is a small share of any curvature that is not slight.
 _ONE_SIDED, _TWO_SIDED = 1e-4, 2e-3
 _SLIGHT_CURVATURE = 2e-2
+#: A move of this share of a value, or of its standard error if that is more, changes the
+#: curvature by under 1%. After a longer Newton step it is taken again.
+_SHORT_MOVE = 2e-3
+_MOST_NEWTON_STEPS = 3
 #: The relative error that rounding may leave in an exact log-likelihood.
 _ROUNDING = 1e-11
 #: A parameter is identified if its axis lies in the span of the information, but for
@@ -175,18 +179,23 @@ def examine_by_gradients(
     def slopes_at(point: Array) -> Array:
         return f.with_gradient(point, scales)[1] @ basis
 
-    slopes = slopes_at(point)
-    information = np.empty((len(slopes), len(slopes)))
-    for i, axis in enumerate(basis.T):
-        information[i] = (slopes - slopes_at(point + _ONE_SIDED * axis)) / _ONE_SIDED
-    if not np.isfinite(information).all():
-        return _without_curvature(summit, on_bound)
-    information = (information + information.T) / 2
+    for _ in range(_MOST_NEWTON_STEPS):
+        slopes = slopes_at(point)
+        information = np.empty((len(slopes), len(slopes)))
+        for i, axis in enumerate(_ONE_SIDED * basis.T):
+            information[i] = (slopes - slopes_at(point + axis)) / _ONE_SIDED
+        if not np.isfinite(information).all():
+            return _without_curvature(summit, on_bound)
+        information = (information + information.T) / 2
 
-    move, gain = _newton(slopes, information)
-    trial = point + basis @ move
-    if f(trial) > value - _ROUNDING * (1 + abs(value)):
-        point, value = trial, f(trial)
+        step, gain = _newton(slopes, information)
+        move = basis @ step
+        if f(point + move) < value - _ROUNDING * (1 + abs(value)):
+            break
+        point = point + move
+        value = f(point)
+        if (np.abs(move) < _SHORT_MOVE * np.maximum(scales, 1.0)).all():
+            break
 
     curvatures, axes = np.linalg.eigh(information)
     information = np.diag(curvatures)
