@@ -5,4 +5,7 @@
 the free values to an unconstrained vector, called a *point*. A route by likelihood hands
 ``optimise.maximise`` an ``objective.LogLikelihood`` of that point, and the entry of
 ``surfaces`` that describes it.
+
+The Kalman route has an exact gradient, ``kalman_likelihood``, which ``jacobian``,
+``stationary`` and ``anchors`` make cheap.
 """

@@ -80,7 +80,7 @@ def _coefficient_states(
         has_regressor |= (Z[0] != Z).any(axis=(0, 1))
     # An input may also be constant, or act through the transition.
     rows = series[0][:_ROWS_PROBED]
-    if rows.exog is not None:
+    if rows.exog is not None and (is_fixed & ~has_regressor).any():
         with suppress(*MODEL_FAILURES):
             one = System.of(process, rows)
             other = System.of(process, replace(rows, exog=2 * np.abs(rows.exog) + 1))

@@ -97,6 +97,8 @@ def _ascend(
             better = way_off_bound(log_likelihood, point, value, sides, margin)
         if better is not None and rounds_left:
             point = better
+            if log_likelihood.has_gradient:
+                basis = surface.scale(log_likelihood, point, bounded)
             continue
         if value > summit.value + max(margin, NEGLIGIBLE) and rounds_left:
             continue

@@ -8,6 +8,8 @@ surface        scale                      climb                      curvature
 ``WithJumps``  second differences         simplex, from many starts  outer product
 =============  =========================  =========================  ================
 
+A smooth likelihood that has a gradient uses it at all three stages.
+
 Steps are in standard errors, and tolerances in log-likelihood. A maximum that is missed
 by ``d`` standard errors is too low by ``d**2 / 2``.
 """
@@ -94,6 +96,10 @@ class Smooth(Surface):
 
     #: A bounded coordinate with a smaller standard error is held well off its bound.
     HELD_STANDARD_ERROR = 0.15
+    #: The scales still hold after a climb of so few standard errors, and so small a share
+    #: of each value.
+    SHORT_CLIMB = 3.0
+    SHORT_MOVE = 0.3
 
     @property
     def bound_margin(self) -> float:
@@ -102,12 +108,17 @@ class Smooth(Surface):
     def climb(
         self, f: LogLikelihood, point: Array, basis: Array, bounded: Array
     ) -> Summit:
-        point = quasi_newton(
+        top = quasi_newton(
             f, point, basis, step=self.gradient_step, tolerance=self.gradient_tolerance
         )
-        point = clip_to_bounds(point, bounded)
-        scales = curvature_scales(f, point, bounded, np.linalg.norm(basis, axis=1))
-        return Summit(point, f(point), np.diag(scales))
+        top = clip_to_bounds(top, bounded)
+        scales = np.linalg.norm(basis, axis=1)
+        is_short = np.abs(top - point) < np.minimum(
+            self.SHORT_CLIMB * scales, self.SHORT_MOVE
+        )
+        if not (f.has_gradient and is_short.all()):
+            scales = curvature_scales(f, top, bounded, scales)
+        return Summit(top, f(top), np.diag(scales))
 
     def may_be_on_bound(self, basis: Array, bounded: Array) -> Array:
         return bounded & (basis.diagonal() > self.HELD_STANDARD_ERROR)
