@@ -180,7 +180,7 @@ def _cycle_starts(
     # One difference multiplies a spectrum by this, and one sum divides it.
     gain = 2 - 2 * np.cos(observed.angles)
     shapes = {key: gain ** (d - n_sums) for key, n_sums in sums.items()}
-    starts = {}
+    starts: dict[str, float] = {}
     for name, cycle in cycles.items():
         period = cycle._given("period", 2)
         damping = cycle._given("damping", 0, 1)
