@@ -14,6 +14,9 @@ from sksignal._utils.typing import Array
 #: Up to this many paths, the cost of a law is in calling it, so one call observes all
 #: the rows.
 _FEW_PATHS = 1000
+#: The largest share of paths that may be dropped for exploding. Beyond it, those that
+#: are left no longer stand for the model.
+_MOST_EXPLODED = 0.05
 
 
 class Simulated(NamedTuple):
@@ -43,14 +46,33 @@ def draw_initial(
 
 
 def draw_paths(
-    process: Process, rows: Rows, wide: StandIn, rng: np.random.Generator, n: int
+    process: Process,
+    rows: Rows,
+    wide: StandIn,
+    rng: np.random.Generator,
+    n: int,
+    *,
+    drop_exploded: bool = False,
 ) -> Simulated:
-    """Draw ``n`` paths on the clock of ``rows``."""
+    """Draw ``n`` paths on the clock of ``rows``.
+
+    A path that is not finite raises an error. Under ``drop_exploded`` it is left out,
+    as long as such paths are rare.
+    """
     states = np.empty((len(rows), n, process.n_states))
     observations = np.empty((len(rows), n, process.n_observations))
     x = draw_initial(process, wide, rng, n)
     at_once = n <= _FEW_PATHS and process.is_same_at_every_row("observation")
     read: set[str] = set()
+    exploded = np.zeros(n, dtype=bool)
+
+    def checked(draws: Array, what: str, i: int) -> Array:
+        if drop_exploded and not np.isfinite(draws).all():
+            exploded[~np.isfinite(draws).all(axis=1)] = True
+            if exploded.sum() <= np.ceil(_MOST_EXPLODED * n) < n:
+                # A sound path's values stand in, since a law may refuse NaN.
+                draws = np.where(exploded[:, None], draws[exploded.argmin()], draws)
+        return check_draws(process, draws, what, rows.start + i)
 
     def observe(i: int) -> None:
         step = rows.step(i)
@@ -63,7 +85,7 @@ def draw_paths(
                 step = rows.step(i)
                 x = process.transition(x, step).sample(rng, n)
                 read.update(was_read(step))
-            states[i] = check_draws(process, x, "states", rows.start + i)
+            states[i] = x = checked(x, "states", i)
             if not at_once:
                 observe(i)
         if at_once:
@@ -73,8 +95,10 @@ def draw_paths(
             if was_read(step):  # At states that the probe did not meet.
                 for i in range(len(rows)):
                     observe(i)
-    first = int((~np.isfinite(observations)).any(axis=(1, 2)).argmax())
-    check_draws(process, observations[first], "observations", rows.start + first)
+    for i in np.flatnonzero(~np.isfinite(observations).all(axis=(1, 2))).tolist():
+        checked(observations[i], "observations", i)
+    if exploded.any():
+        states, observations = states[:, ~exploded], observations[:, ~exploded]
     declared = process.model.time_invariant is not None
     invariant = process.time_invariant and (declared or read <= {"dt"})
     return Simulated(states, observations, invariant)

@@ -7,11 +7,12 @@ import numpy as np
 
 from sksignal._algorithms.xmc.cache import Cache
 from sksignal._algorithms.xmc.simulation.arrays import PathArrays
-from sksignal._algorithms.xmc.simulation.scaling import Standardiser
+from sksignal._algorithms.xmc.simulation.scaling import Scale, Standardiser
 from sksignal._core.diffuse import StandIn
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
 from sksignal._core.simulation import draw_paths
+from sksignal._utils.errors import warn
 from sksignal._utils.memory import check_memory
 from sksignal._utils.random import derive_seed, make_rng
 from sksignal._utils.typing import Array
@@ -27,6 +28,11 @@ _BYTES_PER_RAW_VALUE = 16.0
 _WORKING_MEMORY = 1.5
 #: Paths that take more are let go after each use, and drawn again from the seed.
 _MAX_KEPT_BYTES = 3e8
+#: Where some paths have overflowed, one that ends this many robust standard deviations
+#: out is on its way, and would outweigh all the others in a regression.
+_EXPLODING = 1e3
+#: Added to a batch's number, it gives a batch of spare paths that no other shares.
+_SPARE_BATCH = 2**32
 
 
 @dataclass(frozen=True)
@@ -43,9 +49,13 @@ class Simulator:
     diffuse: StandIn
     dt: float
     seed: int
+    _warned: set[str] = field(default_factory=set, init=False, compare=False)
 
     def __call__(self, n_steps: int, batch: int, n_paths: int) -> tuple[Array, Array]:
-        """Return states and observations of shape (n_steps, n_paths, dim)."""
+        """Return states and observations of shape (n_steps, n, dim).
+
+        ``n`` is ``n_paths``, less the rare paths that exploded.
+        """
         width = self.process.n_states + self.process.n_observations
         n_bytes = _BYTES_PER_RAW_VALUE * n_steps * n_paths * width
         check_memory(n_bytes, "A batch of paths", "Lower n_steps.")
@@ -55,13 +65,30 @@ class Simulator:
             return paths.states.swapaxes(0, 1), paths.observations.swapaxes(0, 1)
         rows = Rows(np.empty((n_steps, 0)), 0, np.full(n_steps, self.dt))
         rng = make_rng(self.seed, "paths", batch)
-        drawn = draw_paths(self.process, rows, self.diffuse, rng, n_paths)
+        drawn = draw_paths(
+            self.process, rows, self.diffuse, rng, n_paths, drop_exploded=True
+        )
         if self.process.time_invariant and not drawn.time_invariant:
             raise ValueError(
                 f"{self.process.name} reads step.t at some states only, so it changes "
                 "with time. Set time_invariant = False on the model."
             )
-        return drawn.states, drawn.observations
+        if drawn.states.shape[1] == n_paths:
+            return drawn.states, drawn.observations
+        last = Scale.of(drawn.states[-1:]).apply(drawn.states[-1])
+        sound = (np.abs(last) < _EXPLODING).all(axis=1)
+        return drawn.states[:, sound], drawn.observations[:, sound]
+
+    def warn_of_dropped(self, n_dropped: int, n_paths: int, n_steps: int) -> None:
+        """Give the share of the paths that exploded, the first time that any did."""
+        if n_dropped and "dropped" not in self._warned:
+            self._warned.add("dropped")
+            warn(
+                f"{100 * n_dropped / n_paths:.2g}% of the paths of {self.process.name} "
+                f"({n_dropped} of {n_paths}) exploded within {n_steps} rows and were "
+                "dropped, so the estimates assume that the series does not. To keep "
+                "them, bound the state in the transition, or take shorter steps."
+            )
 
 
 @dataclass(frozen=True)
@@ -116,18 +143,29 @@ class SimulatedPaths:
         targets = states
         if self.standardiser.target is not None:
             targets = allocate(self.standardiser.targets.unit)
-        for start, batch in zip(starts, batches, strict=True):
+        n_dropped = 0
+        for start, (batch, n_exploded) in zip(starts, batches, strict=True):
+            n_dropped += n_exploded
             states[:, start : start + size] = batch.states
             observations[:, start : start + size] = batch.observations
             if targets is not states:
                 targets[:, start : start + size] = batch.targets
+        self.simulator.warn_of_dropped(n_dropped, n_paths, n_steps)
         return PathArrays(states, observations, targets)
 
     def _draw_batch(
         self, n_steps: int, lookahead: int, batch: int, n_paths: int
-    ) -> PathArrays:
-        states, observations = self.simulator(n_steps + lookahead, batch, n_paths)
-        return self.standardiser(states, observations, n_steps)
+    ) -> tuple[PathArrays, int]:
+        """Return ``n_paths`` paths, and how many are spares for those that exploded."""
+        length = n_steps + lookahead
+        states, observations = self.simulator(length, batch, n_paths)
+        n_exploded = n_paths - states.shape[1]
+        while (n_short := n_paths - states.shape[1]) > 0:
+            batch += _SPARE_BATCH
+            x, y = self.simulator(length, batch, _MIN_BATCH)
+            states = np.concatenate([states, x[:, :n_short]], axis=1)
+            observations = np.concatenate([observations, y[:, :n_short]], axis=1)
+        return self.standardiser(states, observations, n_steps), n_exploded
 
 
 @dataclass(frozen=True)
