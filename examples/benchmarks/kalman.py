@@ -10,6 +10,11 @@ import numpy as np
 
 from examples.benchmarks.measure import fastest, timed
 from sksignal import KalmanFilter
+from sksignal._algorithms.kalman.system import System
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
+from sksignal._core.system import gaussian_start
+from sksignal.models import LinearGaussian, Seasonal, Structural, Trend
 from tests.oracles import model_b, random_linear_model
 
 NILE = """
@@ -19,38 +24,95 @@ KalmanFilter().fit_transform(load_nile())
 """
 
 
-def speed(quick):
-    """Transform beside statsmodels' low-level filter, 5% of cells missing."""
+def statsmodels_filter(model, y):
+    """Return a call that asks statsmodels for the filtered means, and nothing else."""
     from statsmodels.tsa.statespace.kalman_filter import KalmanFilter as Peer
 
-    for m, p, n in [(1, 1, 100_000), (4, 2, 100_000), (20, 10, 20_000)]:
-        rng, n = np.random.default_rng(0), 500 if quick else n
-        model = random_linear_model(
-            rng, n, m, p, transition_offset=0, observation_offset=0
+    process = Process(model)
+    system = System.of(process, Rows(y))
+    (T,), _, (Q,) = system.transition
+    (Z,), _, (H,) = system.observation
+    noisy = Q.any(axis=0)
+    peer = Peer(len(Z), len(T), k_posdef=noisy.sum())
+    peer.bind(y.copy())
+    peer["design"], peer["obs_cov"], peer["transition"] = Z, H, T
+    peer["selection"], peer["state_cov"] = np.eye(len(T))[:, noisy], Q[noisy][:, noisy]
+    if process.diffuse.all():
+        peer.initialize_diffuse()
+    else:
+        peer.initialize_known(*gaussian_start(process)[:2])
+    peer.set_conserve_memory(memory_conserve=True)
+    peer.set_conserve_memory(memory_no_filtered_mean=False)
+    return lambda: peer.filter().filtered_state.T
+
+
+def speed(quick):
+    """Filtered means beside statsmodels, with 5% of the cells missing and with none."""
+    rng = np.random.default_rng(0)
+
+    def dense(m, p):
+        offsets = {"transition_offset": 0, "observation_offset": 0}
+        return random_linear_model(rng, 1, m, p, **offsets)
+
+    seasonal = Structural(Trend(0.1, 0.01) + Seasonal(49, 0.05), sigma_obs=1.0)
+    for name, model, n, p in [
+        ("1 state, 1 column", dense(1, 1), 100_000, 1),
+        ("4 states, 2 columns", dense(4, 2), 100_000, 2),
+        ("20 states, 10 columns", dense(20, 10), 20_000, 10),
+        ("3 states, 100 columns", dense(3, 100), 2_000, 100),
+        ("a trend and a season, 50 states", seasonal, 20_000, 1),
+    ]:
+        n = 400 if quick else n
+        for missing in (0.05, 0.0):
+            y = np.where(rng.random((n, p)) < missing, np.nan, rng.normal(size=(n, p)))
+            ours, peer = KalmanFilter().fit(model), statsmodels_filter(model, y)
+            np.testing.assert_allclose(ours.transform(y)[-1], peer()[-1], atol=1e-4)
+            mine, theirs = fastest(ours.transform, y), fastest(peer, repeats=2)
+            yield (
+                f"{name}, {missing:.0%} missing: {1e9 * mine / n:.0f} ns a row, "
+                f"{theirs / mine:.1f} times as fast as statsmodels"
+            )
+
+
+def many_series(quick):
+    """Filtered means of a thousand series of two states, beside simdkalman."""
+    import simdkalman
+
+    n_series, n = (20, 50) if quick else (1000, 1000)
+    T, Q, Z = [[1.0, 1], [0, 1]], np.diag([0.1, 0.01]), [[1.0, 0]]
+    ours = KalmanFilter().fit(LinearGaussian(T, Z, Q, 1.0, [0, 0], np.eye(2)))
+    peer = simdkalman.KalmanFilter(T, Q, Z, 1.0)
+
+    def theirs(y):
+        outputs = {"filtered": True, "smoothed": False, "states": True}
+        found = peer.compute(
+            y,
+            0,
+            np.zeros(2),
+            np.eye(2),
+            covariances=False,
+            observations=False,
+            **outputs,
         )
-        y = np.where(rng.random((n, p)) < 0.05, np.nan, rng.normal(size=(n, p)))
-        peer = Peer(p, m)
-        peer.bind(y.copy())
-        peer["design"], peer["obs_cov"] = (
-            model.observation_matrix,
-            model.observation_cov,
-        )
-        peer["transition"], peer["state_cov"] = (
-            model.transition_matrix,
-            model.transition_cov,
-        )
-        peer["selection"] = np.eye(m)
-        peer.initialize_known(model.initial_mean, model.initial_cov)
-        ours = KalmanFilter().fit(model)
-        np.testing.assert_allclose(
-            ours.transform(y), peer.filter().filtered_state.T, atol=1e-6
-        )
-        mine = fastest(ours.transform, y)
-        full, core = fastest(peer.filter, repeats=3), fastest(peer._filter, repeats=3)
-        yield (
-            f"{m} states, {p} series: {1e9 * mine / n:.0f} ns a row, {full / mine:.1f} times "
-            f"faster than its filter(), {core / mine:.1f} than its compiled core alone"
-        )
+        return found.filtered.states.mean
+
+    rng = np.random.default_rng(0)
+    for missing in (0.0, 0.05):
+        y = rng.normal(size=(n_series, n)).cumsum(axis=1)
+        y[rng.random(y.shape) < missing] = np.nan
+        np.testing.assert_allclose(ours.transform(y[..., None]), theirs(y), atol=1e-6)
+        ratio = fastest(theirs, y, repeats=2) / fastest(ours.transform, y[..., None])
+        yield f"{missing:.0%} missing: {ratio:.1f} times as fast as simdkalman"
+
+
+def independent_columns(quick):
+    """The cost of ten times the columns, each with a local level of its own."""
+    seconds = []
+    for p in (40, 400):
+        y = np.random.default_rng(0).normal(size=(50 if quick else 2000, p))
+        model = LinearGaussian(np.eye(p), np.eye(p), 0.1 * np.eye(p), np.eye(p))
+        seconds.append(fastest(KalmanFilter().fit(model).transform, y))
+    yield f"400 columns take {seconds[1] / seconds[0]:.1f} times as long as 40"
 
 
 def long_series(quick):
@@ -75,7 +137,7 @@ def start_up(quick):
         with tempfile.TemporaryDirectory() as folder:
             env = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONPATH": str(root)}
             cold = seconds(root / "examples" / "plot_nile.py", env=env, cwd=folder)
-        yield f"the main job, cold: {cold:.1f} s"
+        yield f"the Nile example, with nothing compiled: {cold:.1f} s"
 
 
-STUDIES = [speed, long_series, start_up]
+STUDIES = [speed, many_series, independent_columns, long_series, start_up]

@@ -15,17 +15,11 @@ the data determine exactly.
 import numpy as np
 
 from sksignal._algorithms.kalman.cells import Cells, eliminate
-from sksignal._algorithms.kalman.predict import (
-    Sparsity,
-    add_scaled,
-    blas_product,
-    copy_matrix,
-    dot,
-    pull_back,
-)
+from sksignal._algorithms.kalman.predict import Sparsity, blas_product, pull_back
 from sksignal._algorithms.kalman.update import update_cov, update_means
-from sksignal._utils.jit import fast_jit, lean_jit
+from sksignal._utils.jit import fast_jit, inner_allocating_jit, inner_jit
 from sksignal._utils.typing import Array
+from sksignal._utils.vectors import add_scaled, copy_into, dot, stay_scalar
 
 #: A variance that smoothing cuts to this share has lost too many digits.
 _CANCELS = 1e-3
@@ -33,7 +27,7 @@ _CANCELS = 1e-3
 _BLAS_FROM = 500
 
 
-@lean_jit
+@inner_jit
 def multiply(A: Array, B: Array, out: Array) -> None:
     """Set ``out`` to ``A @ B``."""
     if A.size * B.shape[1] >= _BLAS_FROM:
@@ -43,11 +37,12 @@ def multiply(A: Array, B: Array, out: Array) -> None:
         for j in range(B.shape[1]):
             total = 0.0
             for k in range(len(B)):
+                stay_scalar()
                 total += A[i, k] * B[k, j]
             out[i, j] = total
 
 
-@lean_jit
+@inner_jit
 def undo_cell_means(
     z: Array, K: Array, f: float, errors: Array, r: Array, u: Array
 ) -> None:
@@ -56,7 +51,7 @@ def undo_cell_means(
         u[lane] = errors[lane] / f
     if len(u) == 1:
         for i in range(len(r)):
-            u[0] -= K[i] * r[i, 0]
+            u[0] -= K[i] * r.flat[i]
     else:
         for i in range(len(r)):
             add_scaled(-K[i], r[i], u)
@@ -65,7 +60,7 @@ def undo_cell_means(
             add_scaled(z[i], u, r[i])
 
 
-@lean_jit
+@inner_jit
 def undo_cell_cov(z: Array, K: Array, f: float, N: Array, NK: Array) -> float:
     """Move ``N`` back past a cell. Leave ``N K`` in ``NK``, and return ``u``'s variance.
 
@@ -77,18 +72,20 @@ def undo_cell_cov(z: Array, K: Array, f: float, N: Array, NK: Array) -> float:
     for i in range(len(N)):
         if z[i] != 0.0:
             for j in range(len(N)):
+                stay_scalar()
                 change = z[i] * (0.5 * D * z[j] - NK[j])
                 N[i, j] += change
                 N[j, i] += change
     return D
 
 
-@lean_jit
+@inner_jit
 def undo_transition_cov(T: Array, sparsity: Sparsity, N: Array, NT: Array) -> None:
     """Set ``N`` to ``T' N T``, and leave the ``N T`` of before in ``NT``."""
     pull_back(T, sparsity, N, NT)
     for i in range(len(N)):
         for j in range(i):
+            stay_scalar()
             NT[i, j], NT[j, i] = NT[j, i], NT[i, j]
     pull_back(T, sparsity, NT, N)
 
@@ -142,12 +139,12 @@ def smooth_rows(
                     undo_cell_cov(now_Z[j], K[t, j], f[t, j], N, NK)
         now_T = T[min(t, len(T) - 1)]
         pull_back(now_T, sparsity, r, spare)
-        copy_matrix(spare, r)
+        copy_into(spare, r)
         if len(N):
             undo_transition_cov(now_T, sparsity, N, PN)
 
 
-@fast_jit
+@inner_allocating_jit
 def _condition_on_next(
     law: tuple[Array, Array, Array], n_series: int, X: Array, P: Array
 ) -> None:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sksignal._algorithms.kalman.predict import add_scaled
 from sksignal._algorithms.kalman.system import System
-from sksignal._utils.jit import fast_jit, jit
+from sksignal._utils.jit import fast_jit, inner_allocating_jit, jit
 from sksignal._utils.linalg import LOG_2PI, covariance_root
 from sksignal._utils.typing import Array
+from sksignal._utils.vectors import add_scaled
 
 #: What is left of a variance, or of a loading, below this share is rounding error.
 _NO_VARIANCE, _NO_LOADING = 1e-14, 1e-13
@@ -100,7 +100,7 @@ def _decorrelate(Z: Array, d: Array, H: Array, y: Array) -> tuple[Array, ...]:
     return mixed, loadings, noise, np.zeros((1, p)), form, mixes
 
 
-@fast_jit
+@inner_allocating_jit
 def eliminate(
     Z: Array,
     H: Array,
@@ -122,11 +122,11 @@ def eliminate(
         if math.isnan(row[j, 0]) or noise[j] == 0.0:
             continue
         for i in range(j + 1, p):
-            ratio = work[i, j] / noise[j]
+            ratio = work[j, i] / noise[j]
             if ratio == 0.0 or math.isnan(row[i, 0]):
                 continue
-            add_scaled(-ratio, work[j], work[i])
-            add_scaled(-ratio, mix[j], mix[i])
+            add_scaled(-ratio, work[j][i:], work[i][i:])
+            add_scaled(-ratio, mix[j][: j + 1], mix[i][: j + 1])
             for k in range(m):
                 rest = loadings[i, k] - ratio * loadings[j, k]
                 is_left = abs(rest) > _NO_LOADING * abs(loadings[i, k])

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sksignal._algorithms.kalman.cells import Cells
-from sksignal._algorithms.kalman.predict import add_scaled, copy_matrix
 from sksignal._algorithms.kalman.reach import Reach
 from sksignal._algorithms.kalman.recursion import Trace, check_status, run_rows
 from sksignal._algorithms.kalman.regression import Evidence, Solution, add_cell, solve
 from sksignal._algorithms.kalman.state import Diffuse, Moments, State
 from sksignal._algorithms.kalman.system import System
-from sksignal._utils.jit import fast_jit, lean_jit
+from sksignal._utils.jit import fast_jit, inner_jit
 from sksignal._utils.typing import Array
+from sksignal._utils.vectors import add_scaled, copy_into
 
 #: What each row adds to the relative error of the lanes: two waves of one period drift
 #: apart by the rounding of their angles.
@@ -147,7 +147,8 @@ def _regress(
             continue
         if is_stale:
             solution = solve(evidence, with_spread)
-        copy_matrix(trace.means[t], read.means[t])
+        for i in range(len(lanes)):
+            copy_into(trace.means[t, i], read.means[t, i])
         _add_product(trace.means[t], n_series, solution.mean, read.means[t])
         if with_spread:
             _add_product(trace.means[t], n_series, solution.root, read.roots[t])
@@ -159,7 +160,7 @@ def _regress(
     return 0, n
 
 
-@lean_jit
+@inner_jit
 def _bound(effects: Array, lanes: Array, n_series: int, sizes: Array) -> float:
     """Bound the terms of a cell's error: in the diffuse lanes, and in the first series."""
     sizes[:] = 0.0
@@ -173,7 +174,7 @@ def _bound(effects: Array, lanes: Array, n_series: int, sizes: Array) -> float:
     return total
 
 
-@lean_jit
+@inner_jit
 def _standardise(
     before: Solution, after: Solution, errors: Array, f: float, out: Array
 ) -> None:
@@ -189,7 +190,7 @@ def _standardise(
             out[series] = math.copysign(math.sqrt(added), error)
 
 
-@lean_jit
+@inner_jit
 def _add_product(lanes: Array, n_series: int, matrix: Array, out: Array) -> None:
     """Add the diffuse lanes times ``matrix`` to the first columns of ``out``."""
     for i in range(len(lanes)):

@@ -1,11 +1,21 @@
-"""Moving means and covariances through a transition matrix that may be sparse."""
+"""Moving means and covariances through a transition matrix that may be sparse.
+
+The inner loops index with unsigned integers, which spares a test for negative ones.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from numba import uintp
 
-from sksignal._utils.jit import fast_jit, jit, lean_jit
+from sksignal._utils.jit import (
+    inlined,
+    inner_allocating_jit,
+    inner_jit,
+    jit,
+)
 from sksignal._utils.typing import Array
+from sksignal._utils.vectors import add_scaled, copy_range, stay_scalar
 
 #: From this many states, BLAS multiplies dense matrices faster than plain loops do.
 _BLAS_FROM = 8
@@ -26,7 +36,7 @@ class Sparsity(NamedTuple):
     mixing : ndarray
         The other rows.
     noisy : ndarray of shape (n_entries, 2)
-        The entries of ``Q``.
+        The entries of ``Q``, on and below its diagonal.
     is_dense : bool
         Whether ``T`` is better multiplied whole.
     """
@@ -58,7 +68,7 @@ def _pattern(T: Array, Q: Array) -> tuple[Array, Array, Array, Array, Array, boo
                 columns[n_entries] = j
                 n_entries += 1
                 only_ones &= not _ever_differs(T, i, j, 1.0)
-            if _ever_differs(Q, i, j, 0.0):
+            if j <= i and _ever_differs(Q, i, j, 0.0):
                 noisy[n_noisy, 0], noisy[n_noisy, 1] = i, j
                 n_noisy += 1
         starts[i + 1] = n_entries
@@ -86,7 +96,7 @@ def _pattern(T: Array, Q: Array) -> tuple[Array, Array, Array, Array, Array, boo
     )
 
 
-@lean_jit
+@inner_jit
 def _ever_differs(matrices: Array, i: int, j: int, value: float) -> bool:
     for t in range(len(matrices)):  # noqa: SIM110
         if matrices[t, i, j] != value:
@@ -94,132 +104,111 @@ def _ever_differs(matrices: Array, i: int, j: int, value: float) -> bool:
     return False
 
 
-@lean_jit
-def add_scaled(factor: float, vector: Array, out: Array) -> None:
-    """Add ``factor * vector`` to ``out``."""
-    for i in range(len(out)):
-        out[i] += factor * vector[i]
-
-
-@lean_jit
-def copy_into(vector: Array, out: Array) -> None:
-    """Copy ``vector`` over ``out``, which a slice assignment does far more slowly."""
-    for i in range(len(out)):
-        out[i] = vector[i]
-
-
-@lean_jit
-def copy_matrix(matrix: Array, out: Array) -> None:
-    """Copy ``matrix`` over ``out``."""
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            out[i, j] = matrix[i, j]
-
-
-@lean_jit
-def dot(a: Array, b: Array) -> float:
-    """Return the inner product of two vectors."""
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@fast_jit
+@inner_allocating_jit
 def blas_product(A: Array, B: Array, out: Array) -> None:
     """Set ``out`` to ``A @ B``."""
     np.dot(A, B, out)
 
 
-@fast_jit
+@inner_allocating_jit
 def _blas_sandwich(T: Array, P: Array, out: Array, work: Array) -> None:
     np.dot(T, P, work)
     np.dot(work, T.T, out)
 
 
-@lean_jit
+@inlined
+def _row_times(T: Array, i: int, sparsity: Sparsity, x: Array) -> float:
+    """Return ``T[i] @ x``, for a vector or a single lane."""
+    total = 0.0
+    for entry in range(uintp(sparsity.starts[i]), uintp(sparsity.starts[i + 1])):
+        stay_scalar()
+        column = uintp(sparsity.columns[entry])
+        total += T[i, column] * x.flat[column]
+    return total
+
+
+@inner_jit
 def predict_means(
     T: Array, c: Array, sparsity: Sparsity, X: Array, n_series: int, out: Array
 ) -> None:
     """Set ``out`` to ``T X``, plus ``c`` in the first ``n_series`` lanes."""
     starts, columns = sparsity.starts, sparsity.columns
     m, n_lanes = X.shape
+    if n_lanes == 1:
+        for i in range(m):
+            out[i, 0] = c[i] * n_series + _row_times(T, i, sparsity, X)
+        return
     for i in range(m):
-        if n_lanes == 1:
-            total = c[i] * n_series
-            for entry in range(starts[i], starts[i + 1]):
-                total += T[i, columns[entry]] * X[columns[entry], 0]
-            out[i, 0] = total
-            continue
         for lane in range(n_lanes):
             out[i, lane] = c[i] if lane < n_series else 0.0
         for entry in range(starts[i], starts[i + 1]):
             add_scaled(T[i, columns[entry]], X[columns[entry]], out[i])
 
 
-@lean_jit
+@inner_jit
 def predict_cov(
     T: Array, Q: Array, sparsity: Sparsity, P: Array, out: Array, work: Array
 ) -> None:
     """Set ``out`` to ``T P T' + Q``, exactly symmetric. ``work`` is like ``P``."""
     if sparsity.is_dense:
         _blas_sandwich(T, P, out, work)
-        for i in range(len(P)):
-            for j in range(i):
-                out[j, i] = out[i, j]
-    else:
-        _sparse_sandwich(T, sparsity, P, out, work[0])
+        for i in range(uintp(len(P))):
+            for j in range(i + uintp(1)):
+                stay_scalar()
+                out[j, i] = out[i, j] = out[i, j] + Q[i, j]
+        return
+    _sparse_sandwich(T, sparsity, P, out, work[0])
     noisy = sparsity.noisy
     for entry in range(len(noisy)):
-        i, j = noisy[entry, 0], noisy[entry, 1]
-        out[i, j] += Q[max(i, j), min(i, j)]
+        stay_scalar()
+        i, j = uintp(noisy[entry, 0]), uintp(noisy[entry, 1])
+        out[j, i] = out[i, j] = out[i, j] + Q[i, j]
 
 
-@lean_jit
+@inner_jit
 def _sparse_sandwich(
     T: Array, sparsity: Sparsity, P: Array, out: Array, row: Array
 ) -> None:
     starts, columns, shifts, mixing = sparsity[:4]
+    m = len(P)
     # Between two rows that copy states, the covariance is copied too.
-    for run in range(len(shifts)):
-        for offset in range(shifts[run, 2]):
-            _shift(shifts, P[shifts[run, 1] + offset], out[shifts[run, 0] + offset])
+    for down in range(len(shifts)):
+        for across in range(len(shifts)):
+            first = shifts[down, 0] * m + shifts[across, 0]
+            source = shifts[down, 1] * m + shifts[across, 1]
+            width = shifts[across, 2]
+            for line in range(shifts[down, 2]):
+                stay_scalar()
+                copy_range(P, source + line * m, out, first + line * m, width)
     for rank in range(len(mixing)):
-        i = mixing[rank]
+        i = uintp(mixing[rank])
         row[:] = 0.0  # It becomes row i of T P.
         for entry in range(starts[i], starts[i + 1]):
             add_scaled(T[i, columns[entry]], P[columns[entry]], row)
-        _shift(shifts, row, out[i])
         for run in range(len(shifts)):
-            for j in range(shifts[run, 0], shifts[run, 0] + shifts[run, 2]):
-                out[j, i] = out[i, j]
+            first, source = uintp(shifts[run, 0]), uintp(shifts[run, 1])
+            for offset in range(uintp(shifts[run, 2])):
+                stay_scalar()
+                out[i, first + offset] = out[first + offset, i] = row[source + offset]
         for earlier in range(rank + 1):
-            j, total = mixing[earlier], 0.0
-            for entry in range(starts[j], starts[j + 1]):
-                total += T[j, columns[entry]] * row[columns[entry]]
-            out[i, j] = out[j, i] = total
+            j = mixing[earlier]
+            out[i, uintp(j)] = out[uintp(j), i] = _row_times(T, j, sparsity, row)
 
 
-@lean_jit
-def _shift(shifts: Array, vector: Array, out: Array) -> None:
-    for run in range(len(shifts)):
-        first, source = shifts[run, 0], shifts[run, 1]
-        copy_into(vector[source:], out[first : first + shifts[run, 2]])
-
-
-@lean_jit
+@inner_jit
 def pull_back(T: Array, sparsity: Sparsity, X: Array, out: Array) -> None:
     """Set ``out`` to ``T' X``, as the backward passes need."""
     starts, columns = sparsity.starts, sparsity.columns
     if sparsity.is_dense and X.shape[1] >= _BLAS_FROM:
         _blas_transposed(T, X, out)
         return
-    out[:] = 0.0
+    for i in range(out.size):
+        out.flat[i] = 0.0
     for i in range(len(X)):
         for entry in range(starts[i], starts[i + 1]):
             add_scaled(T[i, columns[entry]], X[i], out[columns[entry]])
 
 
-@fast_jit
+@inner_allocating_jit
 def _blas_transposed(T: Array, X: Array, out: Array) -> None:
     np.dot(T.T, X, out)

@@ -6,21 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksignal._algorithms.kalman.cells import Cells
-from sksignal._algorithms.kalman.predict import (
-    Sparsity,
-    copy_into,
-    copy_matrix,
-    predict_cov,
-    predict_means,
-)
+from sksignal._algorithms.kalman.predict import Sparsity, predict_cov, predict_means
 from sksignal._algorithms.kalman.system import System
 from sksignal._algorithms.kalman.update import update_cov, update_means
 from sksignal._utils.errors import RowError
-from sksignal._utils.jit import fast_jit, lean_jit
+from sksignal._utils.jit import fast_jit, inner_jit
 from sksignal._utils.typing import Array
+from sksignal._utils.vectors import copy_into, stay_scalar
 
 #: The covariance has converged when a row changes it by no more than rounding does.
-CONVERGED = 4e-16
+CONVERGED = 2e-14
 #: A cell with no variance may miss its prediction by this share, for rounding.
 EXACT_WITHIN = 1e-6
 #: Lanes that decay below this are set to zero, since denormal numbers are very slow...
@@ -126,7 +121,7 @@ def _allocate_and_run(*flat: Any) -> tuple[int, int]:
     return _run(transition, sparsity, cells, first, X, P, Trace(*flat[17:]), scratch)
 
 
-@lean_jit
+@inner_jit
 def _run(
     transition: tuple[Array, Array, Array],
     sparsity: Sparsity,
@@ -163,7 +158,7 @@ def _run(
                 P, spare_P = spare_P, P
         repeats = is_watched and is_alike and not is_steady and _agree(P, last_P)
         if is_watched and not is_steady:
-            copy_matrix(P, last_P)
+            copy_into(P, last_P)
 
         has_settled = is_alike
         for j in range(p):
@@ -196,12 +191,12 @@ def _run(
             _flush(X, n_series)
         if not _write_down(t, X, P, trace):
             return OVERFLOW, t
-    copy_matrix(X, final_X)
-    copy_matrix(P, final_P)
+    copy_into(X, final_X)
+    copy_into(P, final_P)
     return 0, n
 
 
-@lean_jit
+@inner_jit
 def _agree(P: Array, other: Array) -> bool:
     """Tell whether two covariances are equal but for rounding, in any units."""
     for i in range(len(P)):
@@ -212,7 +207,7 @@ def _agree(P: Array, other: Array) -> bool:
     return True
 
 
-@lean_jit
+@inner_jit
 def _misses(y: Array, z: Array, X: Array, errors: Array) -> bool:
     """Tell whether a cell that has no variance differs from its prediction."""
     for lane in range(len(errors)):
@@ -224,7 +219,7 @@ def _misses(y: Array, z: Array, X: Array, errors: Array) -> bool:
     return False
 
 
-@lean_jit
+@inner_jit
 def _flush(X: Array, n_series: int) -> None:
     for i in range(X.shape[0]):
         for lane in range(n_series, X.shape[1]):
@@ -232,20 +227,17 @@ def _flush(X: Array, n_series: int) -> None:
                 X[i, lane] = 0.0
 
 
-@lean_jit
+@inner_jit
 def _write_down(t: int, X: Array, P: Array, trace: Trace) -> bool:
     """Note row ``t``'s state in the trace, and tell whether it is finite."""
     total = 0.0
     for i in range(len(P)):
+        stay_scalar()
         total += X[i, 0] + X[i, -1] + P[i, i]
         if len(trace.variances):
             trace.variances[t, i] = P[i, i]
     if len(trace.means):
-        if X.shape[1] == 1:
-            for i in range(len(X)):
-                trace.means[t, i, 0] = X[i, 0]
-        else:
-            copy_matrix(X, trace.means[t])
+        copy_into(X, trace.means[t])
     if len(trace.covs):
-        copy_matrix(P, trace.covs[t])
+        copy_into(P, trace.covs[t])
     return math.isfinite(total)

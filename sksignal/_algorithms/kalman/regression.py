@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.kalman.predict import add_scaled, copy_into, dot
 from sksignal._algorithms.kalman.recursion import EXACT_WITHIN, IMPOSSIBLE
-from sksignal._utils.jit import fast_jit, lean_jit
+from sksignal._utils.jit import fast_jit, inner_allocating_jit, inner_jit
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
+from sksignal._utils.vectors import add_scaled, copy_into, dot
 
 
 class Evidence(NamedTuple):
@@ -95,7 +95,7 @@ class Solution(NamedTuple):
     squares: Array
 
 
-@fast_jit
+@inner_allocating_jit
 def add_cell(
     evidence: Evidence, errors: Array, f: float, noise: Array, size: float, row: Array
 ) -> int:
@@ -141,13 +141,13 @@ def add_cell(
     return 0
 
 
-@lean_jit
+@inner_jit
 def _rotate(a: Array, b: Array, cosine: float, sine: float) -> None:
     for i in range(len(a)):
         a[i], b[i] = cosine * a[i] + sine * b[i], cosine * b[i] - sine * a[i]
 
 
-@lean_jit
+@inner_jit
 def _rotate_in(triangle: Array, row: Array, first: int) -> None:
     """Fold ``row`` into the triangle by Givens rotations, leaving its residuals."""
     for i in range(first, len(triangle)):
@@ -157,7 +157,7 @@ def _rotate_in(triangle: Array, row: Array, first: int) -> None:
             row[i] = 0.0
 
 
-@fast_jit
+@inner_allocating_jit
 def _constrain(evidence: Evidence, row: Array, noise: Array) -> None:
     """Turn the coordinates so that the constraint fixes one of them, and drop that."""
     triangle, floors, frame, shift, totals, n_constraints = evidence
@@ -246,7 +246,7 @@ def solve(evidence: Evidence, with_spread: bool) -> Solution:
     )
 
 
-@fast_jit
+@inner_allocating_jit
 def _separate(evidence: Evidence, squares: Array) -> tuple[Array, Array, Array, Array]:
     """Return ``R1``, ``R2``, ``r`` and the order of the columns, the identified first.
 
@@ -284,7 +284,7 @@ def _separate(evidence: Evidence, squares: Array) -> tuple[Array, Array, Array, 
     return R1, R2, right, order
 
 
-@fast_jit
+@inner_allocating_jit
 def _reflect(L: Array, R2: Array) -> Array:
     """Clear ``R2`` into ``L`` by Householder reflections, and leave them in ``R2``.
 
@@ -308,7 +308,7 @@ def _reflect(L: Array, R2: Array) -> Array:
     return scales
 
 
-@fast_jit
+@inner_allocating_jit
 def _apply_reflections(R2: Array, scales: Array, U: Array) -> None:
     rank, along = len(scales), np.empty(U.shape[1])
     for i in range(rank):

@@ -25,16 +25,14 @@ from sksignal._algorithms.kalman.cells import Cells, decorrelated
 from sksignal._algorithms.kalman.forward_pass import forward_pass
 from sksignal._algorithms.kalman.predict import (
     Sparsity,
-    add_scaled,
-    copy_matrix,
-    dot,
     pull_back,
 )
 from sksignal._algorithms.kalman.state import State
 from sksignal._algorithms.kalman.system import System
 from sksignal._core.system import Start
-from sksignal._utils.jit import lean_jit
+from sksignal._utils.jit import inner_jit, lean_jit
 from sksignal._utils.typing import Array
+from sksignal._utils.vectors import add_scaled, copy_into, dot
 from sksignal.distributions._protocol import Affine
 
 
@@ -163,7 +161,7 @@ def _score_rows(
         now_dH = dH[min(now, len(dH) - 1)]
         if with_loadings:
             _smoothed(X[t], P[t], r, x)
-            copy_matrix(P[t], cell_P)
+            copy_into(P[t], cell_P)
         for j in range(p - 1, -1, -1):
             if not f[t, j] > 0.0:
                 continue
@@ -199,10 +197,10 @@ def _score_rows(
         for entry in range(len(T_entries)):
             i, k = T_entries[entry, 0], T_entries[entry, 1]
             dT[now, i, k] += dot(r[i], x[k]) - dot(NT[i], P[t - 1, k])
-        copy_matrix(pulled, r)
+        copy_into(pulled, r)
 
 
-@lean_jit
+@inner_jit
 def _smoothed(X: Array, P: Array, r: Array, out: Array) -> None:
     multiply(P, r, out)
     for i in range(len(X)):

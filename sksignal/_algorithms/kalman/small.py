@@ -9,8 +9,11 @@ import math
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from sksignal._algorithms.kalman.cells import Cells
 from sksignal._algorithms.kalman.recursion import (
+    CONVERGED,
     OVERFLOW,
     Trace,
     check_status,
@@ -20,11 +23,12 @@ from sksignal._algorithms.kalman.system import System
 from sksignal._algorithms.kalman.update import SHARP
 from sksignal._utils.jit import lean_jit, on_stack
 from sksignal._utils.typing import Array
+from sksignal._utils.vectors import stay_scalar
 
 #: Beyond this many states the registers run out, and sparse loops do as well.
 _MOST_STATES = 6
-#: Fewer rows take less time than loading a kernel from the disk.
-_LEAST_ROWS = 2000
+#: On fewer rows, the work around the loop takes longer than the general loop does.
+_LEAST_ROWS = 500
 #: After a cell that is too sharp for this kernel, the general one takes this many rows,
 #: and twice as many each time that it happens again.
 _ROWS_HANDED_OVER = 16
@@ -44,7 +48,8 @@ def run_small(
 ) -> None:
     """Do as ``run_rows`` for one series, keeping neither covariances nor gains."""
     n, at, n_handed_over = len(cells.values), 0, _ROWS_HANDED_OVER
-    kernel = _kernel_for(len(P))
+    kernel, p = _kernel_for(len(P)), cells.values.shape[1]
+    gains, error_variances = np.empty((p, len(P))), np.full(p, np.nan)
     while at < n:
         rest = slice(at, None)
         status, n_done = kernel(
@@ -53,6 +58,8 @@ def run_small(
             start + at == 0,
             X,
             P,
+            gains,
+            error_variances,
             *trace.during(rest),
         )
         at += n_done
@@ -73,7 +80,7 @@ def _kernel_for(m: int) -> Any:
     def kernel(
         T: Array, c: Array, Q: Array,
         y: Array, Z: Array, h: Array, d: Array, form: Array,
-        first: bool, mean: Array, cov: Array,
+        first: bool, mean: Array, cov: Array, K: Array, f: Array,
         means: Array, variances: Array, covs: Array,
         errors: Array, error_variances: Array, gains: Array,
     ) -> tuple[int, int]:  # fmt: skip
@@ -84,53 +91,82 @@ def _kernel_for(m: int) -> Any:
             a[i] = mean[i, 0]
             for k in range(m):
                 P[i * m + k] = cov[i, k]
+        is_constant = len(T) == len(Q) == 1 and (len(form) > 0 or len(Z) == len(h) == 1)
+        is_steady = False
         for t in range(len(y)):
+            now = form[t] if len(form) else t
+            is_alike = is_constant and t > 0 and (not len(form) or now == form[t - 1])
+            for j in range(len(f)):
+                stay_scalar()
+                is_alike &= math.isnan(y[t, j, 0]) == math.isnan(f[j])
+            is_steady &= is_alike
+
+            now_T, now_Q = T[min(t, len(T) - 1)], Q[min(t, len(Q) - 1)]
             if t or not first:
-                now_T, now_Q = T[min(t, len(T) - 1)], Q[min(t, len(Q) - 1)]
                 for i in range(m):
                     moved[i] = c[min(t, len(c) - 1), i]
                     for k in range(m):
                         moved[i] += now_T[i, k] * a[k]
+                for i in range(m):
+                    a[i] = moved[i]
+            if (t or not first) and not is_steady:
+                for i in range(m):
+                    for k in range(m):
                         total = 0.0
                         for s in range(m):
                             total += now_T[i, s] * P[s * m + k]
                         TP[i * m + k] = total
                 for i in range(m):
-                    a[i] = moved[i]
                     for k in range(i + 1):
                         total = now_Q[i, k]
                         for s in range(m):
                             total += TP[i * m + s] * now_T[k, s]
                         P[i * m + k] = P[k * m + i] = total
-            now = form[t] if len(form) else t
+
             now_Z, now_h = Z[min(now, len(Z) - 1)], h[min(now, len(h) - 1)]
-            for j in range(y.shape[1]):
-                v, f = y[t, j, 0] - d[min(t, len(d) - 1), j], now_h[j]
+            for j in range(len(f)):
+                v = y[t, j, 0] - d[min(t, len(d) - 1), j]
                 if math.isnan(v):
+                    f[j] = math.nan
                     continue
+                if not is_steady:
+                    variance = now_h[j]
+                    for i in range(m):
+                        total = 0.0
+                        for k in range(m):
+                            total += P[i * m + k] * now_Z[j, k]
+                        Pz[i] = total
+                        variance += now_Z[j, i] * total
+                    if not now_h[j] > SHARP * variance:
+                        return _TOO_SHARP, t
+                    is_alike &= abs(variance - f[j]) <= CONVERGED * variance
+                    f[j], precision = variance, 1.0 / variance
+                    for i in range(m):
+                        K[j, i] = gain = Pz[i] * precision
+                        for k in range(i + 1):
+                            P[i * m + k] = P[k * m + i] = P[i * m + k] - gain * Pz[k]
                 for i in range(m):
-                    total = 0.0
-                    for k in range(m):
-                        total += P[i * m + k] * now_Z[j, k]
-                    Pz[i] = total
-                    f += now_Z[j, i] * total
                     v -= now_Z[j, i] * a[i]
-                if not now_h[j] > SHARP * f:
-                    return _TOO_SHARP, t
-                precision = 1.0 / f
                 for i in range(m):
-                    gain = Pz[i] * precision
-                    a[i] += gain * v
-                    for k in range(i + 1):
-                        P[i * m + k] = P[k * m + i] = P[i * m + k] - gain * Pz[k]
+                    a[i] += K[j, i] * v
                 if len(errors):
-                    errors[t, j, 0], error_variances[t, j] = v, f
+                    errors[t, j, 0], error_variances[t, j] = v, f[j]
+
+            if not is_steady:
+                if is_alike:
+                    for i in range(m):
+                        for k in range(i + 1):
+                            change = P[i * m + k] - cov[i, k]
+                            bound = CONVERGED**2 * cov[i, i] * cov[k, k]
+                            is_alike &= change == 0.0 or change**2 < bound
+                is_steady = is_alike
+                for i in range(m):
+                    for k in range(m):
+                        cov[i, k] = P[i * m + k]
             total = 0.0
             for i in range(m):
                 total += a[i] + P[i * m + i]
                 mean[i, 0] = a[i]
-                for k in range(m):
-                    cov[i, k] = P[i * m + k]
                 if len(means):
                     means[t, i, 0] = a[i]
                 if len(variances):

@@ -7,13 +7,14 @@ import numpy as np
 from sksignal._algorithms.kalman.backward_pass import smooth_rows
 from sksignal._algorithms.kalman.cells import as_cells, collapsed
 from sksignal._algorithms.kalman.forward_pass import forward_pass
-from sksignal._algorithms.kalman.predict import Sparsity, add_scaled, predict_means
+from sksignal._algorithms.kalman.predict import Sparsity, predict_means
 from sksignal._algorithms.kalman.state import Moments, State
 from sksignal._algorithms.kalman.system import System
 from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
+from sksignal._utils.vectors import add_scaled
 from sksignal.distributions._protocol import Affine
 
 #: Means alone need no covariances smoothed, unless some may cancel. That takes a

@@ -9,9 +9,9 @@ filtering and smoothing for multivariate state space models").
 
 import math
 
-from sksignal._algorithms.kalman.predict import add_scaled, dot
-from sksignal._utils.jit import lean_jit
+from sksignal._utils.jit import inner_jit
 from sksignal._utils.typing import Array
+from sksignal._utils.vectors import add_scaled, dot
 
 #: Below this ratio of noise to total variance, the short update of P loses digits.
 SHARP = 1e-3
@@ -21,7 +21,7 @@ _ROUNDING = 1e-13
 _REMAINDER = 1e-14
 
 
-@lean_jit
+@inner_jit
 def update_cov(P: Array, z: Array, h: float, K: Array, work: Array) -> float:
     """Update ``P``, leave the gain in ``K``, and return ``f``.
 
@@ -48,12 +48,11 @@ def update_cov(P: Array, z: Array, h: float, K: Array, work: Array) -> float:
     for i in range(m):
         Pz[i] *= root  # So that the product below is exactly symmetric.
     for i in range(m):
-        if Pz[i] != 0.0:
-            add_scaled(-Pz[i], Pz, P[i])
+        add_scaled(-Pz[i], Pz, P[i])
     return f
 
 
-@lean_jit
+@inner_jit
 def _joseph(P: Array, z: Array, h: float, Pz: Array, K: Array, before: Array) -> None:
     """Set ``P`` to ``(I - K z) P (I - K z)' + h K K'``, which keeps its digits."""
     m = len(P)
@@ -71,16 +70,16 @@ def _joseph(P: Array, z: Array, h: float, Pz: Array, K: Array, before: Array) ->
                 P[i, j] = P[j, i] = 0.0
 
 
-@lean_jit
+@inner_jit
 def update_means(X: Array, z: Array, K: Array, errors: Array) -> None:
     """Update the lanes ``X``. ``errors`` holds each lane's ``y``, and gets ``y - z x``."""
     m, n_lanes = X.shape
     if n_lanes == 1:
         error = errors[0]
         for i in range(m):
-            error -= z[i] * X[i, 0]
+            error -= z[i] * X.flat[i]
         for i in range(m):
-            X[i, 0] += K[i] * error
+            X.flat[i] += K[i] * error
         errors[0] = error
         return
     for i in range(m):
