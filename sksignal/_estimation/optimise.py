@@ -16,6 +16,7 @@ from sksignal._estimation.bounds import (
 from sksignal._estimation.curvature import conditional_scales
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.objective import LogLikelihood
+from sksignal._estimation.parameters import LIMIT
 from sksignal._estimation.surfaces import NEGLIGIBLE, Surface
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
@@ -85,7 +86,9 @@ def _ascend(
 
         # Check the bounds. An estimate that is as good on its bound is put there.
         margin = surface.bound_margin
-        suspects = surface.may_be_on_bound(basis, bounded)
+        # A likelihood that rises without end is steep, not flat, where it meets the limit.
+        at_limit = bounded & (np.abs(point) >= LIMIT)
+        suspects = surface.may_be_on_bound(basis, bounded) | at_limit
         sides = find_on_bound(log_likelihood, point, value, suspects, margin)
         point, on_bound = put_on_bounds(log_likelihood, point, value, sides, margin)
         if on_bound.any():
