@@ -199,7 +199,7 @@ def examine_by_gradients(
 
     curvatures, axes = np.linalg.eigh(information)
     information = np.diag(curvatures)
-    for i in np.flatnonzero(np.abs(curvatures) < _SLIGHT_CURVATURE):
+    for i in np.flatnonzero(np.abs(curvatures) < _SLIGHT_CURVATURE).tolist():
         move = _TWO_SIDED * basis @ axes[:, i]
         change = slopes_at(point - move) - slopes_at(point + move)
         if np.isfinite(change).all():
