@@ -50,16 +50,22 @@ def speed(quick):
     """Filtered means beside statsmodels, with 5% of the cells missing and with none."""
     rng = np.random.default_rng(0)
 
-    def dense(m, p):
+    def dense(m, p, **changes):
         offsets = {"transition_offset": 0, "observation_offset": 0}
-        return random_linear_model(rng, 1, m, p, **offsets)
+        return random_linear_model(rng, 1, m, p, **offsets, **changes)
 
     seasonal = Structural(Trend(0.1, 0.01) + Seasonal(49, 0.05), sigma_obs=1.0)
     for name, model, n, p in [
         ("1 state, 1 column", dense(1, 1), 100_000, 1),
         ("4 states, 2 columns", dense(4, 2), 100_000, 2),
         ("20 states, 10 columns", dense(20, 10), 20_000, 10),
-        ("3 states, 100 columns", dense(3, 100), 2_000, 100),
+        (
+            "3 states, 100 columns",
+            dense(3, 100, observation_cov=np.eye(100)),
+            2_000,
+            100,
+        ),
+        ("the same with correlated noise", dense(3, 100), 2_000, 100),
         ("a trend and a season, 50 states", seasonal, 20_000, 1),
     ]:
         n = 400 if quick else n

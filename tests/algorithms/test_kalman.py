@@ -286,3 +286,13 @@ def test_refusals_name_their_cause():
         KalmanFilter().fit(LinearGaussian(1e9, 1, 1, 1, 0, 1)).transform(
             np.full(50, nan)
         )
+
+
+@pytest.mark.parametrize("tiny", [1e-4, 1e-8, 1e-12])
+def test_correlated_noise_with_a_tiny_first_variance(tiny):
+    rng = np.random.default_rng(0)
+    root = np.array([[tiny, 0], [1, 1]])
+    model = random_linear_model(rng, 8, 3, 2, observation_cov=root @ root.T)
+    y = rng.normal(size=(8, 2))
+    found = KalmanFilter().fit(model).infer(y).log_likelihood
+    close(found, Dense(model, 8).log_likelihood(y), 1e-6)

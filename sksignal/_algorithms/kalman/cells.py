@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from sksignal._algorithms.kalman.system import System
-from sksignal._utils.jit import fast_jit, inner_allocating_jit, jit
+from sksignal._utils.jit import fast_jit, inner_allocating_jit, inner_jit, jit
 from sksignal._utils.linalg import LOG_2PI, covariance_root
 from sksignal._utils.typing import Array
-from sksignal._utils.vectors import add_scaled
+from sksignal._utils.vectors import add_scaled, stay_scalar
 
 #: What is left of a variance, or of a loading, below this share is rounding error.
 _NO_VARIANCE, _NO_LOADING = 1e-14, 1e-13
@@ -67,16 +67,18 @@ def decorrelated(system: System, values: Array) -> tuple[Cells, Array | None]:
     triangular ``L``, the cells ``M (y - d)`` have the loadings ``M Z`` and the noise
     ``D``. Their density is that of ``y``.
     """
-    Z, d, H = system.observation
+    Z, d, _ = system.observation
     if not system.has_correlated_noise:
         return Cells(values, Z, system.noise_variances, d, _BY_TIME), None
-    mixed, loadings, noise, offset, form, mixes = _decorrelate(Z, d, H, values)
+    mixed, loadings, noise, offset, form, mixes = _decorrelate(
+        Z, d, system.noise_cov, values
+    )
     return Cells(mixed, loadings, noise, offset, form), mixes
 
 
 @fast_jit
 def _decorrelate(Z: Array, d: Array, H: Array, y: Array) -> tuple[Array, ...]:
-    (n, p, n_series), m = y.shape, Z.shape[2]
+    (n, p, _), m = y.shape, Z.shape[2]
     if len(Z) > 1 or len(H) > 1:
         form = examples = np.arange(n)
     else:
@@ -88,16 +90,24 @@ def _decorrelate(Z: Array, d: Array, H: Array, y: Array) -> tuple[Array, ...]:
         now_Z, now_H = Z[min(t, len(Z) - 1)], H[min(t, len(H) - 1)]
         eliminate(now_Z, now_H, y[t], loadings[k], noise[k], mixes[k], work)
     mixed = np.empty(y.shape)
+    _mix(mixes, form, d, y, mixed)
+    return mixed, loadings, noise, np.zeros((1, p)), form, mixes
+
+
+@inner_jit
+def _mix(mixes: Array, form: Array, d: Array, y: Array, out: Array) -> None:
+    """Set ``out`` to ``M (y - d)``. A missing cell enters no other."""
+    n, p, n_series = y.shape
     for t in range(n):
-        now, k = min(t, len(d) - 1), int(form[t])
+        offset, mix = d[min(t, len(d) - 1)], mixes[form[t]]
         for series in range(n_series):
             for i in range(p):
-                total = y[t, i, series] - d[now, i]
+                total = y[t, i, series] - offset[i]
                 for j in range(i):
-                    if mixes[k, i, j] != 0.0:
-                        total += mixes[k, i, j] * (y[t, j, series] - d[now, j])
-                mixed[t, i, series] = total
-    return mixed, loadings, noise, np.zeros((1, p)), form, mixes
+                    stay_scalar()
+                    if mix[i, j] != 0.0:
+                        total += mix[i, j] * (y[t, j, series] - offset[j])
+                out[t, i, series] = total
 
 
 @inner_allocating_jit
@@ -145,10 +155,12 @@ def find_patterns(y: Array) -> tuple[Array, Array]:
     for t in range(n):
         place = 0
         for j in range(p):
+            stay_scalar()
             place = (3 * place + math.isnan(y[t, j, 0])) & (size - 1)
         while table[place] >= 0:
             other, is_same = examples[table[place]], True
             for j in range(p):
+                stay_scalar()
                 is_same &= math.isnan(y[t, j, 0]) == math.isnan(y[other, j, 0])
             if is_same:
                 break

@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from numba import uintp
 
 from sksignal._algorithms.kalman.cells import Cells
 from sksignal._algorithms.kalman.recursion import (
@@ -21,7 +22,7 @@ from sksignal._algorithms.kalman.recursion import (
 )
 from sksignal._algorithms.kalman.system import System
 from sksignal._algorithms.kalman.update import SHARP
-from sksignal._utils.jit import lean_jit, on_stack
+from sksignal._utils.jit import inlined, lean_jit, on_stack
 from sksignal._utils.typing import Array
 from sksignal._utils.vectors import stay_scalar
 
@@ -72,6 +73,12 @@ def run_small(
         at, n_handed_over = rows.stop, 2 * n_handed_over
 
 
+@inlined
+def _row(array: Array, t: int) -> Any:
+    """Return where row ``t`` is in an array that may have one entry for all rows."""
+    return uintp(t if len(array) > 1 else 0)
+
+
 @cache
 def _kernel_for(m: int) -> Any:
     m_squared = m * m
@@ -101,12 +108,13 @@ def _kernel_for(m: int) -> Any:
                 is_alike &= math.isnan(y[t, j, 0]) == math.isnan(f[j])
             is_steady &= is_alike
 
-            now_T, now_Q = T[min(t, len(T) - 1)], Q[min(t, len(Q) - 1)]
+            now_T, now_c, now_Q = T[_row(T, t)], c[_row(c, t)], Q[_row(Q, t)]
             if t or not first:
                 for i in range(m):
-                    moved[i] = c[min(t, len(c) - 1), i]
+                    total = now_c[i]
                     for k in range(m):
-                        moved[i] += now_T[i, k] * a[k]
+                        total += now_T[i, k] * a[k]
+                    moved[i] = total
                 for i in range(m):
                     a[i] = moved[i]
             if (t or not first) and not is_steady:
@@ -123,9 +131,10 @@ def _kernel_for(m: int) -> Any:
                             total += TP[i * m + s] * now_T[k, s]
                         P[i * m + k] = P[k * m + i] = total
 
-            now_Z, now_h = Z[min(now, len(Z) - 1)], h[min(now, len(h) - 1)]
+            now_Z, now_h = Z[_row(Z, now)], h[_row(h, now)]
             for j in range(len(f)):
-                v = y[t, j, 0] - d[min(t, len(d) - 1), j]
+                stay_scalar()
+                v = y[t, j, 0] - d[_row(d, t)][j]
                 if math.isnan(v):
                     f[j] = math.nan
                     continue
@@ -166,11 +175,13 @@ def _kernel_for(m: int) -> Any:
             total = 0.0
             for i in range(m):
                 total += a[i] + P[i * m + i]
-                mean[i, 0] = a[i]
-                if len(means):
-                    means[t, i, 0] = a[i]
-                if len(variances):
-                    variances[t, i] = P[i * m + i]
+                mean.flat[i] = a[i]
+            if len(means):
+                for i in range(m):
+                    means.flat[t * m + i] = a[i]
+            if len(variances):
+                for i in range(m):
+                    variances.flat[t * m + i] = P[i * m + i]
             if not math.isfinite(total):
                 return OVERFLOW, t
         return 0, len(y)

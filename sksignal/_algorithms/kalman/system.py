@@ -15,6 +15,8 @@ from sksignal.distributions._protocol import Affine
 #: A kernel returns to Python after about this many operations, a small part of a
 #: second, so that Ctrl-C can interrupt it.
 _OPERATIONS_PER_CALL = 1e8
+#: At this ratio of variances, dropping a covariance and decorrelating by it both err by 1e-5.
+_NEGLIGIBLE_NOISE = 1e-11
 
 
 @dataclass
@@ -45,6 +47,20 @@ class System:
             return False
         variances = H.diagonal(axis1=1, axis2=2)
         return bool(np.count_nonzero(H) > np.count_nonzero(variances))
+
+    @cached_property
+    def noise_cov(self) -> np.ndarray:
+        """``H``, without the covariances of a noise that is negligible beside another.
+
+        Decorrelating by such a noise would magnify the rounding errors of ``P``. Each is
+        measured against the state noise in its cell, so that units do not matter.
+        """
+        (Z, _, H), Q = self.observation, self.transition.cov
+        state_noise = ((Z @ Q) * Z).sum(axis=2).max(axis=0)
+        h = self.noise_variances
+        shares = h / np.where(h + state_noise > 0, h + state_noise, 1.0)
+        is_negligible = shares[:, None] < _NEGLIGIBLE_NOISE * shares[..., None]
+        return np.where(is_negligible | is_negligible.swapaxes(1, 2), 0.0, H)
 
     @cached_property
     def noise_variances(self) -> np.ndarray:
