@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from scipy.special import expit, logit
 
-from sksignal._parameters.free import Domain, Estimable, Free, Matrix
+from sksignal._parameters.free import Domain, Estimable, Free, Matrix, holds_free
 from sksignal._parameters.polynomials import FreePolynomial, Stationary
 from sksignal._parameters.protocol import (
     domain_of,
@@ -205,7 +205,10 @@ class ParameterMap(Generic[Owner]):
         self._slices: dict[str, slice] = {}
         bounded: list[bool] = []
         for name in names:
-            value = Free(starts[name]) if given[name] is None else given[name]
+            value = starts[name] if given[name] is None else given[name]
+            # A model marks the entries itself where it estimates only some of them.
+            if not holds_free(value):
+                value = Free(value)
             transform = _transform(name, value, domain_of(owner, name) or REAL)
             first = len(self.labels)
             self.labels += _labels(name, transform.mask)

@@ -14,21 +14,8 @@ from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL, Support
 
 
-class _Idempotent:
-    """Leaves as it is a start in which ``Free`` already marks the free entries.
-
-    A model gives such a start for a parameter that is only partly estimated.
-    """
-
-    def __new__(cls, start: Any = None, low: Any = None, high: Any = None) -> Any:
-        marks_entries = not isinstance(start, Free) and holds_free(start)
-        if marks_entries and low is None and high is None:
-            return start
-        return super().__new__(cls)
-
-
 @dataclass(frozen=True, eq=False)
-class Free(_Idempotent):
+class Free:
     """Marks a parameter, or one entry of a matrix, as to be estimated.
 
     Parameters
