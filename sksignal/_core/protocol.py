@@ -66,6 +66,7 @@ Shortcut = Literal[
     "observation_matrices",
     "signal",
     "components",
+    "constant_states",
     "autoregression",
     "state_family",
     "log_square_model",
@@ -83,6 +84,8 @@ _STANDS_FOR: dict[Shortcut, tuple[str, ...]] = {
     "signal": ("observation",),
     # (rows) -> (names, Affine): from the states to what each part adds to the signal.
     "components": ("observation",),
+    # () -> the positions of the states that are reported as estimated constants.
+    "constant_states": ("transition", "observation"),
     # () -> (persistence, mean) of a single state with an AR(1) mean.
     "autoregression": ("transition",),
     # () -> the family, or its name, that observes a single state.

@@ -6,18 +6,25 @@ from functools import partial
 
 import numpy as np
 
-from sksignal._algorithms.kalman.laplace import at_mode
-from sksignal._algorithms.kalman.moments import covariances, moments_of
+from sksignal._algorithms.kalman.laplace import Approximation, at_mode
+from sksignal._algorithms.kalman.moments import (
+    covariances,
+    moments_of,
+    standard_deviations,
+)
 from sksignal._algorithms.kalman.signal import SignalDensity, first_guess
 from sksignal._algorithms.kalman.state import State
+from sksignal._algorithms.kalman.system import System
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
-from sksignal._core.system import gaussian_start, matrices
+from sksignal._core.system import gaussian_start, matrices, stacked
+from sksignal._estimation.coefficients import coefficient_states, tabulate
+from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.monte_carlo import MAIN_REPLICATION, with_monte_carlo_error
 from sksignal._estimation.objective import LogLikelihood
 from sksignal._estimation.optimise import maximise
 from sksignal._estimation.problem import Problem
-from sksignal._estimation.result import Estimation
+from sksignal._estimation.result import Coefficients, Estimation
 from sksignal._estimation.surfaces import Smooth
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
@@ -75,7 +82,11 @@ def by_laplace(problem: Problem) -> Estimation:
     first = maximise(LogLikelihood(approximate), bounded, _APPROXIMATE)
     corrected = LogLikelihood(partial(sampled, MAIN_REPLICATION))
     found = maximise(corrected, bounded, _SAMPLED, start=first.point, cov=first.cov)
-    return problem.result(with_monte_carlo_error(found, sampled), "laplace")
+    return problem.result(
+        with_monte_carlo_error(found, sampled),
+        "laplace",
+        coefficients=_coefficients(problem, found, all_series),
+    )
 
 
 class _SeriesLikelihood:
@@ -90,14 +101,18 @@ class _SeriesLikelihood:
         self.unit, self.guess = first_guess(process, rows)
         self.best_value = -np.inf
 
+    def approximation(self, process: Process) -> Approximation:
+        """Return the Gaussian model at the mode of the states."""
+        start = gaussian_start(process)
+        assert start is not None
+        density = SignalDensity(process, self.rows, self.unit)
+        return at_mode(density, State.initial(start), self.guess)
+
     def evaluate(
         self, process: Process, rng: np.random.Generator | None = None
     ) -> float:
         """Return the estimate by importance sampling, or without ``rng`` by Laplace."""
-        start = gaussian_start(process)
-        assert start is not None
-        signal = SignalDensity(process, self.rows, self.unit)
-        gaussian = at_mode(signal, State.initial(start), self.guess)
+        gaussian = self.approximation(process)
         separated = gaussian.separated
         if separated.any() and np.array_equal(separated, self.rows.observed):
             raise ValueError(
@@ -110,7 +125,8 @@ class _SeriesLikelihood:
         if value > self.best_value:
             # The points still to come lie near the best so far, and so do their modes.
             self.best_value = value
-            self.guess = np.where(separated[:, None], self.guess, signal.of(mode)[0])
+            signals = gaussian.density.of(mode)[0]
+            self.guess = np.where(separated[:, None], self.guess, signals)
         return value - self._log_volume(gaussian.end())
 
     def _log_volume(self, end: State) -> float:
@@ -121,6 +137,32 @@ class _SeriesLikelihood:
         cov = covariances(moments_of(end))[0]
         known = self.coefficients[np.isfinite(cov.diagonal()[self.coefficients])]
         return np.linalg.slogdet(cov[np.ix_(known, known)])[1] / 2
+
+
+def _coefficients(
+    problem: Problem, found: Maximum, all_series: list[_SeriesLikelihood]
+) -> Coefficients | None:
+    """Return the regression coefficients at their mode, with its curvature's errors."""
+    process = problem.process_at(found.point)
+    if process.signal is None:
+        return None
+    systems = [_signal_system(process, rows) for rows in problem.series]
+    states = coefficient_states(process, problem.series, systems, _signal_system)
+    if not len(states):
+        return None
+    by_series = []
+    for series in all_series:
+        end = moments_of(series.approximation(process).end())
+        by_series.append((end.means[0, states, 0], standard_deviations(end)[0, states]))
+    n_identified = sum(int(np.isfinite(errors).sum()) for _, errors in by_series)
+    # This route's likelihood is at the coefficients' estimates already.
+    return Coefficients(tabulate(problem, states, by_series), n_identified, found.value)
+
+
+def _signal_system(process: Process, rows: Rows) -> System:
+    assert process.signal is not None
+    signal = stacked(process.signal.loadings(rows), np.zeros(1), np.zeros((1, 1)))
+    return System(matrices(process, "transition", rows), signal)
 
 
 def _constant_diffuse_states(process: Process, rows: Rows) -> Array:

@@ -185,6 +185,14 @@ class Structural(StateSpaceModel):
         terms = self._terms().items()
         return [RECENT_BLOCKS.get(part, name, part._block) for name, part in terms]
 
+    def _constant_states(self) -> list[int]:
+        """Return the position of each ARIMA's constant, which is its last state."""
+        ends = np.cumsum([len(block.names) for block in self._blocks()])
+        terms = zip(self._terms().values(), ends, strict=True)
+        return [
+            end - 1 for part, end in terms if isinstance(part, ARIMA) and part.constant
+        ]
+
     @property
     def state_names(self) -> list[str]:  # type: ignore[override]
         """The states of each part in turn."""

@@ -10,6 +10,7 @@ import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.stats import norm
 from statsmodels.tsa.statespace.tests.results.results_kalman_filter import tvp
 
 from sksignal import Free, estimate
@@ -17,7 +18,7 @@ from sksignal._estimation.objective import LogLikelihood
 from sksignal._estimation.optimise import maximise
 from sksignal._estimation.surfaces import Smooth
 from sksignal.datasets import load_nile
-from sksignal.models import Level, LocalLevel, Regression, Structural, Trend
+from sksignal.models import ARIMA, Level, LocalLevel, Regression, Structural, Trend
 
 
 def regression_data(seed=0):
@@ -115,3 +116,25 @@ def test_a_local_level_is_as_good_as_no_level_and_says_when_it_is_none(seed):
     assert result.log_likelihood > estimate(LocalLevel(0), y).log_likelihood - 1e-4
     is_zero = result.parameters < 1e-9
     assert (is_zero == result.standard_errors.isna()).all()
+
+
+def test_the_constant_of_an_arima_is_listed_and_counted():
+    y = 5 + np.random.default_rng(0).normal(size=80)
+    result = estimate(Structural(ARIMA((0, 0, 0), constant=True)), y)
+    sigma = result.model.get_params()["arima__sigma"]
+    at_the_mean = norm.logpdf(y, y.mean(), sigma).sum()
+    assert result.aic == pytest.approx(2 * 2 - 2 * at_the_mean)
+    assert f"{y.mean():.4g}"[:4] in result.summary().split("arima_constant")[1]
+
+
+def test_coefficients_under_counts_are_listed_and_counted():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"price": rng.normal(size=60)})
+    level = 3 + 0.1 * rng.normal(size=60).cumsum()
+    frame["y"] = rng.poisson(np.exp(level + 0.3 * frame["price"]))
+    model = Structural(Level() + Regression(["price"]), family="poisson")
+    results = [estimate(model, frame * [k, 1], random_state=0) for k in (1, 1000)]
+    assert results[0].aic == pytest.approx(2 * 2 - 2 * results[0].log_likelihood)
+    assert results[0].aic == pytest.approx(results[1].aic, abs=0.05)
+    listed = results[0].summary().split("price")[1].split()
+    assert float(listed[0]) == pytest.approx(0.3, abs=3 * float(listed[1]))
