@@ -112,6 +112,8 @@ class Engine(ABC):
 
     #: Whether the diagnostics hold standardised innovations, which are Gaussian.
     exact_innovations: ClassVar[bool] = False
+    #: Whether it integrates out a past observation that a horizon hides from the laws.
+    draws_past: ClassVar[bool] = False
 
     @abstractmethod
     def run(self, carry: Any, rows: Rows, request: Request) -> Result:
@@ -147,19 +149,28 @@ class Engine(ABC):
 
 
 def simulate_ahead(
-    process: Process, x: Array, rows: Rows, rng: np.random.Generator
+    process: Process,
+    x: Array,
+    rows: Rows,
+    rng: np.random.Generator,
+    past: Array | None = None,
 ) -> Array:
     """Draw the observations of ``rows``, from the states ``x`` of the row before them.
 
-    Where the rows begin the series, ``x`` holds the states of the first.
+    Where the rows begin the series, ``x`` holds the states of the first. ``past``,
+    of shape (n_lags, n, p), holds each draw's earlier observations where they differ.
     """
+    if process.n_lags and past is None:
+        past = process.past_of(rows.step(0)).repeat(len(x), axis=1)
     draws = np.empty((len(x), len(rows), process.n_observations))
     with np.errstate(all="ignore"):
         for i in range(len(rows)):
-            step = rows.step(i)
+            step = rows.step(i) if past is None else rows.step(i).after(past)
             if rows.start + i:
                 x = process.transition(x, step).sample(rng, len(x))
             draws[:, i] = process.observation(x, step).sample(rng, len(x))
+            if past is not None:
+                past = np.concatenate([past[1:], draws[None, :, i]])
     return draws
 
 

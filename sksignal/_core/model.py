@@ -53,6 +53,11 @@ class StateSpaceModel(Estimable):
     time_invariant : bool, optional
         Whether the laws are the same at every row. Unset, it is true if they read
         neither ``step.t`` nor ``step.exog``.
+    n_lags : int, optional
+        Set, the transition and the observation may read ``step.past(k)``, the
+        observations ``k`` rows back, for ``k`` up to ``n_lags``.
+    presample : array-like, broadcast to (n_lags, n_observations), default=0
+        The observations before the first row, oldest first.
 
     See Also
     --------
@@ -107,6 +112,8 @@ class StateSpaceModel(Estimable):
         step : object
             ``step.t`` is the 0-based position of the row being entered, ``step.dt``
             the time since the previous row, and ``step.exog`` the row's inputs.
+            Under ``n_lags``, ``step.past(k=1)`` gives the observations ``k`` rows back,
+            of shape (1 or n, n_observations).
         """
         raise NotImplementedError(f"{type(self).__name__} must define transition().")
 

@@ -2,10 +2,16 @@
 
 from contextlib import suppress
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from sksignal._core.past import (
+    PathByPath,
+    declared_lags,
+    presample_of,
+    takes_many_pasts,
+)
 from sksignal._core.protocol import Model, Signal, declared_names, defined_at, shortcut
 from sksignal._core.rows import Step
 from sksignal._parameters.protocol import free_names
@@ -24,6 +30,11 @@ from sksignal.distributions._protocol import (
 #: The probe moves this many states through this many rows, so that it also meets the
 #: branches of a law that only some states take.
 _PROBE_STATES, _PROBE_ROWS = 200, 5
+#: A law that reads the past must be given one before it shows how many columns it has.
+#: Without ``observation_names``, up to this many are tried.
+_MOST_TRIED_COLUMNS = 64
+#: It is then given this many paths with pasts of their own, to see if it tells them apart.
+_PROBE_PASTS = 7
 
 
 class Process:
@@ -42,6 +53,9 @@ class Process:
         Flags for the states with a flat initial law.
     reads : dict
         What ``"transition"`` and ``"observation"`` each read of their step.
+    n_lags : int
+        The model's, if its laws read ``step.past``. Else it is 0, since a model may
+        have an attribute of that name for a purpose of its own.
     """
 
     def __init__(self, model: Model, *, from_laws: bool = False) -> None:
@@ -58,6 +72,9 @@ class Process:
             defined_at(model, "simulate") >= defined_at(model, "transition")
         )
         self.reads: dict[str, set[str]] = {}
+        self.n_lags = 0
+        self._presample: Array | None = None
+        self._path_by_path: set[str] = set()
         with np.errstate(all="ignore"):
             self._probe_laws() if self.has_laws else self._probe_simulation()
         for attribute, count in [
@@ -75,12 +92,18 @@ class Process:
         law, self.diffuse = self.initial()
         x = self.example = law.sample(rng, 1)
         self.n_states = x.shape[1]
+        readers = self._readers_of_the_past()
+        if readers:
+            self.n_lags = declared_lags(self.model)
+            self._presample = presample_of(
+                self.model, self.n_lags, self._count_columns()
+            )
         widths = {}
         for method in ("transition", "observation"):
             step = self.example_step()
             law = self._call(method, x, step)
             widths[method] = dimension(law) or law.sample(rng, 1).shape[1]
-            self.reads[method] = step._read
+            self.reads[method] = step._read | ({"past"} if method in readers else set())
         if widths["transition"] != self.n_states:
             raise ValueError(
                 f"{self.name}.initial() gives {self.n_states} states, but "
@@ -98,6 +121,58 @@ class Process:
                 )
         if not all(as_affine(self.example_law(method), x) for method in widths):
             self._probe_reads(rng)
+        self._path_by_path = {m for m in readers if not self._takes_many_pasts(m)}
+
+    def _readers_of_the_past(self) -> set[str]:
+        """Return the methods that call ``step.past``, early on or once there is one."""
+        if not hasattr(self.model, "n_lags"):
+            return set()
+        readers = set()
+        n_lags = self.model.n_lags
+        later = n_lags + 1 if isinstance(n_lags, int | np.integer) else 1
+        for method in ("transition", "observation"):
+            for t in {1, int(later)}:
+                step = Step(t, 1.0, self.example_step().exog)
+                # The call fails if it reads the past, which this step does not have.
+                with suppress(Exception):
+                    law = self._call(method, self.example, step)
+                    law.sample(np.random.default_rng(0), 1)
+                if "past" in step._read:
+                    readers.add(method)
+        return readers
+
+    def _count_columns(self) -> int:
+        """Return the width of a past under which the observation has that same width."""
+        if names := declared_names(self.model, "observation_names"):
+            return len(names)
+        errors = []
+        for n_columns in range(1, _MOST_TRIED_COLUMNS + 1):
+            self._presample = np.zeros((self.n_lags, n_columns))
+            with suppress(ValueError):
+                self._presample = presample_of(self.model, self.n_lags, n_columns)
+            try:
+                law = self.example_law("observation")
+                return int(law.sample(np.random.default_rng(0), 1).shape[1])
+            except (IndexError, ValueError) as error:
+                errors.append(error)
+        errors[0].add_note(
+            f"If {self.name} observes several columns, list them in observation_names, "
+            "so that step.past has their number."
+        )
+        raise errors[0]
+
+    def _takes_many_pasts(self, method: str) -> bool:
+        x = np.repeat(self.example + 0.5, _PROBE_PASTS, axis=0)
+        if not self.diffuse.any():
+            x = self.initial()[0].sample(np.random.default_rng(0), _PROBE_PASTS)
+        # Drawn pasts lie in the laws' domain. One is the example's, in case all are alike.
+        step = self.example_step()
+        law = self.observation(np.repeat(x, self.n_lags, axis=0), step)
+        draws = law.sample(np.random.default_rng(0), _PROBE_PASTS * self.n_lags)
+        pasts = draws.reshape(self.n_lags, _PROBE_PASTS, -1).copy()
+        pasts[:, 0] = step._earlier
+        step = Step(self.n_lags + 1, 1.0, step.exog, pasts)
+        return takes_many_pasts(getattr(self, method), x, step)
 
     def _probe_reads(self, rng: np.random.Generator) -> None:
         """Record what the laws read of a step as they draw, or at other states."""
@@ -127,11 +202,32 @@ class Process:
         """Return this process at other values of the parameters, without new checks."""
         process = copy(self)
         process.model = model
+        if self.n_lags:
+            process._presample = presample_of(model, self.n_lags, self.n_observations)
         return process
 
     def example_step(self) -> Step:
         """Return a step on which to look at the type of a law."""
-        return Step(1, 1.0, np.ones(len(declared_names(self.model, "exog_names"))))
+        exog = np.ones(len(declared_names(self.model, "exog_names")))
+        if self._presample is None:
+            return Step(1, 1.0, exog)
+        # A past of zero would hide whatever it multiplies.
+        past = np.where(self._presample == 0, 1.0, self._presample)
+        return Step(self.n_lags, 1.0, exog, past)
+
+    def with_presample(self, step: Step) -> Step:
+        """Return ``step``, ready for a function of the user's to read its past."""
+        step._presample = self._presample
+        return step
+
+    def past_of(self, step: Step) -> Array:
+        """Return the rows before ``step``, oldest first, with NaN where missing.
+
+        The shape is (n_lags, 1 or n, n_observations).
+        """
+        step = self.with_presample(step)
+        rows = [step._row_back(k) for k in range(self.n_lags, 0, -1)]
+        return np.stack(np.broadcast_arrays(*rows))
 
     def example_law(self, method: str) -> Law:
         """Return what ``method`` gives for one state, to look at its type."""
@@ -191,7 +287,7 @@ class Process:
         """Whether the laws are the same at all rows that are equally far apart."""
         if self.model.time_invariant is not None:
             return bool(self.model.time_invariant)
-        return not any(reads - {"dt"} for reads in self.reads.values())
+        return not any(reads - {"dt", "past"} for reads in self.reads.values())
 
     @cached_property
     def supports(self) -> list[Support]:
@@ -213,11 +309,15 @@ class Process:
         return self._fitted("observation", x, step, self.n_observations)
 
     def _call(self, method: str, x: Array, step: Step) -> Law:
+        step._presample = self._presample
         # A copy, since a method may well write ``x += ...``.
         law = getattr(self.model, method)(x.copy(), step)
         return law if isinstance(law, Law) else as_law(law, f"{self.name}.{method}()")
 
     def _fitted(self, method: str, x: Array, step: Step, dim: int) -> Law:
+        if method in self._path_by_path and len(x) > 1 and step._earlier.ndim == 3:
+            own = step.after(step._earlier[-self.n_lags :])
+            return PathByPath(partial(self._fitted, method, dim=dim), x, own)
         law = self._call(method, x, step)
         if dimension(law) != dim:
             # A parameter such as x[:, 0] holds one value per row, not per column.

@@ -1,23 +1,41 @@
 """Rows of a series as the algorithms see them, and the step that a model sees."""
 
 from dataclasses import dataclass
-from typing import Self
+from numbers import Integral
+from typing import Any, Self
 
 import numpy as np
 
+from sksignal._utils.errors import RowError
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 
 _NO_INPUTS = np.empty(0)
+_NO_ROWS = np.empty((0, 0))
 
 
 class Step:
-    """The row being entered or observed. It records which attributes were read."""
+    """The row being entered or observed. It records which attributes were read.
 
-    __slots__ = ("_dt", "_exog", "_read", "_t")
+    ``earlier`` holds the observations up to the last row, of shape (k, n_observations),
+    or (k, n, n_observations) where each path has its own. ``before`` holds any that
+    precede those. The ``Process`` supplies the presample, since the model sets it.
+    """
 
-    def __init__(self, t: int, dt: float = 1.0, exog: Array = _NO_INPUTS) -> None:
+    __slots__ = ("_before", "_dt", "_earlier", "_exog", "_presample", "_read", "_t")
+
+    def __init__(
+        self,
+        t: int,
+        dt: float = 1.0,
+        exog: Array = _NO_INPUTS,
+        earlier: Array = _NO_ROWS,
+        before: Array | None = None,
+    ) -> None:
         self._t, self._dt, self._exog = t, dt, exog
+        self._earlier = earlier
+        self._before = before
+        self._presample: Array | None = None
         self._read: set[str] = set()
 
     @property
@@ -38,6 +56,52 @@ class Step:
         self._read.add("exog")
         return self._exog
 
+    def past(self, k: int = 1) -> Array:
+        """Return the observations ``k`` rows back, of shape (1 or n, n_observations)."""
+        self._read.add("past")
+        if self._presample is None:
+            raise ValueError(
+                "step.past needs the model to set n_lags, the most rows that it looks "
+                "back. If it is set, call step.past at every row, outside any branch."
+            )
+        n_lags = len(self._presample)
+        if not isinstance(k, Integral) or not 1 <= k <= n_lags:
+            raise ValueError(
+                f"step.past takes an integer from 1 to the model's n_lags={n_lags}; got "
+                f"{k!r}."
+            )
+        values = self._row_back(k)
+        if np.isnan(values).any():
+            raise RowError(
+                self._t,
+                f"step.past({k}) is missing or still to come, and the Kalman methods "
+                "and the Laplace approximation cannot integrate it out. Use "
+                "ParticleFilter, ParticleSmoother or XMCFilter, which draw it.",
+            )
+        return values.copy()
+
+    def after(self, earlier: Array) -> "Step":
+        """Return this step with other observations before it. The two share reads."""
+        step = Step(self._t, self._dt, self._exog, earlier)
+        step._presample = self._presample
+        step._read = self._read
+        return step
+
+    def of_paths(self, paths: Any) -> "Step":
+        """Return this step for some of the paths, where each has its own past."""
+        return self.after(self._earlier[:, paths])
+
+    def _row_back(self, k: int) -> Array:
+        if k > self._t:
+            assert self._presample is not None
+            row = self._presample[self._t - k]
+        elif k <= len(self._earlier):
+            row = self._earlier[-k]
+        else:
+            assert self._before is not None
+            row = self._before[len(self._earlier) - k]
+        return np.atleast_2d(row)
+
 
 def was_read(step: Step) -> set[str]:
     """Return the names of the attributes of ``step`` that have been read."""
@@ -57,23 +121,37 @@ class Rows:
     dt : ndarray of shape (n,) or None
         None where every step is 1.
     exog : ndarray of shape (n, n_inputs) or None
+    before : ndarray of shape (k, n_observations) or None
+        The observations that lead up to the first row, for ``step.past``.
     """
 
     values: Array
     start: int = 0
     dt: Array | None = None
     exog: Array | None = None
+    before: Array | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, part: slice) -> Self:
+        first = part.indices(len(self))[0]
         return type(self)(
             self.values[part],
-            self.start + part.indices(len(self))[0],
+            self.start + first,
             None if self.dt is None else self.dt[part],
             None if self.exog is None else self.exog[part],
+            self._up_to(first) if first else self.before,
         )
+
+    def _up_to(self, i: int) -> Array:
+        if self.before is None:
+            return self.values[:i]
+        return np.vstack([self.before, self.values[:i]])
+
+    def last(self, n_lags: int) -> Array | None:
+        """Return the ``before`` of the rows that follow, for a model with ``n_lags``."""
+        return self._up_to(len(self))[-n_lags:].copy() if n_lags else None
 
     @property
     def stop(self) -> int:
@@ -89,7 +167,7 @@ class Rows:
         """Return the step of the ``i``-th of these rows."""
         dt = 1.0 if self.dt is None else float(self.dt[i])
         exog = _NO_INPUTS if self.exog is None else self.exog[i]
-        return Step(self.start + i, dt, exog)
+        return Step(self.start + i, dt, exog, self.values[:i], self.before)
 
     def spread(self, steps: Array) -> tuple["Rows", Array]:
         """Put missing rows before those that lie several ``steps`` after the last.
@@ -103,7 +181,7 @@ class Rows:
         values[own] = self.values
         # A missing row borrows the next row's inputs, which only a transition would use.
         exog = None if self.exog is None else np.repeat(self.exog, steps, axis=0)
-        return Rows(values, self.start, None, exog), own
+        return Rows(values, self.start, None, exog, self.before), own
 
     def followed_by(self, later: "Rows") -> "Rows":
         """Join these rows and the ``later`` ones that continue them."""
@@ -114,4 +192,5 @@ class Rows:
             )
         if self.exog is not None and later.exog is not None:
             exog = np.vstack([self.exog, later.exog])
-        return Rows(np.vstack([self.values, later.values]), self.start, dt, exog)
+        values = np.vstack([self.values, later.values])
+        return Rows(values, self.start, dt, exog, self.before)

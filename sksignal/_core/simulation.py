@@ -6,7 +6,7 @@ import numpy as np
 
 from sksignal._core.diffuse import StandIn, noise_scale
 from sksignal._core.process import Process
-from sksignal._core.rows import Rows, was_read
+from sksignal._core.rows import Rows, Step, was_read
 from sksignal._utils.errors import RowError
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
@@ -63,6 +63,7 @@ def draw_paths(
     observations = np.empty((len(rows), n, process.n_observations))
     x = draw_initial(process, wide, rng, n)
     at_once = n <= _FEW_PATHS and process.is_same_at_every_row("observation")
+    at_once = at_once and not process.n_lags
     read: set[str] = set()
     exploded = np.zeros(n, dtype=bool)
 
@@ -74,15 +75,20 @@ def draw_paths(
                 draws = np.where(exploded[:, None], draws[exploded.argmin()], draws)
         return check_draws(process, draws, what, rows.start + i)
 
-    def observe(i: int) -> None:
+    def step_at(i: int) -> Step:
         step = rows.step(i)
-        observations[i] = process.observation(states[i], step).sample(rng, n)
+        return step.after(observations[:i]) if process.n_lags else step
+
+    def observe(i: int) -> None:
+        step = step_at(i)
+        y = process.observation(states[i], step).sample(rng, n)
+        observations[i] = checked(y, "observations", i) if process.n_lags else y
         read.update(was_read(step))
 
     with np.errstate(all="ignore"):
         for i in range(len(rows)):
             if i:
-                step = rows.step(i)
+                step = step_at(i)
                 x = process.transition(x, step).sample(rng, n)
                 read.update(was_read(step))
             states[i] = x = checked(x, "states", i)
@@ -100,7 +106,7 @@ def draw_paths(
     if exploded.any():
         states, observations = states[:, ~exploded], observations[:, ~exploded]
     declared = process.model.time_invariant is not None
-    invariant = process.time_invariant and (declared or read <= {"dt"})
+    invariant = process.time_invariant and (declared or read <= {"dt", "past"})
     return Simulated(states, observations, invariant)
 
 

@@ -123,7 +123,8 @@ def steps_of(process: Process, method: str, rows: Rows) -> list[Step]:
 def matrices_at(process: Process, method: str, steps: list[Step]) -> Affine:
     """Return the stacked matrices of a law at ``steps``.
 
-    A call stands for every later step that agrees with its own in all that it read.
+    A call stands for every later step that agrees with its own in all that it read,
+    unless it read the past, which seldom repeats.
     """
     known: dict[tuple[str, ...], dict[tuple[Any, ...], Affine]] = {}
     laws = []
@@ -131,7 +132,8 @@ def matrices_at(process: Process, method: str, steps: list[Step]) -> Affine:
         repeats = (seen.get(_key(step, read)) for read, seen in known.items())
         if (law := next(filter(None, repeats), None)) is None:
             law = _required(process, method, step)
-            if read := tuple(sorted(was_read(step))):
+            read = tuple(sorted(was_read(step)))
+            if read and "past" not in read:
                 known.setdefault(read, {})[_key(step, read)] = law
         laws.append(law)
     return Affine(*(np.array(arrays) for arrays in zip(*laws, strict=True)))

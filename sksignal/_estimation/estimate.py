@@ -41,6 +41,8 @@ class Route(NamedTuple):
     applies: Callable[[Process], bool]
     needs: str
     simulates: bool = True
+    #: Whether it draws the missing cells that a model reads through ``step.past``.
+    draws_past: bool = False
 
 
 def _has_density(process: Process) -> bool:
@@ -65,6 +67,7 @@ ROUTES = {
         partial(by_particles, method="presmoothed"),
         lambda p: p.has_laws and has_additive_noise(p) and p.is_continuous,
         "a continuous state, observed with additive Gaussian noise",
+        draws_past=True,
     ),
     "laplace": Route(
         by_laplace,
@@ -75,8 +78,9 @@ ROUTES = {
         partial(by_particles, method="particle"),
         lambda p: _has_density(p) and p.is_continuous,
         "a continuous state and an observation density",
+        draws_past=True,
     ),
-    "moments": Route(by_moments, lambda p: True, ""),
+    "moments": Route(by_moments, lambda p: True, "", draws_past=True),
     "quasi": Route(
         by_quasi_likelihood,
         lambda p: shortcut(p.model, "log_square_model") is not None,
@@ -249,13 +253,25 @@ def _independent_columns(model: StateSpaceModel, n_columns: int) -> list[Any] | 
 
 def _choose_route(problem: Problem, method: str) -> Route:
     process = problem.process
+    past_is_missing = process.n_lags and any(
+        np.isnan(rows.values[:-1]).any() for rows in problem.series
+    )
     if method == "auto":
-        method = next(name for name, route in ROUTES.items() if route.applies(process))
+        method = next(
+            name
+            for name, route in ROUTES.items()
+            if route.applies(process) and (route.draws_past or not past_is_missing)
+        )
         if method == "closed_form" and given_as_free(problem.model):
             method = "quasi"
     elif not ROUTES[method].applies(process):
         raise ValueError(
             f"method={method!r} needs {ROUTES[method].needs}, which {process.name} does "
             "not declare. Use method='auto'."
+        )
+    elif past_is_missing and not ROUTES[method].draws_past:
+        raise ValueError(
+            f"method={method!r} cannot integrate out the missing cells that "
+            f"{process.name} reads through step.past. Use method='auto', which draws them."
         )
     return ROUTES[method]

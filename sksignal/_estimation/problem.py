@@ -45,7 +45,7 @@ class Problem:
                 f"X has {n_columns} observed columns, but {process.name} observes "
                 f"{process.n_observations}."
             )
-        if process.diffuse.all() and process.time_invariant:
+        if process.diffuse.all() and process.time_invariant and not process.n_lags:
             series = [_without_leading_gap(rows) for rows in series]
         #: The place of each series that has an observation, among those given.
         self.numbers = [i for i, rows in enumerate(series) if rows.observed.any()]

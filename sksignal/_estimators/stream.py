@@ -102,7 +102,8 @@ class Stream(Stored):
             or (counts_absent and not self._is_next(time))
         ):
             return self._update_slowly(row, time)
-        rows, label = Rows(values, position.t), position.t if time is None else time
+        rows = Rows(values, position.t, before=position.recent)
+        label = position.t if time is None else time
         try:
             result = runner.engine.run(position.carry, rows, self._request)
         except RowError as error:
@@ -110,6 +111,8 @@ class Stream(Stored):
         if result.warning is not None:
             warn(f"At row {label}, {result.warning.reason}")
         self._position = Position(result.carry, None, rows.stop, position.calendar)
+        if position.recent is not None:
+            self._position.recent = rows.last(runner.n_lags)
         if time is not None:
             self._times.append(time)
         if counts_absent:

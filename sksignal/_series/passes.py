@@ -38,6 +38,8 @@ class Position:
         None for rows that have no times.
     given : Rows or None
         All the rows that were given so far, while they may have to be laid out again.
+    recent : ndarray or None
+        The last observations, for a model that reads ``step.past``.
     """
 
     carry: Any = None
@@ -45,6 +47,7 @@ class Position:
     t: int = 0
     calendar: Calendar | None = None
     given: Rows | None = None
+    recent: Array | None = None
 
 
 @dataclass(slots=True)
@@ -94,7 +97,7 @@ def lay_out(
     series: Series, origin: Position, clock: Clock, skips: Skips = "none"
 ) -> Pass:
     """Return the pass that takes ``series`` in after ``origin``."""
-    new = Rows(series.values, origin.t, None, series.exog)
+    new = Rows(series.values, origin.t, None, series.exog, origin.recent)
     calendar, steps, given = series.calendar, None, None
     if calendar is not None:
         before = origin.calendar
@@ -173,7 +176,7 @@ def _with_missing_rows(
 ) -> tuple[Rows, slice | Array]:
     """Put a missing row at each step that has none. Return where the others are."""
     if steps is None or (steps == 1).all():
-        return Rows(new.values, new.start, new.dt, new.exog), slice(0, None)
+        return replace(new), slice(0, None)
     if steps.max() > _LONGEST_GAP:
         raise ValueError(
             f"Over {_LONGEST_GAP:,} steps are absent before "

@@ -50,6 +50,11 @@ class Runner:
     outputs: tuple[str, ...]
     origins: dict[Hashable, Position] = field(default_factory=dict)
 
+    @property
+    def n_lags(self) -> int:
+        """How many rows back the model's laws read."""
+        return 0 if self.process is None else self.process.n_lags
+
     def read(self, X: Any) -> Panel:
         """Read and check the series in ``X``."""
         panel = read_panel(X, self.schema)
@@ -123,6 +128,7 @@ class Runner:
 
     def run(self, passes: list[Pass], request: Request) -> list[Result]:
         """Return each series' result, for its own rows."""
+        self._check_horizon(request)
         n_cells = sum(len(one.rows) for one in passes) * len(self.state_names)
         check_memory(
             16.0 * n_cells * (1 + len(request.levels)),
@@ -142,6 +148,18 @@ class Runner:
                 warn(one.describe(result.warning))
                 break
         return [one.select(result) for one, result in zip(passes, results, strict=True)]
+
+    def _check_horizon(self, request: Request) -> None:
+        """Refuse to let the laws read an observation that the horizon hides."""
+        if request.horizon < 2 or not self.n_lags or self.engine.draws_past:
+            return
+        assert self.process is not None
+        if request.of == "observations" or "past" in self.process.reads["transition"]:
+            raise ValueError(
+                f"horizon={request.horizon} hides observations that {self.process.name} "
+                f"reads through step.past, and {self.schema.owner} cannot integrate them "
+                "out. Use horizon=1, or ParticleFilter or XMCFilter, which draw them."
+            )
 
     def transform(self, passes: list[Pass], outputs: tuple[str, ...]) -> list[Array]:
         """Return each series' outputs, side by side."""
@@ -188,8 +206,10 @@ class Runner:
         if horizon:
             pending = rows[settled:]
             pending.values = pending.values.copy()
+            pending.before = rows[:settled].last(self.n_lags)
         calendar = one.calendar and one.calendar.shortened()
-        return Position(carry, pending, rows.stop, calendar, one.given)
+        recent = rows.last(self.n_lags)
+        return Position(carry, pending, rows.stop, calendar, one.given, recent)
 
     def warn_if_uninformed(self, passes: list[Pass]) -> None:
         """Warn where a diffuse state is reported before anything was seen of it."""

@@ -61,9 +61,10 @@ def rebuild(record: Record, process: Process, workers: Workers) -> Any:
 
 def describe_carry(particles: Particles) -> Record:
     """Return the last particles and their weights; no later pass needs ancestors."""
-    return {name: getattr(particles, name) for name in _CARRIED}
+    return {name: getattr(particles, name) for name in (*_CARRIED, "past")}
 
 
 def rebuild_carry(record: Record) -> Particles:
     """Return the particles of a record."""
-    return Particles(**{name: record[name] for name in _CARRIED})
+    carried = {name: record[name] for name in _CARRIED}
+    return Particles(**carried, past=record.get("past"))

@@ -16,7 +16,7 @@ from sksignal._utils.storage import Record
 from sksignal._utils.workers import Workers
 from sksignal.distributions._base import Support
 
-_ROWS = ("values", "start", "dt", "exog")
+_ROWS = ("values", "start", "dt", "exog", "before")
 _COLUMNS = ("owner", "declared", "inputs", "fitted", "n_observed", "numbered")
 _SUPPORT = ("low", "high", "integer", "open")
 _CALLS = ("state_names", "causal", "horizon", "carry_state", "outputs")
@@ -46,6 +46,7 @@ def write_position(position: Position, method: Record) -> Record:
         "n_rows": position.t,
         "calendar": calendar and write_calendar(calendar),
         "given": write_rows(position.given),
+        "recent": position.recent,
     }
 
 
@@ -58,6 +59,7 @@ def read_position(record: Record, method: Record) -> Position:
         t=record["n_rows"],
         calendar=calendar and read_calendar(calendar),
         given=read_rows(record["given"]),
+        recent=record.get("recent"),
     )
 
 

@@ -118,6 +118,8 @@ class KalmanEngine(Engine):
         self, series: Sequence[tuple[Carry, Rows]], request: Request
     ) -> list[Result] | None:
         """Run in lanes the series that share their start, their matrices and their gaps."""
+        if self.process.n_lags:
+            return None  # Each series' own past sets its matrices.
         groups: dict[Any, list[int]] = {}
         for i, (carry, rows) in enumerate(series):
             clock = [a.tobytes() for a in (rows.dt, rows.exog) if a is not None]

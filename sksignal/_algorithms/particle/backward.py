@@ -27,11 +27,21 @@ Transition = Callable[[Array, int], Law]
 
 
 class Filtered(NamedTuple):
-    """What a backward pass needs of a row's ``Particles``."""
+    """What a backward pass needs of a row's ``Particles``.
+
+    They are ``tied`` to their children if those read observations that they drew. A
+    path then keeps its own parent, since no other has drawn the same.
+    """
 
     x: Array
     weights: Array
     ancestors: Array | None
+    past: Array | None = None
+    tied: bool = False
+
+    def past_of(self, indices: Array) -> Array | None:
+        """Return the observations that these particles hold, if they hold any."""
+        return None if self.past is None else self.past[:, indices]
 
     def parents_of(self, indices: Array) -> Array:
         """Return the indices, at the row before, of these particles' parents."""
@@ -49,6 +59,7 @@ class Smoothed(NamedTuple):
     x: Array
     weights: Array
     later: Array | None
+    past: Array | None = None
 
 
 def trace_ancestors(history: Sequence[Filtered], last: int) -> Iterator[Smoothed]:
@@ -62,7 +73,7 @@ def trace_ancestors(history: Sequence[Filtered], last: int) -> Iterator[Smoothed
     later = None
     for rows_back, filtered in enumerate(reversed(history)):
         x = filtered.x.take(indices, axis=0)
-        yield Smoothed(last - rows_back, x, weights, later)
+        yield Smoothed(last - rows_back, x, weights, later, filtered.past_of(indices))
         indices = filtered.parents_of(indices)
         later = x
 
@@ -88,20 +99,20 @@ def sample_backward(
     shuffle = rng.permutation(n_paths)
     indices = resample("systematic", history[-1].weights, rng, n_paths)[shuffle]
     x = history[-1].x.take(indices, axis=0)
-    yield Smoothed(len(history) - 1, x, weights, None)
+    yield Smoothed(len(history) - 1, x, weights, None, history[-1].past_of(indices))
     for i in reversed(range(len(history) - 1)):
         filtered = history[i]
         later = x
         indices = history[i + 1].parents_of(indices)
-        if method == "mcmc":
+        if method == "mcmc" and not filtered.tied:
             offers = _offers(filtered.weights, shuffle, rng)
             offered = transition(filtered.x.take(offers, axis=0), i).logpdf(later)
             held = transition(filtered.x.take(indices, axis=0), i).logpdf(later)
             indices = np.where(_accepts(offered, held, n_paths, rng), offers, indices)
-        elif method == "exact":
+        elif method == "exact" and not filtered.tied:
             indices = _draw_exactly(filtered, transition(filtered.x, i), later, rng)
         x = filtered.x.take(indices, axis=0)
-        yield Smoothed(i, x, weights, later)
+        yield Smoothed(i, x, weights, later, filtered.past_of(indices))
 
 
 def _offers(weights: Array, shuffle: Array, rng: np.random.Generator) -> Array:
@@ -147,16 +158,21 @@ def reweight_backward(
     Bayesian filtering".
     """
     weights = history[-1].weights
-    yield Smoothed(len(history) - 1, history[-1].x, weights, None)
+    yield Smoothed(len(history) - 1, history[-1].x, weights, None, history[-1].past)
     for i in reversed(range(len(history) - 1)):
         filtered = history[i]
+        if filtered.tied:
+            parents = history[i + 1].parents_of(np.arange(len(weights)))
+            weights = np.bincount(parents, weights, len(filtered.x))
+            yield Smoothed(i, filtered.x, weights, None, filtered.past)
+            continue
         has_weight = weights > 0
         later, later_weights = history[i + 1].x[has_weight], weights[has_weight]
         law = transition(filtered.x, i)
         weights = np.zeros(len(filtered.x))
         for block, kernel in _backward_kernel(filtered, law, later):
             weights += later_weights[block] @ kernel
-        yield Smoothed(i, filtered.x, weights, None)
+        yield Smoothed(i, filtered.x, weights, None, filtered.past)
 
 
 def _backward_kernel(

@@ -90,6 +90,11 @@ class BootstrapFilter(SequentialFilter):
         ancestors = resample(self.scheme, particles.weights, rng, n)
         return Parents(particles.x.take(ancestors, axis=0), -np.log(n), ancestors)
 
+    def ancestors_in_gap(
+        self, particles: Particles, rng: np.random.Generator
+    ) -> Array | None:
+        return self.select(particles, rng).ancestors
+
     def weigh(
         self,
         x: Array,
@@ -127,6 +132,7 @@ class GuidedFilter(BootstrapFilter):
         if previous is None:
             return super().update(previous, y, step, rng)
         parents = self.select(previous, rng)
+        step = self.process.with_presample(step)
         returned = self.proposal(parents.x.copy(), y.copy(), step)
         proposal = as_law(returned, "What proposal returns")
         if dimension(proposal) != self.process.n_states:

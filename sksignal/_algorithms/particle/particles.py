@@ -30,6 +30,9 @@ class Particles(NamedTuple):
         resampling, so that each has its parent's index.
     diffuse : bool
         Whether diffuse states still wait for their first observation.
+    past : ndarray of shape (n_lags + 1, n, n_observations) or None
+        For a model that reads ``step.past``, each particle's observations up to this
+        row, with its own draws of the missing cells. None where none is missing.
     """
 
     x: Array
@@ -38,6 +41,7 @@ class Particles(NamedTuple):
     effective_size: float
     ancestors: Array | None = None
     diffuse: bool = False
+    past: Array | None = None
 
     @classmethod
     def even(cls, x: Array, ancestors: Array | None = None) -> "Particles":

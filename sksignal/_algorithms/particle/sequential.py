@@ -11,6 +11,8 @@ import numpy as np
 from sksignal._algorithms.base import Engine, Request, Result, simulate_ahead
 from sksignal._algorithms.particle.diffuse import GAUSSIAN_WIDTH, WIDTH, start_at
 from sksignal._algorithms.particle.particles import Particles
+from sksignal._algorithms.particle.past import own_step, reads_a_gap, with_row
+from sksignal._algorithms.particle.resampling import resample
 from sksignal._algorithms.summaries import Summaries
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
@@ -27,6 +29,9 @@ from sksignal.distributions._protocol import Affine, unchecked_normal
 _COLLAPSED_SIZE = 3.0
 #: They must also be under this share, or a very small filter would always be warned of.
 _COLLAPSED_SHARE = 0.1
+#: Particles with pasts of their own are resampled under this share of their number. It
+#: is low because resampling them makes a continuous likelihood jump.
+_RESAMPLED_IN_GAP = 0.2
 
 
 class WeightedDraws(Protocol):
@@ -37,6 +42,9 @@ class WeightedDraws(Protocol):
 
     @property
     def weights(self) -> Array: ...
+
+    @property
+    def past(self) -> Array | None: ...
 
 
 class Update(NamedTuple):
@@ -75,6 +83,7 @@ class SequentialFilter(Engine):
     remedy: ClassVar[str] = "Raise n_particles."
     #: Whether the update moves particles to the data, so that none need start there.
     gaussian_update: ClassVar[bool] = False
+    draws_past: ClassVar[bool] = True
 
     @abstractmethod
     def update(
@@ -124,9 +133,17 @@ class SequentialFilter(Engine):
         """Yield each row's update."""
         generators = RowGenerators(self.seed, "filter")
         observed = rows.observed.tolist()
+        n_lags = self.process.n_lags
         for i, y in enumerate(rows.values):
             step = rows.step(i)
             rng = generators.at(rows.start + i)
+            if particles is not None and particles.past is not None:
+                if reads_a_gap(self.process, step):
+                    update = self._update_in_gap(particles, y, step, rng)
+                    particles = update.particles
+                    yield update
+                    continue
+                particles = self.as_carry(particles, rng)
             if not observed[i]:
                 predicted = self.predict(particles, step, rng)
                 update = Update(predicted, 0.0, self._plain_diagnostics(predicted))
@@ -134,8 +151,58 @@ class SequentialFilter(Engine):
                 update = self._diffuse_update(particles, rows[i : i + 1], rng)
             else:
                 update = self.update(particles, y, step, rng)
+            if n_lags and np.isnan(y).any():
+                drawn = with_row(self.process, update.particles, y, step, rng)
+                update = update._replace(particles=drawn)
             particles = update.particles
             yield update
+
+    def ancestors_in_gap(
+        self, particles: Particles, rng: np.random.Generator
+    ) -> Array | None:
+        """Resample particles that hold drawn observations; None keeps their weights."""
+        n = self.n_particles
+        if particles.effective_size >= _RESAMPLED_IN_GAP * n:
+            return None
+        return resample("systematic", particles.weights, rng, n)
+
+    def _update_in_gap(
+        self, previous: Particles, y: Array, step: Step, rng: np.random.Generator
+    ) -> Update:
+        """Take a bootstrap step, in which each particle's laws read its own past.
+
+        The filter's own update would part the states from the cells drawn with them.
+        """
+        assert previous.past is not None
+        n, log_density = self.n_particles, 0.0
+        step = step.after(previous.past[1:])
+        is_observed = not np.isnan(y).all()
+        ancestors = self.ancestors_in_gap(previous, rng) if is_observed else None
+        if ancestors is not None:
+            previous = Particles.even(previous.x[ancestors])
+            step = step.of_paths(ancestors)
+        particles = previous.moved(self.prior(previous.x, step).sample(rng, n))
+        if is_observed:
+            law = self.process.observation(particles.x, step)
+            particles, log_density = Particles.weighted(
+                particles.x, particles.log_weights + law.logpdf(y), step.t, ancestors
+            )
+        particles = with_row(self.process, particles, y, step, rng)
+        return Update(particles, log_density, self._plain_diagnostics(particles))
+
+    def _predict_unseen(
+        self, previous: Particles | None, step: Step, rng: np.random.Generator
+    ) -> Particles:
+        """Move the particles into a row that a horizon hides from later laws too."""
+        if not self.process.n_lags:
+            return self.predict(previous, step, rng)
+        blank = np.full(self.process.n_observations, np.nan)
+        if previous is not None and previous.past is not None:
+            return self._update_in_gap(previous, blank, step, rng).particles
+        particles = self.predict(previous, step, rng)
+        if particles.diffuse:
+            return particles
+        return with_row(self.process, particles, blank, step, rng)
 
     def _is_diffuse(self, particles: Particles | None) -> bool:
         """Tell whether diffuse states still wait for their first observation."""
@@ -167,7 +234,7 @@ class SequentialFilter(Engine):
             if first_unseen <= i:
                 rng = generators.at(rows.start + i)
                 for j in range(first_unseen, i + 1):
-                    particles = self.predict(particles, rows.step(j), rng)
+                    particles = self._predict_unseen(particles, rows.step(j), rng)
             assert particles is not None
             self.summarise(
                 summaries, rows, i, particles, request, diffuse=particles.diffuse
@@ -191,9 +258,10 @@ class SequentialFilter(Engine):
     ) -> Array:
         if carry is None:
             x = self.process.initial()[0].sample(rng, n_draws)
-        else:
-            x = carry.x[rng.choice(len(carry.x), n_draws, p=carry.weights)]
-        return simulate_ahead(self.process, x, rows, rng)
+            return simulate_ahead(self.process, x, rows, rng)
+        chosen = rng.choice(len(carry.x), n_draws, p=carry.weights)
+        past = None if carry.past is None else carry.past[1:, chosen]
+        return simulate_ahead(self.process, carry.x[chosen], rows, rng, past)
 
     def summarise(
         self,
@@ -210,7 +278,8 @@ class SequentialFilter(Engine):
             flags = self.process.diffuse if diffuse else None
             summaries.add_states(i, particles.x, particles.weights, flags)
             return
-        law = self.process.observation(particles.x, rows.step(i))
+        step = own_step(rows.step(i), particles.past)
+        law = self.process.observation(particles.x, step)
         rng = RowGenerators(self.seed, "observe").at(rows.start + i)
         summaries.add_law(i, law, particles.weights, rng)
         if diffuse:

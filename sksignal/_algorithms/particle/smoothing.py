@@ -19,6 +19,7 @@ from sksignal._algorithms.particle.backward import (
 from sksignal._algorithms.particle.diffuse import start_before_gap
 from sksignal._algorithms.particle.importance import BootstrapFilter
 from sksignal._algorithms.particle.particles import Particles
+from sksignal._algorithms.particle.past import reads_a_gap
 from sksignal._algorithms.particle.sequential import PassRecord, Update
 from sksignal._algorithms.summaries import Summaries
 from sksignal._core.rows import Rows
@@ -170,10 +171,18 @@ class BackwardSmoother(Engine):
     def _forward(
         self, carry: Particles | None, rows: Rows, record: PassRecord
     ) -> Iterator[Filtered]:
+        process = self.filter.process
         for i, update in enumerate(self._updates(carry, rows)):
             record.add(i, update)
             particles = update.particles
-            yield Filtered(particles.x, particles.weights, particles.ancestors)
+            tied = i + 1 < len(rows) and reads_a_gap(process, rows.step(i + 1))
+            yield Filtered(
+                particles.x,
+                particles.weights,
+                particles.ancestors,
+                particles.past,
+                tied,
+            )
 
     def _updates(self, carry: Particles | None, rows: Rows) -> Iterator[Update]:
         """Yield the filter's updates, but with particles in a diffuse leading gap.
@@ -183,7 +192,7 @@ class BackwardSmoother(Engine):
         """
         process = self.filter.process
         gap = int(rows.observed.argmax())
-        if carry is not None or gap == 0 or not process.diffuse.any():
+        if carry is not None or gap == 0 or process.n_lags or not process.diffuse.any():
             yield from self.filter.updates(carry, rows)
             return
         rng = make_rng(self.filter.seed, "gap")

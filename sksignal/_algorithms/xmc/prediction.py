@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -57,6 +57,8 @@ class XMCEngine(Engine):
     low: Array
     high: Array
     extrapolates: bool
+
+    draws_past: ClassVar[bool] = True
 
     @classmethod
     def of(cls, choice: Choice, loss: str) -> "XMCEngine":
@@ -222,7 +224,7 @@ class XMCEngine(Engine):
                 component_map(process, rows).matrix * widths, axis=2
             )
         elif of == "observations":
-            if not is_linear(process, "observation"):
+            if process.n_lags or not is_linear(process, "observation"):
                 return
             loadings = matrices(process, "observation", rows).matrix
             widths = np.linalg.norm(loadings * widths, axis=2)

@@ -57,6 +57,11 @@ class ChainEngine(Engine):
         cls, data: TrainingSet, lead: int, seed: int, workers: Workers
     ) -> "ChainEngine":
         """Choose the cells and count the chain."""
+        if data.process is not None and data.process.n_lags:
+            raise ValueError(
+                "learner='chain' counts moves that depend on the state alone, and "
+                f"{data.process.name} reads step.past. Use learner='auto'."
+            )
         engine = cls(data, lead, choose_cells(data, seed), workers)
         engine.chain()
         return engine

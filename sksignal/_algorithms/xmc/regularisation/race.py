@@ -59,7 +59,7 @@ def race(
     is_small = (
         data.n_states <= _MAX_CHAIN_STATES and data.n_observations <= _MAX_CHAIN_COLUMNS
     )
-    if window is None and is_small:
+    if window is None and is_small and not (data.process and data.process.n_lags):
         chain = ChainEngine.fit(
             data, validation.lead, validation.seed, validation.workers
         )

@@ -83,7 +83,8 @@ def is_only_linear(data: TrainingSet, settings: Settings) -> bool:
         return bool(settings.learner == "linear")
     if data.process is None or callable(data.standardiser.target):
         return False
-    return not nonlinear_part(data.process)
+    # The past may enter a linear law's matrices in any way.
+    return not (data.process.n_lags or nonlinear_part(data.process))
 
 
 def lengthened(data: TrainingSet, settings: Settings) -> TrainingSet:

@@ -62,12 +62,16 @@ def is_local(target: Target, states: Array, observations: Array) -> bool:
     return bool((change <= _LOCAL_TOLERANCE * expected.std(axis=0)).all())
 
 
+def _step_of(paths: Paths, t: int) -> Step:
+    return Step(t, earlier=paths.observations[:, :t].swapaxes(0, 1))
+
+
 def observation_means(process: Process, paths: Paths) -> Array:
     """Return E[y_t | x_t], or a fresh draw of y_t where its law has no known mean."""
     rng = np.random.default_rng(0)
     values = np.empty(paths.shape)
     for t in range(paths.shape[1]):
-        law = process.observation(paths.states[:, t], Step(t))
+        law = process.observation(paths.states[:, t], _step_of(paths, t))
         try:
             values[:, t] = law.mean
         except ValueError:
@@ -81,7 +85,7 @@ def observation_draws(process: Process, paths: Paths) -> Array:
     rng = np.random.default_rng(paths.observations[:, -1, 0].argsort(kind="stable"))
     values = np.empty(paths.shape)
     for t in range(paths.shape[1]):
-        law = process.observation(paths.states[:, t], Step(t))
+        law = process.observation(paths.states[:, t], _step_of(paths, t))
         values[:, t] = law.sample(rng, len(paths))
     return values
 

@@ -49,6 +49,15 @@ def choose_sampler(
         _warn_of_density_settings("the chain", settings, keep)
         filter.lead = UNLIMITED
         return ChainSampler(filter), choice
+    process = filter.data.process
+    if process is not None and filter.window.size < process.n_lags:
+        # The next state depends on these rows, whether or not this one does.
+        filter = _with_window(filter, process.n_lags)
+        choice = choice._replace(
+            engine=filter,
+            winner=choice.winner._replace(window=process.n_lags),
+            steady_state=filter.steady_state,
+        )
     if filter.learner is None:
         linear = LinearSampler.of(filter)
         if is_only_linear(filter.data, settings) or linear.last.has_gaussian_errors():
@@ -62,15 +71,8 @@ def choose_sampler(
     earlier = _densities(filter, density, settings, keep, given_next_state=True)
 
     # The carry is the filter's, and must hold the rows that either window needs.
-    longest = Window(max(last.design.window.size, earlier.design.window.size), lead=0)
-    filter = WindowedEngine(
-        data=filter.data,
-        learner=filter.learner,
-        window=longest,
-        steady_state=filter.steady_state_for(longest),
-        seed=filter.seed,
-        workers=filter.workers,
-    )
+    longest = max(last.design.window.size, earlier.design.window.size)
+    filter = _with_window(filter, longest)
     winner = choice.winner._replace(
         name=_NAMES.get(type(density), type(density).__name__),
         learner=earlier.density,
@@ -79,6 +81,18 @@ def choose_sampler(
     candidates = choice.candidates if settings.learner == "auto" else [winner]
     choice = Choice(filter, winner, earlier.design.steady_state, candidates)
     return DensitySampler(last, earlier), choice
+
+
+def _with_window(filter: WindowedEngine, size: int) -> WindowedEngine:
+    window = Window(size, lead=0)
+    return WindowedEngine(
+        data=filter.data,
+        learner=filter.learner,
+        window=window,
+        steady_state=filter.steady_state_for(window),
+        seed=filter.seed,
+        workers=filter.workers,
+    )
 
 
 def _warn_of_density_settings(learner: str, settings: Settings, keep: bool) -> None:

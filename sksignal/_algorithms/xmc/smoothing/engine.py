@@ -15,6 +15,7 @@ from sksignal._algorithms.xmc.smoothing.importance import (
     importance_weights,
 )
 from sksignal._algorithms.xmc.smoothing.samplers import ChainSampler, Sampler
+from sksignal._core.process import Process
 from sksignal._core.rows import Rows
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.memory import check_memory
@@ -115,6 +116,7 @@ class PathEngine(Engine):
     ) -> Iterator[tuple[int, Array, Any]]:
         """Yield each row's number, its draws in the data's units, their log density."""
         data = self.filter.data
+        _refuse_missing_past(data.process, rows)
         standardised = self.filter.standardised(rows)
         draws = self.sampler.backward(carry, standardised, rng, n, self.importance)
         for i, (x, log_density) in zip(reversed(range(len(rows))), draws, strict=True):
@@ -152,3 +154,17 @@ class PathEngine(Engine):
             )
         paths, log_proposal = self._paths(carry, rows, rng, n)
         return paths, importance_weights(process, paths, log_proposal, rows)
+
+
+def _refuse_missing_past(process: Process | None, rows: Rows) -> None:
+    """Refuse a gap through which a state bears on later rows, beside the next state."""
+    if process is None or not process.n_lags:
+        return
+    for i in range(len(rows)):
+        if np.isnan(process.past_of(rows.step(i))).any():
+            raise RowError(
+                rows.start + i,
+                f"{process.name} reads a missing cell through step.past, and XMCSmoother "
+                "draws each state given only the next. Use ParticleSmoother or "
+                "XMCRegressionSmoother.",
+            )
