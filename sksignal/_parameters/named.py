@@ -34,7 +34,6 @@ def _one_line(value: Any) -> str:
     return " ".join(repr(value).split())
 
 
-@cache
 def is_built_in(kind: type) -> bool:
     """Tell whether a class is the package's own, and not a user's subclass of one."""
     return kind.__module__.startswith("sksignal.")
