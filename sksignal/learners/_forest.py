@@ -22,8 +22,8 @@ _SPREAD_QUANTILE = 0.9
 _SPREAD_ROWS = 10_000
 #: Keeps the spread of a feature that is nearly always zero positive.
 _TINY = 1e-30
-#: A leaf keeps at most this multiple of ``min_samples_split`` rows. quantile-forest pads
-#: every leaf to the largest, which tied features can make vast.
+#: A leaf keeps at most this multiple of ``min_samples_split`` rows. Tied features can
+#: make a leaf vast, and every prediction passes over its rows.
 _LEAF_CAPACITY = 2
 
 
@@ -42,7 +42,7 @@ class Forest(Learner):
         The fewest rows in a node that is split.
     max_features : float, default=1.0
         The share of the features that a split tries. All three are as in
-        quantile-forest's ``ExtraTreesQuantileRegressor``.
+        scikit-learn's ``ExtraTreesRegressor``.
     random_state : int, optional
         The seed.
 
@@ -85,23 +85,25 @@ class Forest(Learner):
 
     def _grow(self, X: Array, y: Array, split_targets: Array) -> Self:
         """Grow trees that explain ``split_targets``, and keep ``y`` in their leaves."""
-        from quantile_forest import ExtraTreesQuantileRegressor
+        from sklearn.ensemble import ExtraTreesRegressor  # Slow to import.
 
-        # Each tree lists the rows in its leaves, padded to twice the largest size.
+        # Each tree lists the rows in its leaves, and has a node for every few.
         size = 32.0 * check_int("n_estimators", self.n_estimators) * len(X)
         check_memory(size, "The forest", "Lower n_estimators or n_paths.")
         self.filler_ = MedianImputer(np.asarray(X, dtype=np.float32))
         # Cuts are drawn evenly over a feature's range, which outliers would stretch.
         sizes = np.abs(self.filler_(X)[:_SPREAD_ROWS])
         self.spread_ = np.quantile(sizes, _SPREAD_QUANTILE, axis=0) + _TINY
-        forest = ExtraTreesQuantileRegressor(
+        forest = ExtraTreesRegressor(
             self.n_estimators,
             min_samples_split=self.min_samples_split,
             max_features=self.max_features,
-            max_samples_leaf=_LEAF_CAPACITY * self.min_samples_split,
             random_state=self.random_state or 0,
         )
-        self.trees_ = FlatForest.of(forest.fit(self._features(X), split_targets))
+        features = self._features(X)
+        forest.fit(features, split_targets)
+        capacity = _LEAF_CAPACITY * self.min_samples_split
+        self.trees_ = FlatForest.of(forest, features, capacity)
         self.y_ = np.array(y, dtype=np.float32)
         return self
 

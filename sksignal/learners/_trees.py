@@ -1,5 +1,6 @@
-"""A fitted quantile forest as flat arrays, a tenth of its size, with compiled reads."""
+"""A fitted forest and the rows in its leaves, as flat arrays with compiled reads."""
 
+from random import Random
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,26 +30,27 @@ class FlatForest(NamedTuple):
     members: Array
 
     @classmethod
-    def of(cls, forest: Any) -> "FlatForest":
-        """Flatten a forest of the quantile-forest package, grown depth first."""
-        # For each tree and node, the ranks of its targets from 1, padded with zeros.
-        all_ranks = np.asarray(forest.forest_.y_train_leaves)[:, :, 0]
+    def of(cls, forest: Any, X: Array, capacity: int) -> "FlatForest":
+        """Flatten a scikit-learn forest that was grown depth first on ``X``.
+
+        A leaf keeps a random ``capacity`` of its rows, if it has more.
+        """
         roots = [0]
         features, thresholds, links, sizes, members = [], [], [], [], []
         n_leaves = 0
-        for estimator, node_ranks in zip(forest.estimators_, all_ranks, strict=True):
+        for estimator in forest.estimators_:
             tree = estimator.tree_
             is_leaf = tree.children_left < 0
-            ranks = node_ranks[: tree.node_count][is_leaf]
+            leaves = _rows_by_leaf(estimator, X, capacity)
             leaf_numbers = n_leaves + is_leaf.cumsum() - 1
             right_children = roots[-1] + tree.children_right
             features.append(np.where(is_leaf, -1, tree.feature))
             thresholds.append(tree.threshold)
             links.append(np.where(is_leaf, leaf_numbers, right_children))
-            sizes.append((ranks > 0).sum(axis=1))
-            members.append(forest.sorter_[ranks[ranks > 0] - 1, 0])
+            sizes.append([len(rows) for rows in leaves])
+            members.append(np.concatenate(leaves))
             roots.append(roots[-1] + tree.node_count)
-            n_leaves += len(ranks)
+            n_leaves += len(leaves)
         return cls(
             np.array(roots[:-1]),
             np.concatenate(features).astype(np.int32),
@@ -57,6 +59,18 @@ class FlatForest(NamedTuple):
             np.concatenate([[0], *sizes]).cumsum().astype(np.int32),
             np.concatenate(members).astype(np.int32),
         )
+
+
+def _rows_by_leaf(tree: Any, X: Array, capacity: int) -> list[Array]:
+    nodes = tree.apply(X)
+    order = nodes.argsort()
+    leaves = np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1)
+    # A generator of its own: the global one is shared with the user and other threads.
+    shuffler = Random(tree.random_state)
+    for rows in leaves:
+        if len(rows) > capacity:
+            shuffler.shuffle(rows)  # type: ignore[arg-type]
+    return [rows[:capacity] for rows in leaves]
 
 
 @inline

@@ -1,0 +1,32 @@
+"""A forest depends on its own seed alone."""
+
+import random
+
+import numpy as np
+from numpy.testing import assert_array_equal
+
+from sksignal import XMCFilter
+from sksignal.distributions import Poisson
+from sksignal.models import StochasticVolatility
+
+
+class Counts(StochasticVolatility):
+    """Tied features make leaves so large that their rows are drawn from."""
+
+    def observation(self, x, step):
+        return Poisson(np.exp(x / 2))
+
+
+def test_the_global_generator_and_n_jobs_play_no_part():
+    model = Counts(mean=0.0, persistence=0.9, sigma=0.4)
+    y = model.simulate(5, random_state=0).observations[0]
+    options = {"learner": "forest", "window": 2, "n_paths": 1000, "n_steps": 5}
+    before = random.getstate()
+    found = [
+        XMCFilter(**options, steady_state=False, random_state=0, n_jobs=n_jobs)
+        .fit(model)
+        .transform(y)
+        for n_jobs in (1, 4)
+    ]
+    assert random.getstate() == before
+    assert_array_equal(*found)
