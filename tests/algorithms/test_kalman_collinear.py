@@ -86,3 +86,17 @@ def test_counts_with_slow_harmonics():
     for kind in (KalmanFilter, KalmanSmoother):
         rates = kind(model, output="observations").fit_transform(y)
         assert_allclose(np.log(rates[400:, 0]), signal[400:], atol=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:.*before any observation")
+@pytest.mark.parametrize("unit", [1e-10, 1e-7, 1e-3, 1e9])
+def test_constraints_on_regressors_are_free_of_units(unit):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(5 + rng.normal(size=(30, 3)), columns=["a", "b", "y"])
+    frame.loc[5, "a"], frame.loc[[0, 2, 3], "y"] = frame.loc[4, "a"], np.nan
+    model = Structural(Regression(["a", "b"]) + Level(1.0), sigma_obs=0)
+    plain, scaled = (
+        KalmanFilter().fit(model).infer(frame * [k, 1, 1]) for k in (1, unit)
+    )
+    assert scaled.log_likelihood + np.log(unit) == pytest.approx(plain.log_likelihood)
+    assert_allclose(scaled.mean[6:] * [unit, 1, 1], plain.mean[6:], atol=1e-6)

@@ -16,7 +16,7 @@ from sksignal._algorithms.kalman.cells import Cells
 from sksignal._algorithms.kalman.reach import Reach
 from sksignal._algorithms.kalman.recursion import Trace, check_status, run_rows
 from sksignal._algorithms.kalman.regression import Evidence, Solution, add_cell, solve
-from sksignal._algorithms.kalman.state import Diffuse, Moments, State
+from sksignal._algorithms.kalman.state import ROUNDING, Diffuse, Moments, State
 from sksignal._algorithms.kalman.system import System
 from sksignal._utils.jit import fast_jit, inner_jit
 from sksignal._utils.typing import Array
@@ -207,6 +207,19 @@ def without_rounding(flats: Array, reach: Reach) -> Array:
     return np.where((sizes > 0) & (sizes < FLAT_WITHIN * largest), 0.0, flats)
 
 
+def _mixes_scales(flats: Array, reach: Reach) -> bool:
+    """Tell whether a flat direction joins states whose effects are far apart in size.
+
+    As a lane of its own, it would lose the smaller effect in the rounding of the larger.
+    """
+    sizes = np.abs(flats)
+    takes_part = (sizes > ROUNDING * sizes.max(axis=0)) & (reach.weights[:, None] > 0)
+    weights = np.broadcast_to(reach.weights[:, None], flats.shape)
+    largest = weights.max(axis=0, where=takes_part, initial=0.0)
+    least = weights.min(axis=0, where=takes_part, initial=np.inf)
+    return bool((largest > _WELL_CONDITIONED * least).any())
+
+
 def collapse(state: State, reach: Reach) -> State:
     """Fold what is identified of ``delta`` into the state, if it is well conditioned.
 
@@ -225,6 +238,8 @@ def collapse(state: State, reach: Reach) -> State:
     if not (is_left := flats.any(axis=0)).any():
         return State(mean, cov)
     basis = np.ascontiguousarray(without_rounding(flats[:, is_left], reach))
+    if _mixes_scales(flats[:, is_left], reach):
+        return state
     evidence = Evidence.none(basis.shape[1], mean.shape[1])
     tolerance = max(diffuse.tolerance, FLAT_WITHIN if solution.n_identified else 0.0)
     return State(mean, cov, Diffuse(basis, evidence, tolerance, diffuse.log_volume))
