@@ -18,7 +18,7 @@ WEEKS = np.tile([20.0, 22, 19, 21, 20, 23, 0], 4)
 
 def on_a_grid(y):
     """Return the last level's mean, and the diffuse log-likelihood."""
-    nodes = np.linspace(-16, 4, 801)
+    nodes = np.linspace(-16, 6, 881)
     grid = Grid(
         nodes,
         np.ones_like,
@@ -91,3 +91,11 @@ def test_a_season_that_is_always_zero_leaves_the_other_days_alone():
 def test_nothing_is_estimated_from_zeros_alone():
     with pytest.raises(ValueError, match="is zero"):
         KalmanFilter(Structural(Level(), family="poisson")).fit(np.zeros(40))
+
+
+def test_a_spike_makes_the_filter_doubt_its_likelihood():
+    y = np.r_[np.full(20, 5), 200, np.full(5, 5)].astype(float)
+    with pytest.warns(UserWarning, match="row 20.*likelihood may be far off"):
+        KalmanFilter().fit(LEVEL).score(y)
+    found = KalmanSmoother().fit(LEVEL).infer(y).log_likelihood
+    assert found == pytest.approx(on_a_grid(y)[1], abs=0.05)

@@ -106,7 +106,8 @@ def at_mode(density: SignalDensity, state: State, guess: Array) -> Approximation
     else:
         raise ValueError(
             "The mode of the states was not found. The observation density may have "
-            "several, or none where zeros are observed. Use a particle method."
+            "several, or none where zeros are observed: use a particle method. Counts over "
+            "1e12 are lost in its rounding: model their logs."
         )
     if separated.any():
         stand_in.values[separated] = np.nan

@@ -76,11 +76,14 @@ class Update(NamedTuple):
     log_density : float
     error : float
         The bias of the signal's new mean, in its standard deviations.
+    density_error : float
+        That of the log density.
     """
 
     matched: Matched
     log_density: float
     error: float = 0.0
+    density_error: float = 0.0
 
 
 class _Tilted(NamedTuple):
@@ -141,6 +144,7 @@ def update(system: System, matched: Matched, family: Family, y: float) -> Update
         Matched(state, _next_skews(matched.skews, z, gain, kept, found), bias),
         found.log_density,
         abs(z @ bias) / math.sqrt(found.variance),
+        abs(third_cumulant * slope * (slope**2 - 3 * curvature) / 6),
     )
 
 

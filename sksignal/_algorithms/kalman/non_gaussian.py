@@ -45,6 +45,8 @@ _LEAST_EFFECTIVE_DRAWS = 10
 #: The filter warns of a signal whose bias it puts at this many standard deviations. That
 #: estimate is of first order, and against a grid it is about half of a large bias.
 _LARGEST_ERROR = 0.7
+#: It also warns of a log density that may be off by this much, enough to sway a test.
+_LARGEST_DENSITY_ERROR = 2.0
 
 Carry = Matched | State | None
 
@@ -92,7 +94,10 @@ class ApproximateEngine(Engine):
                     raise RowError(
                         row, "the observation is impossible under the model."
                     )
-                if warning is None and found.error > _LARGEST_ERROR:
+                if warning is None and (
+                    found.error > _LARGEST_ERROR
+                    or found.density_error > _LARGEST_DENSITY_ERROR
+                ):
                     warning = _skew_warning(row)
                 matched, log_density[i] = found.matched, found.log_density
             by_row.append(moments_of(matched.state))
@@ -192,13 +197,16 @@ class ApproximateSmoothingEngine(ApproximateEngine):
         return result
 
     def _log_densities(self, carry: Carry, rows: Rows, weighted: _Weighted) -> Array:
-        """Return the filter's. If it doubts a row, that row makes up the paths' total."""
-        filtered = super().run(carry, rows, Request())
-        log_density = filtered.log_density
+        """Return the filter's, corrected to the total that the weights give.
+
+        The least likely row takes the correction, since the filter errs in the tails.
+        """
+        log_density = super().run(carry, rows, Request()).log_density
         assert log_density is not None
-        if filtered.warning is not None:
-            doubted = filtered.warning.t - rows.start
-            log_density[doubted] += weighted.log_likelihood - log_density.sum()
+        is_separated = weighted.approximation.separated.any()
+        if weighted.n_effective >= _LEAST_EFFECTIVE_DRAWS and not is_separated:
+            least_likely = np.where(rows.observed, log_density, np.inf).argmin()
+            log_density[least_likely] += weighted.log_likelihood - log_density.sum()
         return log_density
 
     def advance(self, carry: Carry, rows: Rows) -> Carry:
