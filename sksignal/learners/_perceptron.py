@@ -13,7 +13,7 @@ from sksignal._utils.typing import Array
 from sksignal._utils.workers import single_blas_thread
 
 #: Maps outputs and targets to the mean loss and its gradient in the outputs.
-Loss = Callable[[Array, Array], tuple[float, Array]]
+Loss = Callable[[Array, Any], tuple[float, Array]]
 
 #: How much of Adam's two averages is kept at each step. The first is Kingma and Ba's;
 #: the second is below their 0.999, since a whole fit may take only a few thousand steps.
@@ -117,16 +117,27 @@ class DenseNetwork:
             _LAST_LAYER_SCALE * rng.standard_normal(last.shape) / np.sqrt(len(last))
         )
 
-    def layers(self, flat: Array) -> list[tuple[Array, Array]]:
-        """Return views of ``flat`` as each layer's matrix and bias."""
+    @classmethod
+    def of(cls, matrices: Sequence[Array]) -> "DenseNetwork":
+        """Return the network with these matrices, each with its bias as the last row."""
+        network = cls.__new__(cls)
+        network.shapes = [(len(matrix) - 1, matrix.shape[1]) for matrix in matrices]
+        network.weights = np.concatenate([matrix.ravel() for matrix in matrices])
+        return network
+
+    def matrices(self, flat: Array) -> list[Array]:
+        """Return views of ``flat`` as each layer's matrix, with its bias as the last row."""
         views = []
         start = 0
         for n_in, n_out in self.shapes:
             stop = start + (n_in + 1) * n_out
-            block = flat[start:stop].reshape(n_in + 1, n_out)
-            views.append((block[:-1], block[-1]))
+            views.append(flat[start:stop].reshape(n_in + 1, n_out))
             start = stop
         return views
+
+    def layers(self, flat: Array) -> list[tuple[Array, Array]]:
+        """Return views of ``flat`` as each layer's matrix and bias."""
+        return [(block[:-1], block[-1]) for block in self.matrices(flat)]
 
     def _forward(self, X: Array) -> tuple[list[Array], list[Array]]:
         """Return the values at each layer, from the inputs on, and the hidden slopes."""
@@ -147,8 +158,12 @@ class DenseNetwork:
             outputs.append(values[-1])
         return np.concatenate(outputs)
 
-    def gradient(self, X: Array, y: Array, loss: Loss) -> Array:
+    def gradient(self, X: Array, y: Any, loss: Loss) -> Array:
         """Return the gradient of the loss in the flat weights."""
+        return self.backpropagate(X, y, loss)[0]
+
+    def backpropagate(self, X: Array, y: Any, loss: Loss) -> tuple[Array, Array]:
+        """Return the gradients in the flat weights, and in the first layer's sums."""
         values, slopes = self._forward(X)
         gradient = np.empty_like(self.weights)
         delta = loss(values[-1], y)[1]
@@ -160,7 +175,7 @@ class DenseNetwork:
             if i:
                 delta = np.dot(delta, matrices[i].T)
                 delta *= slopes[i - 1]
-        return gradient
+        return gradient, delta
 
     def train(
         self,

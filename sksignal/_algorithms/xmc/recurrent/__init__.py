@@ -1,0 +1,16 @@
+"""A learner that is not in the papers: one recurrent network for all rows and gaps.
+
+It solves the papers' regression with C_t = y_{1:t}, and the inputs and time steps, by
+keeping a summary h_t = cell(h_{t-1}, row t) in place of a window.
+
+==============  ======================================================================
+``cell``        The compiled recursions of the gated recurrent unit.
+``network``     The cell under a head of means and deviations, and its training.
+``laws``        Heads that give whole laws: quantiles, densities and draws.
+``examples``    The simulated rows that all of these learn from, and their gaps.
+``baseline``    A linear filter that follows a level wherever it wanders.
+``reader``      From rows to the network's features, and from its outputs to moments.
+``training``    The stages of a fit, and its validation.
+``engine``      Filtering, smoothing, forecasts and the likelihood.
+==============  ======================================================================
+"""
