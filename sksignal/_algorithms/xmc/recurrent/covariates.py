@@ -1,0 +1,114 @@
+"""What the network is told of a row besides its observations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sksignal._algorithms.xmc.simulation.inputs import Inputs
+from sksignal._core.rows import Rows
+from sksignal._utils.errors import RowError
+from sksignal._utils.typing import Array
+from sksignal.learners._scaling import squash
+
+#: New inputs may leave the trained range by this share of it, as more draws from the
+#: same law would.
+_MARGIN = 0.25
+#: A time is described by the correlations of states with observations, if they are few.
+_MAX_PAIRS = 24
+_DESCRIBING_PATHS = 5000
+#: Keeps a constant column from dividing by zero.
+_TINY = 1e-6
+
+
+def _columns(exog: Array | None, dt: Array | None, n: int) -> Array:
+    return np.column_stack([np.empty((n, 0)), *(a for a in (exog, dt) if a is not None)])
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """A flag for the first row, the inputs, the time step, and a description of the time.
+
+    Attributes
+    ----------
+    centre, unit, low, high : ndarray of shape (n_inputs + has_steps,)
+        The scale and the range of the inputs, followed by those of uneven steps.
+    times : ndarray of shape (n_steps, n_descriptions) or None
+        None if the model does not change with time.
+    """
+
+    centre: Array
+    unit: Array
+    low: Array
+    high: Array
+    has_steps: bool
+    times: Array | None = None
+
+    @classmethod
+    def of(cls, inputs: Inputs | None) -> "Covariates":
+        """Take the scales from the typical inputs."""
+        inputs = inputs or Inputs(np.empty((1, 0)), None)
+        values = _columns(inputs.exog, inputs.dt, len(inputs.exog))
+        low, high = values.min(axis=0), values.max(axis=0)
+        unit = np.where(high > low, values.std(axis=0), np.inf)
+        return cls(values.mean(axis=0), unit, low, high, inputs.dt is not None)
+
+    def _given(self, rows: Rows) -> Array:
+        dt = None
+        if self.has_steps:
+            dt = np.ones(len(rows)) if rows.dt is None else rows.dt.copy()
+            if rows.start == 0:
+                dt[:1] = self.centre[-1]  # No step leads to the first row.
+        return _columns(rows.exog, dt, len(rows))
+
+    def at(self, rows: Rows) -> Array:
+        """Return the covariates of ``rows``, of shape (n, n_covariates)."""
+        result = np.zeros((len(rows), 1))
+        if rows.start == 0:
+            result[:1] = 1
+        if len(self.centre):
+            result = np.hstack([result, (self._given(rows) - self.centre) / self.unit])
+        if self.times is None:
+            return result
+        if rows.stop > len(self.times):
+            raise ValueError(
+                f"This needs row {rows.stop - 1}, but the model changes with time and "
+                f"the recurrent learner knows {len(self.times)} rows. Fit with "
+                f"n_steps={rows.stop} or more."
+            )
+        return np.hstack([result, self.times[rows.start : rows.stop]])
+
+    def warning(self, rows: Rows) -> RowError | None:
+        """Name the first input or step that lies well outside the trained range."""
+        if not len(self.centre):
+            return None
+        values, margin = self._given(rows), _MARGIN * (self.high - self.low)
+        outside = (values < self.low - margin) | (values > self.high + margin)
+        if not outside.any():
+            return None
+        i, j = np.argwhere(outside)[0]
+        is_step = self.has_steps and j == len(self.centre) - 1
+        return RowError(
+            rows.start + int(i),
+            f"{'the time step' if is_step else f'input {j}'} is {values[i, j]:g}, outside "
+            f"the range {self.low[j]:g} to {self.high[j]:g} that XMC was trained on, so "
+            "the estimates from there on are extrapolated. Fit with inputs= that cover it.",
+        )
+
+
+def describe_times(states: Array, observations: Array) -> Array:
+    """Return, for each time, its place in the path and what the paths are like there.
+
+    A network cannot learn a season from the bare time, but it can read one from the
+    paths' means, deviations and correlations.
+    """
+    x = squash(states[:, :_DESCRIBING_PATHS].astype(float))
+    y = squash(observations[:, :_DESCRIBING_PATHS].astype(float))
+    parts = [np.linspace(-1, 1, len(x))[:, None]]
+    for values in (x, y):
+        parts += [values.mean(axis=1), values.std(axis=1)]
+        values -= values.mean(axis=1, keepdims=True)
+        values /= values.std(axis=1, keepdims=True) + _TINY
+    parts.append((x * np.concatenate([x[:1], x[:-1]])).mean(axis=1))
+    if x.shape[2] * y.shape[2] <= _MAX_PAIRS:
+        parts.append((x.swapaxes(1, 2) @ y).reshape(len(x), -1) / x.shape[1])
+    return np.hstack(parts)

@@ -1,0 +1,127 @@
+"""The compiled steps from observations to the network's features."""
+
+import numpy as np
+
+from sksignal._utils.jit import fast_jit
+from sksignal._utils.typing import Array
+
+#: Values beyond about this many deviations are compressed to their logarithm.
+_ONSET = 3.0
+#: A value's size is log(floor + z**2). The floor keeps it finite at zero.
+_SIZE_FLOOR = 0.2
+
+
+@fast_jit
+def _compressed(z: float) -> float:
+    """Leave ordinary values alone, and continue with their logarithm, smoothly."""
+    if abs(z) <= _ONSET:
+        return z
+    return np.sign(z) * _ONSET * (1 + np.log(abs(z) / _ONSET))
+
+
+@fast_jit
+def encode(z: Array, covariates: Array, features: Array) -> None:
+    """Write each cell's value, its size and a flag for a gap, then the covariates.
+
+    All three arrays have shape (n, n_series, ...). The size shows volatility directly.
+    """
+    p = z.shape[2]
+    for t in range(z.shape[0]):
+        for i in range(z.shape[1]):
+            row = features[t, i]
+            for j in range(p):
+                value = z[t, i, j]
+                missing = np.isnan(value)
+                row[j] = 0.0 if missing else _compressed(value)
+                row[p + j] = 0.0 if missing else np.log(_SIZE_FLOOR + value * value) / 2
+                row[2 * p + j] = missing
+            for j in range(covariates.shape[2]):
+                row[3 * p + j] = _compressed(covariates[t, i, j])
+
+
+@fast_jit
+def _predict(A: Array, Q: Array, c: Array, m: Array, P: Array, work: Array) -> None:
+    """Set m = A (m, c) and P = A P A' + Q, using only the states' columns of A in P."""
+    k = len(m)
+    for a in range(k):
+        total = 0.0
+        for b in range(k):
+            total += A[a, b] * m[b]
+        for b in range(len(c)):
+            total += A[a, k + b] * c[b]
+        work[k, a] = total + A[a, -1]
+        for b in range(k):
+            total = 0.0
+            for e in range(k):
+                total += A[a, e] * P[b, e]
+            work[a, b] = total
+    for a in range(k):
+        m[a] = work[k, a]
+        for b in range(a + 1):
+            total = Q[a, b]
+            for e in range(k):
+                total += work[a, e] * A[b, e]
+            P[a, b] = P[b, a] = total
+
+
+@fast_jit
+def _project(
+    loadings: Array, c: Array, m: Array, P: Array, cross: Array
+) -> tuple[float, float]:
+    """Return the mean and variance of loadings' (x, c, 1); set ``cross`` to P loadings."""
+    k = len(m)
+    mean, variance = loadings[-1], 0.0
+    for b in range(len(c)):
+        mean += loadings[k + b] * c[b]
+    for a in range(k):
+        total = 0.0
+        for b in range(k):
+            total += P[a, b] * loadings[b]
+        cross[a] = total
+        mean += loadings[a] * m[a]
+        variance += loadings[a] * total
+    return mean, max(variance, 0.0)
+
+
+@fast_jit
+def linear_filter(
+    system: tuple[Array, Array, Array, Array],
+    first_observed: int,
+    y: Array,
+    covariates: Array,
+    laws: Array,
+    moments: Array,
+) -> None:
+    """Run a Kalman filter, cell by cell, whose step at an outlier is compressed.
+
+    ``y`` is overwritten by the standardised innovations. ``laws[1:]`` is filled from
+    ``laws[0]``; each holds P with m as one more row. ``moments`` (2, n, n_series, k)
+    gets the responses' means and deviations. The first covariate flags the first row.
+    """
+    A, Q, R, noise = system
+    k = len(A)
+    work, cross = np.empty((k + 1, k)), np.empty(k)
+    for t in range(y.shape[0]):
+        for i in range(y.shape[1]):
+            law, c = laws[t + 1, i], covariates[t, i]
+            for a in range(k + 1):
+                for b in range(k):
+                    law[a, b] = laws[t, i, a, b]
+            P, m = law[:k], law[k]
+            if not c[0]:
+                _predict(A, Q, c, m, P, work)
+            for j in range(y.shape[2]):
+                if np.isnan(y[t, i, j]):
+                    continue
+                mean, variance = _project(R[first_observed + j], c, m, P, cross)
+                variance += noise[first_observed + j]
+                std = np.sqrt(variance)
+                y[t, i, j] = (y[t, i, j] - mean) / std
+                step = _compressed(y[t, i, j]) / std
+                for a in range(k):
+                    m[a] += cross[a] * step
+                    for b in range(k):
+                        P[a, b] -= cross[a] * cross[b] / variance
+            for j in range(len(R)):
+                moments[0, t, i, j], variance = _project(R[j], c, m, P, cross)
+                moments[1, t, i, j] = np.sqrt(variance + noise[j])

@@ -1,0 +1,105 @@
+"""Judging the trained networks on paths that they have not seen."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
+from sksignal._algorithms.xmc.recurrent.examples import Block
+from sksignal._algorithms.xmc.recurrent.reader import read_backward
+from sksignal._utils.errors import warn
+from sksignal._utils.linalg import LOG_2PI
+from sksignal._utils.typing import Array
+
+_JUDGED_ROWS = 20_000
+#: The 80% interval, and how far its coverage may lie from that. The rows of a path are
+#: alike, so few paths are allowed this many standard errors of one row each besides.
+_LEVELS = (0.1, 0.9)
+_COVERAGE_TOLERANCE = 0.07
+_STANDARD_ERRORS = 1.5
+#: A target whose error is below this share of its spread is as good as known, and its
+#: interval says nothing.
+_KNOWN = 0.01
+#: The network fails if its loss is this many times that of what it set out to correct,
+#: or if its log density is this much lower in each cell than a Gaussian law's.
+_MAX_LOSS_RATIO = 1.5
+_MAX_DENSITY_LOSS = 0.15
+
+
+class Verdict(NamedTuple):
+    """How the networks did, on paths without gaps.
+
+    Attributes
+    ----------
+    loss : float
+        The mean squared error of the standardised targets, over the last third of the
+        rows; for a smoother, over the middle third.
+    coverage : float
+        That of the 80% intervals of the continuous targets; NaN if there are none.
+    faults : list of str
+        What failed.
+    """
+
+    loss: float
+    coverage: float
+    faults: list[str]
+
+    def warn(self) -> None:
+        """Warn if anything failed."""
+        if self.faults:
+            warn(
+                "The recurrent learner failed its validation on simulated paths: "
+                f"{'; '.join(self.faults)}. Raise n_paths, which trains it for longer, "
+                "or use a particle method."
+            )
+
+
+def judge(engine: RecurrentEngine, paths: Block) -> Verdict:
+    """Return the loss and the coverage, and compare them with what they should be."""
+    n_steps = len(paths.states)
+    paths = paths.take(np.arange(paths.n_paths)[: _JUDGED_ROWS // n_steps + 1])
+    reader, heads = engine.reader, engine.smoother or engine.filter
+    reading = reader.read(paths.observations, paths.covariates, reader.blank())
+    predicted = engine.predicted(None, reading, paths.covariates)
+    if engine.smoother is not None:
+        reading = read_backward(reading, reader.network, heads.network, engine.lead)
+    for _ in range(min(-engine.lead, n_steps)):
+        reading = engine.predicted(None, reading, paths.covariates)
+
+    targets = engine.responses.columns("states")
+    truth = paths.values[..., targets]
+    third = max(n_steps // 3, 1)
+    stop = n_steps - min(max(engine.lead, 0), n_steps // 3)
+    judged = slice(stop - third, stop)
+    errors = truth - reading.moments(heads.network)[0][..., targets]
+    loss = float(np.mean(errors[judged] ** 2))
+    plain = truth - (0 if reading.anchor is None else reading.anchor[0][..., targets])
+    faults = []
+    if not loss <= _MAX_LOSS_RATIO * np.mean(plain[judged] ** 2) + _KNOWN**2:
+        faults.append(f"its loss of {loss:.3g} is more than a linear estimate's")
+
+    band = engine.quantiles(reading, heads, "states", _LEVELS)
+    low, high = band.reshape(*truth.shape, 2).transpose(3, 0, 1, 2)
+    is_open = engine.responses.spacing[targets] == 0
+    is_open &= _size(errors) > _KNOWN * _size(plain)
+    is_open &= np.ptp(truth, axis=1).max(axis=0) > 0
+    inside = ((low <= truth) & (truth <= high))[..., is_open]
+    coverage = float(inside.mean()) if inside.size else np.nan
+    noise = _STANDARD_ERRORS * np.sqrt(0.8 * 0.2 / paths.n_paths)
+    if abs(coverage - 0.8) > _COVERAGE_TOLERANCE + noise:
+        faults.append(f"its 80% intervals cover {coverage:.0%}")
+
+    observed = engine.responses.columns("observations")
+    y = paths.observations.astype(float)
+    mean, std = (m[..., observed] for m in predicted.moments(reader.network))
+    gaussian = -(((y - mean) / std) ** 2 + LOG_2PI) / 2 - np.log(std)
+    learned = engine.log_densities(predicted, y.reshape(-1, y.shape[2]))
+    shortfalls = (gaussian.reshape(learned.shape) - learned).mean(axis=0)
+    shortfall = shortfalls[engine.responses.spacing[observed] == 0].max(initial=0.0)
+    if not shortfall <= _MAX_DENSITY_LOSS:
+        faults.append(f"its log-likelihood is at least {shortfall:.2g} a row too low")
+    return Verdict(loss, coverage, faults)
+
+
+def _size(errors: Array) -> Array:
+    return np.median(np.abs(errors), axis=(0, 1))
