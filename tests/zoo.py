@@ -1,6 +1,7 @@
 """Models unlike the built-in ones, on which no method was tuned."""
 
 import numpy as np
+import pandas as pd
 
 from sksignal import Paths, StateSpaceModel
 from sksignal.distributions import Independent, LinearNormal, Normal, Poisson, StudentT
@@ -127,3 +128,62 @@ def bootstrap_means(model, y, n, rng):
         edges = np.cumsum(weights) / weights.sum()
         x = x[np.searchsorted(edges, (np.arange(n) + rng.random()) / n).clip(max=n - 1)]
     return np.array(means)
+
+
+class Tanks(StateSpaceModel):
+    """Two tanks in a row, with an inflow, seen at uneven times through a saturating gauge."""
+
+    exog_names = ("inflow",)
+    time_unit = 1.0
+
+    def initial(self):
+        return Normal([2.0, 2.0], 0.5)
+
+    def transition(self, x, step):
+        for _ in range(3):
+            upper, lower = np.sqrt(x.clip(0)).T
+            flows = [0.5 * (step.exog[0] - upper), 0.5 * upper - 0.45 * lower]
+            x = x + step.dt / 3 * np.column_stack(flows)
+        return Normal(x, 0.15 * np.sqrt(step.dt))
+
+    def observation(self, x, step):
+        return Normal(np.tanh(x[:, 1] / 3), 0.04)
+
+    @staticmethod
+    def inputs(n, rng):
+        """Return an inflow that is held for five rows, on random times."""
+        times = rng.gamma(2, 0.5, n).clip(0.05, 3).cumsum()
+        return pd.DataFrame({"inflow": rng.uniform(0, 3, n).repeat(5)[:n]}, index=times)
+
+
+class RangeAndBearing(StateSpaceModel):
+    """A target at a nearly constant velocity in the plane."""
+
+    def initial(self):
+        return Normal([100.0, 0.0, 20.0, -1.0], [3.0, 0.3, 3.0, 0.3])
+
+    def transition(self, x, step):
+        moves = np.kron(np.eye(2), [[1, 1], [0, 1]])
+        noise = np.kron(np.eye(2), [[1 / 3, 1 / 2], [1 / 2, 1]])
+        return LinearNormal(x, moves, 0.05**2 * noise)
+
+    def observation(self, x, step):
+        east, north = x[:, 0], x[:, 2]
+        polar = [np.hypot(east, north), 50 * np.arctan2(north, east)]
+        return Normal(np.column_stack(polar), 1.0)
+
+
+class Lorenz96(StateSpaceModel):
+    """Ten chaotic states in a ring, of which every second is seen."""
+
+    def initial(self):
+        return Normal(np.full(10, 2.5), 3.0)
+
+    def transition(self, x, step):
+        for _ in range(5):
+            drift = (np.roll(x, -1, 1) - np.roll(x, 2, 1)) * np.roll(x, 1, 1) - x + 8
+            x = (x + 0.01 * drift).clip(-20, 20)
+        return Normal(x, 0.3)
+
+    def observation(self, x, step):
+        return Normal(x[:, ::2], 1.5)

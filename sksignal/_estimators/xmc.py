@@ -16,8 +16,8 @@ class XMCFilter(XMCEstimator, Filter):
 
     ``fit`` simulates paths and regresses their states on their observations, as in
     Moussa, Blasques and Koopman (2025), "Extremum Monte Carlo filters". Filtering
-    then only evaluates the regressions. Those for gaps, spreads and forecasts are
-    fitted when first needed, from the same seed.
+    then only evaluates the regressions. A windowed learner fits those for gaps,
+    spreads and forecasts when first needed, from the same seed.
 
     Parameters
     ----------
@@ -25,17 +25,19 @@ class XMCFilter(XMCEstimator, Filter):
         With none, ``fit(paths)`` learns from those paths, and ``fit(X)`` estimates one
         local level per column.
     learner : str or regressor, default="auto"
-        ``"linear"``, ``"chain"``, ``"boosting"``, ``"forest"``, ``"network"``, an
-        object from :mod:`sksignal.learners` or any scikit-learn regressor. ``"auto"``
-        keeps the best on the validation paths.
+        ``"linear"``, ``"chain"``, ``"recurrent"``, ``"boosting"``, ``"forest"``,
+        ``"network"``, an object from :mod:`sksignal.learners` or any scikit-learn
+        regressor. ``"auto"`` keeps the best on the validation paths.
     window : int, optional
         How many observed rows each estimate uses. Chosen on the validation paths by
-        default. Setting it rules out the chain, which uses all rows.
+        default. Setting it rules out the chain and the recurrent learner, which use all
+        rows.
     n_paths : int, optional
         The number of simulated paths, a tenth of them for validation. By default
         100,000, or fewer where they would take over about 1 GB. A gap or forecast that
         outruns the paths is learned from longer ones, which for a model that does not
         change with time are fewer. Paths given to ``fit`` are used as they are.
+        The recurrent learner trains for longer with more paths.
     n_steps : int, optional
         The longest series that a model which changes with time can filter. By default
         the length of the fitted series or paths, else 100. Any other model filters
@@ -58,6 +60,11 @@ class XMCFilter(XMCEstimator, Filter):
         The number of trials of a Bayesian search over the window and the learner's
         settings. Of a scikit-learn regressor only the window is searched. Where there
         is nothing to search, as for the chain, it warns.
+    inputs : DataFrame or array-like, optional
+        Typical values of the model's ``exog_names``, indexed by typical times if it has
+        a ``time_unit``. Simulated paths draw their inputs and steps from it in blocks.
+        By default they are those of the fitted series. Inputs and uneven steps need
+        the recurrent learner, which ``"auto"`` then takes.
     output : str or list of str, default="states"
         As in :class:`KalmanFilter`.
     carry_state : "auto" or bool, default="auto"
@@ -75,12 +82,13 @@ class XMCFilter(XMCEstimator, Filter):
     learner_ : str or regressor
         The learner in use.
     learner_params_ : dict
-        Its settings, after any tuning; absent for ``"linear"`` and ``"chain"``.
+        Its settings, after any tuning; absent for ``"linear"``, ``"chain"`` and
+        ``"recurrent"``.
     comparison_ : DataFrame
         Each learner tried, with its window and its mean squared error on the
         standardised validation paths, best first.
     window_ : int or None
-        The window in use; None for the chain.
+        The window in use; None for the chain and the recurrent learner.
     steady_state_ : int or None
         The first row of the steady state; None if the model changes with time.
     model_, estimation_, n_features_in_, feature_names_in_
@@ -122,6 +130,7 @@ class XMCFilter(XMCEstimator, Filter):
         quantiles: Any = None,
         target: Any = None,
         tune: int = 0,
+        inputs: Any = None,
         output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         random_state: Seed = None,
@@ -139,6 +148,7 @@ class XMCFilter(XMCEstimator, Filter):
         self.quantiles = quantiles
         self.target = target
         self.tune = tune
+        self.inputs = inputs
         self.output = output
         self.carry_state = carry_state
         self.random_state = random_state
@@ -163,7 +173,7 @@ class XMCRegressionSmoother(XMCEstimator):
         If set, row ``t`` uses the rows up to ``t + lag`` only.
     learner, window, n_paths, n_steps, steady_state, loss, quantiles, target, tune
         As in :class:`XMCFilter`.
-    output, carry_state, random_state, n_jobs, verbose
+    inputs, output, carry_state, random_state, n_jobs, verbose
         As in :class:`XMCFilter`.
 
     Attributes
@@ -209,6 +219,7 @@ class XMCRegressionSmoother(XMCEstimator):
         quantiles: Any = None,
         target: Any = None,
         tune: int = 0,
+        inputs: Any = None,
         output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         random_state: Seed = None,
@@ -226,6 +237,7 @@ class XMCRegressionSmoother(XMCEstimator):
         self.quantiles = quantiles
         self.target = target
         self.tune = tune
+        self.inputs = inputs
         self.output = output
         self.carry_state = carry_state
         self.random_state = random_state

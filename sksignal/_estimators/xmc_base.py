@@ -18,6 +18,7 @@ from sksignal._core.diffuse import noise_scale, stand_in
 from sksignal._core.process import Process
 from sksignal._core.protocol import clock_of
 from sksignal._estimators.base import Prepared, SignalEstimator, Source
+from sksignal._estimators.xmc_inputs import refuse_paths_with_inputs, typical_inputs
 from sksignal._series.passes import rows_of
 from sksignal._utils.checks import check_choice, check_int, check_levels
 from sksignal._utils.errors import warn
@@ -77,6 +78,7 @@ class XMCEstimator(SignalEstimator):
     loss: str
     quantiles: Any
     target: Any
+    inputs: Any = None  # Estimators that were stored without it have none.
 
     def _lead(self) -> int:
         """Return how many rows after its own an estimate may use."""
@@ -94,7 +96,7 @@ class XMCEstimator(SignalEstimator):
         settings = self._settings(source)
         window_bytes = _BYTES_PER_SLOT * (settings.window or 0)
         check_memory(window_bytes, "The window", "Lower window.")
-        self._refuse_inputs(source)
+        refuse_paths_with_inputs(source, self.inputs)
         process = None
         attributes: dict[str, Any] = {}
         if source.model is None and source.paths is not None:
@@ -108,7 +110,10 @@ class XMCEstimator(SignalEstimator):
             problem = self._from_paths(source.paths, process, target, settings)
         else:
             problem = self._from_model(source, process, target, settings)
-            if self.n_steps is None and process.time_invariant and settings.may_pool:
+            invariant = (
+                isinstance(problem.paths, Simulator) and problem.paths.time_invariant
+            )
+            if self.n_steps is None and invariant and settings.may_pool:
                 # Such a model will be asked about longer series than a short fitted one.
                 n_steps = max(settings.n_steps, DEFAULT_STEPS)
                 settings = replace(settings, n_steps=n_steps)
@@ -133,7 +138,9 @@ class XMCEstimator(SignalEstimator):
         learner = self.learner
         if isinstance(learner, str):
             check_choice(
-                "learner", learner, ("auto", "linear", "chain", *self._learners)
+                "learner",
+                learner,
+                ("auto", "linear", "chain", "recurrent", *self._learners),
             )
             learner = (
                 self._learners[learner]() if learner in self._learners else learner
@@ -144,6 +151,11 @@ class XMCEstimator(SignalEstimator):
             raise ValueError(
                 "learner='chain' follows the state through the whole series, so it "
                 "takes neither a window nor a function as target. Use learner='auto'."
+            )
+        if learner == "recurrent" and self.window is not None:
+            raise ValueError(
+                "learner='recurrent' sums up the whole series, so it takes no window. "
+                "Leave window as None, or use learner='auto'."
             )
         n_steps = DEFAULT_STEPS
         if source.paths is not None:
@@ -171,16 +183,6 @@ class XMCEstimator(SignalEstimator):
             may_pool=may_pool,
         )
 
-    def _refuse_inputs(self, source: Source) -> None:
-        if source.schema.inputs or (
-            source.from_paths and source.paths and source.paths.exog is not None
-        ):
-            raise ValueError(
-                f"{type(self).__name__} cannot take the inputs in exog_names "
-                f"{list(source.schema.inputs)}: its regressions would hold for one run "
-                "of their values only. Use a Kalman or particle method."
-            )
-
     def _from_paths(
         self, paths: Paths, process: Process | None, target: Target, settings: Settings
     ) -> Problem:
@@ -206,8 +208,9 @@ class XMCEstimator(SignalEstimator):
     ) -> Problem:
         clock = source.schema.clock
         rows = rows_of(source.panel.series[0], clock) if source.panel else None
-        dt = 1.0 if not rows or rows.dt is None or len(rows) < 2 else float(rows.dt[1])
-        simulator = Simulator(process, stand_in(process, rows), dt, settings.seed)
+        inputs, dt = typical_inputs(source, self.inputs, process, settings)
+        diffuse = stand_in(process, rows)
+        simulator = Simulator(process, diffuse, dt, settings.seed, inputs)
         _check_resolvable(process, settings.learner)
         return Problem(simulator, target, process, dt)
 

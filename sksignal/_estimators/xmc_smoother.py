@@ -31,9 +31,9 @@ class XMCSmoother(XMCEstimator, PathSmoother):
     model : StateSpaceModel, optional
         As in :class:`XMCFilter`.
     learner : str or Density, default="auto"
-        ``"linear"`` (Gaussian), ``"chain"``, ``"network"`` (a mixture density network),
-        ``"forest"``, or any :class:`sksignal.learners.Density`. ``"auto"`` takes the
-        kind that filters the validation paths best.
+        ``"linear"`` (Gaussian), ``"chain"``, ``"recurrent"``, ``"network"`` (a mixture
+        density network), ``"forest"``, or any :class:`sksignal.learners.Density`.
+        ``"auto"`` takes the kind that filters the validation paths best.
     n_draws : int, default=1000
         The number of paths behind ``transform`` and ``infer``. The chain needs none:
         without ``importance``, it gives the limit of infinitely many.
@@ -50,7 +50,7 @@ class XMCSmoother(XMCEstimator, PathSmoother):
         squares are not tuned, and warn.
     window, n_paths, n_steps, steady_state, quantiles
         As in :class:`XMCFilter`.
-    output, carry_state, random_state, n_jobs, verbose
+    inputs, output, carry_state, random_state, n_jobs, verbose
         As in :class:`XMCFilter`.
 
     Attributes
@@ -101,6 +101,7 @@ class XMCSmoother(XMCEstimator, PathSmoother):
         low_memory: bool = False,
         quantiles: Any = None,
         tune: int = 0,
+        inputs: Any = None,
         output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         random_state: Seed = None,
@@ -118,6 +119,7 @@ class XMCSmoother(XMCEstimator, PathSmoother):
         self.low_memory = low_memory
         self.quantiles = quantiles
         self.tune = tune
+        self.inputs = inputs
         self.output = output
         self.carry_state = carry_state
         self.random_state = random_state
@@ -148,7 +150,8 @@ class XMCSmoother(XMCEstimator, PathSmoother):
         if self.importance and not engine.sampler.has_density:
             raise ValueError(
                 "importance=True needs the learner's density, which the chain has only "
-                "for one continuous state. Use learner='network'."
+                "for one continuous state, and the recurrent learner for continuous "
+                "states. Use learner='network'."
             )
         return engine, choice
 

@@ -8,11 +8,13 @@ absent is trained at first use, from the seeds.
 
 method "xmc"
     ``loss``, ``extrapolates``, the plausible standardised range ``low`` to ``high``,
-    the ``training`` set, and a ``chain`` or a ``windowed`` learner, the other None.
+    the ``training`` set, and a ``chain``, ``recurrent`` or ``windowed`` learner, the
+    others None. ``xmc_recurrent`` describes the second.
 method "xmc_paths"
     A ``filter`` of method "xmc", its ``sampler``, ``n_draws``, ``importance``, ``seed``.
 training
-    A ``simulation`` (seed and diffuse start) or the user's ``paths``, the other None.
+    A ``simulation`` (seed, diffuse start, any typical inputs and uneven steps) or the
+    user's ``paths``, the other None.
     Sizes, traits, the ``target``, ``scales`` and ``precision``. ``count_spacing`` may be
     None, and is then found again.
 lead
@@ -36,7 +38,10 @@ import numpy as np
 from sksignal._algorithms.base import Engine
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
 from sksignal._algorithms.xmc.prediction import XMCEngine
+from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
+from sksignal._algorithms.xmc.recurrent.reader import Memory
 from sksignal._algorithms.xmc.simulation.arrays import PathArrays
+from sksignal._algorithms.xmc.simulation.inputs import Inputs
 from sksignal._algorithms.xmc.simulation.scaling import Scale, Standardiser
 from sksignal._algorithms.xmc.simulation.sources import (
     GivenPaths,
@@ -50,6 +55,7 @@ from sksignal._algorithms.xmc.windowed.history import RecentRows
 from sksignal._core.diffuse import StandIn
 from sksignal._core.process import Process
 from sksignal._storage import xmc_learned as learned
+from sksignal._storage import xmc_recurrent as recurrent
 from sksignal._utils.storage import Record
 from sksignal._utils.workers import Workers
 
@@ -73,8 +79,11 @@ def describe(engine: XMCEngine | PathEngine) -> Record:
         "extrapolates": engine.extrapolates,
         "training": _describe_training(engine.data),
         "chain": None,
+        "recurrent": None,
         "windowed": None,
     }
+    if isinstance(engine.inner, RecurrentEngine):
+        return record | {"recurrent": recurrent.describe(engine.inner)}
     if isinstance(engine.inner, ChainEngine):
         return record | {"chain": learned.describe_chain(engine.inner)}
     return record | {"windowed": learned.describe_windowed(engine.inner)}
@@ -95,7 +104,9 @@ def rebuild(record: Record, process: Process | None, workers: Workers) -> Engine
 
 
 def describe_carry(carry: Any) -> Record:
-    """Return the record of a window's last rows, or of the law of a chain's cells."""
+    """Return the record of a window's rows, a network's memory or a chain's law."""
+    if isinstance(carry, Memory):
+        return {"summary": carry.summary, "linear": carry.linear}
     if isinstance(carry, RecentRows):
         return {"positions": carry.positions, "values": carry.values}
     return {"cell_probabilities": carry}
@@ -103,6 +114,8 @@ def describe_carry(carry: Any) -> Record:
 
 def rebuild_carry(record: Record) -> Any:
     """Return the carry of a record."""
+    if "summary" in record:
+        return Memory(record["summary"], record["linear"])
     if "cell_probabilities" in record:
         return record["cell_probabilities"]
     return RecentRows(record["positions"], record["values"])
@@ -112,12 +125,15 @@ def _rebuild_filter(
     record: Record, process: Process | None, workers: Workers
 ) -> XMCEngine:
     data = _rebuild_training(record["training"], process, workers)
+    inner: Any
+    if record["chain"] is not None:
+        inner = learned.rebuild_chain(record["chain"], data, workers)
+    elif record["windowed"] is not None:
+        inner = learned.rebuild_windowed(record["windowed"], data, workers)
+    else:
+        inner = recurrent.rebuild(record["recurrent"], data)
     return XMCEngine(
-        inner=(
-            learned.rebuild_windowed(record["windowed"], data, workers)
-            if record["chain"] is None
-            else learned.rebuild_chain(record["chain"], data, workers)
-        ),
+        inner=inner,
         loss=record["loss"],
         low=record["low"],
         high=record["high"],
@@ -139,6 +155,7 @@ def _describe_training(data: TrainingSet) -> Record:
             "seed": source.simulator.seed,
             "diffuse_centre": source.simulator.diffuse.centre,
             "diffuse_std": source.simulator.diffuse.std,
+            "inputs": data.inputs and data.inputs._asdict(),
         }
     scales = {
         "states": standardiser.states,
@@ -187,7 +204,10 @@ def _rebuild_training(
         assert process is not None
         simulation = record["simulation"]
         diffuse = StandIn(simulation["diffuse_centre"], simulation["diffuse_std"])
-        simulator = Simulator(process, diffuse, record["dt"], simulation["seed"])
+        inputs = Inputs(**simulation["inputs"]) if simulation.get("inputs") else None
+        simulator = Simulator(
+            process, diffuse, record["dt"], simulation["seed"], inputs
+        )
         source = SimulatedPaths(simulator, standardiser, workers)
     traits = Traits(
         record["time_invariant"], record["nonstationary"], record["lookahead"]

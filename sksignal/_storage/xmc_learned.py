@@ -10,8 +10,10 @@ from sksignal._algorithms.xmc.chain.engine import ChainEngine
 from sksignal._algorithms.xmc.chain.model import CountedChain
 from sksignal._algorithms.xmc.chain.moments import BinMoments
 from sksignal._algorithms.xmc.chain.transitions import Transitions
+from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._algorithms.xmc.smoothing.densities import StateDensities, state_design
+from sksignal._algorithms.xmc.smoothing.recurrent import RecurrentSampler
 from sksignal._algorithms.xmc.smoothing.samplers import (
     ChainSampler,
     DensitySampler,
@@ -260,6 +262,8 @@ def describe_sampler(sampler: Sampler) -> Record:
     """Return what a backward sampler holds beyond its filter."""
     if isinstance(sampler, ChainSampler):
         return {"kind": "chain"}
+    if isinstance(sampler, RecurrentSampler):
+        return {"kind": "recurrent"}
     if isinstance(sampler, LinearSampler):
         return {"kind": "linear", "pairs": _describe_least_squares(sampler.pairs)}
     return {
@@ -269,10 +273,14 @@ def describe_sampler(sampler: Sampler) -> Record:
     }
 
 
-def rebuild_sampler(record: Record, filter: ChainEngine | WindowedEngine) -> Sampler:
+def rebuild_sampler(
+    record: Record, filter: ChainEngine | RecurrentEngine | WindowedEngine
+) -> Sampler:
     """Return the backward sampler of a record."""
     if isinstance(filter, ChainEngine):
         return ChainSampler(filter)
+    if isinstance(filter, RecurrentEngine):
+        return RecurrentSampler(filter)
     if record["kind"] == "linear":
         sampler = LinearSampler.of(filter)
         _restore_least_squares(sampler.pairs, record["pairs"])

@@ -56,7 +56,7 @@ def squared_error(output: Array, y: Array) -> tuple[float, Array]:
 
 
 @fast_jit
-def _activate(z: Array, bias: Array, slope: Array) -> None:
+def activate(z: Array, bias: Array, slope: Array) -> None:
     """Add the bias and apply a smooth rectifier that needs no exponential.
 
     With ``u = z + bias``, ``z`` is overwritten by ``f(u)`` and ``slope`` by ``f'(u)``::
@@ -147,7 +147,7 @@ class DenseNetwork:
         for inner, inner_bias in hidden:
             values.append(values[-1] @ inner)
             slopes.append(np.empty_like(values[-1]))
-            _activate(values[-1], inner_bias, slopes[-1])
+            activate(values[-1], inner_bias, slopes[-1])
         return [*values, values[-1] @ matrix + bias], slopes
 
     def __call__(self, X: Array) -> Array:

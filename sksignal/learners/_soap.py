@@ -22,7 +22,9 @@ _MOMENTUM = 0.95
 _DECAY = 0.99
 #: The eigenvectors change slowly, so after the first steps they are seldom found anew.
 _FIRST_STEPS = 3
-_STEPS_PER_BASIS = 20
+_STEPS_PER_BASIS = 30
+#: To save time, only one later gradient in this many enters the averages of G G' and G' G.
+_STEPS_PER_SAMPLE = 3
 #: Guards against a zero denominator.
 _EPSILON = 1e-8
 #: Added to each gradient, to keep the averages clear of slow subnormal numbers.
@@ -46,7 +48,9 @@ class _Basis:
     def observe(self, gradient: Array, refresh: bool) -> None:
         if self.average is None:
             return
-        self.average += (1 - _DECAY) * (gradient @ gradient.T - self.average)
+        self.average += (1 - _DECAY**_STEPS_PER_SAMPLE) * (
+            gradient @ gradient.T - self.average
+        )
         if refresh:
             _, vectors = np.linalg.eigh(self.average.astype(float))
             self.vectors = vectors.astype(self.average.dtype)
@@ -67,10 +71,12 @@ class _Averages:
         self.first = np.zeros_like(matrix)
         self.second = np.zeros_like(matrix.T)
 
-    def direction(self, gradient: Array, refresh: bool) -> Array:
-        """Take in a gradient, and return L [(L' M R) / sqrt(V)] R'."""
-        self.left.observe(gradient, refresh)
-        self.right.observe(gradient.T, refresh)
+    def direction(self, gradient: Array, t: int) -> Array:
+        """Take in the gradient of step ``t``, and return L [(L' M R) / sqrt(V)] R'."""
+        if t < _STEPS_PER_BASIS or t % _STEPS_PER_SAMPLE == 0:
+            refresh = t <= _FIRST_STEPS or t % _STEPS_PER_BASIS == 0
+            self.left.observe(gradient, refresh)
+            self.right.observe(gradient.T, refresh)
         self.first += (1 - _MOMENTUM) * (gradient - self.first)
         self.second += (1 - _DECAY) * (self._rotated(gradient) ** 2 - self.second)
         scaled = self._rotated(self.first) / (np.sqrt(self.second) + _EPSILON)
@@ -107,9 +113,8 @@ class Soap:
         warm_up = min(_WARM_UP_STEPS, _WARM_UP_SHARE * self.n_steps)
         rate = self.rate * min(t / warm_up, _DECAY_END - t / self.n_steps)
         size = rate * (1 - _DECAY**t) ** 0.5 / (1 - _MOMENTUM**t)
-        refresh = t <= _FIRST_STEPS or t % _STEPS_PER_BASIS == 0
         for matrix, averages, gradient in zip(
             self.matrices, self._averages, gradients, strict=True
         ):
             clipped = shrink * gradient + _GRADIENT_OFFSET
-            matrix -= size * averages.direction(clipped, refresh)
+            matrix -= size * averages.direction(clipped, t)

@@ -14,6 +14,7 @@ Their steps, each of which imports only from those above it:
 ``simulation/``     Step 1: the paths, standardised, and split for validation.
 ``windowed/``       The papers' regressions and densities, on a window of rows.
 ``chain/``          A learner that is not in the papers: a finite Markov chain.
+``recurrent/``      Another: one recurrent network for all rows, gaps and inputs.
 ``regularisation/`` Step 2b: the choice of learner, window and steady state.
 ``prediction``      Step 3: the fitted functions, applied in the data's own units.
 ``smoothing/``      Backward sampling, and importance weights.

@@ -41,7 +41,7 @@ def extremum_monte_carlo(
     # 2b. Regularise: at t*, choose the learner, W and the settings by validation loss.
     choice = regularise(validation, settings)
 
-    # 2c. Regress at all times. The chain was counted when it was tried.
+    # 2c. Regress at all times. The other learners were fitted when they were tried.
     if isinstance(choice.engine, WindowedEngine):
         choice.engine.prepare()
 

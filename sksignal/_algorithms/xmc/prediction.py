@@ -9,8 +9,10 @@ import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result, Subject
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
+from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
 from sksignal._algorithms.xmc.regularisation.choice import Choice
 from sksignal._algorithms.xmc.settings import DEFAULT_PATHS
+from sksignal._algorithms.xmc.simulation.inputs import STEP_TOLERANCE
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
 from sksignal._core.components import component_map
@@ -32,8 +34,6 @@ _GROWTH_MARGIN = 0.5
 _MIN_MARGIN = 0.05
 #: An integrated random walk spreads as t ** 1.5, which covers a plain one too.
 _SPREAD_POWER = 1.5
-#: Time steps that differ by a smaller share differ only by rounding.
-_STEP_TOLERANCE = 1e-9
 #: A diffuse state that keeps this share of its stand-in's spread is still unknown: the
 #: stand-in is many times wider than anything the data leave.
 _STILL_DIFFUSE = 0.3
@@ -49,10 +49,10 @@ class XMCEngine(Engine):
     low, high : ndarray of shape (n_observations,)
         The range of the standardised simulated observations, with a margin.
     extrapolates : bool
-        Whether the learner is linear.
+        Whether the learner is linear, or corrects a linear filter.
     """
 
-    inner: ChainEngine | WindowedEngine
+    inner: ChainEngine | RecurrentEngine | WindowedEngine
     loss: str
     low: Array
     high: Array
@@ -64,10 +64,17 @@ class XMCEngine(Engine):
     def of(cls, choice: Choice, loss: str) -> "XMCEngine":
         """Note what later calls need of the paths, and let go of them if large."""
         data = choice.engine.data
-        low, high = _plausible_range(data.paths().observations)
+        seen = choice.observations
+        low, high = _plausible_range(
+            data.paths().observations if seen is None else seen
+        )
         _ = data.count_spacing  # Cached now, so that a likelihood need not simulate.
         data.source.release()
-        return cls(choice.engine, loss, low, high, choice.winner.is_linear)
+        inner = choice.engine
+        has_baseline = isinstance(inner, RecurrentEngine) and inner.reader.baseline
+        return cls(
+            inner, loss, low, high, choice.winner.is_linear or bool(has_baseline)
+        )
 
     @property
     def data(self) -> TrainingSet:
@@ -77,6 +84,8 @@ class XMCEngine(Engine):
     @cached_property
     def _of_components(self) -> "XMCEngine":
         """The same learner and carry, with the components in the place of the states."""
+        if isinstance(self.inner, RecurrentEngine):
+            return replace(self, inner=self.inner.of_components())
         return replace(self, inner=self.inner.learning(self.data.of_components()))
 
     def run(self, carry: Any, rows: Rows, request: Request) -> Result:
@@ -140,20 +149,20 @@ class XMCEngine(Engine):
                 f"and the model was fitted for n_steps={data.n_steps}. Fit with "
                 f"n_steps={rows.stop} or more."
             )
-        if check and ((values < self.low) | (values > self.high)).any():
+        if check and np.count_nonzero((values < self.low) | (values > self.high)):
             self._warn_outside(values, rows)
-        return Rows(values, rows.start)
+        return Rows(values, rows.start, rows.dt, rows.exog)
 
     def _check_steps(self, rows: Rows) -> None:
-        if rows.dt is None:
+        if rows.dt is None or (self.data.inputs and self.data.inputs.dt is not None):
             return
         steps = rows.dt[1:] if rows.start == 0 else rows.dt
-        odd = steps[np.abs(steps / self.data.dt - 1) > _STEP_TOLERANCE]
+        odd = steps[np.abs(steps / self.data.dt - 1) > STEP_TOLERANCE]
         if len(odd):
             raise ValueError(
                 f"XMC was trained on even steps of {self.data.dt:g} time_unit, and here "
-                f"is a step of {odd[0]:g}. Put the series on an even grid with "
-                "X.asfreq(...), or use a Kalman or particle method."
+                f"is a step of {odd[0]:g}. Fit on a series with such steps, or pass "
+                "their times as inputs=, or put the series on a grid with X.asfreq(...)."
             )
 
     def _warn_outside(self, values: Array, rows: Rows) -> None:

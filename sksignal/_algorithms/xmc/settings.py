@@ -16,13 +16,15 @@ class Settings:
 
     Attributes
     ----------
-    learner : {"auto", "linear", "chain"}, Learner or Density
+    learner : {"auto", "linear", "chain", "recurrent"}, Learner or Density
     lead : int
         How many rows after its own an estimate may use; negative for a forecast.
     tune : int
         The number of trials in the search over settings.
     may_pool : bool
         Whether one regression may serve many times, where the model allows it.
+    draws_paths : bool
+        Whether the laws of backward sampling are wanted too.
     """
 
     learner: Any
@@ -34,3 +36,4 @@ class Settings:
     n_steps: int
     seed: int
     may_pool: bool
+    draws_paths: bool = False

@@ -8,9 +8,14 @@ keeping a summary h_t = cell(h_{t-1}, row t) in place of a window.
 ``network``     The cell under a head of means and deviations, and its training.
 ``laws``        Heads that give whole laws: quantiles, densities and draws.
 ``examples``    The simulated rows that all of these learn from, and their gaps.
+``covariates``  The inputs, the time step and the time.
+``kernels``     The compiled steps from observations to features.
 ``baseline``    A linear filter that follows a level wherever it wanders.
+``one_row``     A stream's update, in one compiled call.
 ``reader``      From rows to the network's features, and from its outputs to moments.
-``training``    The stages of a fit, and its validation.
+``backward``    The law of a state given the next, for drawing paths.
 ``engine``      Filtering, smoothing, forecasts and the likelihood.
+``validation``  The check on paths that the networks have not seen.
+``training``    The stages of a fit.
 ==============  ======================================================================
 """

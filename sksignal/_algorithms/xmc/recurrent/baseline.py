@@ -104,9 +104,7 @@ def fit_baseline(data: TrainingSet, examples: Examples) -> Baseline | None:
     return Baseline(A, Q, R, noise, start, observed.start)
 
 
-def _regression(
-    X: Array, y: Array, fixed: Array, slopes: Array
-) -> tuple[Array, Array]:
+def _regression(X: Array, y: Array, fixed: Array, slopes: Array) -> tuple[Array, Array]:
     """Return coefficients, with ``slopes`` for the ``fixed`` columns, and cut errors."""
     free = np.setdiff1d(np.arange(X.shape[1]), fixed)
     y = y - X[:, fixed] @ slopes.T
@@ -142,7 +140,9 @@ def _exact_slopes(data: TrainingSet, z: Array, wandering: Array) -> Array | None
         Step(t, data.dt)
         if data.simulator is None
         else data.simulator.rows(data.n_steps, batch).step(t)
-        for batch, t in enumerate(np.linspace(1, data.n_steps - 1, len(_SHIFTS), dtype=int))
+        for batch, t in enumerate(
+            np.linspace(1, data.n_steps - 1, len(_SHIFTS), dtype=int)
+        )
     ]
     slopes = []
     for direction in np.eye(z.shape[1])[wandering]:
@@ -156,7 +156,10 @@ def _exact_slopes(data: TrainingSet, z: Array, wandering: Array) -> Array | None
                 )
         except ValueError:  # The shift left a law's domain.
             return None
-        if not np.isfinite(changes).all() or np.ptp(changes, 0).max() > _SHIFT_TOLERANCE:
+        if (
+            not np.isfinite(changes).all()
+            or np.ptp(changes, 0).max() > _SHIFT_TOLERANCE
+        ):
             return None
         slopes.append(changes.mean(axis=0))
     return np.transpose(slopes) if slopes else None

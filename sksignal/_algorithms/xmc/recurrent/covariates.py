@@ -21,7 +21,9 @@ _TINY = 1e-6
 
 
 def _columns(exog: Array | None, dt: Array | None, n: int) -> Array:
-    return np.column_stack([np.empty((n, 0)), *(a for a in (exog, dt) if a is not None)])
+    return np.column_stack(
+        [np.empty((n, 0)), *(a for a in (exog, dt) if a is not None)]
+    )
 
 
 @dataclass(frozen=True)

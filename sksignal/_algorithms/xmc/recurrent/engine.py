@@ -9,6 +9,7 @@ import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.xmc.correlations import outer_products
+from sksignal._algorithms.xmc.recurrent.backward import BackwardLaws
 from sksignal._algorithms.xmc.recurrent.covariates import Covariates
 from sksignal._algorithms.xmc.recurrent.examples import Responses
 from sksignal._algorithms.xmc.recurrent.laws import ColumnLaws, Correlations
@@ -33,6 +34,8 @@ MAX_CORRELATED = 16
 _CHUNK_ROWS = 4096
 #: A smoother holds about this many float64 values for each unit and row.
 _SMOOTHING_VALUES = 12.0
+#: What a stream asks for.
+_POINT = Request(point=True)
 
 
 class Heads(NamedTuple):
@@ -61,6 +64,8 @@ class RecurrentEngine(Engine):
         The second is None unless ``lead`` is positive.
     predictive : ColumnLaws
         The law of a row, given its context when read with every cell missing.
+    backward : BackwardLaws or None
+        What draws paths, where those are wanted.
     states_are : {"states", "components"}
         What a request for the states gets.
     """
@@ -73,6 +78,7 @@ class RecurrentEngine(Engine):
     filter: Heads
     predictive: ColumnLaws
     smoother: Heads | None = None
+    backward: BackwardLaws | None = None
     states_are: str = "states"
 
     def of_components(self) -> "RecurrentEngine":
@@ -87,7 +93,27 @@ class RecurrentEngine(Engine):
             n_bytes = 8 * _SMOOTHING_VALUES * len(rows) * self.reader.network.n_units
             check_memory(n_bytes, "Smoothing by the network", "Split the series.")
             return self._pass(carry, rows, request, self.smoother)
+        if request == _POINT and carry is not None and len(rows.values) == 1:
+            return self._update(carry, rows)
         return self.forecast(carry, rows, request)
+
+    def _update(self, carry: Memory, row: Rows) -> Result:
+        """Do for one row what ``_pass`` does, with less overhead."""
+        covariates = self.covariates.at(row)[None]
+        mean, carry = self.reader.update(row.values[None], covariates, carry)
+        return Result(
+            self._bounded(mean, self.states_are),
+            carry=carry,
+            warning=self._warning(row),
+        )
+
+    def _bounded(self, means: Array, of: str) -> Array:
+        """Return a subject's columns of all the responses' means, within its limits."""
+        columns = self.responses.columns(of)
+        if not self.responses.is_bounded:
+            return means[:, columns]
+        low, high = self.responses.bounds
+        return np.minimum(np.maximum(means, low), high)[:, columns]
 
     def forecast(self, carry: Memory | None, rows: Rows, request: Request) -> Result:
         overlap = request.horizon
@@ -101,7 +127,11 @@ class RecurrentEngine(Engine):
                 carry, rows[start : start + step + overlap], request, self.filter
             )
             parts.append(part[overlap if start else 0 :])
-            carry = self.advance(carry, rows[start : start + step]) if overlap else part.carry
+            carry = (
+                self.advance(carry, rows[start : start + step])
+                if overlap
+                else part.carry
+            )
         return replace(Result.joined(parts), warning=self._warning(rows))
 
     def advance(self, carry: Memory | None, rows: Rows) -> Any:
@@ -121,9 +151,13 @@ class RecurrentEngine(Engine):
         for i, shared in enumerate(self.covariates.at(rows)):
             covariates = np.broadcast_to(shared, (1, n_draws, len(shared)))
             predicted = self.reader.read(nothing, covariates, memory)
-            mean, std = (m[0, :, columns] for m in predicted.moments(self.filter.network))
+            mean, std = (
+                m[0, :, columns] for m in predicted.moments(self.filter.network)
+            )
             snap = partial(self.snapped_errors, mean, std, "observations")
-            draws[:, i] = mean + std * self.predictive.sample(predicted.contexts[0], rng, snap)
+            draws[:, i] = mean + std * self.predictive.sample(
+                predicted.contexts[0], rng, snap
+            )
             seen = self.reader.read(draws[None, :, i], covariates, memory)
             memory = self.reader.memory(seen, 0)
         return draws
@@ -149,7 +183,9 @@ class RecurrentEngine(Engine):
         self, carry: Memory | None, rows: Rows, request: Request, heads: Heads
     ) -> Result:
         of = self.states_are if request.of == "states" else request.of
-        unseen = request.horizon or not self.responses.redrawn and not rows.observed.any()
+        unseen = request.horizon or (
+            not self.responses.redrawn and not rows.observed.any()
+        )
         if of == "observations" and not (self.responses.redrawn or unseen):
             raise ValueError(
                 "Denoised observations need a model with an observation law. Without "
@@ -158,7 +194,9 @@ class RecurrentEngine(Engine):
         filtered, covariates = self.read(carry, rows)
         reading = filtered
         if heads is self.smoother:
-            reading = read_backward(reading, self.filter.network, heads.network, self.lead)
+            reading = read_backward(
+                reading, self.filter.network, heads.network, self.lead
+            )
         for _ in range(min(request.horizon, len(rows))):
             reading = self.predicted(carry, reading, covariates)
         result = self._summarise(reading, heads, of, request)
@@ -186,10 +224,8 @@ class RecurrentEngine(Engine):
     ) -> Result:
         columns = self.responses.columns(of)
         mean, std = reading.moments(heads.network)
-        mean, std = mean[:, 0, columns], std[:, 0, columns]
-        result = Result(mean)
-        if self.responses.is_bounded:
-            result.mean = mean.clip(*self.responses.bounds[:, columns])
+        std = std[:, 0, columns]
+        result = Result(self._bounded(mean[:, 0], of))
         if request.spread:
             result.std = std
         if request.levels:
@@ -223,12 +259,12 @@ class RecurrentEngine(Engine):
 
     def _warning(self, rows: Rows) -> RowError | None:
         data = self.data
-        if rows.start <= data.n_steps < rows.stop and data.time_invariant:
-            if data.traits.nonstationary and self.reader.baseline is None:
-                return RowError(
-                    data.n_steps,
-                    f"the series outruns the {data.n_steps} rows that the recurrent "
-                    "learner was trained on, and a state wanders to where no path has "
-                    f"been. Fit with n_steps={rows.stop} or more, or use a particle method.",
-                )
+        is_lost = data.traits.nonstationary and self.reader.baseline is None
+        if is_lost and data.time_invariant and rows.start <= data.n_steps < rows.stop:
+            return RowError(
+                data.n_steps,
+                f"the series outruns the {data.n_steps} rows that the recurrent learner "
+                "was trained on, and a state wanders to where no path has been. Fit with "
+                f"n_steps={rows.stop} or more, or use a particle method.",
+            )
         return self.covariates.warning(rows)

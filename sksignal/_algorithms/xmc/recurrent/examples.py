@@ -1,7 +1,7 @@
 """The simulated rows that the network learns from, and the gaps that it is shown."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -86,6 +86,11 @@ class Responses:
     bounds: Array
     redrawn: bool
 
+    @cached_property
+    def is_bounded(self) -> bool:
+        """Whether any column has a limit."""
+        return bool(np.isfinite(self.bounds).any())
+
     def columns(self, of: str) -> slice:
         """Return the columns of "states", "observations" or "components"."""
         if of == "states":
@@ -100,7 +105,9 @@ class Responses:
         columns = self.columns(of)
         scale = Scale(self.scale.centre[columns], self.scale.unit[columns])
         whole = scale.apply(scale.undo(z).round())
-        return np.where(self.spacing[columns] > 0, whole, z).clip(*self.bounds[:, columns])
+        return np.where(self.spacing[columns] > 0, whole, z).clip(
+            *self.bounds[:, columns]
+        )
 
 
 class Examples(NamedTuple):
@@ -115,7 +122,7 @@ class Examples(NamedTuple):
 def draw_examples(data: TrainingSet, n_rows: int, workers: Workers) -> Examples:
     """Simulate paths with at most about ``n_rows`` rows in all, or take the given ones."""
     simulator, standardiser = data.simulator, data.standardiser
-    covariates = Covariates.of(simulator and simulator.inputs)
+    covariates = Covariates.of(data.inputs)
     if simulator is None:
         rows = Rows(np.empty((data.n_steps, 0)), 0, np.full(data.n_steps, data.dt))
         rng = np.random.default_rng(0)
@@ -168,7 +175,9 @@ def _simulated(
         (n_steps, data.traits.lookahead),
     )
     blocks = list(workers.map(draw, tasks, len(tasks), "Simulating"))
-    block = Block(*(np.concatenate(parts, axis=1) for parts in zip(*blocks, strict=True)))
+    block = Block(
+        *(np.concatenate(parts, axis=1) for parts in zip(*blocks, strict=True))
+    )
     simulator.warn_of_dropped(n_paths - block.n_paths, n_paths, n_steps)
     return block
 
@@ -234,14 +243,19 @@ def _redrawn(
     means = np.empty_like(draws)
     with np.errstate(all="ignore"):
         for t, states in enumerate(x):
-            law = process.observation(states, rows.step(t))
+            step = rows.step(t)
+            if getattr(process, "n_lags", 0):
+                step = step.after(y[:t])
+            law = process.observation(states, step)
             draws[t] = law.sample(rng, len(states))
             try:
                 means[t] = law.mean
             except ValueError:
                 means[t] = np.nan
     draws = np.where(np.isfinite(draws.reshape(shape)), draws.reshape(shape), y)
-    return draws, np.where(np.isfinite(means.reshape(shape)), means.reshape(shape), draws)
+    return draws, np.where(
+        np.isfinite(means.reshape(shape)), means.reshape(shape), draws
+    )
 
 
 def _with_responses(block: Block, data: TrainingSet) -> tuple[Block, Responses]:
@@ -255,7 +269,9 @@ def _with_responses(block: Block, data: TrainingSet) -> tuple[Block, Responses]:
         block.signals[components] = block.values[components]
     scale = Scale(*(np.concatenate(parts) for parts in zip(*scales, strict=True)))
     # All the times count, since a state may have died out by the last.
-    pooled = block.values[:, :_BATCH_PATHS].swapaxes(0, 1).reshape(1, -1, len(scale.unit))
+    pooled = (
+        block.values[:, :_BATCH_PATHS].swapaxes(0, 1).reshape(1, -1, len(scale.unit))
+    )
     pooled = pooled[:, :: pooled.shape[1] // _BATCH_PATHS + 1]
     spacing = count_spacing(PathArrays(pooled, pooled, pooled), scale)
 

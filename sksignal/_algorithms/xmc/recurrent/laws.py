@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from sksignal._algorithms.xmc.correlations import with_deviations
 from sksignal._utils.typing import Array
@@ -32,8 +32,8 @@ _LOG_SCALE_BOUNDS = (-7.0, 1.0)
 _NARROW = 1e-6
 #: Exponents are cut here, above the slow subnormal numbers of single precision.
 _MAX_EXPONENT = 30.0
-#: Each halves the interval that holds a quantile.
-_N_BISECTIONS = 26
+#: Each halves the interval that holds a quantile; a line across the last one finds it.
+_N_BISECTIONS = 10
 #: The rows whose quantiles are sought at once, so as to stay in the cache.
 _BLOCK_ROWS = 512
 
@@ -103,6 +103,29 @@ def cell_loss(output: Array, cells: Cells) -> tuple[float, Array]:
     return -float(np.vdot(cells.weights, log_masses)) / n, gradient / n
 
 
+def _invert(
+    weights: Array, means: Array, scales: Array, levels: Sequence[float]
+) -> Array:
+    """Return the quantiles (n_levels, n, k) of mixtures given as (n_components, 1, n, k)."""
+    p = np.reshape(levels, (-1, 1, 1))
+
+    def surplus(u: Array) -> Array:
+        exponents = np.minimum((means - u) / scales, _MAX_EXPONENT)
+        return (weights / (1 + np.exp(exponents))).sum(axis=0) - p
+
+    # A mixture's quantile lies among those of its components.
+    own = means + scales * logit(p)
+    low = own.min(axis=0)
+    width = own.max(axis=0) - low
+    for _ in range(_N_BISECTIONS):
+        width /= 2
+        low += width * (surplus(low + width) < 0)
+    below, above = surplus(low), surplus(low + width)
+    return low + width * (-below / np.where(above > below, above - below, 1.0)).clip(
+        0, 1
+    )
+
+
 def _descend(
     network: DenseNetwork,
     batch: Callable[[], tuple[Array, Any]],
@@ -170,7 +193,9 @@ class ColumnLaws:
     def _column(self, contexts: Array, z: Array, given: Array, j: int) -> Array:
         """Return the outputs for column ``j``, given the flagged cells before it."""
         k = self.n_columns
-        return self.network(_with_given(contexts, z, given & (np.arange(k) < j)))[:, j::k]
+        return self.network(_with_given(contexts, z, given & (np.arange(k) < j)))[
+            :, j::k
+        ]
 
     def log_density(self, contexts: Array, z: Array, spacing: Array) -> Array:
         """Return that of each cell of ``z``, given those before it; 0 where NaN.
@@ -205,7 +230,9 @@ class ColumnLaws:
             z = snap(z)
         return z
 
-    def quantiles(self, contexts: Array, columns: slice, levels: Sequence[float]) -> Array:
+    def quantiles(
+        self, contexts: Array, columns: slice, levels: Sequence[float]
+    ) -> Array:
         """Return the quantiles (n, n_columns, n_levels), with no other column given."""
         parts = []
         for start in range(0, len(contexts), _BLOCK_ROWS):
@@ -213,19 +240,10 @@ class ColumnLaws:
             nothing = np.zeros((len(block), self.n_columns), bool)
             output = self.network(_with_given(block, nothing * 0.0, nothing))
             log_weights, means, scales = (
-                part[..., columns, None] for part in _components(output)
+                part[:, None, :, columns] for part in _components(output)
             )
-            weights = np.exp(log_weights)
-            # A mixture's quantile lies among those of its components.
-            own = means + scales * logit(levels)
-            low, high = own.min(axis=0), own.max(axis=0)
-            for _ in range(_N_BISECTIONS):
-                middle = (low + high) / 2
-                mass = (weights * expit((middle - means) / scales)).sum(axis=0)
-                low = np.where(mass < levels, middle, low)
-                high = np.where(mass < levels, high, middle)
-            parts.append(unsquash((low + high) / 2))
-        return np.sort(np.concatenate(parts), axis=-1)
+            parts.append(unsquash(_invert(np.exp(log_weights), means, scales, levels)))
+        return np.sort(np.concatenate(parts, axis=1), axis=0).transpose(1, 2, 0)
 
 
 @dataclass

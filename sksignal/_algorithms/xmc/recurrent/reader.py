@@ -1,10 +1,12 @@
 """From rows to the network's features, and from its outputs to moments."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from sksignal._algorithms.xmc.recurrent import one_row
 from sksignal._algorithms.xmc.recurrent.baseline import Baseline
 from sksignal._algorithms.xmc.recurrent.kernels import encode
 from sksignal._algorithms.xmc.recurrent.network import RecurrentNetwork
@@ -86,6 +88,25 @@ class Reader:
         features, linear, anchor = self.features(y, covariates, memory)
         return Reading(self.network.contexts(features, memory.summary), linear, anchor)
 
+    @cached_property
+    def _matrices(self) -> list[Array]:
+        return self.network.matrices
+
+    def update(
+        self, y: Array, covariates: Array, memory: Memory
+    ) -> tuple[Array, Memory]:
+        """Return the responses' means and the memory, after one row (1, 1, p)."""
+        if self.baseline is None:
+            summary, output = one_row.update(
+                y, covariates, memory.summary, *self._matrices
+            )
+            return output[None, : len(output) // 2], Memory(summary, None)
+        assert memory.linear is not None
+        y, linear, anchor = self.baseline.filter(y, covariates, memory.linear)
+        summary, output = one_row.update(y, covariates, memory.summary, *self._matrices)
+        mean = anchor[0, 0] + anchor[1, 0] * output[: len(output) // 2]
+        return mean, Memory(summary, linear[0, 0])
+
     def memory(self, reading: Reading, *index: int) -> Memory:
         """Return a copy of the memory at a row, or at a row of one series."""
         summary = reading.contexts[index][..., : self.network.n_units].copy()
@@ -102,7 +123,9 @@ class Reader:
         n, n_series, _ = covariates.shape
 
         def before(first: Array, after: Array) -> Array:
-            earlier = np.concatenate([np.broadcast_to(first, after[:1].shape), after[:-1]])
+            earlier = np.concatenate(
+                [np.broadcast_to(first, after[:1].shape), after[:-1]]
+            )
             return earlier.reshape(n * n_series, *after.shape[2:])
 
         summary = before(start.summary, reading.contexts[..., : self.network.n_units])
@@ -122,7 +145,9 @@ class Reader:
 
 def backward_features(reading: Reading, filter: RecurrentNetwork) -> Array:
     """Return the smoother's features, in time order: the filter's context and means."""
-    return np.concatenate([reading.contexts, filter.moments(reading.contexts)[0]], axis=2)
+    return np.concatenate(
+        [reading.contexts, filter.moments(reading.contexts)[0]], axis=2
+    )
 
 
 def read_backward(

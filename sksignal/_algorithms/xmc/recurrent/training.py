@@ -6,6 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksignal._algorithms.xmc.recurrent.backward import (
+    BackwardLaws,
+    given_next_state,
+    linear_part,
+)
 from sksignal._algorithms.xmc.recurrent.baseline import fit_baseline
 from sksignal._algorithms.xmc.recurrent.engine import (
     MAX_CORRELATED,
@@ -30,6 +35,7 @@ from sksignal._algorithms.xmc.recurrent.reader import (
     backward_features,
     read_backward,
 )
+from sksignal._algorithms.xmc.recurrent.validation import Verdict, judge
 from sksignal._algorithms.xmc.settings import DEFAULT_PATHS, Settings
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._utils.random import make_rng
@@ -38,22 +44,25 @@ from sksignal._utils.workers import Workers, single_blas_thread
 
 #: The steps at the default number of paths. They follow this power of that number, so
 #: that few paths are a quick fit, and are passed over more often.
-_DEFAULT_STEPS = 2400
+_DEFAULT_STEPS = 3000
 _STEPS_EXPONENT = 0.65
-#: The paths of a batch.
-_BATCH_PATHS = 64
+#: The paths of a batch: few enough for its gates to stay in the cache.
+_BATCH_PATHS = 32
 #: No more rows are simulated than would be passed over this many times.
-_MIN_PASSES = 3
+_MIN_PASSES = 2.5
 #: The cell has this many units for each state, within these limits.
 _UNITS_PER_STATE = 8
 _UNIT_LIMITS = (48, 96)
 #: The weight of the observations, and that of the components, beside the targets' 1.
 _SIDE_WEIGHT = 0.2
 #: The laws' steps as a share of the network's, and the correlations' share of those.
-_LAW_SHARE = 0.4
+_LAW_SHARE = 0.25
 _CORRELATION_SHARE = 0.4
-#: The laws learn from this many rows for each of their steps.
+#: The law given the next state is sharp, and gets this many times the steps of another.
+_BACKWARD_MULTIPLE = 4
+#: The laws learn from this many rows for each of their steps, as far as memory allows.
 _LAW_ROWS_PER_STEP = 400
+_MAX_LAW_ROWS = 800_000
 
 
 class Errors(NamedTuple):
@@ -96,9 +105,9 @@ class Training:
                 block = paths.take(chosen)
                 yield block, with_gaps(block.observations, self.rng)
 
-    def law_batches(self) -> Iterator[tuple[Block, Array]]:
+    def law_batches(self, n_steps: int) -> Iterator[tuple[Block, Array]]:
         """Yield as many batches as a head of laws learns from."""
-        n_rows = _LAW_ROWS_PER_STEP * self.n_law_steps
+        n_rows = min(_LAW_ROWS_PER_STEP * n_steps, _MAX_LAW_ROWS)
         for block, y in self.batches():
             yield block, y
             if (n_rows := n_rows - len(y) * block.n_paths) <= 0:
@@ -113,7 +122,9 @@ class Training:
             part[:] = (1 if of == "states" else _SIDE_WEIGHT) / max(part.shape[2], 1)
         if not responses.redrawn:
             weights[..., responses.columns("observations")] *= np.isnan(y)
-        return Goals(reading.relative(block.signals), reading.relative(block.values), weights)
+        return Goals(
+            reading.relative(block.signals), reading.relative(block.values), weights
+        )
 
     def filter(self, data: TrainingSet) -> Reader:
         """Train the forward network."""
@@ -150,7 +161,9 @@ class Training:
         network.train(batches(), self.n_steps)
         return network
 
-    def errors(self, values: Array, reading: Reading, network: RecurrentNetwork) -> Errors:
+    def errors(
+        self, values: Array, reading: Reading, network: RecurrentNetwork
+    ) -> Errors:
         """Return the errors of all the responses ``values``."""
         mean, std = reading.moments(network)
         spacing = self.examples.responses.spacing
@@ -160,7 +173,7 @@ class Training:
         """Train the laws of the filter's errors, or those of the smoother's."""
         responses, network = self.examples.responses, smoother or reader.network
         parts = []
-        for block, y in self.law_batches():
+        for block, y in self.law_batches(self.n_law_steps):
             reading = reader.read(y, block.covariates, reader.blank())
             if smoother is not None:
                 reading = read_backward(reading, reader.network, smoother, len(y))
@@ -186,7 +199,7 @@ class Training:
         """Train the law of a row, given the rows before it."""
         columns = self.examples.responses.columns("observations")
         parts, seen = [], []
-        for block, y in self.law_batches():
+        for block, y in self.law_batches(self.n_law_steps):
             start, p = reader.blank(), y.shape[2]
             reading = reader.read(y, block.covariates, start)
             predicted = reader.one_row_later(reading, block.covariates, start, p)
@@ -198,14 +211,55 @@ class Training:
             contexts, (z, spacing), np.concatenate(seen), self.n_law_steps, self.rng
         )
 
+    def backward(self, reader: Reader) -> BackwardLaws:
+        """Train the laws of the last state, and of each state given the next."""
+        states = np.s_[..., self.examples.responses.columns("states")]
+        n_steps = _BACKWARD_MULTIPLE * self.n_law_steps
+        alone, paired, later = [], [], []
+        for block, y in self.law_batches(n_steps):
+            start = reader.blank()
+            reading = reader.read(y, block.covariates, start)
+            predicted = reader.one_row_later(
+                reading, block.covariates, start, y.shape[2]
+            )
+            contexts, z, spacing = self.errors(block.values, reading, reader.network)
+            e = self.errors(block.values, predicted, reader.network).z[states][1:]
+            # Under a baseline the network must not depend on the level.
+            level = block.values[states][1:] * (reader.baseline is None)
+            given = given_next_state(contexts[:-1], block.covariates[1:], e, level)
+            if len(alone) * _BACKWARD_MULTIPLE <= len(paired):
+                alone.append(Errors(contexts, z[states], spacing[states]))
+            paired.append(Errors(given, z[states][:-1], spacing[states][:-1]))
+            later.append(e.reshape(-1, e.shape[2]))
+        contexts, z, spacing = Errors.joined(alone)
+        last = ColumnLaws.fit(
+            contexts, (z, spacing), np.ones(z.shape, bool), self.n_law_steps, self.rng
+        )
+        contexts, z, spacing = Errors.joined(paired)
+        e = np.concatenate(later)
+        gain, spread = linear_part(z, e)
+        rest = (z - e @ gain) / spread, spacing / spread
+        earlier = ColumnLaws.fit(
+            contexts, rest, np.ones(z.shape, bool), n_steps, self.rng
+        )
+        return BackwardLaws(last, earlier, gain, spread)
 
-def train(
-    data: TrainingSet, settings: Settings, workers: Workers
-) -> tuple[RecurrentEngine, Training]:
+
+class Trained(NamedTuple):
+    """An engine, how it did, and the standardised observations that it learned from."""
+
+    engine: RecurrentEngine
+    verdict: Verdict
+    observations: Array
+
+
+def train(data: TrainingSet, settings: Settings, workers: Workers) -> Trained:
     """Simulate and train all that a filter, or for a positive lead a smoother, can need."""
-    n_paths = data.n_paths if data.simulator is None else settings.n_paths or DEFAULT_PATHS
+    n_paths = (
+        data.n_paths if data.simulator is None else settings.n_paths or DEFAULT_PATHS
+    )
     n_steps = round(_DEFAULT_STEPS * (n_paths / DEFAULT_PATHS) ** _STEPS_EXPONENT)
-    n_rows = n_steps * _BATCH_PATHS * SEGMENT_ROWS // _MIN_PASSES
+    n_rows = int(n_steps * _BATCH_PATHS * SEGMENT_ROWS / _MIN_PASSES)
     examples = draw_examples(data, n_rows, workers)
     responses = examples.responses
     data.count_spacing = responses.spacing[responses.columns("observations")]
@@ -224,4 +278,7 @@ def train(
         )
         if settings.lead > 0:
             engine.smoother = training.heads(reader, training.smoother(reader))
-    return engine, training
+        if settings.draws_paths:
+            engine.backward = training.backward(reader)
+        verdict = judge(engine, examples.validation)
+    return Trained(engine, verdict, examples.training.observations)

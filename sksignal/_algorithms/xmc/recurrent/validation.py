@@ -11,7 +11,7 @@ from sksignal._utils.errors import warn
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 
-_JUDGED_ROWS = 20_000
+_JUDGED_ROWS = 15_000
 #: The 80% interval, and how far its coverage may lie from that. The rows of a path are
 #: alike, so few paths are allowed this many standard errors of one row each besides.
 _LEVELS = (0.1, 0.9)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
+from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
+from sksignal._algorithms.xmc.recurrent.training import Trained, train
 from sksignal._algorithms.xmc.regularisation.race import Candidate, race
 from sksignal._algorithms.xmc.regularisation.steady_state import find_steady_state
 from sksignal._algorithms.xmc.regularisation.tuning import can_tune, tune
@@ -19,6 +21,7 @@ from sksignal._algorithms.xmc.simulation.sizing import is_only_linear
 from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
 from sksignal._algorithms.xmc.windowed.windows import Window
 from sksignal._utils.errors import warn
+from sksignal._utils.typing import Array
 from sksignal.learners import Learner
 
 #: Least squares extrapolate and cost least, so their loss is discounted to win a tie.
@@ -33,20 +36,28 @@ class Choice(NamedTuple):
 
     Attributes
     ----------
-    engine : ChainEngine or WindowedEngine
+    engine : ChainEngine, RecurrentEngine or WindowedEngine
         The winner's. A windowed one has fitted none of its regressions yet.
     candidates : list of Candidate
         Every learner that was tried.
+    observations : ndarray or None
+        Those that the winner learned from, if not those of the main paths.
     """
 
-    engine: ChainEngine | WindowedEngine
+    engine: ChainEngine | RecurrentEngine | WindowedEngine
     winner: Candidate
     steady_state: int | None
     candidates: list[Candidate]
+    observations: Array | None = None
 
 
 def regularise(validation: Validation, settings: Settings) -> Choice:
     """Choose all that ``settings`` leave open."""
+    if settings.learner == "recurrent" or validation.data.inputs is not None:
+        trained = train(validation.data, settings, validation.workers)
+        winner = Candidate("recurrent", None, None, trained.verdict.loss)
+        return _recurrent_choice(trained, winner, [winner], settings)
+
     chain = None
     learner, size = settings.learner, settings.window
     if learner == "chain":
@@ -67,7 +78,7 @@ def regularise(validation: Validation, settings: Settings) -> Choice:
 
     winner = min(candidates, key=_discounted_loss)
     if chain is not None and winner.name == "chain":
-        _warn_of_what_the_chain_ignores(settings)
+        _warn_of_what_is_ignored("the chain", settings)
         steady_state = 0 if validation.data.time_invariant else None
         return Choice(chain, winner, steady_state, candidates)
 
@@ -90,6 +101,17 @@ def regularise(validation: Validation, settings: Settings) -> Choice:
         workers=validation.workers,
     )
     return Choice(engine, winner, steady_state, candidates)
+
+
+def _recurrent_choice(
+    trained: Trained, winner: Candidate, candidates: list[Candidate], settings: Settings
+) -> Choice:
+    _warn_of_what_is_ignored("the recurrent network", settings)
+    trained.verdict.warn()
+    steady_state = 0 if trained.engine.data.time_invariant else None
+    return Choice(
+        trained.engine, winner, steady_state, candidates, trained.observations
+    )
 
 
 def _linear_candidate(validation: Validation, size: int) -> Candidate:
@@ -116,15 +138,15 @@ def _tuned(winner: Candidate, validation: Validation, settings: Settings) -> Can
     return winner._replace(learner=learner, window=size)
 
 
-def _warn_of_what_the_chain_ignores(settings: Settings) -> None:
+def _warn_of_what_is_ignored(learner: str, settings: Settings) -> None:
     if settings.tune:
         warn(
-            f"tune={settings.tune} has no effect: the learner is the chain, which has "
+            f"tune={settings.tune} has no effect: the learner is {learner}, which has "
             "no settings to search. Set tune=0, or name another learner to tune."
         )
     if settings.steady_state:
         warn(
-            f"steady_state={settings.steady_state} has no effect: the learner is the "
-            "chain, which is the same from the first row on. Leave steady_state at "
+            f"steady_state={settings.steady_state} has no effect: the learner is "
+            f"{learner}, which is the same from the first row on. Leave steady_state at "
             "'auto', or name another learner."
         )

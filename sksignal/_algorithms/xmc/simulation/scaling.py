@@ -39,7 +39,7 @@ class Scale(NamedTuple):
     def apply(self, values: Array) -> Array:
         """Standardise."""
         z = (values - self.centre) / self.unit
-        return z.clip(-_LARGEST_VALUE, _LARGEST_VALUE)
+        return np.minimum(np.maximum(z, -_LARGEST_VALUE), _LARGEST_VALUE)
 
     def undo(self, z: Array) -> Array:
         """Return to the data's units."""

@@ -1,5 +1,6 @@
 """Building the training set, at a size that suits the model."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,8 @@ _SPARE_STEPS = 4
 #: A small first batch sets the scales. Its number is one that no other batch has.
 _PILOT_PATHS = 500
 _PILOT_BATCH = 2**31
+#: Under inputs, its paths are shared among this many runs of them.
+_PILOT_RUNS = 20
 
 
 class Problem(NamedTuple):
@@ -132,10 +135,9 @@ def _from_paths(paths: Paths, problem: Problem, settings: Settings) -> TrainingS
 def _from_simulator(
     simulator: Simulator, problem: Problem, settings: Settings, workers: Workers
 ) -> TrainingSet:
-    may_pool = simulator.process.time_invariant and settings.may_pool
+    may_pool = simulator.time_invariant and settings.may_pool
     length = min(settings.n_steps, DEFAULT_STEPS) if may_pool else settings.n_steps
-    states, observations = simulator(length, _PILOT_BATCH, _PILOT_PATHS)
-    standardiser, traits = _inspect(states, observations, problem.target, may_pool)
+    standardiser, traits = _pilot(simulator, length, problem.target, may_pool)
     source = SimulatedPaths(simulator, standardiser, workers)
     n_paths = settings.n_paths or DEFAULT_PATHS
     data = TrainingSet(
@@ -146,6 +148,30 @@ def _from_simulator(
     if settings.n_paths is None:
         data = data.resized(data.n_steps, _affordable_paths(data))
     return data
+
+
+def _pilot(
+    simulator: Simulator, n_steps: int, target: Target, may_pool: bool
+) -> tuple[Standardiser, Traits]:
+    if simulator.inputs is None:
+        return _inspect(
+            *simulator(n_steps, _PILOT_BATCH, _PILOT_PATHS), target, may_pool
+        )
+    size = _PILOT_PATHS // _PILOT_RUNS
+    runs = [simulator(n_steps, _PILOT_BATCH + i, size) for i in range(_PILOT_RUNS)]
+    states, observations = (np.hstack(parts) for parts in zip(*runs, strict=True))
+    standardiser, _ = _inspect(states, observations, target, may_pool)
+    # Moving inputs would hide whether the states settle of their own accord.
+    steady = replace(simulator, inputs=simulator.inputs.held_constant())
+    return standardiser, _pilot_traits(steady, n_steps, target, may_pool)
+
+
+def _pilot_traits(
+    simulator: Simulator, n_steps: int, target: Target, may_pool: bool
+) -> Traits:
+    return _inspect(*simulator(n_steps, _PILOT_BATCH, _PILOT_PATHS), target, may_pool)[
+        1
+    ]
 
 
 def _pooled_length(data: TrainingSet, settings: Settings) -> int:

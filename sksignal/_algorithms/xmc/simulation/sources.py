@@ -7,6 +7,7 @@ import numpy as np
 
 from sksignal._algorithms.xmc.cache import Cache
 from sksignal._algorithms.xmc.simulation.arrays import PathArrays
+from sksignal._algorithms.xmc.simulation.inputs import Inputs
 from sksignal._algorithms.xmc.simulation.scaling import Scale, Standardiser
 from sksignal._core.diffuse import StandIn
 from sksignal._core.process import Process
@@ -43,13 +44,30 @@ class Simulator:
     ----------
     diffuse : StandIn
         The wide law from which diffuse states start.
+    inputs : Inputs or None
+        Where there are inputs or uneven steps, each batch draws one run from these.
     """
 
     process: Process
     diffuse: StandIn
     dt: float
     seed: int
+    inputs: Inputs | None = None
     _warned: set[str] = field(default_factory=set, init=False, compare=False)
+
+    @property
+    def time_invariant(self) -> bool:
+        """Whether the laws are the same at all rows with the same inputs and step."""
+        process = self.process
+        if self.inputs is None or process.model.time_invariant is not None:
+            return process.time_invariant
+        return not any("t" in reads for reads in process.reads.values())
+
+    def rows(self, n_steps: int, batch: int) -> Rows:
+        """Return the clock and the inputs that the paths of a batch share."""
+        if self.inputs is None:
+            return Rows(np.empty((n_steps, 0)), 0, np.full(n_steps, self.dt))
+        return self.inputs.draw(n_steps, self.dt, make_rng(self.seed, "inputs", batch))
 
     def __call__(self, n_steps: int, batch: int, n_paths: int) -> tuple[Array, Array]:
         """Return states and observations of shape (n_steps, n, dim).
@@ -59,11 +77,12 @@ class Simulator:
         width = self.process.n_states + self.process.n_observations
         n_bytes = _BYTES_PER_RAW_VALUE * n_steps * n_paths * width
         check_memory(n_bytes, "A batch of paths", "Lower n_steps.")
+        rows = self.rows(n_steps, batch)
         if self.process.simulates_itself:
             seed = derive_seed(self.seed, "paths", batch)
-            paths = self.process.model.simulate(n_steps, n_paths, seed)
+            given = {} if rows.exog is None else {"exog": rows.exog}
+            paths = self.process.model.simulate(n_steps, n_paths, seed, **given)
             return paths.states.swapaxes(0, 1), paths.observations.swapaxes(0, 1)
-        rows = Rows(np.empty((n_steps, 0)), 0, np.full(n_steps, self.dt))
         rng = make_rng(self.seed, "paths", batch)
         drawn = draw_paths(
             self.process, rows, self.diffuse, rng, n_paths, drop_exploded=True

@@ -7,6 +7,7 @@ import numpy as np
 
 from sksignal._algorithms.xmc.cache import Cache
 from sksignal._algorithms.xmc.simulation.arrays import PathArrays
+from sksignal._algorithms.xmc.simulation.inputs import Inputs
 from sksignal._algorithms.xmc.simulation.scaling import Scale, Standardiser
 from sksignal._algorithms.xmc.simulation.screening import screen
 from sksignal._algorithms.xmc.simulation.sources import (
@@ -68,6 +69,11 @@ class TrainingSet:
         if isinstance(self.source, GivenPaths):
             return None
         return self.source.simulator
+
+    @property
+    def inputs(self) -> Inputs | None:
+        """The typical inputs and uneven steps, where there are any."""
+        return None if self.simulator is None else self.simulator.inputs
 
     @property
     def time_invariant(self) -> bool:
@@ -153,7 +159,7 @@ class TrainingSet:
                 "one, XMCFilter(horizon=1) gives the one-step predictions."
             )
         target = observation_draws if with_noise else observation_means
-        return self._retargeted(
+        return self.retargeted(
             partial(target, self.process), self.standardiser.observations
         )
 
@@ -163,9 +169,10 @@ class TrainingSet:
         target, paths = partial(components, self.process), self.paths()
         states = self.standardiser.states.undo(paths.states[:, :_SCALE_PATHS])
         y = self.standardiser.observations.undo(paths.observations[:, :_SCALE_PATHS])
-        return self._retargeted(target, Scale.of(apply_target(target, states, y)))
+        return self.retargeted(target, Scale.of(apply_target(target, states, y)))
 
-    def _retargeted(self, target: Target, scale: Scale) -> "TrainingSet":
+    def retargeted(self, target: Target, scale: Scale) -> "TrainingSet":
+        """Return the same paths with another target, of a known scale."""
         standardiser = replace(self.standardiser, target=target, targets=scale)
         return replace(
             self,

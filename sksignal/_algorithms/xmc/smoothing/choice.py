@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
+from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
 from sksignal._algorithms.xmc.regularisation.choice import Choice, regularise
 from sksignal._algorithms.xmc.regularisation.tuning import can_tune, tune
 from sksignal._algorithms.xmc.regularisation.validation import TRIAL_ROWS, Validation
 from sksignal._algorithms.xmc.settings import Settings
 from sksignal._algorithms.xmc.simulation.sizing import is_only_linear
 from sksignal._algorithms.xmc.smoothing.densities import StateDensities, state_design
+from sksignal._algorithms.xmc.smoothing.recurrent import RecurrentSampler
 from sksignal._algorithms.xmc.smoothing.samplers import (
     ChainSampler,
     DensitySampler,
@@ -43,8 +45,13 @@ def choose_sampler(
     """
     is_density = isinstance(settings.learner, Density)
     filter_learner = Network() if is_density else settings.learner
-    choice = regularise(validation, replace(settings, learner=filter_learner, tune=0))
+    choice = regularise(
+        validation, replace(settings, learner=filter_learner, tune=0, draws_paths=True)
+    )
     filter = choice.engine
+    if isinstance(filter, RecurrentEngine):
+        _warn_of_density_settings("the recurrent network", settings, keep)
+        return RecurrentSampler(filter), choice
     if isinstance(filter, ChainEngine):
         _warn_of_density_settings("the chain", settings, keep)
         filter.lead = UNLIMITED

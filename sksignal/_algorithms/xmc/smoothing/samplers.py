@@ -16,6 +16,7 @@ import numpy as np
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
 from sksignal._algorithms.xmc.chain.passes import ESCAPE, draw_before
 from sksignal._algorithms.xmc.smoothing.densities import StateDensities
+from sksignal._algorithms.xmc.smoothing.recurrent import RecurrentSampler
 from sksignal._algorithms.xmc.windowed.design import Design
 from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
 from sksignal._algorithms.xmc.windowed.groups import Group
@@ -217,4 +218,4 @@ class ChainSampler:
         return Draw(x[:, None], -np.log(np.abs(widths))[cells] - u * outer)
 
 
-Sampler = LinearSampler | DensitySampler | ChainSampler
+Sampler = RecurrentSampler | LinearSampler | DensitySampler | ChainSampler
