@@ -68,7 +68,7 @@ def fit_baseline(data: TrainingSet, examples: Examples) -> Baseline | None:
     process = data.process
     if process is None or not examples.responses.redrawn or data.n_steps < 2:
         return None
-    if callable(data.standardiser.target) or getattr(process, "n_lags", 0):
+    if callable(data.standardiser.target) or process.n_lags:
         return None
     if not (data.traits.nonstationary or process.diffuse.any()):
         return None

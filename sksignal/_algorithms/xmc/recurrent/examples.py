@@ -244,7 +244,7 @@ def _redrawn(
     with np.errstate(all="ignore"):
         for t, states in enumerate(x):
             step = rows.step(t)
-            if getattr(process, "n_lags", 0):
+            if process.n_lags:
                 step = step.after(y[:t])
             law = process.observation(states, step)
             draws[t] = law.sample(rng, len(states))

@@ -265,6 +265,8 @@ class Correlations:
             return contexts[rows], u[rows][:, i] * u[rows][:, j] - (i == j)
 
         network = DenseNetwork([contexts.shape[1], _HIDDEN[0], len(i)], rng)
+        _, bias = network.layers(network.weights)[-1]
+        bias[:] = (u.T @ u / len(u))[i, j] - (i == j)
         return cls(_descend(network, batch, squared_error, n_steps))
 
     def covariances(self, contexts: Array, std: Array) -> Array:

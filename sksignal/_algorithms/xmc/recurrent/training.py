@@ -55,13 +55,15 @@ _UNITS_PER_STATE = 8
 _UNIT_LIMITS = (48, 96)
 #: The weight of the observations, and that of the components, beside the targets' 1.
 _SIDE_WEIGHT = 0.2
-#: The laws' steps as a share of the network's, and the correlations' share of those.
-_LAW_SHARE = 0.25
+#: The laws' steps at the default, which fall more slowly than the network's since they
+#: are cheap, and the correlations' share of those.
+_LAW_STEPS = 750
+_LAW_EXPONENT = 0.7
 _CORRELATION_SHARE = 0.4
 #: The law given the next state is sharp, and gets this many times the steps of another.
 _BACKWARD_MULTIPLE = 4
 #: The laws learn from this many rows for each of their steps, as far as memory allows.
-_LAW_ROWS_PER_STEP = 400
+_LAW_ROWS_PER_STEP = 300
 _MAX_LAW_ROWS = 800_000
 
 
@@ -94,7 +96,9 @@ class Training:
     @property
     def n_law_steps(self) -> int:
         """The steps for each head of laws."""
-        return int(np.ceil(_LAW_SHARE * self.n_steps))
+        return int(
+            np.ceil(_LAW_STEPS * (self.n_steps / _DEFAULT_STEPS) ** _LAW_EXPONENT)
+        )
 
     def batches(self) -> Iterator[tuple[Block, Array]]:
         """Yield paths without end, and their observations with gaps drawn afresh."""
