@@ -54,7 +54,7 @@ def compare(model, n_rows, n_series, n_particles, reference=None, **settings):
         )
         yield (
             f"  {name}: excess {excess(mean, best, states):.2%}, RMSE "
-            f"{rms(mean - states):.4g} against {rms(best - states):.4g}, 80% intervals "
+            f"{rms(mean, states):.4g} against {rms(best, states):.4g}, 80% intervals "
             f"cover {covered.mean():.1%}, log-likelihood {score - best_score:+.4f} a row"
         )
 

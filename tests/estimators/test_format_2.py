@@ -16,6 +16,7 @@ from numpy.testing import assert_array_equal
 import sksignal as sk
 from sksignal._utils import storage
 from sksignal.models import Level, Seasonal, StochasticVolatility, Structural
+from tests import zoo
 from tests.oracles import model_b
 
 LAYOUT = Path(__file__).with_name(f"stored_format_{storage.FORMAT_VERSION}.txt")
@@ -29,6 +30,7 @@ def fitted():
         {"n_paths": 200, "n_steps": 6, "random_state": 0},
     )
     counts = Structural(Level(0.1) + Seasonal(2, 0.0), "poisson")
+    robust = zoo.Outliers()
     estimators = [
         sk.KalmanFilter(),
         sk.KalmanFilter(counts),
@@ -42,6 +44,8 @@ def fitted():
             sk.XMCSmoother(volatility, learner=n, n_draws=20, **sizes)
             for n in ("linear", "chain", "forest", "network")
         ),
+        sk.XMCSmoother(volatility, learner="recurrent", n_draws=20, **sizes),
+        sk.XMCRegressionSmoother(robust, learner="recurrent", **sizes),
         *(
             sk.ParticleFilter(model_b(), proposal=p, n_particles=50)
             for p in ("auxiliary", "adapted")

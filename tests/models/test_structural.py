@@ -170,7 +170,7 @@ def test_inputs_pass_through_pipelines_and_folds():
     fitted = pipeline.fit(X)[0]
     assert_allclose(fitted.transform(X.to_numpy()), fitted.transform(X[["y", "z"]]))
     for call, message in [
-        (lambda: XMCFilter(model).fit(X), "exog_names"),
+        (lambda: XMCFilter(model, learner="linear").fit(X), "exog_names"),
         (lambda: fitted.forecast(X, 2), "exog="),
         (lambda: fitted.transform(X[["y"]]), r"lacks \['z'\]"),
         (lambda: fitted.transform(X.assign(z=np.nan)), "'z' holds nan at row 0"),
