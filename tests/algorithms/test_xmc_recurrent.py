@@ -212,7 +212,7 @@ def test_counts_get_probabilities_and_a_horizon_hides_rows():
 
 
 def test_a_level_is_followed_far_beyond_the_simulated_paths():
-    model = Structural([Level(1.0)], sigma_obs=2.0)
+    model = Structural(Level(1.0), sigma_obs=2.0)
     xmc, kalman = fit(model=model, n_paths=300), KalmanFilter().fit(model)
     path = model.simulate(3000, 1, 0)
     y = path.observations[0] - path.states[0, 0]
