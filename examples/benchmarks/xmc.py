@@ -7,6 +7,7 @@ filters". "Excess" is the RMSE over the exact method's on the same test paths.
 import numpy as np
 
 from examples.benchmarks.measure import fastest, timed
+from examples.benchmarks.xmc_recurrent import recurrent
 from sksignal import KalmanFilter, XMCFilter, XMCRegressionSmoother
 from sksignal.models import (
     LinearGaussian,
@@ -258,4 +259,5 @@ STUDIES = [
     recipe_on_volatilities,
     streaming,
     unfamiliar,
+    recurrent,
 ]

@@ -32,6 +32,7 @@ def describe(engine: RecurrentEngine) -> Record:
     )
     return {
         "lead": None if engine.lead == UNLIMITED else engine.lead,
+        "is_steady": engine.is_steady,
         "covariates": asdict(engine.covariates),
         "responses": {
             "n_targets": responses.n_targets,
@@ -69,6 +70,7 @@ def rebuild(record: Record, data: TrainingSet) -> RecurrentEngine:
         reader=Reader(
             filter.network, record["baseline"] and Baseline(**record["baseline"])
         ),
+        is_steady=record["is_steady"],
         filter=filter,
         predictive=_laws(record["predictive"]),
         smoother=record["smoother"] and _rebuild_heads(record["smoother"]),

@@ -34,6 +34,8 @@ MAX_CORRELATED = 16
 _CHUNK_ROWS = 4096
 #: A smoother holds about this many float64 values for each unit and row.
 _SMOOTHING_VALUES = 12.0
+#: Without a steady state, a series or forecast may outrun the paths by one part in this many.
+_SLACK_ONE_IN = 4
 #: What a stream asks for.
 _POINT = Request(point=True)
 
@@ -66,6 +68,8 @@ class RecurrentEngine(Engine):
         The law of a row, given its context when read with every cell missing.
     backward : BackwardLaws or None
         What draws paths, where those are wanted.
+    is_steady : bool
+        Whether it can be trusted on series that are longer than its training paths.
     states_are : {"states", "components"}
         What a request for the states gets.
     """
@@ -79,6 +83,7 @@ class RecurrentEngine(Engine):
     predictive: ColumnLaws
     smoother: Heads | None = None
     backward: BackwardLaws | None = None
+    is_steady: bool = True
     states_are: str = "states"
 
     def of_components(self) -> "RecurrentEngine":
@@ -258,13 +263,16 @@ class RecurrentEngine(Engine):
         return self.responses.snapped(mean + std * z, of).swapaxes(1, 2)
 
     def _warning(self, rows: Rows) -> RowError | None:
-        data = self.data
-        is_lost = data.traits.nonstationary and self.reader.baseline is None
-        if is_lost and data.time_invariant and rows.start <= data.n_steps < rows.stop:
-            return RowError(
-                data.n_steps,
-                f"the series outruns the {data.n_steps} rows that the recurrent learner "
-                "was trained on, and a state wanders to where no path has been. Fit with "
-                f"n_steps={rows.stop} or more, or use a particle method.",
-            )
+        if not self.is_steady:
+            n_steps = self.data.n_steps
+            trusted = n_steps + n_steps // _SLACK_ONE_IN
+            # A stream is warned once, and not at every row.
+            if rows.stop > trusted and (len(rows) > 1 or rows.start == trusted):
+                return RowError(
+                    max(trusted, rows.start),
+                    f"the series outruns the {n_steps} rows that the recurrent learner was "
+                    "trained on, and longer paths do not confirm a steady state. Fit with "
+                    f"steady_state=False and n_steps={rows.stop} or more, or use a "
+                    "particle method.",
+                )
         return self.covariates.warning(rows)

@@ -35,7 +35,7 @@ from sksignal._algorithms.xmc.recurrent.reader import (
     backward_features,
     read_backward,
 )
-from sksignal._algorithms.xmc.recurrent.validation import Verdict, judge
+from sksignal._algorithms.xmc.recurrent.validation import Verdict, is_steady, judge
 from sksignal._algorithms.xmc.settings import DEFAULT_PATHS, Settings
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._utils.random import make_rng
@@ -285,4 +285,5 @@ def train(data: TrainingSet, settings: Settings, workers: Workers) -> Trained:
         if settings.draws_paths:
             engine.backward = training.backward(reader)
         verdict = judge(engine, examples.validation)
+        engine.is_steady = is_steady(engine)
     return Trained(engine, verdict, examples.training.observations)

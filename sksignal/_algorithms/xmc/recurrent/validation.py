@@ -7,7 +7,7 @@ import numpy as np
 from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
 from sksignal._algorithms.xmc.recurrent.examples import Block
 from sksignal._algorithms.xmc.recurrent.reader import read_backward
-from sksignal._utils.errors import warn
+from sksignal._utils.errors import RowError, warn
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 
@@ -24,6 +24,15 @@ _KNOWN = 0.01
 #: or if its log density is this much lower in each cell than a Gaussian law's.
 _MAX_LOSS_RATIO = 1.5
 _MAX_DENSITY_LOSS = 0.15
+#: A steady state is confirmed on this many paths, this many times as long as the usual.
+#: It fails if the errors, over their stated deviation, are this many times as large at
+#: their end as at the end of the usual length, by this many standard errors.
+_LONG_PATHS = 100
+_STRETCH = 3
+_MAX_GROWTH = 1.25
+_GROWTH_STANDARD_ERRORS = 3.0
+#: The number of a batch that nothing else uses.
+_LONG_BATCH = 2**30 - 1
 
 
 class Verdict(NamedTuple):
@@ -99,6 +108,37 @@ def judge(engine: RecurrentEngine, paths: Block) -> Verdict:
     if not shortfall <= _MAX_DENSITY_LOSS:
         faults.append(f"its log-likelihood is at least {shortfall:.2g} a row too low")
     return Verdict(loss, coverage, faults)
+
+
+def is_steady(engine: RecurrentEngine) -> bool:
+    """Tell whether the filter's errors stay as it states them, on longer paths."""
+    data, reader = engine.data, engine.reader
+    if not data.time_invariant:
+        return True  # It refuses rows that it was not trained on.
+    if data.traits.nonstationary and reader.baseline is None:
+        return False  # Sooner or later a state gets to where no path has been.
+    if data.simulator is None:
+        return True
+    n_steps = _STRETCH * data.n_steps
+    length = n_steps + data.traits.lookahead
+    try:
+        paths = data.standardiser(
+            *data.simulator(length, _LONG_BATCH, _LONG_PATHS), n_steps
+        )
+    except RowError:
+        return False  # Longer paths explode.
+    shared = engine.covariates.at(data.simulator.rows(length, _LONG_BATCH)[:n_steps])
+    covariates = shared[:, None].repeat(paths.targets.shape[1], axis=1)
+    reading = reader.read(paths.observations, covariates, reader.blank())
+    targets = engine.responses.columns("states")
+    mean, std = (moment[..., targets] for moment in reading.moments(reader.network))
+    sizes = np.abs(paths.targets - mean) / std
+    half = data.n_steps // 2
+    # A calibrated error has a mean size of at most 1, and a Gaussian one of 0.8.
+    usual = np.maximum(sizes[half : data.n_steps].mean(axis=(0, 1)), np.sqrt(2 / np.pi))
+    excess = sizes[n_steps - data.n_steps + half :].mean(axis=0) - _MAX_GROWTH * usual
+    noise = _GROWTH_STANDARD_ERRORS * excess.std(axis=0) / np.sqrt(len(excess))
+    return bool((excess.mean(axis=0) <= noise).all())
 
 
 def _size(errors: Array) -> Array:

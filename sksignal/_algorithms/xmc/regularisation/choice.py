@@ -58,7 +58,7 @@ def regularise(validation: Validation, settings: Settings) -> Choice:
         winner = Candidate("recurrent", None, None, trained.verdict.loss)
         return _recurrent_choice(trained, winner, [winner], settings)
 
-    chain = None
+    chain = recurrent = None
     learner, size = settings.learner, settings.window
     if learner == "chain":
         chain = ChainEngine.fit(
@@ -73,10 +73,11 @@ def regularise(validation: Validation, settings: Settings) -> Choice:
             validation, size = unconfined_linear_window(validation, settings)
         candidates = [_linear_candidate(validation, size)]
     else:
-        linear = _linear_candidate(validation, size or linear_window(validation))
-        chain, candidates = race(validation, settings.window, linear)
+        candidates, chain, recurrent = race(validation, settings)
 
     winner = min(candidates, key=_discounted_loss)
+    if recurrent is not None and winner.name == "recurrent":
+        return _recurrent_choice(recurrent, winner, candidates, settings)
     if chain is not None and winner.name == "chain":
         _warn_of_what_is_ignored("the chain", settings)
         steady_state = 0 if validation.data.time_invariant else None
@@ -108,7 +109,8 @@ def _recurrent_choice(
 ) -> Choice:
     _warn_of_what_is_ignored("the recurrent network", settings)
     trained.verdict.warn()
-    steady_state = 0 if trained.engine.data.time_invariant else None
+    is_steady = trained.engine.data.time_invariant and trained.engine.is_steady
+    steady_state = 0 if is_steady else None
     return Choice(
         trained.engine, winner, steady_state, candidates, trained.observations
     )

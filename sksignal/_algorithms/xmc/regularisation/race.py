@@ -1,13 +1,21 @@
 """Racing the learners, for ``learner="auto"``."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
+from sksignal._algorithms.xmc.recurrent.engine import MAX_CORRELATED
+from sksignal._algorithms.xmc.recurrent.training import Trained, train
 from sksignal._algorithms.xmc.regularisation.validation import TRIAL_ROWS, Validation
-from sksignal._algorithms.xmc.regularisation.window_size import learned_window
+from sksignal._algorithms.xmc.regularisation.window_size import (
+    learned_window,
+    linear_window,
+)
+from sksignal._algorithms.xmc.settings import Settings
 from sksignal._algorithms.xmc.simulation.screening import MAX_COLUMNS
+from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._algorithms.xmc.windowed.design import MAX_ROWS
 from sksignal.learners import Boosting, Network
 from sksignal.learners._protocol import rows_per_path
@@ -20,6 +28,10 @@ _MAX_CHAIN_COLUMNS = 12
 #: loss, and its loss over the one it expects is near 1.
 _MAX_BLUR = 0.01
 _CALIBRATED = (0.8, 1.25)
+#: Without the chain, these many paths are enough to judge least squares on.
+_LINEAR_PATHS = 5000
+#: With fewer paths, the recurrent learner's training is too short to be worth a trial.
+_MIN_RECURRENT_PATHS = 2000
 #: Under screening each target has a network of its own on few columns, so a small one.
 _SCREENED_HIDDEN = (32, 32)
 #: Each round has this many times the rows of the last. A round that could not at least
@@ -35,7 +47,7 @@ _NONLINEAR_GAIN = 0.99
 
 
 class Candidate(NamedTuple):
-    """A learner's best showing; ``learner`` is None for least squares and the chain."""
+    """A learner's best showing; ``learner`` is None unless it is a windowed one's object."""
 
     name: str
     learner: Any
@@ -48,18 +60,32 @@ class Candidate(NamedTuple):
         return self.learner is None and self.name == "linear"
 
 
-def race(
-    validation: Validation, window: int | None, linear: Candidate
-) -> tuple[ChainEngine | None, list[Candidate]]:
-    """Try each learner cheaply, and give more rows only to those that could still win."""
+class Race(NamedTuple):
+    """Every learner's showing, and those that came out of it fully trained."""
+
+    candidates: list[Candidate]
+    chain: ChainEngine | None = None
+    recurrent: Trained | None = None
+
+
+def race(validation: Validation, settings: Settings) -> Race:
+    """Try least squares and the chain; unless the chain is exact, a network too."""
     data = validation.data
-    candidates = [linear]
-    chain = None
-    settled = False
+    is_recurrent = _suits_recurrent(data, settings)
     is_small = (
         data.n_states <= _MAX_CHAIN_STATES and data.n_observations <= _MAX_CHAIN_COLUMNS
     )
-    if window is None and is_small and not (data.process and data.process.n_lags):
+    has_past = data.process is not None and data.process.n_lags > 0
+    tries_chain = settings.window is None and is_small and not has_past
+    if is_recurrent and not tries_chain and data.simulator is not None:
+        # The network draws its own paths, and least squares need few.
+        n_paths = min(data.n_paths, _LINEAR_PATHS)
+        validation = validation.on(data.resized(data.n_steps, n_paths))
+
+    size = settings.window or linear_window(validation)
+    candidates = [Candidate("linear", None, size, validation.linear_loss(size))]
+    chain = None
+    if tries_chain:
         chain = ChainEngine.fit(
             data, validation.lead, validation.seed, validation.workers
         )
@@ -68,32 +94,71 @@ def race(
         is_continuous = chain.chain().targets.variance.any(axis=0).all()
         if is_continuous and not chain.cells.are_intervals:
             chain.calibration = np.sqrt(loss / expected)
-        settled = loss < linear.loss and _is_resolved(chain, loss, expected)
+        if loss < candidates[0].loss and _is_resolved(chain, loss, expected):
+            return Race(candidates, chain)
 
+    if not is_recurrent:
+        return Race(_with_windowed(validation, settings.window, candidates), chain)
+    trained = train(replace(data), settings, validation.workers)
+    loss, _ = validation.engine_loss(trained.engine)
+    return Race([*candidates, Candidate("recurrent", None, None, loss)], chain, trained)
+
+
+def _suits_recurrent(data: TrainingSet, settings: Settings) -> bool:
+    """Tell whether the recurrent learner takes the place of the windowed ones.
+
+    Those alone have settings to search, screen wide models, and simulate further when a
+    model that changes with time is forecast far ahead.
+    """
+    if (
+        settings.window is not None
+        or settings.tune
+        or settings.steady_state is not None
+    ):
+        return False
+    if settings.lead > 0 or settings.draws_paths:
+        return False
+    if (settings.n_paths or data.n_paths) < _MIN_RECURRENT_PATHS:
+        return False
+    if data.process is not None and data.process.diffuse.any():
+        return False
+    n_columns = max(data.n_states, data.n_responses("states"))
+    is_narrow = data.n_observations <= MAX_COLUMNS and n_columns <= MAX_CORRELATED
+    return is_narrow and data.time_invariant
+
+
+def _with_windowed(
+    validation: Validation, window: int | None, candidates: list[Candidate]
+) -> list[Candidate]:
+    """Add a network, which gets more rows while it could still win, and boosting.
+
+    Where the network has had its chance, trees seldom do better with more rows.
+    """
+    data, linear = validation.data, candidates[0]
+    best = min(candidate.loss for candidate in candidates)
     size = window or learned_window(validation, Network())
     is_screened = data.n_observations > MAX_COLUMNS
     network = Network(hidden=_SCREENED_HIDDEN) if is_screened else Network()
-    for learner in (network, Boosting()):
-        n_rows = TRIAL_ROWS
-        most = min(rows_per_path(learner) * data.n_paths, MAX_ROWS)
-        loss = validation.learned_loss(learner, size, n_rows)
-        gain = np.inf
-        while not settled and _MIN_ROUND_GROWTH * n_rows < most:
-            best = min(candidate.loss for candidate in candidates)
-            cannot_win = loss - min(gain, _MAX_GAIN * loss) > best
-            looks_linear = min(loss, best) > _NONLINEAR_GAIN * linear.loss
-            if cannot_win or (n_rows > TRIAL_ROWS and (looks_linear or loss < best)):
-                break
-            n_rows = int(min(_ROUND_GROWTH * n_rows, most))
-            before = loss
-            loss = validation.learned_loss(learner, size, n_rows)
-            gain = _GAIN_DECAY * (before - loss)
-        candidates.append(
-            Candidate(type(learner).__name__.lower(), learner, size, loss)
-        )
-        # Where the network has had its chance, trees seldom do better with more rows.
-        settled = True
-    return chain, candidates
+    n_rows = TRIAL_ROWS
+    most = min(rows_per_path(network) * data.n_paths, MAX_ROWS)
+    loss = validation.learned_loss(network, size, n_rows)
+    gain = np.inf
+    while _MIN_ROUND_GROWTH * n_rows < most:
+        cannot_win = loss - min(gain, _MAX_GAIN * loss) > best
+        looks_linear = min(loss, best) > _NONLINEAR_GAIN * linear.loss
+        if cannot_win or (n_rows > TRIAL_ROWS and (looks_linear or loss < best)):
+            break
+        n_rows = int(min(_ROUND_GROWTH * n_rows, most))
+        before = loss
+        loss = validation.learned_loss(network, size, n_rows)
+        gain = _GAIN_DECAY * (before - loss)
+    boosting = Boosting()
+    boosted_loss = validation.learned_loss(boosting, size, TRIAL_ROWS)
+    return [
+        *candidates,
+        Candidate("network", network, size, loss),
+        Candidate("boosting", boosting, size, boosted_loss),
+    ]
 
 
 def _is_resolved(chain: ChainEngine, loss: float, expected: float) -> bool:
