@@ -75,7 +75,14 @@ def regularise(validation: Validation, settings: Settings) -> Choice:
     else:
         candidates, chain, recurrent = race(validation, settings)
 
-    winner = min(candidates, key=_discounted_loss)
+    # The chain's cells end where the paths do, while a baseline holds at any level.
+    follows_level = (
+        recurrent is not None and recurrent.engine.reader.baseline is not None
+    )
+    eligible = [
+        one for one in candidates if not (follows_level and one.name == "chain")
+    ]
+    winner = min(eligible, key=_discounted_loss)
     if recurrent is not None and winner.name == "recurrent":
         return _recurrent_choice(recurrent, winner, candidates, settings)
     if chain is not None and winner.name == "chain":

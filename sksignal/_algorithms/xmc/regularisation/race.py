@@ -94,7 +94,13 @@ def race(validation: Validation, settings: Settings) -> Race:
         is_continuous = chain.chain().targets.variance.any(axis=0).all()
         if is_continuous and not chain.cells.are_intervals:
             chain.calibration = np.sqrt(loss / expected)
-        if loss < candidates[0].loss and _is_resolved(chain, loss, expected):
+        # A wandering state will leave the chain's cells, however fine they are.
+        may_settle = not (is_recurrent and data.traits.nonstationary)
+        if (
+            may_settle
+            and loss < candidates[0].loss
+            and _is_resolved(chain, loss, expected)
+        ):
             return Race(candidates, chain)
 
     if not is_recurrent:
