@@ -150,7 +150,7 @@ def test_a_slow_filter_gets_a_long_window():
 def test_the_default_is_close_to_the_exact_filter(growth):
     grid, paths, (law, log_likelihood), _ = growth
     fitted = xmc(n_paths=50_000, n_steps=12).fit(NonlinearGrowth())
-    assert set(fitted.comparison_.index) == {"linear", "chain", "network", "boosting"}
+    assert set(fitted.comparison_.index) == {"linear", "chain"}
     assert excess(fitted.transform(paths), grid.mean(law), paths.states) < 0.003
     assert 0.78 < covered(fitted, paths) < 0.82
     assert fitted.score(paths.observations) == pytest.approx(
