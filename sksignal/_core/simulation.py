@@ -1,10 +1,15 @@
 """Drawing paths from a model's laws."""
 
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from sksignal._core.diffuse import StandIn, noise_scale
+from sksignal._core.past import LawAt
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step, was_read
 from sksignal._utils.errors import RowError
@@ -67,10 +72,27 @@ def draw_paths(
     read: set[str] = set()
     exploded = np.zeros(n, dtype=bool)
 
+    most_exploded = min(math.ceil(_MOST_EXPLODED * n), n - 1)
+
+    def draw(law_at: LawAt, x: Array, step: Step) -> Array:
+        try:
+            return law_at(x, step).sample(rng, n)
+        except ValueError:
+            if not drop_exploded:
+                raise
+            # A law may refuse a state before it overflows, as Poisson(exp(x)) does.
+            refused = _refused_paths(law_at, x, step, np.arange(n), process.n_lags > 0)
+            exploded[list(islice(refused, most_exploded + 1))] = True
+            if not 0 < exploded.sum() <= most_exploded:
+                raise
+        sound = np.where(exploded, exploded.argmin(), np.arange(n))
+        step = step.of_paths(sound) if process.n_lags else step
+        return law_at(x[sound], step).sample(rng, n)
+
     def checked(draws: Array, what: str, i: int) -> Array:
         if drop_exploded and not np.isfinite(draws).all():
             exploded[~np.isfinite(draws).all(axis=1)] = True
-            if exploded.sum() <= np.ceil(_MOST_EXPLODED * n) < n:
+            if exploded.sum() <= most_exploded:
                 # A sound path's values stand in, since a law may refuse NaN.
                 draws = np.where(exploded[:, None], draws[exploded.argmin()], draws)
         return check_draws(process, draws, what, rows.start + i)
@@ -81,7 +103,7 @@ def draw_paths(
 
     def observe(i: int) -> None:
         step = step_at(i)
-        y = process.observation(states[i], step).sample(rng, n)
+        y = draw(process.observation, states[i], step)
         observations[i] = checked(y, "observations", i) if process.n_lags else y
         read.update(was_read(step))
 
@@ -89,16 +111,20 @@ def draw_paths(
         for i in range(len(rows)):
             if i:
                 step = step_at(i)
-                x = process.transition(x, step).sample(rng, n)
+                x = draw(process.transition, x, step)
                 read.update(was_read(step))
             states[i] = x = checked(x, "states", i)
             if not at_once:
                 observe(i)
         if at_once:
             step, stacked = rows.step(0), states.reshape(-1, process.n_states)
-            y = process.observation(stacked, step).sample(rng, len(stacked))
-            observations[:] = y.reshape(observations.shape)
-            if was_read(step):  # At states that the probe did not meet.
+            y = None
+            with suppress(ValueError):  # Row by row, it is raised again or dropped.
+                y = process.observation(stacked, step).sample(rng, len(stacked))
+            # The step may be read at states that the probe did not meet.
+            if y is not None and not was_read(step):
+                observations[:] = y.reshape(observations.shape)
+            else:
                 for i in range(len(rows)):
                     observe(i)
     for i in np.flatnonzero(~np.isfinite(observations).all(axis=(1, 2))).tolist():
@@ -108,6 +134,21 @@ def draw_paths(
     declared = process.model.time_invariant is not None
     invariant = process.time_invariant and (declared or read <= {"dt", "past"})
     return Simulated(states, observations, invariant)
+
+
+def _refused_paths(
+    law_at: LawAt, x: Array, step: Step, paths: Array, has_past: bool
+) -> Iterator[int]:
+    """Yield those of ``paths`` whose law cannot be drawn from, by bisection."""
+    try:
+        law = law_at(x[paths], step.of_paths(paths) if has_past else step)
+        law.sample(np.random.default_rng(0), len(paths))
+    except ValueError:
+        if len(paths) == 1:
+            yield int(paths[0])
+            return
+        for half in np.array_split(paths, 2):
+            yield from _refused_paths(law_at, x, step, half, has_past)
 
 
 def simulate_like(process: Process, rows: Rows, n: int, seed: int) -> Array:

@@ -86,11 +86,13 @@ class XMCFilter(XMCEstimator, Filter):
         ``"recurrent"``.
     comparison_ : DataFrame
         Each learner tried, with its window and its mean squared error on the
-        standardised validation paths, best first.
+        standardised validation paths, best first. ``coverage`` is the share of states
+        within the winner's 80% intervals.
     window_ : int or None
         The window in use; None for the chain and the recurrent learner.
     steady_state_ : int or None
-        The first row of the steady state; None if the model changes with time.
+        The first row of the steady state; None if the model changes with time, or if
+        longer simulated paths do not confirm one.
     model_, estimation_, n_features_in_, feature_names_in_
         As in :class:`KalmanFilter`. ``model_`` is None for paths that carry none.
 

@@ -49,6 +49,8 @@ def _fitted_attributes(choice: Choice) -> dict[str, Any]:
     winner = choice.winner
     table = pd.DataFrame(choice.candidates).set_index("name").rename_axis("learner")
     comparison = table[["window", "loss"]].astype({"window": "Int64"})
+    is_winner = comparison.index == winner.name
+    comparison["coverage"] = np.where(is_winner, choice.coverage, np.nan)
     attributes = {
         "learner_": getattr(winner.learner, "regressor", winner.name),
         "window_": winner.window,

@@ -12,6 +12,9 @@ method "xmc"
     others None. ``xmc_recurrent`` describes the second.
 method "xmc_paths"
     A ``filter`` of method "xmc", its ``sampler``, ``n_draws``, ``importance``, ``seed``.
+findings, limits
+    Of "xmc" and "xmc_paths": the fields of ``Findings`` and ``StateLimits``. Where they
+    are None or absent, nothing is checked.
 training
     A ``simulation`` (seed, diffuse start, any typical inputs and uneven steps) or the
     user's ``paths``, the other None.
@@ -37,6 +40,8 @@ import numpy as np
 
 from sksignal._algorithms.base import Engine
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
+from sksignal._algorithms.xmc.checks.findings import Findings
+from sksignal._algorithms.xmc.checks.likelihood import LikelihoodCheck
 from sksignal._algorithms.xmc.prediction import XMCEngine
 from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
 from sksignal._algorithms.xmc.recurrent.reader import Memory
@@ -51,6 +56,7 @@ from sksignal._algorithms.xmc.simulation.sources import (
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._algorithms.xmc.simulation.traits import Traits
 from sksignal._algorithms.xmc.smoothing.engine import PathEngine
+from sksignal._algorithms.xmc.smoothing.limits import StateLimits
 from sksignal._algorithms.xmc.windowed.history import RecentRows
 from sksignal._core.diffuse import StandIn
 from sksignal._core.process import Process
@@ -70,6 +76,7 @@ def describe(engine: XMCEngine | PathEngine) -> Record:
             "n_draws": engine.n_draws,
             "importance": engine.importance,
             "seed": engine.seed,
+            "limits": engine.limits and engine.limits._asdict(),
         }
     record = {
         "method": "xmc",
@@ -77,6 +84,7 @@ def describe(engine: XMCEngine | PathEngine) -> Record:
         "low": engine.low,
         "high": engine.high,
         "extrapolates": engine.extrapolates,
+        "findings": engine.findings and _describe_findings(engine.findings),
         "training": _describe_training(engine.data),
         "chain": None,
         "recurrent": None,
@@ -100,6 +108,7 @@ def rebuild(record: Record, process: Process | None, workers: Workers) -> Engine
         n_draws=record["n_draws"],
         importance=record["importance"],
         seed=record["seed"],
+        limits=StateLimits(**record["limits"]) if record.get("limits") else None,
     )
 
 
@@ -138,7 +147,25 @@ def _rebuild_filter(
         low=record["low"],
         high=record["high"],
         extrapolates=record["extrapolates"],
+        findings=_rebuild_findings(record.get("findings")),
     )
+
+
+def _describe_findings(findings: Findings) -> Record:
+    likelihood = findings.likelihood.snapshot().get(None)
+    return {
+        "unsteady_from": findings.unsteady_from,
+        "likelihood": likelihood and likelihood._asdict(),
+    }
+
+
+def _rebuild_findings(record: Record | None) -> Findings | None:
+    if record is None:
+        return None
+    findings = Findings(record["unsteady_from"])
+    if record["likelihood"] is not None:
+        findings.likelihood.update({None: LikelihoodCheck(**record["likelihood"])})
+    return findings
 
 
 def _describe_training(data: TrainingSet) -> Record:

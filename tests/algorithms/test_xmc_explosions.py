@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sksignal import ParticleFilter, StateSpaceModel, XMCFilter
-from sksignal.distributions import Normal
+from sksignal.distributions import Normal, Poisson
 
 
 class Cubic(StateSpaceModel):
@@ -32,6 +32,18 @@ def test_rare_explosions_are_dropped_with_one_warning(learner):
     assert len(caught) == 1
     right = ParticleFilter(random_state=0).fit(Cubic(np.inf)).transform(y)
     assert np.abs(estimate - right).max() < 0.1
+
+
+def test_a_state_that_a_law_refuses_has_exploded():
+    class Counts(Cubic):
+        def observation(self, x, step):
+            return Poisson(np.exp(x / 2))
+
+    xmc = XMCFilter(learner="chain", n_paths=4000, n_steps=20, random_state=0)
+    with pytest.warns(UserWarning, match=r"0\.\d+% of the paths of Counts"):
+        xmc.fit(Counts(3.6))
+    with pytest.raises(ValueError, match="not finite"):
+        xmc.fit(Counts(2.0))
 
 
 def test_frequent_explosions_are_refused():

@@ -1,5 +1,6 @@
 """The Extremum Monte Carlo filter, and its forecasts and regression smoother."""
 
+from sksignal._algorithms.xmc.checks.findings import check
 from sksignal._algorithms.xmc.prediction import XMCEngine
 from sksignal._algorithms.xmc.regularisation.choice import Choice, regularise
 from sksignal._algorithms.xmc.regularisation.validation import Validation
@@ -45,5 +46,8 @@ def extremum_monte_carlo(
     if isinstance(choice.engine, WindowedEngine):
         choice.engine.prepare()
 
+    # Beyond the paper: check the result on paths that it has not seen.
+    choice, findings = check(choice, validation, settings)
+
     # 3. Predict, by evaluating f_t at the data's own C_t.
-    return XMCEngine.of(choice, loss), choice
+    return XMCEngine.of(choice, loss, findings), choice

@@ -9,6 +9,7 @@ import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result, Subject
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
+from sksignal._algorithms.xmc.checks.findings import Findings
 from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
 from sksignal._algorithms.xmc.regularisation.choice import Choice
 from sksignal._algorithms.xmc.settings import DEFAULT_PATHS
@@ -57,11 +58,12 @@ class XMCEngine(Engine):
     low: Array
     high: Array
     extrapolates: bool
+    findings: Findings | None = None
 
     draws_past: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, choice: Choice, loss: str) -> "XMCEngine":
+    def of(cls, choice: Choice, loss: str, findings: Findings | None) -> "XMCEngine":
         """Note what later calls need of the paths, and let go of them if large."""
         data = choice.engine.data
         seen = choice.observations
@@ -72,9 +74,8 @@ class XMCEngine(Engine):
         data.source.release()
         inner = choice.engine
         has_baseline = isinstance(inner, RecurrentEngine) and inner.reader.baseline
-        return cls(
-            inner, loss, low, high, choice.winner.is_linear or bool(has_baseline)
-        )
+        extrapolates = choice.winner.is_linear or bool(has_baseline)
+        return cls(inner, loss, low, high, extrapolates, findings)
 
     @property
     def data(self) -> TrainingSet:
@@ -125,6 +126,8 @@ class XMCEngine(Engine):
 
     def forecast(self, carry: Any, rows: Rows, request: Request) -> Result:
         self._check_steps(rows)
+        if self.findings is not None:
+            self.findings.warn_if_unsteady(rows.start)
         return self._restored(self.inner.forecast(carry, rows, request), rows, request)
 
     def draw_ahead(
@@ -143,6 +146,8 @@ class XMCEngine(Engine):
         data = self.data
         self._check_steps(rows)
         values = data.standardiser.observations.apply(rows.values)
+        if check and self.findings is not None:
+            self.findings.warn_if_unsteady(rows.stop)
         if check and not data.time_invariant and rows.stop > data.n_steps:
             raise ValueError(
                 f"The series reaches row {rows.stop - 1}, but there is no steady state "
@@ -203,6 +208,8 @@ class XMCEngine(Engine):
         if result.quantiles is not None:
             result.quantiles = centre[:, None] + unit[:, None] * result.quantiles
         if result.log_density is not None:
+            if self.findings is not None:
+                self.findings.of_likelihood(self.inner).warn(result.log_density, rows)
             seen = ~np.isnan(rows.values)
             result.log_density -= seen @ np.log(data.standardiser.observations.unit)
         if rows.start == 0 and data.simulator and data.simulator.diffuse.std.any():

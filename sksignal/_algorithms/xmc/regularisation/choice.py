@@ -42,6 +42,8 @@ class Choice(NamedTuple):
         Every learner that was tried.
     observations : ndarray or None
         Those that the winner learned from, if not those of the main paths.
+    coverage : float
+        That of the winner's 80% intervals; NaN where it was not measured.
     """
 
     engine: ChainEngine | RecurrentEngine | WindowedEngine
@@ -49,6 +51,7 @@ class Choice(NamedTuple):
     steady_state: int | None
     candidates: list[Candidate]
     observations: Array | None = None
+    coverage: float = np.nan
 
 
 def regularise(validation: Validation, settings: Settings) -> Choice:
@@ -119,7 +122,12 @@ def _recurrent_choice(
     is_steady = trained.engine.data.time_invariant and trained.engine.is_steady
     steady_state = 0 if is_steady else None
     return Choice(
-        trained.engine, winner, steady_state, candidates, trained.observations
+        trained.engine,
+        winner,
+        steady_state,
+        candidates,
+        trained.observations,
+        trained.verdict.coverage,
     )
 
 

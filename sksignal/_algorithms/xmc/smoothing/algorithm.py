@@ -1,14 +1,17 @@
 """The Extremum Monte Carlo simulation smoother."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+from sksignal._algorithms.xmc.checks.findings import check
 from sksignal._algorithms.xmc.prediction import XMCEngine
 from sksignal._algorithms.xmc.regularisation.choice import Choice
 from sksignal._algorithms.xmc.regularisation.validation import Validation
 from sksignal._algorithms.xmc.settings import Settings
-from sksignal._algorithms.xmc.simulation.sizing import Problem, simulate
+from sksignal._algorithms.xmc.simulation.sizing import Problem, is_only_linear, simulate
 from sksignal._algorithms.xmc.smoothing.choice import choose_sampler
 from sksignal._algorithms.xmc.smoothing.engine import PathEngine
+from sksignal._algorithms.xmc.smoothing.limits import StateLimits
 from sksignal._algorithms.xmc.smoothing.samplers import DensitySampler
 from sksignal._utils.workers import Workers
 
@@ -54,12 +57,21 @@ def simulation_smoother(
     if isinstance(sampler, DensitySampler):
         sampler.prepare()
 
+    # Beyond the paper: check the filter, which learned densities have no other use for,
+    # and note what no path does. A linear Gaussian state may do anything.
+    judge = not isinstance(sampler, DensitySampler)
+    choice, findings = check(choice, validation, settings, judge)
+    limits = None
+    if not is_only_linear(data, replace(settings, learner="auto")):
+        limits = StateLimits.of(choice.engine.data)
+
     # 3. Sample backward, with C_t from the data and from the draws of x_{t+1}.
     engine = PathEngine(
-        filter=XMCEngine.of(choice, loss="mean"),
+        filter=XMCEngine.of(choice, "mean", findings),
         sampler=sampler,
         n_draws=sampling.n_draws,
         importance=sampling.importance,
         seed=settings.seed,
+        limits=limits,
     )
     return engine, choice

@@ -14,6 +14,7 @@ from sksignal._algorithms.xmc.smoothing.importance import (
     effective_size,
     importance_weights,
 )
+from sksignal._algorithms.xmc.smoothing.limits import StateLimits
 from sksignal._algorithms.xmc.smoothing.samplers import ChainSampler, Sampler
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
@@ -36,6 +37,8 @@ class PathEngine(Engine):
     ----------
     importance : bool
         Whether the paths are weighted by the model's densities.
+    limits : StateLimits or None
+        What unweighted draws are kept within. Weights rule impossible paths out anyway.
     """
 
     filter: XMCEngine
@@ -43,6 +46,7 @@ class PathEngine(Engine):
     n_draws: int
     importance: bool
     seed: int
+    limits: StateLimits | None = None
 
     def advance(self, carry: Any, rows: Rows) -> Any:
         return self.filter.advance(carry, rows)
@@ -119,12 +123,28 @@ class PathEngine(Engine):
         _refuse_missing_past(data.process, rows)
         standardised = self.filter.standardised(rows)
         draws = self.sampler.backward(carry, standardised, rng, n, self.importance)
+        scale = data.standardiser.targets
+        later = distorted = None
         for i, (x, log_density) in zip(reversed(range(len(rows))), draws, strict=True):
             if not np.isfinite(x).all():
                 raise RowError(
                     rows.start + i, "the learner drew states that are not finite."
                 )
-            yield i, data.standardiser.targets.undo(x), log_density
+            states = scale.undo(x)
+            if self.limits is not None and not self.importance:
+                drawn, states = states, self.limits.confine(states, later)
+                if self.limits.distorts(drawn, states, scale.unit):
+                    distorted = rows.start + i
+                # In place, since the sampler draws the row before given this array.
+                np.copyto(x, scale.apply(states), where=states != drawn)
+                later = states
+            yield i, states, log_density
+        if distorted is not None:
+            warn(
+                f"At position {distorted}, XMCSmoother drew states that the model cannot "
+                "take, and moving them to the nearest that it can has distorted their "
+                "law. Raise n_paths, or use ParticleSmoother(method='ancestors')."
+            )
         data.source.release()
 
     def _paths(

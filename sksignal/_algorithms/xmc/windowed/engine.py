@@ -149,7 +149,7 @@ class WindowedEngine(Engine):
         n_draws: int,
     ) -> Array:
         """Draw each row given the window before it, which then takes in that draw."""
-        density, data, size = self._density(), self.data, self.window.size
+        density, data, size = self.density(), self.data, self.window.size
         positions, past = carry or (np.empty(0, int), rows.values[:0])
         values = np.tile(np.vstack([past, rows.values]), (n_draws, 1, 1))
         positions = np.append(positions, np.arange(rows.start, rows.stop))
@@ -203,7 +203,8 @@ class WindowedEngine(Engine):
             result.carry = history.recent(i, self.window.size)
         return results
 
-    def _density(self) -> PredictiveDensity:
+    def density(self) -> PredictiveDensity:
+        """Return the law of each row given the window before it."""
         is_linear = self.learner is None
         return self.predictive.get(
             self.window.size,
@@ -212,7 +213,7 @@ class WindowedEngine(Engine):
 
     def _log_density(self, history: History, y: Array) -> Array:
         """Return the one-step predictive log densities, shape (n_series, n)."""
-        density = self._density()
+        density = self.density()
         result = np.zeros(y.shape[:2])
         for rows, patterns, values in history.chunks(density.design.window):
             result[:, rows] = density.log_density(patterns, values, y[:, rows])

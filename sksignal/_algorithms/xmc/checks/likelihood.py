@@ -1,0 +1,123 @@
+"""Validating the learned predictive density."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sksignal._algorithms.base import Request
+from sksignal._algorithms.xmc.chain.engine import ChainEngine
+from sksignal._algorithms.xmc.checks.passes import pass_over
+from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
+from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
+from sksignal._core.rows import Rows
+from sksignal._utils.errors import warn
+from sksignal._utils.linalg import LOG_2PI
+from sksignal._utils.typing import Array
+
+#: The validation rows, and the fewest paths that they are taken from.
+_ROWS = 4000
+_MIN_PATHS = 20
+#: The yardstick is a Gaussian autoregression of this order, fitted on this many rows.
+_ORDER = 2
+_YARDSTICK_ROWS = 20_000
+#: Keeps the covariance of standardised columns that repeat each other invertible.
+_RIDGE = 1e-10
+#: The density fails if it is this much a row below the yardstick's, and by this many
+#: standard errors more.
+_SHORTFALL = 0.1
+_STANDARD_ERRORS = 3.0
+#: The lowest log densities, this share of all, have about an exponential law. That gives
+#: the value under which a row from the model falls with this chance.
+_TAIL_SHARE = 0.02
+_TAIL_CHANCE = 1e-6
+
+_REMEDY = "Use the likelihood of ParticleFilter, if the model has a density"
+
+
+class LikelihoodCheck(NamedTuple):
+    """What the validation paths show of the log densities of standardised rows.
+
+    Attributes
+    ----------
+    shortfall : float
+        By how much a row they are too low, at least; 0 if they pass.
+    floor : float
+        A lower one lies beyond all that was simulated.
+    """
+
+    shortfall: float
+    floor: float
+
+    def warn(self, log_density: Array, rows: Rows) -> None:
+        """Warn if the density failed, or if it cannot be trusted at one of ``rows``."""
+        if self.shortfall:
+            warn(
+                "XMC's likelihood failed its validation: on simulated paths it is at "
+                f"least {self.shortfall:.2g} a row too low. {_REMEDY}, or another learner."
+            )
+            return
+        # In a gap and just after it, the density is wider than any that was validated.
+        is_whole = ~np.isnan(rows.values).any(axis=1)
+        is_comparable = is_whole & np.append(True, is_whole[:-1])
+        if (is_rare := is_comparable & (log_density < self.floor)).any():
+            warn(
+                f"The row at position {rows.start + is_rare.argmax()} is far less likely "
+                "than any that XMC's likelihood was validated on, so its log density may "
+                f"be off by several units. {_REMEDY}."
+            )
+
+
+def check_likelihood(engine: ChainEngine | WindowedEngine) -> LikelihoodCheck:
+    """Judge the density on validation paths.
+
+    No density has a higher mean logarithm than the true one (Gibbs's inequality). So
+    one that a Gaussian autoregression beats is too low by at least the difference.
+    """
+    paths = engine.data.paths()
+    is_gaussian = isinstance(engine, WindowedEngine) and engine.density().gaussian
+    if is_gaussian or paths.n_steps <= _ORDER or len(paths.validation) < 2:
+        # Least squares with Gaussian errors are their own yardstick, in the tails too.
+        return LikelihoodCheck(0.0, -np.inf)
+    numbers = paths.validation[: max(_ROWS // paths.n_steps, _MIN_PATHS)]
+    y = paths.observations[:, numbers.start : numbers.stop]
+    request = Request(horizon=max(-_lead(engine), 0), likelihood=True)
+    results = pass_over(engine, y, request)
+    learned = np.array([result.log_density for result in results]).T
+
+    by_path = (_yardstick(engine.data, y) - learned[_ORDER:]).mean(axis=0)
+    noise = _STANDARD_ERRORS * by_path.std() / np.sqrt(len(by_path))
+    fails = by_path.mean() > _SHORTFALL + noise
+
+    threshold = np.quantile(learned, _TAIL_SHARE)
+    scale = (threshold - learned[learned <= threshold]).mean()
+    # Counts have few values, whose tail may show no spread. A Gaussian's scale is 1.
+    floor = threshold - max(scale, 1.0) * np.log(_TAIL_SHARE / _TAIL_CHANCE)
+    return LikelihoodCheck(float(by_path.mean()) if fails else 0.0, float(floor))
+
+
+def _lead(engine: ChainEngine | WindowedEngine) -> int:
+    """Return how many rows past its own an estimate may use."""
+    return engine.lead if isinstance(engine, ChainEngine) else engine.window.lead
+
+
+def _yardstick(data: TrainingSet, y: Array) -> Array:
+    """Return the autoregression's log densities of ``y``, from row ``_ORDER`` on."""
+    paths = data.paths()
+    n_paths = min(len(paths.training), _YARDSTICK_ROWS // paths.n_steps + 1)
+    X, responses = _lagged(paths.observations[:, :n_paths])
+    coefficients = np.linalg.lstsq(X, responses, rcond=None)[0]
+    errors = responses - X @ coefficients
+    # With this much added, the density at a count stands for a probability under 1.
+    least = data.count_spacing**2 / (2 * np.pi) + _RIDGE
+    root = np.linalg.cholesky(errors.T @ errors / len(errors) + np.diag(least))
+    X, responses = _lagged(y)
+    white = np.linalg.solve(root, (responses - X @ coefficients).T)
+    log_density = -(white**2 + LOG_2PI).sum(axis=0) / 2 - np.log(root.diagonal()).sum()
+    return log_density.reshape(-1, y.shape[1])
+
+
+def _lagged(y: Array) -> tuple[Array, Array]:
+    """Return the covariates and the responses of an autoregression on paths ``y``."""
+    lags = [y[_ORDER - k : len(y) - k] for k in range(1, _ORDER + 1)]
+    X = np.concatenate([np.ones_like(lags[0][..., :1]), *lags], axis=2, dtype=float)
+    return X.reshape(-1, X.shape[2]), y[_ORDER:].reshape(-1, y.shape[2]).astype(float)
