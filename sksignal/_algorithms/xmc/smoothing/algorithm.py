@@ -58,11 +58,13 @@ def simulation_smoother(
         sampler.prepare()
 
     # Beyond the paper: check the filter, which learned densities have no other use for,
-    # and note what no path does. A linear Gaussian state may do anything.
+    # and note what no path does. A linear Gaussian state may do anything, and so may
+    # one under other inputs than those of a batch.
     judge = not isinstance(sampler, DensitySampler)
     choice, findings = check(choice, validation, settings, judge)
     limits = None
-    if not is_only_linear(data, replace(settings, learner="auto")):
+    is_gaussian = is_only_linear(data, replace(settings, learner="auto"))
+    if not is_gaussian and data.inputs is None:
         limits = StateLimits.of(choice.engine.data)
 
     # 3. Sample backward, with C_t from the data and from the draws of x_{t+1}.

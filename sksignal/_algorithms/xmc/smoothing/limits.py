@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksignal._algorithms.xmc.checks.passes import unseen_paths
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._utils.typing import Array
 
@@ -42,8 +43,11 @@ class StateLimits(NamedTuple):
     @classmethod
     def of(cls, data: TrainingSet) -> "StateLimits":
         """Read the limits from the paths."""
-        paths, scale = data.paths(), data.standardiser.states
-        z = paths.states[:, : _ROWS // paths.n_steps + 1]
+        scale, n_paths = data.standardiser.states, _ROWS // data.n_steps + 1
+        if data.simulator is None:
+            z = data.paths().states[:, :n_paths]
+        else:
+            z = unseen_paths(data, data.n_steps, min(n_paths, data.n_paths)).states
         x = scale.undo(z).reshape(-1, data.n_states)
         whole = (np.abs(x - x.round()) < _COUNT_TOLERANCE).all(axis=0)
         whole &= np.ptp(x.round(), axis=0) > 0
