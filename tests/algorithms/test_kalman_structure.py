@@ -11,6 +11,12 @@ from scipy.stats import multivariate_normal
 
 from sksignal import KalmanFilter, KalmanSmoother
 from sksignal._algorithms.kalman import filtering
+from sksignal._algorithms.kalman.smoothing import kalman_smoother
+from sksignal._algorithms.kalman.state import State
+from sksignal._algorithms.kalman.system import System
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
+from sksignal._core.system import gaussian_start
 from sksignal.models import Level, LinearGaussian, Seasonal, Structural
 from tests.oracles import Dense, random_linear_model
 
@@ -116,3 +122,16 @@ def test_a_long_pass_returns_to_python_so_that_it_can_be_interrupted(monkeypatch
     with pytest.raises(KeyboardInterrupt):
         KalmanFilter().fit(model).transform(np.zeros(100_000))
     assert sum(rows_taken) < 20_000
+
+
+def test_a_long_smoother_forgets_its_diffuse_start():
+    y = np.random.default_rng(5).normal(size=(2500, 1, 1))
+    process = Process(LinearGaussian(1, 1, 1, 1))
+    system, start = System.of(process, Rows(y[..., 0])), gaussian_start(process)
+    found = kalman_smoother(system, State.initial(start), y, 0, spread=False)
+    # After the first row the level is N(y[0], 1), and that row's density is a constant.
+    one = np.ones((1, 1))
+    later = LinearGaussian(one, one, one, one, y[0, 0], 2 * one, [0.0], [0.0])
+    means, _, total = textbook(later, y[1:, 0])
+    assert found.log_likelihood[0] == pytest.approx(total - np.log(2 * np.pi) / 2)
+    assert found.moments.means[-1, 0, 0] == pytest.approx(means[-1, 0])

@@ -15,7 +15,12 @@ from sksignal._algorithms.kalman.blocks import (
     taken_apart,
     whole,
 )
-from sksignal._algorithms.kalman.filtering import Filtered, Wanted, kalman_filter
+from sksignal._algorithms.kalman.filtering import (
+    Filtered,
+    Wanted,
+    filter_row,
+    kalman_filter,
+)
 from sksignal._algorithms.kalman.lanes import Lanes, from_blocks, readout_of, summarised
 from sksignal._algorithms.kalman.moments import draw_state, predicted
 from sksignal._algorithms.kalman.panels import filter_each
@@ -36,6 +41,7 @@ from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine
 
 _METHODS = ("transition", "observation")
+_POINT = Request(point=True)
 _ONLY_THE_END, _ONLY_MEANS = Wanted(means=False), Wanted()
 #: Series run side by side in lanes, this many at most, so that a row stays in the cache.
 _MOST_LANES = 256
@@ -91,7 +97,13 @@ class KalmanEngine(Engine):
         return System.of(self.process, rows)
 
     def run(self, carry: Carry, rows: Rows, request: Request) -> Result:
-        found = self._by_blocks(carry, rows, rows.values[..., None], request)
+        values = rows.values[..., None]
+        is_one_point = len(values) == 1 and request == _POINT
+        if is_one_point and isinstance(carry, State) and carry.diffuse is None:
+            # A stream's update, whose time would go on choosing a way to take one row.
+            end = filter_row(self.system(rows), carry, values, rows.start)
+            return Result(end.mean.T.copy(), carry=end)
+        found = self._by_blocks(carry, rows, values, request)
         return found.result(0, request, found.end)
 
     def advance(self, carry: Carry, rows: Rows) -> Carry:

@@ -63,6 +63,7 @@ class Filtered(NamedTuple):
 
 
 _NO_DENSITIES, _NO_INNOVATIONS = np.empty((0, 0)), np.empty((0, 0, 0))
+_NO_TRACE = Trace()
 _NO_MOMENTS = Moments(np.empty((0, 0, 0)))
 
 
@@ -83,6 +84,13 @@ def kalman_filter(
         parts.append(_filter_run(own, state, values[rows], start + at, wanted))
         state, at = parts[-1].end, rows.stop
     return _joined(parts)
+
+
+def filter_row(system: System, state: State, values: Array, start: int) -> State:
+    """Return a ``state`` with no diffuse part after one more row (1, p, 1)."""
+    mean, cov = state.mean.copy(), state.cov.copy()
+    run_rows(system, as_cells(system, values), start, mean, cov, _NO_TRACE)
+    return State(mean, cov)
 
 
 def _filter_run(

@@ -23,6 +23,9 @@ _PADDING = 1e-4
 #: Further back in a leading gap than where its lanes pass this size, a state that decays
 #: is reported as unidentified.
 _VAST = 1e140
+#: Many models have forgotten their diffuse start after this many rows. That is looked for
+#: then, and whenever the rows have doubled.
+_ROWS_TO_FORGET = 1000
 
 
 @dataclass
@@ -61,10 +64,14 @@ def forward_pass(
         rows = slice(at, at + length)
         own = system.during(rows), cells.during(rows)
         run_rows(*own, start + at, state.mean, state.cov, trace.during(rows))
+    return ForwardPass(trace, np.empty((0, 0, 0)), _log_likelihood(trace))
+
+
+def _log_likelihood(trace: Trace) -> Array:
+    """Return the log density of each lane's errors."""
     is_random = trace.error_variances > 0
     f, errors = trace.error_variances[is_random], trace.errors[is_random]
-    log_likelihood = -0.5 * (len(f) * LOG_2PI + np.log(f).sum() + (1 / f) @ errors**2)
-    return ForwardPass(trace, np.empty((0, 0, 0)), log_likelihood)
+    return -0.5 * (len(f) * LOG_2PI + np.log(f).sum() + (1 / f) @ errors**2)
 
 
 def _from_diffuse(
@@ -85,15 +92,20 @@ def _from_diffuse(
     if state.diffuse.is_unobserved and not n_empty:
         state = _padded(state, reach)
     before = solve(evidence, False).log_likelihood
-    length = system.rows_per_call(n_series + k, cubic=True)
-    for at in range(n_empty, n, length):
-        rows = slice(at, at + length)
+    at, longest = n_empty, system.rows_per_call(n_series + k, cubic=True)
+    while at < n:
+        rows = slice(at, at + min(max(at, _ROWS_TO_FORGET), longest))
         own_cells, own_trace = cells.during(rows), trace.during(rows)
         after = run_augmented(
             system.during(rows), own_cells, start + at, state, own_trace
         )
-        regress(state, own_cells, own_trace, reach, start + at)
-        state = after
+        assert state.diffuse is not None
+        if state.diffuse.basis.any() or (own_trace.error_variances == 0).any():
+            regress(state, own_cells, own_trace, reach, start + at)
+        else:
+            # The state has forgotten delta, so these rows say nothing more of it.
+            evidence.totals[0] += _log_likelihood(own_trace)[:n_series]
+        state, at = after, rows.stop
     solution = solve(evidence, True)
 
     lanes, errors = trace.means[..., n_series:], trace.errors[..., n_series:]

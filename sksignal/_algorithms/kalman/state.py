@@ -57,9 +57,14 @@ class State(NamedTuple):
 
     def for_series(self, n_series: int) -> "State":
         """Return one series' state for each of several, in arrays that may be changed."""
-        mean, diffuse = np.repeat(self.mean, n_series, axis=1), self.diffuse
+        mean, diffuse = self.mean.repeat(n_series, axis=1), self.diffuse
         if diffuse is not None:
-            diffuse = diffuse._replace(evidence=diffuse.evidence.for_series(n_series))
+            evidence = diffuse.evidence
+            if n_series == 1:
+                evidence = Evidence(*[array.copy() for array in evidence])
+            else:
+                evidence = evidence.for_series(n_series)
+            diffuse = diffuse._replace(evidence=evidence)
         return State(mean, self.cov.copy(), diffuse)
 
 
