@@ -16,6 +16,7 @@ Their steps, each of which imports only from those above it:
 ``chain/``          A learner that is not in the papers: a finite Markov chain.
 ``recurrent/``      Another: one recurrent network for all rows, gaps and inputs.
 ``regularisation/`` Step 2b: the choice of learner, window and steady state.
+``checks/``         The winner's accuracy, steady state and likelihood, on unseen paths.
 ``prediction``      Step 3: the fitted functions, applied in the data's own units.
 ``smoothing/``      Backward sampling, and importance weights.
 ==================  ==================================================================

@@ -11,6 +11,7 @@ from sksignal._algorithms.xmc.checks.passes import as_series, pass_over, unseen_
 from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
 from sksignal._algorithms.xmc.windowed.history import History
 from sksignal._algorithms.xmc.windowed.learned import LearnedRegressions
+from sksignal._utils.typing import Array
 
 #: The ends of the 80% interval.
 _LEVELS = (0.1, 0.9)
@@ -31,6 +32,7 @@ def loss_and_coverage(
     paths = unseen_paths(data, data.n_steps, n_paths)
     truth = paths.targets[at].swapaxes(0, 1)
     request = Request(horizon=horizon, levels=_LEVELS)
+    band: Array | None
     if isinstance(engine, ChainEngine):
         results = [
             found[at] for found in pass_over(engine, paths.observations, request)

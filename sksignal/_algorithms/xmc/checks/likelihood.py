@@ -57,7 +57,7 @@ class LikelihoodCheck(NamedTuple):
             )
             return
         # In a gap and just after it, the density is wider than any that was validated.
-        is_whole = ~np.isnan(rows.values).any(axis=1)
+        is_whole = np.asarray(~np.isnan(rows.values).any(axis=1))
         is_comparable = is_whole & np.append(True, is_whole[:-1])
         if (is_rare := is_comparable & (log_density < self.floor)).any():
             warn(

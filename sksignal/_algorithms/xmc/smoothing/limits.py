@@ -58,8 +58,8 @@ class StateLimits(NamedTuple):
             low=_lower_bound(x, rounding),
             high=-_lower_bound(-x, rounding),
             whole=whole,
-            never_rises=(moves <= 0).all(axis=(0, 1)) & (len(moves) > 0),
-            never_falls=(moves >= 0).all(axis=(0, 1)) & (len(moves) > 0),
+            never_rises=np.logical_and(len(moves), (moves <= 0).all(axis=(0, 1))),
+            never_falls=np.logical_and(len(moves), (moves >= 0).all(axis=(0, 1))),
         )
 
     def confine(self, x: Array, later: Array | None) -> Array:
