@@ -21,7 +21,8 @@ from sksignal._algorithms.xmc.recurrent.network import Goals, RecurrentNetwork
 from sksignal._algorithms.xmc.recurrent.training import Training
 from sksignal.distributions import LinearNormal, Normal, Poisson
 from sksignal.learners._soap import Soap
-from sksignal.models import Level, Structural
+from sksignal.models import Level, Regression, Structural
+from tests import zoo
 from tests.oracles import excess
 
 
@@ -250,3 +251,15 @@ def test_drawn_paths_against_the_kalman_smoother():
     assert excess(ours.mean(axis=0), exact.transform(X), states) < 0.05
     moves = [np.diff(draws, axis=1).std(axis=0).mean() for draws in (ours, theirs)]
     assert_allclose(*moves, rtol=0.1)
+
+
+def test_what_the_network_cannot_resolve_warns():
+    with pytest.warns(UserWarning, match="times a linear estimate's"):
+        fit(model=zoo.SmoothTrend(), n_paths=200, n_steps=10)
+    model = Structural(Level(0.3) + Regression(["u"]), sigma_obs=0.5)
+    with pytest.warns(UserWarning, match="diffuse start"):
+        fit(model=model, n_paths=100, n_steps=10)
+
+
+def test_the_comparison_holds_the_coverage(xmc):
+    assert 0.75 < xmc.comparison_.loc["recurrent", "coverage"] < 0.85

@@ -20,9 +20,10 @@ _STANDARD_ERRORS = 1.5
 #: A target whose error is below this share of its spread is as good as known, and its
 #: interval says nothing.
 _KNOWN = 0.01
-#: The network fails if its loss is this many times that of what it set out to correct,
-#: or if its log density is this much lower in each cell than a Gaussian law's.
-_MAX_LOSS_RATIO = 1.5
+#: The network fails if a target's loss is this many times that of the baseline or of least
+#: squares on this many rows, or if a cell's log density is this much below a Gaussian's.
+_MAX_LOSS_RATIO = 2.0
+_YARDSTICK_WINDOW = 8
 _MAX_DENSITY_LOSS = 0.15
 #: A steady state is confirmed on this many paths, this many times as long as the usual.
 #: It fails if the errors, over their stated deviation, are this many times as large at
@@ -59,7 +60,7 @@ class Verdict(NamedTuple):
             warn(
                 "The recurrent learner failed its validation on simulated paths: "
                 f"{'; '.join(self.faults)}. Raise n_paths, which trains it for longer, "
-                "or use a particle method."
+                "or use another learner or a particle method."
             )
 
 
@@ -84,8 +85,14 @@ def judge(engine: RecurrentEngine, paths: Block) -> Verdict:
     loss = float(np.mean(errors[judged] ** 2))
     plain = truth - (0 if reading.anchor is None else reading.anchor[0][..., targets])
     faults = []
-    if not loss <= _MAX_LOSS_RATIO * np.mean(plain[judged] ** 2) + _KNOWN**2:
-        faults.append(f"its loss of {loss:.3g} is more than a linear estimate's")
+    linear = np.minimum(
+        np.mean(plain[judged] ** 2, axis=(0, 1)),
+        _least_squares_loss(paths, truth, judged, max(-engine.lead, 0)),
+    )
+    ratio = (np.mean(errors[judged] ** 2, axis=(0, 1)) / (linear + _KNOWN**2)).max()
+    # A ratio of two mean squares over n paths has a standard error of up to 2 / sqrt(n).
+    if not ratio <= _MAX_LOSS_RATIO * (1 + 2 / np.sqrt(paths.n_paths)):
+        faults.append(f"its loss for a state is {ratio:.2g} times a linear estimate's")
 
     band = engine.quantiles(reading, heads, "states", _LEVELS)
     low, high = band.reshape(*truth.shape, 2).transpose(3, 0, 1, 2)
@@ -139,6 +146,20 @@ def is_steady(engine: RecurrentEngine) -> bool:
     excess = sizes[n_steps - data.n_steps + half :].mean(axis=0) - _MAX_GROWTH * usual
     noise = _GROWTH_STANDARD_ERRORS * excess.std(axis=0) / np.sqrt(len(excess))
     return bool((excess.mean(axis=0) <= noise).all())
+
+
+def _least_squares_loss(
+    paths: Block, truth: Array, judged: slice, horizon: int
+) -> Array:
+    """Return each target's loss on half the paths, by a regression on the other half."""
+    times = np.arange(judged.start, judged.stop)
+    rows = times[:, None] - horizon - np.arange(_YARDSTICK_WINDOW)
+    window = paths.observations[rows.clip(0)] * (rows >= 0)[..., None, None]
+    X = window.transpose(0, 2, 1, 3).reshape(len(times), paths.n_paths, -1)
+    X = np.concatenate([X, np.ones_like(X[..., :1])], axis=2, dtype=float)
+    y = truth[judged]
+    fitted = np.linalg.lstsq(np.vstack(X[:, ::2]), np.vstack(y[:, ::2]), rcond=None)[0]
+    return np.mean((y[:, 1::2] - X[:, 1::2] @ fitted) ** 2, axis=(0, 1))
 
 
 def _size(errors: Array) -> Array:

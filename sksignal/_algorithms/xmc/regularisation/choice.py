@@ -118,16 +118,24 @@ def _recurrent_choice(
     trained: Trained, winner: Candidate, candidates: list[Candidate], settings: Settings
 ) -> Choice:
     _warn_of_what_is_ignored("the recurrent network", settings)
-    trained.verdict.warn()
+    simulator = trained.engine.data.simulator
+    if simulator and simulator.diffuse.std.any() and not trained.engine.reader.baseline:
+        warn(
+            "The recurrent learner cannot resolve the wide law that stands in for "
+            f"{simulator.process.name}'s diffuse start, so it may be far off. Give the "
+            "model an initial law near the data, or use a Kalman or particle method."
+        )
+    else:
+        trained.verdict.warn()
     is_steady = trained.engine.data.time_invariant and trained.engine.is_steady
     steady_state = 0 if is_steady else None
     return Choice(
-        trained.engine,
-        winner,
-        steady_state,
-        candidates,
-        trained.observations,
-        trained.verdict.coverage,
+        engine=trained.engine,
+        winner=winner,
+        steady_state=steady_state,
+        candidates=candidates,
+        observations=trained.observations,
+        coverage=trained.verdict.coverage,
     )
 
 
