@@ -20,11 +20,14 @@ from sksignal._algorithms.kalman.small import run_small, suits_small_kernel
 from sksignal._algorithms.kalman.state import Moments, State, concatenated
 from sksignal._algorithms.kalman.system import System
 from sksignal._utils.linalg import LOG_2PI
+from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 
 #: A diffuse start is looked at again after this share of the rows that it has taken so
 #: far, so that one which never collapses costs few looks.
 _LOOK_AGAIN_AFTER = 0.5
+#: The covariances, the triangle and their copies are about this many square matrices.
+_WORKING_MATRICES = 12
 
 
 class Wanted(NamedTuple):
@@ -180,6 +183,13 @@ def _augmented(
     assert diffuse is not None
     n, p, n_series = cells.values.shape
     n_lanes = n_series + diffuse.basis.shape[1]
+    # Each row keeps its lanes and, for a spread, two readings of them.
+    n_matrices = n * (3 if wanted.spread else 1) + _WORKING_MATRICES
+    check_memory(
+        8.0 * n_matrices * len(state.cov) * n_lanes,
+        "The diffuse start",
+        "Use fewer states, or give them a proper initial law.",
+    )
     trace = _trace(cells, n_lanes, wanted._replace(means=True), errors=True)
     end = run_augmented(system, cells, start, state, trace)
     log_density, innovations = _NO_DENSITIES, _NO_INNOVATIONS
