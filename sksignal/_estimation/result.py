@@ -239,8 +239,8 @@ def warn_if_unreliable(estimation: Estimation) -> None:
     remarks = estimation._table["remark"]
     if flagged := [f"{name} is {text}" for name, text in remarks.items() if text]:
         warn(
-            f"The estimate of {', '.join(flagged)}, and has no standard error. "
-            "Consider fixing it, or a simpler model."
+            f"The estimate of {', and that of '.join(flagged)}. Such an estimate has no "
+            "standard error. Consider fixing it, or a simpler model."
         )
 
 

@@ -100,12 +100,29 @@ class Smooth(Surface):
     #: of each value.
     SHORT_CLIMB = 3.0
     SHORT_MOVE = 0.3
+    #: A run that rises by more began where the scales were quite other than at its end, and
+    #: may have stalled for that reason. It is repeated with new ones, so many times at most.
+    VAST_RISE = 1e4
+    MAX_RUNS = 10
 
     @property
     def bound_margin(self) -> float:
         return self.gain_tolerance
 
     def climb(
+        self, f: LogLikelihood, point: Array, basis: Array, bounded: Array
+    ) -> Summit:
+        summit = Summit(point, f(point), basis)
+        for _ in range(self.MAX_RUNS):
+            before, summit = (
+                summit.value,
+                self._run(f, summit.point, summit.basis, bounded),
+            )
+            if not summit.value - before > self.VAST_RISE:
+                break
+        return summit
+
+    def _run(
         self, f: LogLikelihood, point: Array, basis: Array, bounded: Array
     ) -> Summit:
         top = quasi_newton(
