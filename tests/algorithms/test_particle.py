@@ -348,6 +348,7 @@ def test_the_safe_variance_equals_the_printed_formula(seed, b):
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])
+@pytest.mark.slow
 def test_continuous_resampling_is_accurate_and_does_not_jump(d):
     y = np.random.default_rng(0).normal(size=(8, d))
 
@@ -367,6 +368,7 @@ def test_continuous_resampling_is_accurate_and_does_not_jump(d):
 
 
 @pytest.mark.filterwarnings("ignore:.*collapsed")
+@pytest.mark.slow
 def test_nibor(reference_data):
     y = reference_data("nibor.csv")
     values = [

@@ -86,6 +86,7 @@ def test_the_nile_figures():
     )
 
 
+@pytest.mark.slow
 def test_a_model_that_is_not_markov():
     y, augmented = load_nile(), IntegratedRandomWalk(1.276, 137.741, 0, 3000)
     exact = KalmanSmoother().fit(augmented).transform(y)[:, :1]
@@ -133,6 +134,7 @@ def test_a_steady_filter_takes_any_length_and_any_gap():
     assert_allclose(ours.infer(y).std, exact.infer(y).std, rtol=0.06)
 
 
+@pytest.mark.slow
 def test_a_slow_filter_gets_a_long_window():
     model = LocalLevel(0.02, 1.0, 0, 1)
     paths = model.simulate(600, 100, 1)
@@ -214,6 +216,7 @@ def test_fixed_lag_and_horizon(learner):
     "kinds", [(XMCFilter, KalmanFilter), (XMCRegressionSmoother, KalmanSmoother)]
 )
 @pytest.mark.parametrize("learner", [*WINDOWED, "chain"], ids=[*IDS, "chain"])
+@pytest.mark.slow
 def test_gaps_and_mixed_frequencies(learner, kinds):
     paths = PAIR.simulate(30, 100, 1)
     y = paths.observations.copy()
@@ -235,6 +238,7 @@ def test_gaps_and_mixed_frequencies(learner, kinds):
     ],
     ids=["boosting filter", "network smoother", "boosting smoother", "network filter"],
 )
+@pytest.mark.slow
 def test_gaps_and_a_short_series_under_a_model_that_changes(growth, learner, kind):
     grid, paths, _, _ = growth
     y = paths.observations[:300, :6].copy()
@@ -344,6 +348,7 @@ def test_tuning_mends_a_poor_setting():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_workers_give_the_same_numbers():
     from distributed import Client, LocalCluster
 

@@ -50,6 +50,7 @@ def test_sizes_beside_given_paths_warn_unless_they_agree(name):
         XMCFilter(**SMALL | {name: 50}).fit(paths)
 
 
+@pytest.mark.slow
 def test_longer_paths_keep_a_given_number_or_warn(monkeypatch):
     estimator = XMCFilter(n_paths=10_000, n_steps=12, random_state=0)
     data = estimator.fit(SLOW)._runner.engine.data

@@ -63,6 +63,7 @@ def test_a_transition_without_a_density():
     )
 
 
+@pytest.mark.slow
 def test_the_growth_model_and_its_two_modes():
     grid, paths = Grid.growth(), NonlinearGrowth().simulate(10, 200, 1)
     law, fitted = (

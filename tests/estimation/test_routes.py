@@ -64,6 +64,7 @@ def test_simulated_likelihoods_find_the_kalman_maximum(method):
 
 
 @pytest.mark.parametrize("method", ["auto", "particle"])
+@pytest.mark.slow
 def test_counts_find_the_maximum_by_quadrature(method):
     y = LatentAR("poisson", 1.0, 0.8, 0.4).simulate(120, 1, 0).observations
 
@@ -119,6 +120,7 @@ def test_a_user_s_nonlinear_model_is_fitted():
     assert_allclose(fitted.estimation_.standard_errors, errors, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_polio_as_a_user_writes_it(reference_data):
     class Polio(StateSpaceModel):
         def __init__(self, effects, persistence, sigma):
@@ -308,6 +310,7 @@ def test_the_closed_form_is_valid_on_real_stocks(reference_data):
     assert 0.9 < np.median(model.persistence) < 1
 
 
+@pytest.mark.slow
 def test_quasi_likelihood_on_four_currencies(reference_data):
     y = np.log(reference_data("four_currencies.csv")).diff().dropna()
     model = MultivariateStochasticVolatility(
@@ -333,6 +336,7 @@ def test_progress(capsys):
     assert "evaluations" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_bootstrap_widens_the_states():
     y = load_nile()
     result, fitted = bootstrap(KalmanSmoother(), y, 40), KalmanSmoother().fit(y)

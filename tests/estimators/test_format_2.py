@@ -65,6 +65,7 @@ def fitted():
     return [(estimator.fit(Y), estimator.transform(Y)) for estimator in estimators]
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_equal_output(fitted, tmp_path):
     stream = fitted[0][0].stream()
     stream.update(1.0)
@@ -150,6 +151,7 @@ def test_what_is_stored_changes_only_on_purpose(everything):
     )
 
 
+@pytest.mark.slow
 def test_use_does_not_grow_a_file():
     volatility = StochasticVolatility(0.0, 0.8, 0.5)
     sizes = {"n_paths": 200, "n_steps": 6, "random_state": 0}

@@ -108,6 +108,7 @@ def test_searches_split_paths():
         searches[0].fit(model_b())
 
 
+@pytest.mark.slow
 def test_a_local_model_that_holds_a_lambda_is_searched_in_parallel():
     class Local(LocalLevel):
         def observation(self, x, step):

@@ -31,6 +31,7 @@ def test_gradients_equal_finite_differences(loss, n_outputs):
     assert_allclose(gradient, slopes, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_mixture_learns_two_modes_with_heavy_tails():
     rng = np.random.default_rng(0)
     X = rng.uniform(3, 6, (30_000, 1))
