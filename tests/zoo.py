@@ -187,3 +187,18 @@ class Lorenz96(StateSpaceModel):
 
     def observation(self, x, step):
         return Normal(x[:, ::2], 1.5)
+
+
+class Contagion(StateSpaceModel):
+    """Counts whose rate is a hidden background, plus a share of the last count."""
+
+    n_lags = 1
+
+    def initial(self):
+        return Normal(1.0, 0.6)
+
+    def transition(self, x, step):
+        return Normal(0.1 + 0.9 * x, 0.25)
+
+    def observation(self, x, step):
+        return Poisson(np.exp(x) + 0.4 * step.past())

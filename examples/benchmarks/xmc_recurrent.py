@@ -82,12 +82,13 @@ SIZES = {
     "PredatorPrey": (1000, 3, 5000),
     "Factors": (1000, 2, 10_000),
     "Ring": (1000, 2, 10_000),
+    "Contagion": (1000, 3, 5000),
     "Outliers": (1000, 3, 10_000),
 }
 
 
 def recurrent(quick):
-    """Models unlike the built-in ones, with inputs, uneven steps or a wandering level."""
+    """Models unlike the built-in ones, with inputs, a past or a wandering level."""
     for name in ["Tanks"] if quick else SIZES:
         yield name
         size, settings = (

@@ -88,6 +88,7 @@ class RecurrentEngine(Engine):
 
     def of_components(self) -> "RecurrentEngine":
         """Return this engine with the components in the place of the states."""
+        assert self.data.process is not None
         columns = self.responses.columns("components")
         scale = Scale(*(part[columns] for part in self.responses.scale))
         data = self.data.retargeted(partial(components, self.data.process), scale)

@@ -276,7 +276,7 @@ def _with_responses(block: Block, data: TrainingSet) -> tuple[Block, Responses]:
     spacing = count_spacing(PathArrays(pooled, pooled, pooled), scale)
 
     bounds = np.repeat([[-np.inf], [np.inf]], len(spacing), axis=1)
-    for j in np.flatnonzero(spacing):
+    for j in np.flatnonzero(spacing).tolist():
         extremes = np.array([block.values[..., j].min(), block.values[..., j].max()])
         lowest, highest = (scale.centre[j] + scale.unit[j] * extremes).round()
         # Whole numbers that never fell below 0 are counts, and never rose past 1 flags.

@@ -219,7 +219,9 @@ class Training:
         """Train the laws of the last state, and of each state given the next."""
         states = np.s_[..., self.examples.responses.columns("states")]
         n_steps = _BACKWARD_MULTIPLE * self.n_law_steps
-        alone, paired, later = [], [], []
+        alone: list[Errors] = []
+        paired: list[Errors] = []
+        later = []
         for block, y in self.law_batches(n_steps):
             start = reader.blank()
             reading = reader.read(y, block.covariates, start)

@@ -158,7 +158,8 @@ def _least_squares_loss(
     X = window.transpose(0, 2, 1, 3).reshape(len(times), paths.n_paths, -1)
     X = np.concatenate([X, np.ones_like(X[..., :1])], axis=2, dtype=float)
     y = truth[judged]
-    fitted = np.linalg.lstsq(np.vstack(X[:, ::2]), np.vstack(y[:, ::2]), rcond=None)[0]
+    covariates, responses = (part[:, ::2].reshape(-1, part.shape[2]) for part in (X, y))
+    fitted = np.linalg.lstsq(covariates, responses, rcond=None)[0]
     return np.mean((y[:, 1::2] - X[:, 1::2] @ fitted) ** 2, axis=(0, 1))
 
 
