@@ -24,6 +24,8 @@ from sksignal.learners._protocol import rows_per_path
 #: errors of its emission tables add up over the columns.
 _MAX_CHAIN_STATES = 4
 _MAX_CHAIN_COLUMNS = 12
+#: On four states it takes long to count, and the recurrent learner is well ahead of it.
+_MAX_CHAIN_STATES_BESIDE_RECURRENT = 3
 #: The chain ends the race if the variance within its cells is under this share of its
 #: loss, and its loss over the one it expects is near 1.
 _MAX_BLUR = 0.01
@@ -72,8 +74,11 @@ def race(validation: Validation, settings: Settings) -> Race:
     """Try least squares and the chain; unless the chain is exact, a network too."""
     data = validation.data
     is_recurrent = _suits_recurrent(data, settings)
+    most_states = (
+        _MAX_CHAIN_STATES_BESIDE_RECURRENT if is_recurrent else _MAX_CHAIN_STATES
+    )
     is_small = (
-        data.n_states <= _MAX_CHAIN_STATES and data.n_observations <= _MAX_CHAIN_COLUMNS
+        data.n_states <= most_states and data.n_observations <= _MAX_CHAIN_COLUMNS
     )
     has_past = data.process is not None and data.process.n_lags > 0
     tries_chain = settings.window is None and is_small and not has_past
