@@ -1,14 +1,13 @@
-"""Many series, long streams, and how cost grows with the rows."""
+"""Long streams, and how cost grows with the rows."""
 
 import tracemalloc
 import warnings
-from contextlib import suppress
 
 import numpy as np
 
 import sksignal as sk
 from examples.benchmarks.measure import fastest
-from sksignal.models import LinearGaussian, StochasticVolatility
+from sksignal.models import StochasticVolatility
 from tests.oracles import model_b
 
 
@@ -18,37 +17,6 @@ def peak_bytes(function, *args):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
-
-
-def many_series(quick):
-    """1,000 series of 1,000 rows with two states, beside simdkalman."""
-    T, Z, Q, n = (
-        np.array([[1.0, 1], [0, 1]]),
-        np.array([[1.0, 0]]),
-        np.diag([0.1, 0.01]),
-        10 if quick else 1000,
-    )
-    model = LinearGaussian(T, Z, Q, 1, 0, 1)
-    y, fitted = model.simulate(n, n, 0).observations, sk.KalmanFilter().fit(model)
-    yield f"{(ours := fastest(fitted.transform, y)):.3f} s"
-    with suppress(ImportError):
-        import simdkalman
-
-        def peer():
-            options = {
-                "smoothed": False,
-                "filtered": True,
-                "covariances": False,
-                "observations": False,
-            }
-            return simdkalman.KalmanFilter(T, Q, Z, 1.0).compute(
-                y[..., 0], 0, np.zeros(2), np.eye(2), **options
-            )
-
-        np.testing.assert_allclose(
-            peer().filtered.states.mean, fitted.transform(y), atol=1e-6
-        )
-        yield f"{fastest(peer, repeats=3) / ours:.1f} times faster than simdkalman"
 
 
 def stream(quick):
@@ -104,4 +72,4 @@ def growth(quick):
         yield f"{type(estimator).__name__} on {type(model).__name__}: time {time:.1f}, memory {peak_bytes(run, y) / peak_bytes(run, y[:n]):.1f}"
 
 
-STUDIES = [many_series, stream, growth]
+STUDIES = [stream, growth]

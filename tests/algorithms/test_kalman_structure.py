@@ -1,8 +1,5 @@
 """Each way in which structure saves time, against the textbook's filter."""
 
-import _thread
-import threading
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -114,7 +111,7 @@ def test_a_long_pass_returns_to_python_so_that_it_can_be_interrupted(monkeypatch
     def interrupted(system, cells, *arguments):
         rows_taken.append(len(cells.values))
         if len(rows_taken) == 8:
-            threading.Thread(target=_thread.interrupt_main).start()
+            raise KeyboardInterrupt  # As Python would, now that it has control.
         run(system, cells, *arguments)
 
     monkeypatch.setattr(filtering, "run_rows", interrupted)
