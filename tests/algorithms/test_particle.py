@@ -149,6 +149,7 @@ def test_convergence_on_the_growth_model(estimator):
 
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "auxiliary", "adapted"])
+@pytest.mark.slow
 def test_the_likelihood_is_unbiased(proposal):
     model, y = model_b(sigma_state=0.5), [0.5, nan, 1.0, 0.2]
     exact = KalmanFilter().fit(model).infer(y).log_likelihood

@@ -277,6 +277,7 @@ def test_the_free_parameter_is_the_one_of_corollary_1():
         (ImplicitScoreFilter, "egb2_location", -369.92, True),
     ],
 )
+@pytest.mark.slow
 def test_the_treasury_bill_spread(reference_data, kind, family, floor, stable):
     y = reference_data("tbill_spread.csv")
     fitted = kind(family=family, initial_state="first").fit(y)

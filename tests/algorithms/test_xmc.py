@@ -57,6 +57,7 @@ def covered(fitted, paths):
     return np.mean((band["lower"] < x) & (x < band["upper"]))
 
 
+@pytest.mark.slow
 def test_the_nile_figures():
     y = load_nile()
     holes = y.mask(y.index.isin([*range(1891, 1911), *range(1931, 1951)]))
@@ -102,6 +103,7 @@ def test_a_model_that_is_not_markov():
         KalmanFilter().fit(zoo.SmoothTrend())
 
 
+@pytest.mark.slow
 def test_validation_rejects_the_chain_for_a_state_with_memory():
     paths = zoo.SmoothTrend(0.5, 1.0, 1.0).simulate(12, 4000, 0)
     fitted = xmc(n_paths=None).fit(Paths(paths.states, paths.observations))
@@ -122,6 +124,7 @@ def test_a_diffuse_start_follows_the_exact_convention():
     assert ours.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.5)
 
 
+@pytest.mark.slow
 def test_a_steady_filter_takes_any_length_and_any_gap():
     y = model_b().simulate(5000, 1, 1).observations[0]
     y[1000:1600] = np.nan
@@ -149,6 +152,7 @@ def test_a_slow_filter_gets_a_long_window():
     )
 
 
+@pytest.mark.slow
 def test_the_default_is_close_to_the_exact_filter(growth):
     grid, paths, (law, log_likelihood), _ = growth
     fitted = xmc(n_paths=50_000, n_steps=12).fit(NonlinearGrowth())
@@ -168,6 +172,7 @@ def test_the_default_is_close_to_the_exact_filter(growth):
 @pytest.mark.parametrize(
     ("learner", "bound"), [("boosting", 0.032), ("forest", 0.06), ("network", 0.04)]
 )
+@pytest.mark.slow
 def test_each_learner_filters_the_growth_model(growth, learner, bound):
     grid, paths, (law, _), _ = growth
     fitted = xmc(learner=learner, window=4, n_paths=10_000, n_steps=12).fit(
@@ -180,6 +185,7 @@ def test_each_learner_filters_the_growth_model(growth, learner, bound):
     ).all()
 
 
+@pytest.mark.slow
 def test_smoothing_means_medians_and_modes(growth):
     grid, paths, _, law = growth
 
@@ -337,6 +343,7 @@ def test_the_chain_follows_an_observation_that_changes_with_time():
     assert excess(fitted.transform(paths), exact, paths.states) < 0.01
 
 
+@pytest.mark.slow
 def test_tuning_mends_a_poor_setting():
     paths = VOLATILITY.simulate(20, 300, 1)
     poor = xmc(

@@ -100,6 +100,7 @@ def test_a_row_beyond_the_validated_likelihood_warns(learner):
 
 @pytest.mark.filterwarnings("ignore:At position .* distorted")
 @pytest.mark.parametrize("learner", ["chain", "network"])
+@pytest.mark.slow
 def test_drawn_epidemics_can_happen(learner):
     fitted = fit(Epidemic(), XMCSmoother, learner=learner, n_steps=12, n_paths=1000)
     draws = pickle.loads(pickle.dumps(fitted)).sample(OUTBREAK[:12], n_draws=300)

@@ -53,6 +53,7 @@ def maximum_of(cost, start):
 
 
 @pytest.mark.parametrize("method", ["presmoothed", "particle", "laplace"])
+@pytest.mark.slow
 def test_simulated_likelihoods_find_the_kalman_maximum(method):
     y, model = load_nile()[:60], LocalLevel(Free(40.0), Free(100.0))
     exact, result = estimate(model, y), estimate(model, y, method, n_simulations=1024)
@@ -82,6 +83,7 @@ def test_counts_find_the_maximum_by_quadrature(method):
     assert "Monte Carlo error" in result.summary()
 
 
+@pytest.mark.slow
 def test_the_pound_in_any_units(reference_data):
     y = reference_data("gbp_usd.csv")
     result = estimate(StochasticVolatility(), (y - y.mean()) * 1e-4)
@@ -160,6 +162,7 @@ class Opaque(StateSpaceModel):
         return Simulator(lambda rng, n: x + self.noise * rng.standard_cauchy((n, 1)))
 
 
+@pytest.mark.slow
 def test_simulated_moments_stand_heavy_tails_and_gaps():
     y = Opaque(0.8, 0.5).simulate(600, 1, 0).observations[0]
     y[::17] = np.nan
@@ -284,6 +287,7 @@ def test_quasi_likelihood_and_its_sandwich_errors_equal_statsmodels():
     assert_allclose(result.standard_errors, expected.bse, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_closed_form_stands_zeros_and_gaps():
     cov, correlation = np.array([[0.1, 0.05], [0.05, 0.2]]), [[1, -0.5], [-0.5, 1]]
     y = (

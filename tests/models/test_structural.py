@@ -118,6 +118,7 @@ def test_counts_agree_with_quadrature():
 
 
 @quiet
+@pytest.mark.slow
 def test_van_drivers(reference_data):
     X = reference_data("van_drivers.csv")
     model = Structural(
@@ -140,6 +141,7 @@ def test_van_drivers(reference_data):
     assert_allclose(with_law / without, np.exp(law), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_polio(reference_data):
     X, t = reference_data("polio.csv"), np.arange(1, 169)
     X["trend"] = t / 1000
