@@ -4,11 +4,12 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from examples.benchmarks.measure import fastest, timed
+from examples.benchmarks.measure import fastest, side_by_side, timed
 from sksignal import KalmanFilter
 from sksignal._algorithms.kalman.system import System
 from sksignal._core.process import Process
@@ -73,7 +74,7 @@ def speed(quick):
             y = np.where(rng.random((n, p)) < missing, np.nan, rng.normal(size=(n, p)))
             ours, peer = KalmanFilter().fit(model), statsmodels_filter(model, y)
             np.testing.assert_allclose(ours.transform(y)[-1], peer()[-1], atol=1e-4)
-            mine, theirs = fastest(ours.transform, y), fastest(peer, repeats=2)
+            mine, theirs = side_by_side(partial(ours.transform, y), peer)
             yield (
                 f"{name}, {missing:.0%} missing: {1e9 * mine / n:.0f} ns a row, "
                 f"{theirs / mine:.1f} times as fast as statsmodels"

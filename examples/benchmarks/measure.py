@@ -23,6 +23,12 @@ def fastest(function, *args, repeats=5):
     return min(timed(function, *args)[1] for _ in range(repeats))
 
 
+def side_by_side(ours, peer, rounds=4):
+    """Return the shortest time of each, taking turns so that both meet the same machine."""
+    times = [(fastest(ours, repeats=3), timed(peer)[1]) for _ in range(rounds)]
+    return tuple(map(min, zip(*times, strict=True)))
+
+
 def peak_memory():
     """Return this process's peak resident memory in GB."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
