@@ -58,6 +58,7 @@ def by_laplace(problem: Problem) -> Estimation:
     options = problem.options
     bounded = problem.parameters.bounded
     n_pairs = math.ceil((options.n_simulations or _N_DRAWS) / 2)
+    problem.check_simulations(2 * n_pairs, max(map(len, problem.series)))
     coefficients = _constant_diffuse_states(problem.process, problem.series[0])
     all_series = [
         _SeriesLikelihood(problem.process, rows, coefficients, n_pairs)

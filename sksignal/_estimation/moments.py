@@ -119,6 +119,7 @@ class _Moments:
         self.problem = problem
         options = problem.options
         affordable = _SIMULATED_ROWS / problem.n_rows
+        problem.check_simulations(options.n_simulations or 0, problem.n_rows)
         self.n_data_sets = options.n_simulations or int(
             np.clip(affordable, _FEWEST_DATA_SETS, _MOST_DATA_SETS)
         )

@@ -42,6 +42,7 @@ def by_particles(problem: Problem, method: str) -> Estimation:
     few_states = problem.process.n_states <= _FEW_STATES
     default = _N_PARTICLES if few_states else _N_PARTICLES_FOR_MANY_STATES
     n_particles = options.n_simulations or default
+    problem.check_simulations(n_particles, n_rows=1)
 
     def terms(replication: int, point: Array) -> Array:
         process = problem.process_at(point)
