@@ -29,7 +29,8 @@ _KINDS = {grid: kind for kind, grid in _GRIDS.items()}
 def write_calendar(calendar: Calendar) -> Record:
     """Return the last times of a series, and what is settled of its grid."""
     return {
-        "times": calendar.times,
+        # A copy leaves behind what pandas has cached on the index since.
+        "times": calendar.times.copy(deep=True),
         "peers": calendar.peers,
         "periods": calendar.periods,
         "grids": [{"kind": _KINDS[type(g)], **asdict(g)} for g in calendar.settled],
