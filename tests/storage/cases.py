@@ -338,11 +338,15 @@ for label, kind in [("filter", sk.KalmanFilter), ("smoother", sk.KalmanSmoother)
         rounding=1e-6,
     )
     counts = data.dated(COUNTS)
+    # Under a family the smoother weights 2,000 draws, whose seed no argument sets. From
+    # 1,000 antithetic pairs, two estimates of a deviation differ by 1 / sqrt(1000) of it.
+    # Four of those are allowed, as for other random outputs.
+    error = 4 / np.sqrt(1000) if kind is sk.KalmanSmoother else 1e-6
     add(
         f"kalman_{label}_family",
         fitted(kind, models.Structural(models.Level(0.3), "poisson"), on=counts[:20]),
         out.together(out.transform(counts[20:]), out.infer(counts[20:])),
-        rounding=1e-6,
+        rounding=error,
         slow=True,
     )
     add(
@@ -351,7 +355,7 @@ for label, kind in [("filter", sk.KalmanFilter), ("smoother", sk.KalmanSmoother)
             kind, models.Structural(models.Trend(0.2, 0.05), "poisson"), on=counts[:1]
         ),
         out.transform(counts[1:]),
-        rounding=1e-6,
+        rounding=error,
         slow=True,
     )
 add("kalman_smoother_draws", fitted(sk.KalmanSmoother, LEVEL), draws=out.draws(GAP))
