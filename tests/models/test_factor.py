@@ -80,7 +80,7 @@ def test_states_and_common_parts_are_named():
 
 @pytest.mark.slow
 def test_estimates_are_identified_and_free_of_units():
-    X = draw(truth())
+    X = draw(truth(), 1000)  # Standard errors of a rotation need a long series.
     result = estimate(DynamicFactor(2), X)
     found = result.model
     assert result.converged

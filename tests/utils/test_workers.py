@@ -86,6 +86,7 @@ def test_rounds_build_few_tasks_ahead():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The estimate of sigma_state is on its bound")
 @pytest.mark.parametrize("config", [config for config, _ in SETTINGS], ids=str)
 def test_estimates_do_not_depend_on_joblib_settings(config):
     model = LocalLevel(1.0, 2.0, 0.0, 3.0)
