@@ -12,12 +12,11 @@ from sksignal._algorithms.kalman.moments import (
     moments_of,
     standard_deviations,
 )
-from sksignal._algorithms.kalman.signal import SignalDensity, first_guess
+from sksignal._algorithms.kalman.signal import SignalDensity, first_guess, signal_system
 from sksignal._algorithms.kalman.state import State
-from sksignal._algorithms.kalman.system import System
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
-from sksignal._core.system import gaussian_start, matrices, stacked
+from sksignal._core.system import gaussian_start, matrices
 from sksignal._estimation.coefficients import coefficient_states, tabulate
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.monte_carlo import MAIN_REPLICATION, with_monte_carlo_error
@@ -147,8 +146,8 @@ def _coefficients(
     process = problem.process_at(found.point)
     if process.signal is None:
         return None
-    systems = [_signal_system(process, rows) for rows in problem.series]
-    states = coefficient_states(process, problem.series, systems, _signal_system)
+    systems = [signal_system(process, rows) for rows in problem.series]
+    states = coefficient_states(process, problem.series, systems, signal_system)
     if not len(states):
         return None
     by_series = []
@@ -158,12 +157,6 @@ def _coefficients(
     n_identified = sum(int(np.isfinite(errors).sum()) for _, errors in by_series)
     # This route's likelihood is at the coefficients' estimates already.
     return Coefficients(tabulate(problem, states, by_series), n_identified, found.value)
-
-
-def _signal_system(process: Process, rows: Rows) -> System:
-    assert process.signal is not None
-    signal = stacked(process.signal.loadings(rows), np.zeros(1), np.zeros((1, 1)))
-    return System(matrices(process, "transition", rows), signal)
 
 
 def _constant_diffuse_states(process: Process, rows: Rows) -> Array:

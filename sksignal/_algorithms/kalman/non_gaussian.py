@@ -22,16 +22,20 @@ from sksignal._algorithms.kalman.moments import (
     predicted,
     standard_deviations,
 )
-from sksignal._algorithms.kalman.signal import SignalDensity, first_guess
+from sksignal._algorithms.kalman.signal import (
+    SignalDensity,
+    first_guess,
+    signal_map,
+    signal_system,
+)
 from sksignal._algorithms.kalman.smoothing import require_identified
 from sksignal._algorithms.kalman.state import Moments, State
-from sksignal._algorithms.kalman.system import System
 from sksignal._algorithms.summaries import Summaries
 from sksignal._core.components import component_map
 from sksignal._core.process import Process
 from sksignal._core.protocol import Signal
 from sksignal._core.rows import Rows
-from sksignal._core.system import gaussian_start, matrices, stacked
+from sksignal._core.system import gaussian_start
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
@@ -71,18 +75,15 @@ class ApproximateEngine(Engine):
             carry = State.initial(start)
         return carry if isinstance(carry, Matched) else Matched.of(carry)
 
-    def _signal(self, rows: Rows) -> Affine:
-        return stacked(self._declared.loadings(rows), np.zeros(1), np.zeros((1, 1)))
-
     def _readout(self, rows: Rows, request: Request) -> Affine | None:
         """Return the map from the states to the signal or the components, if asked for."""
         if request.of == "components":
             return component_map(self.process, rows)
-        return self._signal(rows) if request.of == "observations" else None
+        return signal_map(self.process, rows) if request.of == "observations" else None
 
     def run(self, carry: Carry, rows: Rows, request: Request) -> Result:
         matched = start = self._start(carry)
-        system = System(matrices(self.process, "transition", rows), self._signal(rows))
+        system = signal_system(self.process, rows)
         by_row, log_density, warning = [], np.zeros(len(rows)), None
         for i, y in enumerate(rows.values[:, 0]):
             now, row = system.during(slice(i, i + 1)), rows.start + i

@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksignal._algorithms.kalman.system import System
 from sksignal._core.diffuse import noise_scale
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, was_read
+from sksignal._core.system import matrices, stacked
 from sksignal._utils.derivatives import gradient_and_hessian
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
+from sksignal.distributions._protocol import Affine
 from sksignal.families._location import noise_start
 from sksignal.families._protocol import law_at, traits, typical_state
 
@@ -113,6 +116,17 @@ class SignalDensity:
         values = np.einsum("nij,nj->ni", root, signal) + pull
         values[~self.rows.observed] = np.nan
         return StandIn(root, values)
+
+
+def signal_map(process: Process, rows: Rows) -> Affine:
+    """Return the map from the states to the signal, which the model must declare."""
+    assert process.signal is not None
+    return stacked(process.signal.loadings(rows), np.zeros(1), np.zeros((1, 1)))
+
+
+def signal_system(process: Process, rows: Rows) -> System:
+    """Return the linear model that observes the signal without noise."""
+    return System(matrices(process, "transition", rows), signal_map(process, rows))
 
 
 def first_guess(process: Process, rows: Rows) -> tuple[Array, Array]:
