@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import find_peaks
-from scipy.stats import poisson
+from scipy.stats import kstest, poisson
 
 from sksignal import KalmanSmoother, XMCFilter, XMCSmoother
+from sksignal._algorithms.xmc.chain.points import within_intervals
 from sksignal.learners import Density, ForestDensity, MixtureNetwork
 from sksignal.models import (
     IntegratedRandomWalk,
@@ -51,6 +52,35 @@ def test_draws_have_the_kalman_smoother_s_moments(model, learner, error):
     mean, cov = Dense(model, len(Y)).given(Y)
     assert_allclose(draws.mean(axis=0), mean, atol=error)
     assert_allclose(np.cov(draws.reshape(30_000, -1).T), cov, atol=error)
+
+
+def test_draws_within_intervals_follow_a_sloping_density():
+    """Cells with the masses of a straight density must give that density back."""
+    edges = np.linspace(0, 1, 6)
+    p = np.concatenate([[0], np.diff(edges**2), [0]])
+    rng = np.random.default_rng(0)
+    cells = rng.choice([2, 3, 4], 100_000, p=p[2:5] / p[2:5].sum())
+    means = np.linspace(-0.1, 1.1, 7)
+    x, _ = within_intervals(cells, rng.random(len(cells)), edges, means, p)
+    assert kstest(x[:, 0], lambda x: (x**2 - 0.04) / 0.6).pvalue > 0.001
+
+
+def test_draws_of_a_vector_do_not_show_the_cells():
+    """The cells are as wide as the posterior, yet its density has a single peak."""
+    model = LinearGaussian(
+        [[0.9, 0.5], [0, 0.8]],
+        [[1, 0]],
+        np.diag([0.01, 0.1]),
+        [[0.1]],
+        [0, 0],
+        np.eye(2),
+    )
+    fitted = smoother(learner="chain", n_paths=4000).fit(model)
+    draws = fitted.sample(Y, 100_000)
+    for row in draws[:, :, 0].T:
+        counts, _ = np.histogram(row, 40, np.quantile(row, [0.01, 0.99]))
+        assert len(find_peaks(counts, prominence=0.1 * counts.max())[0]) == 1
+    assert_allclose(draws.mean(axis=0), fitted.transform(Y), atol=0.01)
 
 
 def test_a_transition_without_a_density():

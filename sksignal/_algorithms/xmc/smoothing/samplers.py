@@ -15,6 +15,11 @@ import numpy as np
 
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
 from sksignal._algorithms.xmc.chain.passes import ESCAPE, draw_before
+from sksignal._algorithms.xmc.chain.points import (
+    around_centres,
+    smoothed_rows,
+    within_intervals,
+)
 from sksignal._algorithms.xmc.smoothing.densities import StateDensities
 from sksignal._algorithms.xmc.smoothing.recurrent import RecurrentSampler
 from sksignal._algorithms.xmc.windowed.design import Design
@@ -178,7 +183,8 @@ class ChainSampler:
             "Split the series.",
         )
         chain = self.engine.chain(rows.stop)
-        filtered = chain.filter(carry, rows).filtered
+        laws = chain.filter(carry, rows)
+        filtered = laws.filtered
         escape = _DEFENSIVE_SHARE if density else float(ESCAPE)
         if density:
             occupancy = chain.transitions.occupancy
@@ -188,34 +194,30 @@ class ChainSampler:
         cells = np.searchsorted(cumulative, rng.random(n) * cumulative[-1])
         chances = filtered[-1, cells] / cumulative[-1]
         has_density = self.has_density
+        edges, means = self.engine.cells.points, chain.targets.mean[:, 0]
+        smoothed = smoothed_rows(chain, laws, rows.start)
+        noise = np.zeros((n, chain.targets.mean.shape[1]))
         for i in reversed(range(len(rows))):
             if i + 1 < len(rows):
                 t = rows.start + i + 1
                 cells, chances = draw_before(
                     chain.transitions, t, filtered[i], cells, rng.random(n), escape
                 )
-            if has_density:
-                x, log_density = self._within_intervals(cells, rng)
-                yield Draw(x, np.log(chances) + log_density) if density else Draw(x)
+            if has_density and density:
+                # The importance weights will take out the steps between the cells.
+                x, log_density = within_intervals(cells, rng.random(n), edges, means)
+                yield Draw(x, np.log(chances) + log_density)
+            elif has_density:
+                p = next(smoothed).p
+                yield Draw(within_intervals(cells, rng.random(n), edges, means, p)[0])
             else:
-                mean, variance = chain.targets
-                noise = rng.standard_normal((n, mean.shape[1]))
-                yield Draw(mean[cells] + np.sqrt(variance[cells]) * noise)
-
-    def _within_intervals(self, cells: Array, rng: np.random.Generator) -> Draw:
-        """Draw evenly within each cell, or with an exponential tail in the outer two."""
-        edges = self.engine.cells.points
-        mean = self.engine.chain().targets.mean[:, 0]
-        starts = np.append(edges[0], edges)
-        # An outer cell's width is its tail's mean, which is negative for the first.
-        widths = np.concatenate(
-            [[mean[0] - edges[0]], np.diff(edges), [mean[-1] - edges[-1]]]
-        )
-        u = rng.random(len(cells))
-        outer = (cells == 0) | (cells == len(edges))
-        u[outer] = -np.log1p(-u[outer])
-        x = starts[cells] + widths[cells] * u
-        return Draw(x[:, None], -np.log(np.abs(widths))[cells] - u * outer)
+                # Noise as persistent as the state itself leaves the paths no rougher.
+                row = next(smoothed)
+                fresh = np.sqrt(1 - row.correlation**2) * rng.standard_normal(
+                    noise.shape
+                )
+                noise = row.correlation * noise + fresh
+                yield Draw(around_centres(cells, noise, chain.targets, row))
 
 
 Sampler = RecurrentSampler | LinearSampler | DensitySampler | ChainSampler
