@@ -6,8 +6,13 @@ import numpy as np
 import pytest
 
 from sksignal import ParticleFilter, StateSpaceModel, XMCFilter, XMCSmoother
-from sksignal.distributions import MultivariateNormal, Normal, Poisson, Simulator
-from sksignal.models import StochasticVolatility
+from sksignal.distributions import (
+    MultivariateNormal,
+    Normal,
+    Poisson,
+    Simulator,
+)
+from sksignal.models import LatentAR, StochasticVolatility
 
 VOLATILITY = StochasticVolatility(mean=0.0, persistence=0.9, sigma=0.4)
 
@@ -90,12 +95,28 @@ def test_a_likelihood_that_fails_its_validation_warns():
         fitted.score(model.simulate(20, random_state=1).observations[0])
 
 
+def test_a_likelihood_below_a_particle_filter_s_warns():
+    """The cells blur an epidemic's course, though less than an autoregression does."""
+    y = Epidemic().simulate(12, 40, random_state=1).observations
+    exact = ParticleFilter(random_state=0).fit(Epidemic()).score(y)
+    with pytest.warns(UserWarning, match="failed its validation"):
+        assert fit(Epidemic(), learner="chain").score(y) < exact - 0.1
+
+
+@pytest.mark.filterwarnings("ignore:.*(steady state|failed its validation)")
+@pytest.mark.slow
+def test_counts_that_die_out_have_probabilities_under_one():
+    fitted = fit(Epidemic(), learner="linear", window=3, n_steps=40)
+    assert fitted.score(np.zeros(40)) < 0.02
+
+
 @pytest.mark.parametrize("learner", ["linear", "chain"])
 def test_a_row_beyond_the_validated_likelihood_warns(learner):
-    fitted = fit(Epidemic(), learner=learner, window=None if learner == "chain" else 8)
-    fitted.score(OUTBREAK[:12])
+    model = LatentAR("poisson", mean=3.0, persistence=0.95, sigma=0.15)
+    fitted = fit(model, learner=learner)
+    fitted.score(np.array([8.0, 10.0]))
     with pytest.warns(UserWarning, match="position 1 is far less likely"):
-        fitted.score(np.array([1.0, 45.0]))
+        fitted.score(np.array([4.0, 90.0]))
 
 
 @pytest.mark.filterwarnings("ignore:At position .* distorted")

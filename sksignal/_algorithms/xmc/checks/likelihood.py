@@ -7,25 +7,26 @@ import numpy as np
 from sksignal._algorithms.base import Request
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
 from sksignal._algorithms.xmc.checks.passes import pass_over
-from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
+from sksignal._algorithms.xmc.checks.yardsticks import (
+    ORDER,
+    by_autoregression,
+    by_particles,
+)
 from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
 from sksignal._core.rows import Rows
 from sksignal._utils.errors import warn
-from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 
 #: The validation rows, and the fewest paths that they are taken from.
 _ROWS = 4000
 _MIN_PATHS = 20
-#: The yardstick is a Gaussian autoregression of this order, fitted on this many rows.
-_ORDER = 2
-_YARDSTICK_ROWS = 20_000
-#: Keeps the covariance of standardised columns that repeat each other invertible.
-_RIDGE = 1e-10
-#: The density fails if it is this much a row below the yardstick's, and by this many
+#: The density fails if it is this much a row below a yardstick's, and by this many
 #: standard errors more.
 _SHORTFALL = 0.1
 _STANDARD_ERRORS = 3.0
+#: A yardstick that is this much a row too low has lost that path. It counts for no
+#: more, so that one such path cannot hide what the others show.
+_LOST = 1.0
 #: The lowest log densities, this share of all, have about an exponential law. That gives
 #: the value under which a row from the model falls with this chance.
 _TAIL_SHARE = 0.02
@@ -71,11 +72,12 @@ def check_likelihood(engine: ChainEngine | WindowedEngine) -> LikelihoodCheck:
     """Judge the density on validation paths.
 
     No density has a higher mean logarithm than the true one (Gibbs's inequality). So
-    one that a Gaussian autoregression beats is too low by at least the difference.
+    one that a Gaussian autoregression or a small particle filter beats is too low by at
+    least the difference.
     """
     paths = engine.data.paths()
     is_gaussian = isinstance(engine, WindowedEngine) and engine.density().gaussian
-    if is_gaussian or paths.n_steps <= _ORDER or len(paths.validation) < 2:
+    if is_gaussian or paths.n_steps <= ORDER or len(paths.validation) < 2:
         # Least squares with Gaussian errors are their own yardstick, in the tails too.
         return LikelihoodCheck(0.0, -np.inf)
     numbers = paths.validation[: max(_ROWS // paths.n_steps, _MIN_PATHS)]
@@ -84,40 +86,25 @@ def check_likelihood(engine: ChainEngine | WindowedEngine) -> LikelihoodCheck:
     results = pass_over(engine, y, request)
     learned = np.array([result.log_density for result in results]).T
 
-    by_path = (_yardstick(engine.data, y) - learned[_ORDER:]).mean(axis=0)
-    noise = _STANDARD_ERRORS * by_path.std() / np.sqrt(len(by_path))
-    fails = by_path.mean() > _SHORTFALL + noise
+    yardsticks = by_autoregression(engine.data, y), by_particles(engine.data, y)
+    shortfall = max(
+        _shortfall(learned[ORDER:], other) for other in yardsticks if other is not None
+    )
 
     threshold = np.quantile(learned, _TAIL_SHARE)
     scale = (threshold - learned[learned <= threshold]).mean()
     # Counts have few values, whose tail may show no spread. A Gaussian's scale is 1.
     floor = threshold - max(scale, 1.0) * np.log(_TAIL_SHARE / _TAIL_CHANCE)
-    return LikelihoodCheck(float(by_path.mean()) if fails else 0.0, float(floor))
+    return LikelihoodCheck(shortfall, float(floor))
+
+
+def _shortfall(learned: Array, yardstick: Array) -> float:
+    """Return by how much a row the yardstick is higher, or 0 if that may be chance."""
+    by_path = (yardstick - learned).mean(axis=0).clip(-_LOST)
+    noise = _STANDARD_ERRORS * by_path.std() / np.sqrt(len(by_path))
+    return float(by_path.mean()) if by_path.mean() > _SHORTFALL + noise else 0.0
 
 
 def _lead(engine: ChainEngine | WindowedEngine) -> int:
     """Return how many rows past its own an estimate may use."""
     return engine.lead if isinstance(engine, ChainEngine) else engine.window.lead
-
-
-def _yardstick(data: TrainingSet, y: Array) -> Array:
-    """Return the autoregression's log densities of ``y``, from row ``_ORDER`` on."""
-    paths = data.paths()
-    n_paths = min(len(paths.training), _YARDSTICK_ROWS // paths.n_steps + 1)
-    X, responses = _lagged(paths.observations[:, :n_paths])
-    coefficients = np.linalg.lstsq(X, responses, rcond=None)[0]
-    errors = responses - X @ coefficients
-    # With this much added, the density at a count stands for a probability under 1.
-    least = data.count_spacing**2 / (2 * np.pi) + _RIDGE
-    root = np.linalg.cholesky(errors.T @ errors / len(errors) + np.diag(least))
-    X, responses = _lagged(y)
-    white = np.linalg.solve(root, (responses - X @ coefficients).T)
-    log_density = -(white**2 + LOG_2PI).sum(axis=0) / 2 - np.log(root.diagonal()).sum()
-    return log_density.reshape(-1, y.shape[1])
-
-
-def _lagged(y: Array) -> tuple[Array, Array]:
-    """Return the covariates and the responses of an autoregression on paths ``y``."""
-    lags = [y[_ORDER - k : len(y) - k] for k in range(1, _ORDER + 1)]
-    X = np.concatenate([np.ones_like(lags[0][..., :1]), *lags], axis=2, dtype=float)
-    return X.reshape(-1, X.shape[2]), y[_ORDER:].reshape(-1, y.shape[2]).astype(float)

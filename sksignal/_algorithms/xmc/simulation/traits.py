@@ -75,7 +75,9 @@ def starts_as_it_ends(paths: PathArrays) -> bool:
 
 def count_spacing(paths: PathArrays, scale: Scale) -> Array:
     """Return the standardised spacing of each column of counts; 0 for the others."""
-    y = scale.undo(paths.observations[-1, :_COUNT_PATHS])
+    # All the rows, since at the last the counts of an epidemic are zero on every path.
+    z = paths.observations[:, :_COUNT_PATHS]
+    y = scale.undo(z.reshape(-1, z.shape[2]))
     whole = (np.abs(y - y.round()) < _COUNT_TOLERANCE).all(axis=0)
     varies = np.ptp(y.round(), axis=0) > 0
     return (whole & varies) / scale.unit
