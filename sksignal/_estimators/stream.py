@@ -1,11 +1,11 @@
 """Filtering one row at a time."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from datetime import date
 from functools import cached_property
-from math import isinf
+from math import isfinite, isinf
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 
 from sksignal._algorithms.base import Request
 from sksignal._calendar.calendar import TIMES_KEPT
+from sksignal._calendar.frequencies import parse_time_unit
 from sksignal._calendar.times import as_times
 from sksignal._core.rows import Rows
 from sksignal._series.forecasting import forecast
@@ -75,6 +76,21 @@ class Stream(Stored):
     def _restricted(self) -> list[tuple[int, Support]]:
         return [(j, s) for j, s in enumerate(self._runner.supports) if s != REAL]
 
+    @cached_property
+    def _labels(self) -> tuple[Hashable, ...]:
+        """The observed columns and then the inputs, if all of them have labels."""
+        schema = self._runner.schema
+        return schema.observed + schema.inputs if schema.observed else ()
+
+    @cached_property
+    def _unit(self) -> float | pd.Timedelta | None:
+        """The ``time_unit``, if ``step.dt`` is a plain difference in it."""
+        process = self._runner.process
+        if process is None or not any("dt" in r for r in process.reads.values()):
+            return None
+        unit = parse_time_unit(self._runner.schema.clock.time_unit)
+        return unit if isinstance(unit, float | pd.Timedelta) else None
+
     def update(self, row: Any, time: Any = None) -> Array:
         """Take in the next row.
 
@@ -94,15 +110,14 @@ class Stream(Stored):
         runner, position = self._runner, self._position
         if time is not None or self._has_times or isinstance(row, pd.Series):
             time = self._check_time(row, time)
-        values = None if position is None else self._plain(row)
+        rows = None if position is None else self._plain(row, time, position)
         counts_absent = time is not None and runner.schema.clock.counts_absent_times
         if (
             position is None
-            or values is None
+            or rows is None
             or (counts_absent and not self._is_next(time))
         ):
             return self._update_slowly(row, time)
-        rows = Rows(values, position.t, before=position.recent)
         label = position.t if time is None else time
         try:
             result = runner.engine.run(position.carry, rows, self._request)
@@ -161,8 +176,7 @@ class Stream(Stored):
             raise ValueError("Pass a time with every update of a stream, or with none.")
         if time is None:
             return None
-        calendar: Any = position.calendar
-        last = self._times[-1] if self._times else calendar.times[-1]
+        last = self._last_time(position)
         try:
             is_later = time > last
         except (TypeError, ValueError):
@@ -177,6 +191,10 @@ class Stream(Stored):
             )
         return time
 
+    def _last_time(self, position: Position) -> Any:
+        calendar: Any = position.calendar
+        return self._times[-1] if self._times else calendar.times[-1]
+
     def _is_next(self, time: Any) -> bool:
         """Tell whether ``time`` is known to lie one step after the last."""
         end = None if self._upcoming else self._end()
@@ -186,26 +204,52 @@ class Stream(Stored):
             )
         return bool(self._upcoming) and time == self._upcoming[0]
 
-    def _plain(self, row: Any) -> Array | None:
-        """Return a row of valid numbers that needs none of the general handling."""
+    def _plain(self, row: Any, time: Any, position: Position) -> Rows | None:
+        """Return a row that needs none of the general handling."""
+        runner = self._runner
+        if runner.horizon or runner.outputs != ("states",):
+            return None
+        if (values := self._valid_numbers(row)) is None:
+            return None
+        rows = Rows(values, position.t, before=position.recent)
+        if runner.schema.inputs:
+            n_observed = runner.schema.n_observed
+            rows.values, rows.exog = values[:, :n_observed], values[:, n_observed:]
+        if runner.schema.clock.has_uneven_steps:
+            if self._unit is None or not isinstance(time, int | float | pd.Timestamp):
+                return None
+            dt = (time - self._last_time(position)) / self._unit
+            if not isfinite(dt):
+                return None
+            rows.dt = np.array([dt])
+        return rows
+
+    def _valid_numbers(self, row: Any) -> Array | None:
+        """Return the observations and then the inputs, if a glance shows them valid."""
         schema = self._runner.schema
-        if self._runner.horizon or self._runner.outputs != ("states",):
-            return None
-        if schema.inputs or schema.clock.has_uneven_steps:
-            return None
-        if type(row) not in (float, np.float64, int, np.ndarray, list, tuple):
+        if type(row) is dict and row.keys() == set(self._labels):
+            row = [row[label] for label in self._labels]
+        elif type(row) not in (
+            float,
+            np.float64,
+            int,
+            np.ndarray,
+            list,
+            tuple,
+        ) or schema.fitted not in (None, self._labels):
             return None
         values = np.array(row, ndmin=2)
-        if values.dtype.kind not in "fi" or values.shape != (1, schema.n_observed):
+        n_observed = schema.n_observed or 0
+        width = n_observed + len(schema.inputs)
+        if values.dtype.kind not in "fi" or values.shape != (1, width):
             return None
-        if schema.declared and schema.fitted not in (None, schema.declared):
+        (cells,) = values.tolist()
+        if any(map(isinf, cells)) or not all(map(isfinite, cells[n_observed:])):
             return None
-        values = values.astype(float, copy=False)
-        if any(map(isinf, values[0].tolist())):
-            return None
-        if any(support.excludes(values[0, j]) for j, support in self._restricted):
-            return None
-        return values
+        for j, support in self._restricted:
+            if support.excludes(cells[j]):
+                return None
+        return values.astype(float, copy=False)
 
     def _update_slowly(self, row: Any, time: Any) -> Array:
         runner, end = self._runner, self._end()

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sksignal import KalmanFilter, estimate
+from sksignal import KalmanFilter, ParticleFilter, StateSpaceModel, estimate
 from sksignal.datasets import load_nile
+from sksignal.distributions import LinearNormal, Normal
 from sksignal.models import LinearGaussian, LocalLevel
 from tests.oracles import model_b
 
@@ -143,6 +144,35 @@ def test_carry_state_for_bare_arrays():
         fitted = KalmanFilter(model_b(), carry_state=carry)
         assert_allclose(fitted.fit_transform([1, 2]).ravel(), [0.5, 1.4])
         assert fitted.transform([4]).item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_a_stream_takes_inputs_and_uneven_steps_in_any_form(dated):
+    class Driven(StateSpaceModel):
+        exog_names = ("u",)
+        time_unit = "2h" if dated else 2.0
+
+        def initial(self):
+            return Normal(0.0, 1.0)
+
+        def transition(self, x, step):
+            return LinearNormal(x + step.exog[0], [[0.9**step.dt]], step.dt)
+
+        def observation(self, x, step):
+            return LinearNormal(x, [[1.0]], 1.0)
+
+    times = pd.Index([0.0, 1, 4, 5, 9, 10.5])
+    if dated:
+        times = pd.Timestamp("2024-03-31", tz="CET") + pd.to_timedelta(times, "h")
+    X = pd.DataFrame({"y": [1, 2, np.nan, 0, 1, 3], "u": [0, 1, 2, 0, -1, 1]}, times)
+    for frame in (X, X[["u", "y"]]):
+        fitted = ParticleFilter(Driven(), carry_state=False, random_state=0).fit(frame)
+        for rows in (frame.to_numpy().tolist(), frame.to_dict("records")):
+            stream = fitted.stream()
+            found = [stream.update(*pair) for pair in zip(rows, times, strict=True)]
+            assert_allclose(found, fitted.transform(frame))
+    with pytest.raises(ValueError, match="'u'"):
+        stream.update({"y": 1.0, "u": np.nan}, times[-1] + (times[1] - times[0]))
 
 
 def test_a_stream_refuses_a_bad_row_and_goes_on():

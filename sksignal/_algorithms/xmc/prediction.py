@@ -145,7 +145,8 @@ class XMCEngine(Engine):
         """Return ``rows`` in the paths' units, checked against what was simulated."""
         data = self.data
         self._check_steps(rows)
-        values = data.standardiser.observations.apply(rows.values)
+        scale = data.standardiser.observations
+        values, n_outside = scale.apply_within(rows.values, self.low, self.high)
         if check and self.findings is not None:
             self.findings.warn_if_unsteady(rows.stop)
         if check and not data.time_invariant and rows.stop > data.n_steps:
@@ -154,7 +155,7 @@ class XMCEngine(Engine):
                 f"and the model was fitted for n_steps={data.n_steps}. Fit with "
                 f"n_steps={rows.stop} or more."
             )
-        if check and np.count_nonzero((values < self.low) | (values > self.high)):
+        if check and n_outside:
             self._warn_outside(values, rows)
         return Rows(values, rows.start, rows.dt, rows.exog)
 

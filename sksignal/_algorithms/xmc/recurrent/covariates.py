@@ -1,6 +1,7 @@
 """What the network is told of a row besides its observations."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,9 +22,8 @@ _TINY = 1e-6
 
 
 def _columns(exog: Array | None, dt: Array | None, n: int) -> Array:
-    return np.column_stack(
-        [np.empty((n, 0)), *(a for a in (exog, dt) if a is not None)]
-    )
+    inputs = np.empty((n, 0)) if exog is None else exog
+    return inputs if dt is None else np.concatenate([inputs, dt[:, None]], axis=1)
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,11 @@ class Covariates:
         unit = np.where(high > low, values.std(axis=0), np.inf)
         return cls(values.mean(axis=0), unit, low, high, inputs.dt is not None)
 
+    @cached_property
+    def _trusted_range(self) -> tuple[Array, Array]:
+        margin = _MARGIN * (self.high - self.low)
+        return self.low - margin, self.high + margin
+
     def _given(self, rows: Rows) -> Array:
         dt = None
         if self.has_steps:
@@ -64,11 +69,11 @@ class Covariates:
 
     def at(self, rows: Rows) -> Array:
         """Return the covariates of ``rows``, of shape (n, n_covariates)."""
-        result = np.zeros((len(rows), 1))
+        result = np.zeros((len(rows), 1 + len(self.centre)))
         if rows.start == 0:
-            result[:1] = 1
+            result[:1, 0] = 1
         if len(self.centre):
-            result = np.hstack([result, (self._given(rows) - self.centre) / self.unit])
+            result[:, 1:] = (self._given(rows) - self.centre) / self.unit
         if self.times is None:
             return result
         if rows.stop > len(self.times):
@@ -83,9 +88,10 @@ class Covariates:
         """Name the first input or step that lies well outside the trained range."""
         if not len(self.centre):
             return None
-        values, margin = self._given(rows), _MARGIN * (self.high - self.low)
-        outside = (values < self.low - margin) | (values > self.high + margin)
-        if not outside.any():
+        values = self._given(rows)
+        lowest, highest = self._trusted_range
+        outside = (values < lowest) | (values > highest)
+        if not np.count_nonzero(outside):
             return None
         i, j = np.argwhere(outside)[0]
         is_step = self.has_steps and j == len(self.centre) - 1

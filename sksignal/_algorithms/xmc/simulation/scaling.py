@@ -7,6 +7,7 @@ import numpy as np
 
 from sksignal._algorithms.xmc.simulation.arrays import PathArrays
 from sksignal._algorithms.xmc.simulation.targets import Target, apply_target
+from sksignal._utils.jit import jit
 from sksignal._utils.typing import Array
 from sksignal.learners._scaling import robust_scale
 
@@ -41,9 +42,30 @@ class Scale(NamedTuple):
         z = (values - self.centre) / self.unit
         return np.minimum(np.maximum(z, -_LARGEST_VALUE), _LARGEST_VALUE)
 
+    def apply_within(self, values: Array, low: Array, high: Array) -> tuple[Array, int]:
+        """Standardise rows (n, dim), and count the cells that then lie outside a range."""
+        return _standardise(values, self.centre, self.unit, low, high)
+
     def undo(self, z: Array) -> Array:
         """Return to the data's units."""
         return self.centre + self.unit * z
+
+
+@jit
+def _standardise(
+    values: Array, centre: Array, unit: Array, low: Array, high: Array
+) -> tuple[Array, int]:
+    """Compiled for a stream, where each of NumPy's calls would cost more than all this."""
+    z = np.empty(values.shape)
+    n_outside = 0
+    for i in range(len(z)):
+        for j in range(len(unit)):
+            value = (values[i, j] - centre[j]) / unit[j]
+            if abs(value) > _LARGEST_VALUE:
+                value = np.sign(value) * _LARGEST_VALUE
+            z[i, j] = value
+            n_outside += value < low[j] or value > high[j]
+    return z, n_outside
 
 
 @dataclass(frozen=True)
