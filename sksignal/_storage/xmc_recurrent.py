@@ -10,6 +10,7 @@ from dataclasses import asdict
 from sksignal._algorithms.xmc.recurrent.backward import BackwardLaws
 from sksignal._algorithms.xmc.recurrent.baseline import Baseline
 from sksignal._algorithms.xmc.recurrent.covariates import Covariates
+from sksignal._algorithms.xmc.recurrent.curve import STRAIGHT, Curve
 from sksignal._algorithms.xmc.recurrent.engine import Heads, RecurrentEngine
 from sksignal._algorithms.xmc.recurrent.examples import Responses
 from sksignal._algorithms.xmc.recurrent.laws import ColumnLaws, Correlations
@@ -43,7 +44,7 @@ def describe(engine: RecurrentEngine) -> Record:
             "bounds": responses.bounds,
             "redrawn": responses.redrawn,
         },
-        "baseline": baseline and baseline._asdict(),
+        "baseline": baseline and _describe_baseline(baseline),
         "filter": _describe_heads(engine.filter),
         "predictive": _matrices(engine.predictive.network),
         "smoother": engine.smoother and _describe_heads(engine.smoother),
@@ -68,7 +69,7 @@ def rebuild(record: Record, data: TrainingSet) -> RecurrentEngine:
         covariates=Covariates(**record["covariates"]),
         responses=Responses(scale=scale, **responses),
         reader=Reader(
-            filter.network, record["baseline"] and Baseline(**record["baseline"])
+            filter.network, record["baseline"] and _rebuild_baseline(record["baseline"])
         ),
         is_steady=record["is_steady"],
         filter=filter,
@@ -82,6 +83,15 @@ def rebuild(record: Record, data: TrainingSet) -> RecurrentEngine:
             spread=backward["spread"],
         ),
     )
+
+
+def _describe_baseline(baseline: Baseline) -> Record:
+    return {**baseline._asdict(), "curve": baseline.curve._asdict()}
+
+
+def _rebuild_baseline(record: Record) -> Baseline:
+    curve = Curve(**record["curve"]) if "curve" in record else STRAIGHT
+    return Baseline(**{**record, "curve": curve})
 
 
 def _matrices(network: DenseNetwork) -> list[Array]:

@@ -73,8 +73,10 @@ class XMCEngine(Engine):
         _ = data.count_spacing  # Cached now, so that a likelihood need not simulate.
         data.source.release()
         inner = choice.engine
-        has_baseline = isinstance(inner, RecurrentEngine) and inner.reader.baseline
-        extrapolates = choice.winner.is_linear or bool(has_baseline)
+        follows_level = (
+            isinstance(inner, RecurrentEngine) and inner.reader.holds_at_any_level
+        )
+        extrapolates = choice.winner.is_linear or follows_level
         return cls(inner, loss, low, high, extrapolates, findings)
 
     @property

@@ -11,6 +11,7 @@ keeping a summary h_t = cell(h_{t-1}, row t) in place of a window.
 ``covariates``  The inputs, the time step and the time.
 ``kernels``     The compiled steps from observations to features.
 ``baseline``    A linear filter that follows a level wherever it wanders.
+``curve``       The observations' nonlinear part, which makes that filter an extended one.
 ``one_row``     A stream's update, in one compiled call.
 ``reader``      From rows to the network's features, and from its outputs to moments.
 ``backward``    The law of a state given the next, for drawing paths.

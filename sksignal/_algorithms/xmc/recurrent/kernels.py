@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from sksignal._utils.jit import fast_jit
+from sksignal._utils.jit import fast_jit, lean_jit
 from sksignal._utils.typing import Array
 
 #: Values beyond about this many deviations are compressed to their logarithm.
 _ONSET = 3.0
 #: A value's size is log(floor + z**2). The floor keeps it finite at zero.
 _SIZE_FLOOR = 0.2
+#: A curve's log deviation is cut here, since it grows without bound far from the paths.
+_MAX_LOG_STD = 7.0
 
 
 @fast_jit
@@ -83,9 +85,55 @@ def _project(
     return mean, max(variance, 0.0)
 
 
+@lean_jit
+def _layer(hidden: Array, c: Array, m: Array, values: Array, slopes: Array) -> None:
+    """Set the values and the slopes of a curve's rectifiers, at the state ``m``."""
+    k = len(m)
+    for j in range(len(values)):
+        values[j] = hidden[-1, j]
+    for a in range(k + len(c)):
+        given = m[a] if a < k else c[a - k]
+        for j in range(len(values)):
+            values[j] += given * hidden[a, j]
+    for j in range(len(values)):
+        u = values[j]
+        inverse = 1 / np.sqrt(1 + u * u)
+        gate = (1 + u * inverse) / 2
+        values[j] = u * gate
+        slopes[j] = gate + u * inverse**3 / 2
+
+
+@lean_jit
+def _linearise(
+    curve: tuple[Array, Array, Array],
+    m: Array,
+    values: Array,
+    slopes: Array,
+    loadings: Array,
+    noise: Array,
+) -> None:
+    """Add the curve's tangent at ``m`` to the observations' ``loadings``; scale ``noise``."""
+    hidden, means, log_stds = curve
+    for i in range(len(means)):
+        unit = np.sqrt(noise[i])
+        intercept, log_std = means[i, -1], log_stds[i, -1]
+        for j in range(len(values)):
+            intercept += means[i, j] * values[j]
+            log_std += log_stds[i, j] * values[j]
+        for a in range(len(m)):
+            slope = 0.0
+            for j in range(len(values)):
+                slope += means[i, j] * slopes[j] * hidden[a, j]
+            loadings[i, a] += unit * slope
+            intercept -= slope * m[a]
+        loadings[i, -1] += unit * intercept
+        noise[i] *= np.exp(2 * min(max(log_std, -_MAX_LOG_STD), _MAX_LOG_STD))
+
+
 @fast_jit
 def linear_filter(
     system: tuple[Array, Array, Array, Array],
+    curve: tuple[Array, Array, Array],
     first_observed: int,
     y: Array,
     covariates: Array,
@@ -97,8 +145,13 @@ def linear_filter(
     ``y`` is overwritten by the standardised innovations. ``laws[1:]`` is filled from
     ``laws[0]``; each holds P with m as one more row. ``moments`` (2, n, n_series, k)
     gets the responses' means and deviations. The first covariate flags the first row.
+    A ``curve`` with any units is linearised at each predicted state.
     """
-    A, Q, R, noise = system
+    A, Q, straight_R, straight_noise = system
+    R, noise = straight_R.copy(), straight_noise.copy()
+    observed_R, observed_noise = R[first_observed:], noise[first_observed:]
+    n_units = curve[0].shape[1]
+    values, slopes = np.empty(n_units), np.empty(n_units)
     k = len(A)
     work, cross = np.empty((k + 1, k)), np.empty(k)
     for t in range(y.shape[0]):
@@ -110,6 +163,13 @@ def linear_filter(
             P, m = law[:k], law[k]
             if not c[0]:
                 _predict(A, Q, c, m, P, work)
+            if n_units:
+                for j in range(first_observed, first_observed + y.shape[2]):
+                    noise[j] = straight_noise[j]
+                    for a in range(R.shape[1]):
+                        R[j, a] = straight_R[j, a]
+                _layer(curve[0], c, m, values, slopes)
+                _linearise(curve, m, values, slopes, observed_R, observed_noise)
             for j in range(y.shape[2]):
                 if np.isnan(y[t, i, j]):
                     continue

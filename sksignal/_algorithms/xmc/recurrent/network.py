@@ -60,11 +60,19 @@ def moment_loss(output: Array, goals: Goals) -> tuple[float, Array]:
         d / d log std = std (1 - z**2)
     """
     mean, std = split_moments(output)
+    mean = np.ascontiguousarray(mean)  # Arithmetic on short, strided rows is slow.
     weights = goals.weights / len(output)
     z = ((goals.values - mean) / std).clip(-_MAX_ERROR, _MAX_ERROR)
     pull = ((goals.signals - mean) / std).clip(-_MAX_ERROR, _MAX_ERROR)
     loss = np.vdot(weights * std, z * z / 2 + np.log(std))
     return float(loss), np.hstack([-weights * pull, weights * std * (1 - z * z)])
+
+
+def _with_ones(features: Array) -> Array:
+    """Return all the rows of ``features`` as a matrix, with a last column of ones."""
+    rows = np.ones((*features.shape[:2], features.shape[2] + 1), features.dtype)
+    rows[..., :-1] = features
+    return rows.reshape(-1, rows.shape[2])
 
 
 @dataclass
@@ -113,10 +121,8 @@ class RecurrentNetwork:
         return RecurrentNetwork(entry, feedback, DenseNetwork.of(head))
 
     def _unroll(self, features: Array, start: Array | float) -> tuple[Array, ...]:
-        n, n_series, n_features = features.shape
-        gates = features.reshape(-1, n_features) @ self.entry[:-1]
-        gates += self.entry[-1]
-        gates = gates.reshape(n, n_series, -1)
+        n, n_series, _ = features.shape
+        gates = (_with_ones(features) @ self.entry).reshape(n, n_series, -1)
         h = np.empty((n + 1, n_series, self.n_units), gates.dtype)
         h[0] = start
         products = np.empty_like(gates)
@@ -147,8 +153,7 @@ class RecurrentNetwork:
         from_summary = self.head.matrices(self.head.weights)[0][: self.n_units]
         d_h = (d_sums @ from_summary.T).reshape(h[1:].shape)
         cell.backward(gates, np.ascontiguousarray(self.feedback.T), h, products, d_h)
-        with_ones = np.hstack([flat(features), np.ones_like(flat(features)[:, :1])])
-        d_entry = with_ones.T @ flat(gates)
+        d_entry = _with_ones(features).T @ flat(gates)
         d_feedback = flat(h[:-1]).T @ flat(products)
         return [d_entry, d_feedback, *self.head.matrices(d_head)], h[-1]
 

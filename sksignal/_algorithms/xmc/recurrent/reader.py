@@ -65,6 +65,11 @@ class Reader:
     network: RecurrentNetwork
     baseline: Baseline | None
 
+    @property
+    def holds_at_any_level(self) -> bool:
+        """Whether it follows a wandering state beyond where the paths went."""
+        return self.baseline is not None and self.baseline.is_linear
+
     def blank(self) -> Memory:
         """Return the memory before the first row."""
         linear = None if self.baseline is None else self.baseline.start
@@ -78,6 +83,7 @@ class Reader:
         if self.baseline is not None:
             assert memory.linear is not None
             y, linear, anchor = self.baseline.filter(y, covariates, memory.linear)
+            covariates = self.baseline.with_level(covariates, linear)
         entry = self.network.entry
         features = np.empty((len(y), y.shape[1], len(entry) - 1), entry.dtype)
         encode(y, covariates, features)
@@ -103,6 +109,7 @@ class Reader:
             return output[None, : len(output) // 2], Memory(summary, None)
         assert memory.linear is not None
         y, linear, anchor = self.baseline.filter(y, covariates, memory.linear)
+        covariates = self.baseline.with_level(covariates, linear)
         summary, output = one_row.update(y, covariates, memory.summary, *self._matrices)
         mean = anchor[0, 0] + anchor[1, 0] * output[: len(output) // 2]
         return mean, Memory(summary, linear[0, 0])

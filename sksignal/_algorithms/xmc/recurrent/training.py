@@ -133,12 +133,15 @@ class Training:
     def filter(self, data: TrainingSet) -> Reader:
         """Train the forward network."""
         paths = self.examples.training
+        baseline = fit_baseline(data, self.examples, self.n_law_steps, self.rng)
         n_features = 3 * paths.observations.shape[2] + paths.covariates.shape[2]
+        if baseline is not None and not baseline.is_linear:
+            n_features += data.n_states
         n_units = int(np.clip(_UNITS_PER_STATE * data.n_states, *_UNIT_LIMITS))
         network = RecurrentNetwork.untrained(
             n_features, n_units, paths.values.shape[2], self.rng
         )
-        reader = Reader(network, fit_baseline(data, self.examples))
+        reader = Reader(network, baseline)
 
         def batches() -> Iterator[tuple[Array, Goals]]:
             for block, y in self.batches():

@@ -122,7 +122,7 @@ def is_steady(engine: RecurrentEngine) -> bool:
     data, reader = engine.data, engine.reader
     if not data.time_invariant:
         return True  # It refuses rows that it was not trained on.
-    if data.traits.nonstationary and reader.baseline is None:
+    if data.traits.nonstationary and not reader.holds_at_any_level:
         return False  # Sooner or later a state gets to where no path has been.
     if data.simulator is None:
         return True

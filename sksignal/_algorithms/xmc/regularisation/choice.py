@@ -79,9 +79,7 @@ def regularise(validation: Validation, settings: Settings) -> Choice:
         candidates, chain, recurrent = race(validation, settings)
 
     # The chain's cells end where the paths do, while a baseline holds at any level.
-    follows_level = (
-        recurrent is not None and recurrent.engine.reader.baseline is not None
-    )
+    follows_level = recurrent is not None and recurrent.engine.reader.holds_at_any_level
     eligible = [
         one for one in candidates if not (follows_level and one.name == "chain")
     ]
