@@ -73,8 +73,10 @@ def by_particles(model, series, n_particles):
 
 
 #: The rows and the number of the test series, and the particles. Training paths have 100
-#: rows, so 1,000 test whether the network stays right on longer series.
+#: rows, so 1,000 test whether the network stays right on longer series. The aim there is an
+#: excess under 1%, a coverage of 77% to 83%, and a log-likelihood within 0.01 a row.
 SIZES = {
+    "Population": (1000, 3, 10_000),
     "Lorenz": (1000, 3, 10_000),
     "Tanks": (1000, 3, 5000),
     "RangeAndBearing": (50, 20, 30_000),

@@ -11,15 +11,20 @@ from scipy import stats
 from sksignal import (
     KalmanFilter,
     KalmanSmoother,
+    ParticleFilter,
     StateSpaceModel,
     XMCFilter,
     XMCRegressionSmoother,
     XMCSmoother,
 )
+from sksignal._algorithms.xmc.recurrent.baseline import Baseline
+from sksignal._algorithms.xmc.recurrent.curve import Curve
 from sksignal._algorithms.xmc.recurrent.laws import Cells, cell_loss
 from sksignal._algorithms.xmc.recurrent.network import Goals, RecurrentNetwork
 from sksignal._algorithms.xmc.recurrent.training import Training
+from sksignal._storage import xmc_recurrent
 from sksignal.distributions import LinearNormal, Normal, Poisson
+from sksignal.learners._perceptron import DenseNetwork
 from sksignal.learners._soap import Soap
 from sksignal.models import Level, Regression, Structural
 from tests import zoo
@@ -57,6 +62,20 @@ class Counts(StateSpaceModel):
 
     def observation(self, x, step):
         return Poisson(2 * np.exp(x))
+
+
+class Bent(StateSpaceModel):
+    """A level and its slope that wander, seen through a curve."""
+
+    def initial(self):
+        return Normal([0.0, 0.0], [2.0, 0.3])
+
+    def transition(self, x, step):
+        return LinearNormal(x, [[1, 1], [0, 1]], [0.05, 0.002])
+
+    def observation(self, x, step):
+        level = x[:, 0]
+        return Normal(level + 8 * np.tanh(level / 15), 0.7)
 
 
 def driven(n, seed):
@@ -224,6 +243,54 @@ def test_a_level_is_followed_far_beyond_the_simulated_paths():
     assert_allclose(
         [stream.update(row) for row in y[:9]], xmc.transform(y[:9]), atol=1e-6
     )
+
+
+def test_the_extended_filter_follows_the_tangent_of_its_curve():
+    rng = np.random.default_rng(0)
+    curve = Curve(rng.normal(size=(4, 5)), *rng.normal(size=(2, 1, 6)) / 2)
+    network = DenseNetwork.of([curve.hidden, np.vstack(curve[1:]).T])
+    R, noise = rng.normal(size=(1, 4)), np.array([0.6])
+    P, m = np.array([[1.0, 0.3], [0.3, 0.5]]), np.array([0.2, -0.4])
+    baseline = Baseline(np.eye(2, 4), np.eye(2), R, noise, np.vstack([P, m]), 0, curve)
+
+    def law(x):
+        bend, log_std = network(np.array([[*x, 1.0]]))[0]
+        return R[0] @ [*x, 1, 1] + noise[0] ** 0.5 * bend, noise[0] * np.exp(
+            2 * log_std
+        )
+
+    mean, variance = law(m)
+    H = np.array([law(m + d)[0] - law(m - d)[0] for d in 1e-5 * np.eye(2)]) / 2e-5
+    gain = P @ H / (H @ P @ H + variance)
+    y = np.full((1, 2, 1), mean + 0.3)
+    laws = baseline.filter(y, np.ones((1, 2, 1)), baseline.start)[1]
+    expected = np.vstack([P - np.outer(gain, H @ P), m + 0.3 * gain])
+    assert_allclose(laws[0], [expected, expected], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_level_that_wanders_along_a_curve_is_tracked_as_far_as_the_paths_went():
+    xmc = fit(model=Bent(), n_paths=2000)
+    paths = Bent().simulate(100, 10, 1)
+    X = pd.concat({i: pd.DataFrame(y) for i, y in enumerate(paths.observations)})
+    exact = ParticleFilter(n_particles=3000, random_state=0).fit(Bent()).transform(X)
+    ours = xmc.transform(X)
+    assert excess(ours, exact, np.concatenate(paths.states)) < 0.02
+
+    y = paths.observations[0]
+    stream = pickle.loads(pickle.dumps(xmc)).stream()
+    assert_allclose([stream.update(row) for row in y], ours[:100], atol=1e-8)
+    assert xmc.steady_state_ is None
+    with pytest.warns(UserWarning, match="outruns the 100 rows"):
+        xmc.transform(np.zeros(200))
+
+
+def test_a_stored_baseline_without_a_curve_is_linear():
+    model = Structural(Level(1.0), sigma_obs=2.0)
+    engine = fit(model=model, n_paths=100, n_steps=10)._fitted().engine.inner
+    record = xmc_recurrent.describe(engine)
+    del record["baseline"]["curve"]
+    assert xmc_recurrent.rebuild(record, engine.data).reader.holds_at_any_level
 
 
 @pytest.mark.slow

@@ -38,8 +38,9 @@ _VARIANCE_FLOOR = 1e-6
 #: A curve is learned from more paths than a line, as it must know their whole range.
 _CURVE_ROWS = 300_000
 #: An extended filter is kept if its RMSE is under the first share of the spread for some
-#: state that wanders, and under the second for every state.
-_TRACKED_SHARE = 0.25
+#: state that wanders, and under the second for every state. Above the first, the network
+#: does as well alone.
+_TRACKED_SHARE = 0.1
 _LOST_SHARE = 1.1
 
 

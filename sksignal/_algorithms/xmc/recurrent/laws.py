@@ -178,10 +178,12 @@ class ColumnLaws:
 
         def batch() -> tuple[Array, Cells]:
             rows = rng.integers(len(z), size=_BATCH_ROWS)
-            given = usable[rows] & (np.arange(k) < rng.integers(k, size=(len(rows), 1)))
+            earlier = np.arange(k) < rng.integers(k, size=(len(rows), 1))
+            given = usable.take(rows, axis=0) & earlier
             weights = (~given / k**0.5).astype(np.float32)
-            cells = Cells(low[rows], width[rows], weights)
-            return _with_given(contexts[rows], z[rows], given), cells
+            cells = Cells(low.take(rows, axis=0), width.take(rows, axis=0), weights)
+            X = _with_given(contexts.take(rows, axis=0), z.take(rows, axis=0), given)
+            return X, cells
 
         return cls(_descend(network, batch, cell_loss, n_steps))
 

@@ -48,6 +48,10 @@ _DEFAULT_STEPS = 3000
 _STEPS_EXPONENT = 0.65
 #: The paths of a batch: few enough for its gates to stay in the cache.
 _BATCH_PATHS = 32
+#: The filter takes a step for each of this many parts of a batch, since many small steps
+#: gain more from the same rows. Behind a baseline it has less to learn, and stops at half.
+_FILTER_PARTS = 2
+_BASELINE_SHARE = 0.5
 #: No more rows are simulated than would be passed over this many times.
 _MIN_PASSES = 2.5
 #: The cell has this many units for each state, within these limits.
@@ -133,7 +137,7 @@ class Training:
     def filter(self, data: TrainingSet) -> Reader:
         """Train the forward network."""
         paths = self.examples.training
-        baseline = fit_baseline(data, self.examples, self.n_law_steps, self.rng)
+        baseline = fit_baseline(data, self.examples, self.n_steps, self.rng)
         n_features = 3 * paths.observations.shape[2] + paths.covariates.shape[2]
         if baseline is not None and not baseline.is_linear:
             n_features += data.n_states
@@ -146,9 +150,15 @@ class Training:
         def batches() -> Iterator[tuple[Array, Goals]]:
             for block, y in self.batches():
                 reading = reader.features(y, block.covariates, reader.blank())
-                yield reading.contexts, self.goals(block, y, reading)
+                goals = self.goals(block, y, reading)
+                for part in np.array_split(np.arange(block.n_paths), _FILTER_PARTS):
+                    yield (
+                        reading.contexts.take(part, axis=1),
+                        Goals(*(array.take(part, axis=1) for array in goals)),
+                    )
 
-        network.train(batches(), self.n_steps)
+        share = 1 if baseline is None else _BASELINE_SHARE
+        network.train(batches(), round(share * _FILTER_PARTS * self.n_steps))
         return reader
 
     def smoother(self, reader: Reader) -> RecurrentNetwork:
