@@ -35,16 +35,20 @@ _RANGE_MARGIN = 0.5
 #: rounding of single precision.
 _MIN_VARIANCE_SHARE = 1e-7
 #: The default number of epochs for 30,000 rows, which trades accuracy against time.
-_REFERENCE_EPOCHS = 9
+_REFERENCE_EPOCHS = 5
 #: The rare states, which decide between modes, are the last to be learned. A sample
 #: large enough to hold them gets an epoch for every so many rows, up to a budget of
 #: rows passed over in all.
-_ROWS_PER_EPOCH = 4000
-_ROW_BUDGET = 1.6e6
+_ROWS_PER_EPOCH = 12_000
+_ROW_BUDGET = 6e5
 #: If a neighbouring time's network loses less than this much log density per row here,
-#: the law has hardly changed, and one epoch at this share of the rate adjusts it.
+#: and one epoch at this share of the rate gains no more, the law has hardly changed.
 _UNCHANGED_LOSS = 0.03
 _FINE_TUNING_RATE = 1 / 8
+#: A row with unusual features is repeated at most this many times in an epoch.
+_MAX_REPEATS = 30
+#: Keeps collinear features, which have about unit variance, from having any leverage.
+_RIDGE = 1e-4
 
 
 class _Evaluation(NamedTuple):
@@ -118,6 +122,19 @@ def _default_epochs(n_rows: int) -> int:
     return round(max(scaled_epochs(_REFERENCE_EPOCHS, n_rows), for_rare_states))
 
 
+def _with_rare_rows_repeated(features: Array) -> Array:
+    """Return each row's number, as many times as its leverage is above the average.
+
+    A choice of rows by their features alone leaves the law of the targets as it is.
+    """
+    centred = features - features.mean(axis=0)
+    cov = centred.T.astype(float) @ centred / len(centred)
+    inverse = np.linalg.inv(cov + _RIDGE * np.eye(len(cov))).astype(features.dtype)
+    leverage = ((centred @ inverse) * centred).sum(axis=1)
+    repeats = (leverage / (leverage.mean() + _RIDGE)).clip(1, _MAX_REPEATS)
+    return np.repeat(np.arange(len(features)), repeats.astype(int))
+
+
 class MixtureNetwork(Density):
     """A mixture of Gaussian laws whose parameters a float32 perceptron predicts.
 
@@ -143,7 +160,7 @@ class MixtureNetwork(Density):
     ----------
     Bishop (1994), "Mixture density networks".
 
-    Kingma and Ba (2015), "Adam: a method for stochastic optimization".
+    Vyas and others (2024), "SOAP: improving and stabilizing Shampoo using Adam".
 
     Moussa (2025), "Simulation smoothing for state space models: an extremum Monte Carlo
     approach".
@@ -165,7 +182,7 @@ class MixtureNetwork(Density):
         n_components: int = 6,
         hidden: tuple[int, ...] = (48, 48, 48),
         epochs: int | None = None,
-        learning_rate: float = 0.005,
+        learning_rate: float = 0.02,
         random_state: int | None = None,
     ) -> None:
         self.n_components = n_components
@@ -193,8 +210,8 @@ class MixtureNetwork(Density):
 
         rng = np.random.default_rng(self.random_state or 0)
         self.net_ = self._untrained(features.shape[1], targets.shape[1], rng)
-        epochs = self.epochs or _default_epochs(len(X))
-        rate = self.learning_rate
+        rows = _with_rare_rows_repeated(features)
+        data = (features[rows], targets[rows], features_val, targets_val)
         neighbour = self.__dict__.pop("_neighbour", None)
         if neighbour is not None and neighbour.net_.shapes == self.net_.shapes:
             cold_loss, _ = mixture_loss(self.net_(features_val), targets_val)
@@ -202,10 +219,15 @@ class MixtureNetwork(Density):
             if warm_loss < cold_loss:
                 self.net_.weights = neighbour.net_.weights.copy()
             if warm_loss < neighbour.loss_ + _UNCHANGED_LOSS:
-                epochs = 1
-                rate = rate * _FINE_TUNING_RATE
-        data = (features, targets, features_val, targets_val)
-        self.loss_ = self.net_.train(data, mixture_loss, epochs, rate, rng)
+                rate = _FINE_TUNING_RATE * self.learning_rate
+                self.loss_ = self.net_.train(data, mixture_loss, 1, rate, rng)
+                # A law that has changed may have a low loss because it is sharper.
+                if self.loss_ > warm_loss - _UNCHANGED_LOSS:
+                    return self
+        epochs = self.epochs or _default_epochs(len(rows))
+        self.loss_ = self.net_.train(
+            data, mixture_loss, epochs, self.learning_rate, rng
+        )
         return self
 
     def _untrained(

@@ -15,7 +15,7 @@ from sksignal.learners._perceptron import (
 from sksignal.learners._scaling import FeatureMap, TargetScaler
 
 #: The default number of epochs for 30,000 rows, which trades accuracy against time.
-_REFERENCE_EPOCHS = 12
+_REFERENCE_EPOCHS = 6
 
 
 class Network(Learner):
@@ -34,9 +34,9 @@ class Network(Learner):
         The widths of the hidden layers.
     epochs : int, optional
         The most passes over the rows; the best on the validation rows is kept. By
-        default 12 for 30,000 rows, and 5 for a million.
-    learning_rate : float, default=0.005
-        Adam's first rate, which falls linearly to zero.
+        default 6 for 30,000 rows, and 2 for a million.
+    learning_rate : float, default=0.01
+        The optimiser's first rate, which falls linearly to zero.
     random_state : int, optional
         The seed.
 
@@ -48,7 +48,7 @@ class Network(Learner):
 
     References
     ----------
-    Kingma and Ba (2015), "Adam: a method for stochastic optimization".
+    Vyas and others (2024), "SOAP: improving and stabilizing Shampoo using Adam".
 
     Examples
     --------
@@ -67,7 +67,7 @@ class Network(Learner):
         *,
         hidden: tuple[int, ...] = (64, 64, 64),
         epochs: int | None = None,
-        learning_rate: float = 0.005,
+        learning_rate: float = 0.01,
         random_state: int | None = None,
     ) -> None:
         self.hidden = hidden

@@ -1,4 +1,4 @@
-"""A small multilayer perceptron in NumPy, trained with Adam."""
+"""A small multilayer perceptron in NumPy, trained by SOAP."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,29 +11,17 @@ from sksignal._utils.jit import fast_jit
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal._utils.workers import single_blas_thread
+from sksignal.learners._soap import Soap
 
 #: Maps outputs and targets to the mean loss and its gradient in the outputs.
 Loss = Callable[[Array, Any], tuple[float, Array]]
 
-#: How much of Adam's two averages is kept at each step. The first is Kingma and Ba's;
-#: the second is below their 0.999, since a whole fit may take only a few thousand steps.
-_BETA_1 = 0.9
-_BETA_2 = 0.99
-#: Adam's guard against a zero denominator.
-_EPSILON = 1e-8
 #: Gradients are cut to this length, so that an outlier cannot move the weights far.
 _MAX_GRADIENT_NORM = 5.0
-_TINY_NORM = 1e-30
-#: Added to each gradient, to keep the averages clear of slow subnormal numbers.
-_GRADIENT_OFFSET = 1e-15
-#: The rate rises over the first steps, while Adam's averages are still noisy. It then
-#: falls linearly, and would reach zero just after the last step.
-_WARM_UP_STEPS = 50
-_DECAY_END = 1.01
 #: Batches are sized to give an epoch this many steps, within limits: a smaller batch
 #: is mostly overhead, and a larger one gives few steps for its cost.
-_STEPS_PER_EPOCH = 250
-_BATCH_LIMITS = (32, 256)
+_STEPS_PER_EPOCH = 100
+_BATCH_LIMITS = (64, 512)
 #: The last layer starts this much smaller, so that the first outputs are near its bias.
 _LAST_LAYER_SCALE = 0.1
 #: Predictions are made for this many rows at a time, so as to stay in the cache.
@@ -71,30 +59,6 @@ def activate(z: Array, bias: Array, slope: Array) -> None:
             gate = half + half * u * inverse
             z[i, j] = u * gate
             slope[i, j] = gate + half * u * inverse * inverse * inverse
-
-
-@fast_jit
-def _adam(
-    weights: Array, gradient: Array, first: Array, second: Array, rate: float, step: int
-) -> None:
-    """Take one step of Kingma and Ba (2015), "Adam: a method for stochastic optimization".
-
-    With the clipped gradient ``g``, the averages and the weights change in place::
-
-        first = beta_1 first + (1 - beta_1) g
-        second = beta_2 second + (1 - beta_2) g**2
-        size = rate sqrt(1 - beta_2**step) / (1 - beta_1**step)
-        weights -= size first / (sqrt(second) + epsilon)
-    """
-    kind = weights.dtype.type
-    norm = np.sqrt(np.dot(gradient, gradient)) + _TINY_NORM
-    shrink = kind(min(1.0, _MAX_GRADIENT_NORM / norm))
-    size = kind(rate * np.sqrt(1 - _BETA_2**step) / (1 - _BETA_1**step))
-    for i in range(len(weights)):
-        g = gradient[i] * shrink + kind(_GRADIENT_OFFSET)
-        first[i] += kind(1 - _BETA_1) * (g - first[i])
-        second[i] += kind(1 - _BETA_2) * (g * g - second[i])
-        weights[i] -= size * first[i] / (np.sqrt(second[i]) + kind(_EPSILON))
 
 
 class DenseNetwork:
@@ -189,19 +153,16 @@ class DenseNetwork:
         X, y, X_val, y_val = data
         batch = int(np.clip(len(X) // _STEPS_PER_EPOCH, *_BATCH_LIMITS))
         n_steps = epochs * math.ceil(len(X) / batch)
-        first, second = np.zeros_like(self.weights), np.zeros_like(self.weights)
+        optimiser = Soap(self.matrices(self.weights), rate, n_steps, _MAX_GRADIENT_NORM)
         with single_blas_thread():
             best = loss(self(X_val), y_val)[0]
             kept = self.weights.copy()
-            step = 0
             for _ in range(epochs):
                 order = rng.permutation(len(X))
                 for start in range(0, len(X), batch):
-                    step += 1
                     rows = order[start : start + batch]
                     gradient = self.gradient(X.take(rows, 0), y.take(rows, 0), loss)
-                    now = rate * min(step / _WARM_UP_STEPS, _DECAY_END - step / n_steps)
-                    _adam(self.weights, gradient, first, second, now, step)
+                    optimiser.step(self.matrices(gradient))
                 # Under a falling rate the last epochs gain most, so none is skipped.
                 if (value := loss(self(X_val), y_val)[0]) < best:
                     best = value
