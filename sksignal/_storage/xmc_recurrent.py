@@ -54,6 +54,8 @@ def describe(engine: RecurrentEngine) -> Record:
             "earlier": _matrices(backward.earlier.network),
             "gain": backward.gain,
             "spread": backward.spread,
+            "missing": backward.missing and _matrices(backward.missing.network),
+            "ties": backward.ties,
         },
     }
 
@@ -81,6 +83,8 @@ def rebuild(record: Record, data: TrainingSet) -> RecurrentEngine:
             earlier=_laws(backward["earlier"]),
             gain=backward["gain"],
             spread=backward["spread"],
+            missing=backward.get("missing") and _laws(backward["missing"]),
+            ties=backward.get("ties"),
         ),
     )
 

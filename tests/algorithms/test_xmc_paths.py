@@ -94,6 +94,16 @@ def test_a_transition_without_a_density():
 
 
 @pytest.mark.slow
+def test_the_recurrent_learner_keeps_what_the_next_state_fixes():
+    model = LinearGaussian(
+        [[0.5, 0.3], [1, 0]], [[1, 0]], [[1, 0], [0, 0]], [[1]], [0, 0], np.eye(2)
+    )
+    draws = smoother(learner="recurrent").fit(model).sample(Y, 5000)
+    assert_allclose(draws[:, 1:, 1], draws[:, :-1, 0], atol=1e-4)
+    assert_allclose(draws.mean(axis=0), Dense(model, len(Y)).given(Y)[0], atol=0.15)
+
+
+@pytest.mark.slow
 def test_the_growth_model_and_its_two_modes():
     grid, paths = Grid.growth(), NonlinearGrowth().simulate(10, 200, 1)
     law, fitted = (

@@ -128,12 +128,24 @@ def test_xmc_on_leverage_against_a_grid():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="At 10,000 paths its distance from the grid is 0.136.")
 def test_xmc_paths_on_leverage_against_a_grid():
     y = series(Leverage(), 40)
     _, smoothed, _ = on_a_grid(y[:, 0])
     paths = XMCSmoother(n_paths=10_000, n_steps=40, random_state=0).fit(Leverage())
     assert np.sqrt(np.mean((paths.transform(y)[:, 0] - smoothed) ** 2)) < 0.12
+
+
+@pytest.mark.slow
+def test_xmc_paths_draw_a_missing_past():
+    y = series(Echo(), gaps=GAPS)
+    exact = KalmanSmoother().fit(EchoInTheState()).infer(y)
+    options = {"learner": "recurrent", "n_paths": 10_000, "n_steps": 20}
+    fitted = XMCSmoother(n_draws=5000, random_state=0, **options).fit(Echo())
+    found = pickle.loads(pickle.dumps(fitted)).infer(y)
+    assert_allclose(found.mean.iloc[:, 0], exact.mean.iloc[:, 0], atol=0.1)
+    assert_allclose(found.std.iloc[:, 0], exact.std.iloc[:, 0], rtol=0.1)
+    with pytest.raises(ValueError, match=r"step\.past"):
+        fitted.infer(y, of="observations")
 
 
 @pytest.mark.parametrize("kind", [KalmanFilter, KalmanSmoother])

@@ -1,4 +1,12 @@
-"""The law of a state given the rows so far and the next state, for drawing paths."""
+"""The law of a state given the rows so far and the next state, for drawing paths.
+
+Under ``step.past``, a missing cell lets a state bear on later rows beside the next
+state. With L = ``n_lags`` and v_t = (x_t, y_t), the missing cells are then drawn too:
+
+    p(x_t | y_{1:t}, v_{t+1:t+L})  p(missing cells of y_t | y_{1:t}, x_t, v_{t+1:t+L}).
+
+Here y_{1:t} has its gaps, while those of the later rows have been filled by draws.
+"""
 
 from dataclasses import dataclass
 
@@ -7,9 +15,6 @@ import numpy as np
 from sksignal._algorithms.xmc.recurrent.laws import ColumnLaws
 from sksignal._utils.typing import Array
 from sksignal.learners._scaling import squash
-
-#: Keeps a state that the next one fixes exactly from having no scale.
-_MIN_SPREAD = 1e-3
 
 
 @dataclass
@@ -26,12 +31,26 @@ class BackwardLaws:
     ----------
     last, earlier : ColumnLaws
         The joint laws of z_T, and of r_t.
+    missing : ColumnLaws or None
+        That of the errors of a row's missing cells, if the model reads its past.
+    ties : ndarray of shape (2 n_states + 1, n_ties) or None
+        What every path obeys, as with a lagged state: (x_t, x_{t+1}, 1) ties = 0.
     """
 
     last: ColumnLaws
     earlier: ColumnLaws
     gain: Array
     spread: Array
+    missing: ColumnLaws | None = None
+    ties: Array | None = None
+
+    def tied(self, x: Array, next_state: Array, std: Array) -> Array:
+        """Return the states nearest to ``x``, in units of ``std``, that obey the ties."""
+        if self.ties is None:
+            return x
+        breaches = np.hstack([x, next_state, np.ones((len(x), 1))]) @ self.ties
+        own = std[:, None] * self.ties[: len(std)]
+        return x - std * (breaches @ np.linalg.pinv(own))
 
 
 def given_next_state(contexts: Array, covariates: Array, e: Array, x: Array) -> Array:
@@ -40,7 +59,19 @@ def given_next_state(contexts: Array, covariates: Array, e: Array, x: Array) -> 
     return np.concatenate(parts, axis=-1, dtype=contexts.dtype)
 
 
-def linear_part(z: Array, e: Array) -> tuple[Array, Array]:
-    """Return the gain and the spread, from rows of both errors."""
-    gain = np.linalg.lstsq(squash(e).astype(float), squash(z), rcond=_MIN_SPREAD)[0]
-    return gain, np.maximum(squash(z - e @ gain).std(axis=0), _MIN_SPREAD)
+def following(values: Array, n_lags: int) -> Array:
+    """Return the rows after each of (n, n_series, k), as (n, n_series, n_lags, k)."""
+    padded = np.concatenate([values, np.full((n_lags, *values.shape[1:]), np.nan)])
+    return np.stack([padded[k + 1 :][: len(values)] for k in range(n_lags)], axis=2)
+
+
+def describe_later(errors: Array, levels: Array, covariates: Array) -> Array:
+    """Return the features of later rows, each given as (..., n_lags, k).
+
+    A row whose errors are NaN lies past the end of the series, and is flagged.
+    """
+    is_present = ~np.isnan(errors[..., :1])
+    covariates = np.broadcast_to(covariates, (*errors.shape[:-1], covariates.shape[-1]))
+    parts = [squash(errors), squash(levels), squash(covariates), is_present]
+    features = np.where(is_present, np.concatenate(parts, axis=-1), 0.0)
+    return features.reshape(*errors.shape[:-2], -1)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.xmc.recurrent.backward import (
-    BackwardLaws,
-    given_next_state,
-    linear_part,
+from sksignal._algorithms.xmc.recurrent.backward import BackwardLaws
+from sksignal._algorithms.xmc.recurrent.backward_training import (
+    BACKWARD_MULTIPLE,
+    fit_backward,
 )
 from sksignal._algorithms.xmc.recurrent.baseline import fit_baseline
 from sksignal._algorithms.xmc.recurrent.engine import (
@@ -64,8 +64,6 @@ _SIDE_WEIGHT = 0.2
 _LAW_STEPS = 750
 _LAW_EXPONENT = 0.7
 _CORRELATION_SHARE = 0.4
-#: The law given the next state is sharp, and gets this many times the steps of another.
-_BACKWARD_MULTIPLE = 4
 #: The laws learn from this many rows for each of their steps, as far as memory allows.
 _LAW_ROWS_PER_STEP = 300
 _MAX_LAW_ROWS = 800_000
@@ -228,40 +226,16 @@ class Training:
             contexts, (z, spacing), np.concatenate(seen), self.n_law_steps, self.rng
         )
 
-    def backward(self, reader: Reader) -> BackwardLaws:
+    def backward(self, reader: Reader, data: TrainingSet) -> BackwardLaws:
         """Train the laws of the last state, and of each state given the next."""
-        states = np.s_[..., self.examples.responses.columns("states")]
-        n_steps = _BACKWARD_MULTIPLE * self.n_law_steps
-        alone: list[Errors] = []
-        paired: list[Errors] = []
-        later = []
-        for block, y in self.law_batches(n_steps):
-            start = reader.blank()
-            reading = reader.read(y, block.covariates, start)
-            predicted = reader.one_row_later(
-                reading, block.covariates, start, y.shape[2]
-            )
-            contexts, z, spacing = self.errors(block.values, reading, reader.network)
-            e = self.errors(block.values, predicted, reader.network).z[states][1:]
-            # Under a baseline the network must not depend on the level.
-            level = block.values[states][1:] * (reader.baseline is None)
-            given = given_next_state(contexts[:-1], block.covariates[1:], e, level)
-            if len(alone) * _BACKWARD_MULTIPLE <= len(paired):
-                alone.append(Errors(contexts, z[states], spacing[states]))
-            paired.append(Errors(given, z[states][:-1], spacing[states][:-1]))
-            later.append(e.reshape(-1, e.shape[2]))
-        contexts, z, spacing = Errors.joined(alone)
-        last = ColumnLaws.fit(
-            contexts, (z, spacing), np.ones(z.shape, bool), self.n_law_steps, self.rng
+        return fit_backward(
+            self.law_batches(BACKWARD_MULTIPLE * self.n_law_steps),
+            reader,
+            self.examples.responses,
+            n_lags=0 if data.process is None else data.process.n_lags,
+            n_steps=self.n_law_steps,
+            rng=self.rng,
         )
-        contexts, z, spacing = Errors.joined(paired)
-        e = np.concatenate(later)
-        gain, spread = linear_part(z, e)
-        rest = (z - e @ gain) / spread, spacing / spread
-        earlier = ColumnLaws.fit(
-            contexts, rest, np.ones(z.shape, bool), n_steps, self.rng
-        )
-        return BackwardLaws(last, earlier, gain, spread)
 
 
 class Trained(NamedTuple):
@@ -298,7 +272,7 @@ def train(data: TrainingSet, settings: Settings, workers: Workers) -> Trained:
         if settings.lead > 0:
             engine.smoother = training.heads(reader, training.smoother(reader))
         if settings.draws_paths:
-            engine.backward = training.backward(reader)
+            engine.backward = training.backward(reader, data)
         verdict = judge(engine, examples.validation)
         engine.is_steady = is_steady(engine)
     return Trained(engine, verdict, examples.training.observations)

@@ -16,7 +16,6 @@ from sksignal._algorithms.xmc.regularisation.window_size import (
 from sksignal._algorithms.xmc.settings import Settings
 from sksignal._algorithms.xmc.simulation.screening import MAX_COLUMNS
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
-from sksignal._algorithms.xmc.windowed.design import MAX_ROWS
 from sksignal.learners import Boosting, Network
 from sksignal.learners._protocol import rows_per_path
 
@@ -36,16 +35,8 @@ _LINEAR_PATHS = 5000
 _MIN_RECURRENT_PATHS = 2000
 #: Under screening each target has a network of its own on few columns, so a small one.
 _SCREENED_HIDDEN = (32, 32)
-#: Each round has this many times the rows of the last. A round that could not at least
-#: double them would tell nothing new.
-_ROUND_GROWTH = 5
-_MIN_ROUND_GROWTH = 2
-#: A round is hoped to gain at most this share of the loss, and this share of what the
-#: round before gained, since learning curves flatten.
-_MAX_GAIN = 0.3
-_GAIN_DECAY = 0.7
-#: If nothing gets below this share of the linear loss, the problem is taken as linear.
-_NONLINEAR_GAIN = 0.99
+#: A network needs more rows than trees to show what it can do, and they cost it less.
+_NETWORK_TRIAL_ROWS = 5 * TRIAL_ROWS
 
 
 class Candidate(NamedTuple):
@@ -109,7 +100,7 @@ def race(validation: Validation, settings: Settings) -> Race:
             return Race(candidates, chain)
 
     if not is_recurrent:
-        return Race(_with_windowed(validation, settings.window, candidates), chain)
+        return Race([*candidates, *_windowed(validation, settings.window)], chain)
     trained = train(replace(data), settings, validation.workers)
     loss, _ = validation.engine_loss(trained.engine)
     return Race([*candidates, Candidate("recurrent", None, None, loss)], chain, trained)
@@ -118,57 +109,35 @@ def race(validation: Validation, settings: Settings) -> Race:
 def _suits_recurrent(data: TrainingSet, settings: Settings) -> bool:
     """Tell whether the recurrent learner takes the place of the windowed ones.
 
-    Those alone have settings to search, screen wide models, and simulate further when a
-    model that changes with time is forecast far ahead.
+    Those alone have a window, a steady state and settings to search. They also screen
+    wide models, resolve a diffuse start, and simulate further when a model that changes
+    with time is forecast far ahead.
     """
-    if (
+    asks_for_window = (
         settings.window is not None
-        or settings.tune
         or settings.steady_state is not None
-    ):
-        return False
-    if settings.lead > 0 or settings.draws_paths:
-        return False
-    if (settings.n_paths or data.n_paths) < _MIN_RECURRENT_PATHS:
-        return False
-    if data.process is not None and data.process.diffuse.any():
+        or settings.tune
+    )
+    is_diffuse = data.process is not None and data.process.diffuse.any()
+    if asks_for_window or is_diffuse or not data.time_invariant:
         return False
     n_columns = max(data.n_states, data.n_responses("states"))
     is_narrow = data.n_observations <= MAX_COLUMNS and n_columns <= MAX_CORRELATED
-    return is_narrow and data.time_invariant
+    return is_narrow and (settings.n_paths or data.n_paths) >= _MIN_RECURRENT_PATHS
 
 
-def _with_windowed(
-    validation: Validation, window: int | None, candidates: list[Candidate]
-) -> list[Candidate]:
-    """Add a network, which gets more rows while it could still win, and boosting.
-
-    Where the network has had its chance, trees seldom do better with more rows.
-    """
-    data, linear = validation.data, candidates[0]
-    best = min(candidate.loss for candidate in candidates)
+def _windowed(validation: Validation, window: int | None) -> list[Candidate]:
+    """Try a network and boosting, on the same window."""
+    data = validation.data
     size = window or learned_window(validation, Network())
     is_screened = data.n_observations > MAX_COLUMNS
     network = Network(hidden=_SCREENED_HIDDEN) if is_screened else Network()
-    n_rows = TRIAL_ROWS
-    most = min(rows_per_path(network) * data.n_paths, MAX_ROWS)
-    loss = validation.learned_loss(network, size, n_rows)
-    gain = np.inf
-    while _MIN_ROUND_GROWTH * n_rows < most:
-        cannot_win = loss - min(gain, _MAX_GAIN * loss) > best
-        looks_linear = min(loss, best) > _NONLINEAR_GAIN * linear.loss
-        if cannot_win or (n_rows > TRIAL_ROWS and (looks_linear or loss < best)):
-            break
-        n_rows = int(min(_ROUND_GROWTH * n_rows, most))
-        before = loss
-        loss = validation.learned_loss(network, size, n_rows)
-        gain = _GAIN_DECAY * (before - loss)
-    boosting = Boosting()
-    boosted_loss = validation.learned_loss(boosting, size, TRIAL_ROWS)
+    n_rows = int(min(_NETWORK_TRIAL_ROWS, rows_per_path(network) * data.n_paths))
+    network_loss = validation.learned_loss(network, size, n_rows)
+    boosting_loss = validation.learned_loss(Boosting(), size, TRIAL_ROWS)
     return [
-        *candidates,
-        Candidate("network", network, size, loss),
-        Candidate("boosting", boosting, size, boosted_loss),
+        Candidate("network", network, size, network_loss),
+        Candidate("boosting", Boosting(), size, boosting_loss),
     ]
 
 

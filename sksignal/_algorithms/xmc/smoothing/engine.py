@@ -15,6 +15,7 @@ from sksignal._algorithms.xmc.smoothing.importance import (
     importance_weights,
 )
 from sksignal._algorithms.xmc.smoothing.limits import StateLimits
+from sksignal._algorithms.xmc.smoothing.recurrent import RecurrentSampler
 from sksignal._algorithms.xmc.smoothing.samplers import ChainSampler, Sampler
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
@@ -103,6 +104,8 @@ class PathEngine(Engine):
             summaries = Summaries(len(rows), dim, rows.start, request)
         else:
             summaries = Summaries.of(data.process, rows, request)
+        if request.of == "observations":
+            _refuse_missing_past(data.process, rows)
         for i, x in draws:
             if request.of != "observations":
                 summaries.add_states(i, x, weights)
@@ -120,8 +123,14 @@ class PathEngine(Engine):
     ) -> Iterator[tuple[int, Array, Any]]:
         """Yield each row's number, its draws in the data's units, their log density."""
         data = self.filter.data
-        _refuse_missing_past(data.process, rows)
+        draws_gaps = (
+            isinstance(self.sampler, RecurrentSampler) and self.sampler.draws_gaps
+        )
+        if self.importance or not draws_gaps:
+            _refuse_missing_past(data.process, rows)
         standardised = self.filter.standardised(rows)
+        if rows.before is not None:
+            standardised.before = data.standardiser.observations.apply(rows.before)
         draws = self.sampler.backward(carry, standardised, rng, n, self.importance)
         scale = data.standardiser.targets
         later = distorted = None
@@ -184,7 +193,8 @@ def _refuse_missing_past(process: Process | None, rows: Rows) -> None:
         if np.isnan(process.past_of(rows.step(i))).any():
             raise RowError(
                 rows.start + i,
-                f"{process.name} reads a missing cell through step.past, and XMCSmoother "
-                "draws each state given only the next. Use ParticleSmoother or "
+                f"{process.name} reads a missing cell through step.past. XMCSmoother "
+                "draws such a cell only with learner='recurrent' and importance=False, "
+                "and only to give the states. Use those, or ParticleSmoother or "
                 "XMCRegressionSmoother.",
             )
