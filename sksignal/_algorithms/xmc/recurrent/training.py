@@ -49,9 +49,8 @@ _STEPS_EXPONENT = 0.65
 #: The paths of a batch: few enough for its gates to stay in the cache.
 _BATCH_PATHS = 32
 #: The filter takes a step for each of this many parts of a batch, since many small steps
-#: gain more from the same rows. Behind a baseline it has less to learn, and stops at half.
+#: gain more from the same rows. A batch of paths shorter than a segment is small already.
 _FILTER_PARTS = 2
-_BASELINE_SHARE = 0.5
 #: No more rows are simulated than would be passed over this many times.
 _MIN_PASSES = 2.5
 #: The cell has this many units for each state, within these limits.
@@ -144,19 +143,21 @@ class Training:
             n_features, n_units, paths.values.shape[2], self.rng
         )
         reader = Reader(network, baseline)
+        n_parts = _FILTER_PARTS if len(paths.states) >= SEGMENT_ROWS else 1
 
         def batches() -> Iterator[tuple[Array, Goals]]:
             for block, y in self.batches():
                 reading = reader.features(y, block.covariates, reader.blank())
                 goals = self.goals(block, y, reading)
-                for part in np.array_split(np.arange(block.n_paths), _FILTER_PARTS):
+                for part in np.array_split(np.arange(block.n_paths), n_parts):
                     yield (
                         reading.contexts.take(part, axis=1),
                         Goals(*(array.take(part, axis=1) for array in goals)),
                     )
 
-        share = 1 if baseline is None else _BASELINE_SHARE
-        network.train(batches(), round(share * _FILTER_PARTS * self.n_steps))
+        # Behind a baseline the network has less to learn, and needs no more steps.
+        n_steps = n_parts * self.n_steps if baseline is None else self.n_steps
+        network.train(batches(), n_steps)
         return reader
 
     def smoother(self, reader: Reader) -> RecurrentNetwork:
