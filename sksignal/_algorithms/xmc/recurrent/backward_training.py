@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -110,7 +111,7 @@ def _tables(
     later = describe_later(
         errors, following(levels, n_lags), following(block.covariates, n_lags)
     )
-    has_gap = np.isnan(y).any(axis=2)
+    has_gap: Any = np.isnan(y).any(axis=2)
     # The later rows tell more than the next state only through a gap that they read.
     reads_gap = has_gap.copy()
     for k in range(1, n_lags):
