@@ -18,7 +18,7 @@ from sksignal.distributions._base import Support
 
 _ROWS = ("values", "start", "dt", "exog", "before")
 _COLUMNS = ("owner", "declared", "inputs", "fitted", "n_observed", "numbered")
-_SUPPORT = ("low", "high", "integer", "open")
+_SUPPORT = ("low", "high", "integer", "open", "circular")
 _CALLS = ("state_names", "causal", "horizon", "carry_state", "outputs")
 
 

@@ -6,6 +6,8 @@ are, but take much longer to construct.
 """
 
 from sksignal.distributions._base import Law
+from sksignal.distributions._categorical import Categorical, Constant, Multinomial
+from sksignal.distributions._circular import VonMises, WrappedNormal
 from sksignal.distributions._composite import Independent, Mixture
 from sksignal.distributions._continuous import (
     Beta,
@@ -32,6 +34,8 @@ __all__ = [
     "Bernoulli",
     "Beta",
     "Binomial",
+    "Categorical",
+    "Constant",
     "Diffuse",
     "Exponential",
     "Gamma",
@@ -41,6 +45,7 @@ __all__ = [
     "LinearNormal",
     "LogNormal",
     "Mixture",
+    "Multinomial",
     "MultivariateNormal",
     "NegativeBinomial",
     "Normal",
@@ -49,5 +54,7 @@ __all__ = [
     "Stable",
     "StudentT",
     "Uniform",
+    "VonMises",
     "Weibull",
+    "WrappedNormal",
 ]

@@ -1,6 +1,7 @@
 """What a law is, and the laws whose columns are independent."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from copy import copy
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -13,12 +14,13 @@ Size = tuple[int, int]
 
 
 class Support(NamedTuple):
-    """The values that a law can take."""
+    """The values that a law can take. Circular ones are angles, given on any turn."""
 
     low: float = -np.inf
     high: float = np.inf
     integer: bool = False
     open: bool = False
+    circular: bool = False
 
     def excludes(self, values: Array) -> Array:
         """Flag the values that lie outside the support. NaN is not flagged."""
@@ -41,6 +43,12 @@ POSITIVE = Support(0, open=True)
 NON_NEGATIVE = Support(0)
 COUNTS = Support(0, integer=True)
 UNIT = Support(0, 1)
+CIRCLE = Support(circular=True)
+
+
+def circular_columns(supports: Sequence[Support]) -> Array:
+    """Return the positions of the angles."""
+    return np.flatnonzero([support.circular for support in supports])
 
 
 class Law(ABC):
@@ -96,6 +104,10 @@ class Law(ABC):
 
     def _supports(self, dim: int) -> list[Support]:
         return [REAL] * dim
+
+    def _resultant_length(self) -> Array:
+        """Return the length of each angle's mean unit vector; 0 in other columns."""
+        return np.zeros(self.mean.shape)
 
     def _per_row(self, n: int) -> Self:
         """Read the 1-D parameters of length ``n`` as one value per row."""

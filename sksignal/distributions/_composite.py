@@ -10,11 +10,17 @@ from scipy.special import logsumexp
 
 from sksignal._utils.checks import check_array
 from sksignal._utils.typing import Array
-from sksignal.distributions._base import Law, Support, as_rows
+from sksignal.distributions._base import CIRCLE, REAL, Law, Support, as_rows
 from sksignal.distributions._foreign import as_law
 
 #: How far from one the weights may sum, which allows for single precision.
 _WEIGHT_TOLERANCE = 1e-6
+
+
+def _side_by_side(blocks: list[Array]) -> Array:
+    """Join blocks of columns, each with one row or with n."""
+    n = max(map(len, blocks))
+    return np.hstack([np.broadcast_to(block, (n, block.shape[1])) for block in blocks])
 
 
 class _Composite(Law):
@@ -78,12 +84,13 @@ class Independent(_Composite):
 
     @property
     def mean(self) -> Array:
-        means = [law.mean for law in self._laws]
-        n = max(map(len, means))
-        return np.hstack([np.broadcast_to(m, (n, m.shape[1])) for m in means])
+        return _side_by_side([law.mean for law in self._laws])
+
+    def _resultant_length(self) -> Array:
+        return _side_by_side([law._resultant_length() for law in self._laws])
 
     def _supports(self, dim: int) -> list[Support]:
-        if self._dim is None:
+        if sum(law._dim or 1 for law in self._laws) != dim:
             return super()._supports(dim)
         return [s for law in self._laws for s in law._supports(law._dim or 1)]
 
@@ -145,8 +152,20 @@ class Mixture(_Composite):
     @property
     def mean(self) -> Array:
         means = np.stack(np.broadcast_arrays(*(law.mean for law in self._laws)), axis=1)
-        return (self._weights[:, :, None] * means).sum(axis=1)
+        weights = self._weights[:, :, None]
+        mean = (weights * means).sum(axis=1)
+        is_angle = [support.circular for support in self._supports(mean.shape[1])]
+        if not any(is_angle):
+            return mean
+        # Each part's mean unit vector is the shorter, the wider that part is.
+        lengths = np.broadcast_arrays(*(law._resultant_length() for law in self._laws))
+        vectors = weights * np.stack(lengths, axis=1) * np.exp(1j * means)
+        return np.where(is_angle, np.angle(vectors.sum(axis=1)), mean)
 
     def _supports(self, dim: int) -> list[Support]:
         first, *others = (law._supports(dim) for law in self._laws)
-        return first if all(s == first for s in others) else super()._supports(dim)
+        if all(supports == first for supports in others):
+            return first
+        # Clutter that is uniform on the circle leaves a bearing circular.
+        columns = zip(first, *others, strict=True)
+        return [CIRCLE if CIRCLE in column else REAL for column in columns]

@@ -13,6 +13,8 @@ from scipy.linalg import block_diag
 
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import Law, Support
+from sksignal.distributions._categorical import Constant
+from sksignal.distributions._circular import VonMises, WrappedNormal
 from sksignal.distributions._composite import Independent
 from sksignal.distributions._continuous import Laplace, Normal, StudentT
 from sksignal.distributions._gaussian import Diffuse, LinearNormal, MultivariateNormal
@@ -75,7 +77,7 @@ def has_shared_scale(law: Law) -> bool:
     """Tell whether ``law`` is a location plus a noise that all its rows share."""
     if isinstance(law, StudentT | Laplace):
         return bool(law._parameters["scale"].size <= law._dim)
-    gaussian = as_gaussian(law)
+    gaussian = as_gaussian(off_the_circle(law))
     return gaussian is not None and gaussian.scale is None
 
 
@@ -90,6 +92,8 @@ def as_gaussian(law: Law) -> Gaussian | None:
     """Return the moments of a Gaussian law, and None for any other."""
     if is_plain(law, Normal):
         cov, scale = np.eye(law._dim), law._parameters["scale"]
+    elif is_plain(law, Constant):
+        return Gaussian(law.mean, np.zeros((law._dim, law._dim)))
     elif is_plain(law, MultivariateNormal):
         if law._scale is None:
             return Gaussian(law.mean, law._cov)
@@ -113,6 +117,19 @@ def as_gaussian(law: Law) -> Gaussian | None:
     if len(scale) == 1:
         return Gaussian(law.mean, cov * scale * scale.T)
     return Gaussian(law.mean, cov, scale)
+
+
+def off_the_circle(law: Law) -> Law:
+    """Return ``law`` with a Gaussian in the place of each circular part.
+
+    That Gaussian, once wrapped, has the part's mean unit vector. The caller is to wrap
+    its errors.
+    """
+    if is_plain(law, WrappedNormal) or is_plain(law, VonMises):
+        return Normal(law._parameters["loc"], law._gaussian_scale())
+    if is_plain(law, Independent):
+        return Independent(*map(off_the_circle, law._laws))
+    return law
 
 
 def as_affine(law: Law, x: Array) -> Affine | None:
