@@ -10,6 +10,7 @@ from sksignal._algorithms.base import Request, Result
 from sksignal._core.components import component_map
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
+from sksignal._utils.angles import NO_COLUMNS, circular_mean, nearest
 from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
@@ -42,9 +43,21 @@ def _inherits_another_mean(kind: type[Law]) -> bool:
 
 
 class Summaries:
-    """Collects a ``Result`` row by row, so that no draws need be kept."""
+    """Collects a ``Result`` row by row, so that no draws need be kept.
 
-    def __init__(self, n_rows: int, dim: int, start: int, request: Request) -> None:
+    A ``circular`` column gets its circular mean. Its spread and its quantiles are those
+    of the wrapped errors about that mean, so a quantile may lie beyond pi.
+    """
+
+    def __init__(
+        self,
+        n_rows: int,
+        dim: int,
+        start: int,
+        request: Request,
+        circular: Array = NO_COLUMNS,
+    ) -> None:
+        self._circular = circular
         self.start, self.levels = start, request.levels
         self.mean, self.std = np.empty((n_rows, dim)), np.empty((n_rows, dim))
         self.quantiles = np.empty((n_rows, dim, len(self.levels)))
@@ -56,7 +69,9 @@ class Summaries:
         """Return the empty summaries of what is requested of a model's ``rows``."""
         if request.of != "components":
             dim = process.n_states if request.of == "states" else process.n_observations
-            return cls(len(rows), dim, rows.start, request)
+            return cls(
+                len(rows), dim, rows.start, request, process.circular(request.of)
+            )
         components = component_map(process, rows)
         summaries = cls(len(rows), components.matrix.shape[1], rows.start, request)
         summaries._components = components
@@ -79,6 +94,10 @@ class Summaries:
 
     def add(self, i: int, values: Array, weights: Array) -> None:
         """Summarise the ``i``-th row's weighted ``values`` (n, dim)."""
+        circular = self._circular
+        if len(circular):
+            centre = circular_mean(values, weights, circular)
+            values = nearest(values, centre, circular)
         columns = np.ascontiguousarray(values.T)
         if not _moments(columns, weights, self.mean[i], self.std[i]):
             raise RowError(
@@ -86,6 +105,10 @@ class Summaries:
                 "the draws are not finite. The model's dynamics may explode at "
                 "these parameters.",
             )
+        if len(circular):
+            offset = self.mean[i, circular] - centre[circular]
+            self.std[i, circular] = np.hypot(self.std[i, circular], offset)
+            self.mean[i, circular] = centre[circular]
         if self.covariance is not None:
             deviations = (values - self.mean[i]) * np.sqrt(weights)[:, None]
             self.covariance[i] = deviations.T @ deviations
@@ -106,7 +129,9 @@ class Summaries:
             return
         # The law's own mean has no Monte Carlo error. One that has none raises.
         with suppress(ValueError):
-            self.mean[i] = (weights[:, None] * law.mean).sum(axis=0)
+            mean = (weights[:, None] * law.mean).sum(axis=0)
+            mean[self._circular] = self.mean[i, self._circular]
+            self.mean[i] = mean
 
     def unknown(self, i: int, flags: Array) -> None:
         """Mark the flagged columns of a row as not identified."""

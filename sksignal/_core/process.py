@@ -15,9 +15,10 @@ from sksignal._core.past import (
 from sksignal._core.protocol import Model, Signal, declared_names, defined_at, shortcut
 from sksignal._core.rows import Step
 from sksignal._parameters.protocol import free_names
+from sksignal._utils.angles import NO_COLUMNS
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
-from sksignal.distributions._base import Law, Support
+from sksignal.distributions._base import Law, Support, circular_columns
 from sksignal.distributions._foreign import as_law
 from sksignal.distributions._protocol import (
     as_affine,
@@ -254,6 +255,8 @@ class Process:
     @property
     def jumps(self) -> bool:
         """Whether some state moves among whole numbers only."""
+        if any(support.integer for support in self.state_supports):
+            return True
         draws = self._moves()
         whole = (draws == draws.round()).all(axis=0)
         return bool((whole & (np.ptp(draws, axis=0) > 0)).any())
@@ -295,6 +298,26 @@ class Process:
         if not self.has_laws:
             return [Support()] * self.n_observations
         return supports_of(self.example_law("observation"), self.n_observations)
+
+    @cached_property
+    def state_supports(self) -> list[Support]:
+        """The values that each state can take, as its transition's law declares them."""
+        if not self.has_laws:
+            return [Support()] * self.n_states
+        return supports_of(self.example_law("transition"), self.n_states)
+
+    def circular(self, of: str) -> Array:
+        """Return the positions of the angles among the "states" or "observations"."""
+        return self._circular.get(of, NO_COLUMNS)
+
+    @cached_property
+    def _circular(self) -> dict[str, Array]:
+        states = circular_columns(self.state_supports)
+        if self.has_laws:
+            # An angle that moves without noise shows itself only in its first law.
+            first = supports_of(self.initial()[0], self.n_states)
+            states = np.union1d(states, circular_columns(first))
+        return {"states": states, "observations": circular_columns(self.supports)}
 
     def initial(self) -> tuple[Law, Array]:
         """Return the first law with its diffuse states at zero, and their flags."""

@@ -26,6 +26,7 @@ from sksignal._series.posterior import Forecast, Posterior, Query
 from sksignal._series.runner import Runner
 from sksignal._series.tables import Panel, read_panel
 from sksignal._storage.engines import describe_engine
+from sksignal._utils.angles import wrapped
 from sksignal._utils.checks import check_choice, check_int
 from sksignal._utils.random import make_seed
 from sksignal._utils.storage import Stored
@@ -369,7 +370,7 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
             estimates.reshape(len(paths), -1, truth.shape[2])[:, : truth.shape[1]]
             - truth
         )
-        return float(np.mean(errors**2))
+        return float(np.mean(wrapped(errors, self._fitted().circular("states")) ** 2))
 
     def _truth(self, paths: Paths) -> Array:
         return paths.states

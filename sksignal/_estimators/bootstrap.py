@@ -17,6 +17,7 @@ from sksignal._estimators.base import SignalEstimator
 from sksignal._estimators.score_base import ScoreFilter
 from sksignal._parameters.protocol import free_names
 from sksignal._series.posterior import GaussianSummaries, Posterior
+from sksignal._utils.angles import wrapped
 from sksignal._utils.checks import check_int, check_real
 from sksignal._utils.errors import warn
 from sksignal._utils.memory import check_memory
@@ -152,8 +153,9 @@ def bootstrap(
         )
     if n_failed := n - len(replications):
         warn(f"{n_failed} of {n} replications failed, and are left out.")
+    circular = runner.circular("states")
     results = [
-        _widened(result, [one.states[i] for one in replications])
+        _widened(result, [one.states[i] for one in replications], circular)
         for i, result in enumerate(centre)
     ]
     parameters = pd.DataFrame(
@@ -166,9 +168,12 @@ def bootstrap(
     )
 
 
-def _widened(centre: Result, replicated: list[Any]) -> Result:
+def _widened(centre: Result, replicated: list[Any], circular: Array) -> Result:
     """Return ``centre``, with the mean squared error over the replications."""
-    errors = [one.std**2 + (one.mean - centre.mean) ** 2 for one in replicated]
+    errors = [
+        one.std**2 + wrapped(one.mean - centre.mean, circular) ** 2
+        for one in replicated
+    ]
     return Result(centre.mean, np.sqrt(np.mean(errors, axis=0)))
 
 

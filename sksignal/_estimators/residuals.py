@@ -10,6 +10,7 @@ from scipy.special import chdtrc, fdtr, ndtr, ndtri
 from sksignal._algorithms.base import Request
 from sksignal._estimators.base import SignalEstimator
 from sksignal._series.plots import panels, time_axis
+from sksignal._utils.angles import nearest
 from sksignal._utils.checks import check_int
 from sksignal._utils.typing import Array
 
@@ -183,10 +184,10 @@ def check_residuals(
         request = Request("observations", horizon=1, spread=True, levels=levels)
         predictions: list[Any] = runner.run(passes, request)
         rng = np.random.default_rng(0)  # The same data always give the same residuals.
-        parts = [
-            _normal_scores(result.quantiles, result.std, series.values, rng)
-            for result, series in zip(predictions, panel.series, strict=True)
-        ]
+        parts = []
+        for result, series in zip(predictions, panel.series, strict=True):
+            y = nearest(series.values, result.mean, runner.circular("observations"))
+            parts.append(_normal_scores(result.quantiles, result.std, y, rng))
     else:
         raise ValueError(
             f"{type(estimator).__name__} makes no one-step predictions: check a filter."

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sksignal._algorithms.base import Request, Result
+from sksignal._utils.angles import wrapped
 from sksignal._utils.checks import check_choice
 from sksignal._utils.typing import Array
 
@@ -33,10 +34,10 @@ def request_for(kind: str, horizon: int) -> Request:
     return Request("components" if kind == "components" else "observations", horizon)
 
 
-def finish_output(kind: str, result: Result, y: Array) -> Array:
+def finish_output(kind: str, result: Result, y: Array, circular: Array) -> Array:
     """Return one kind of output, from its result and the series' values."""
     if kind == "innovations":
-        error = y - result.mean
+        error = wrapped(y - result.mean, circular)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(error == 0, 0.0, error / result.std)
     return np.where(np.isnan(y), result.mean, y) if kind == "imputed" else result.mean

@@ -14,6 +14,7 @@ from sksignal._series import plots
 from sksignal._series.passes import Pass
 from sksignal._series.runner import Runner, labelled
 from sksignal._series.tables import Panel
+from sksignal._utils.angles import NO_COLUMNS
 from sksignal._utils.checks import check_int, check_levels, check_real
 from sksignal._utils.memory import check_memory
 from sksignal._utils.random import make_rng, make_seed
@@ -85,6 +86,9 @@ class Posterior(Stored):
     each observed column or component where those were asked for. What the method did
     not compute in its first pass is computed when first read, from the same random
     numbers. Refitting the estimator, or changing the series, changes nothing here.
+
+    An angle has its circular mean, on (-pi, pi]. Its spread and quantiles are those of
+    its wrapped errors about that mean, so an interval may reach beyond pi.
 
     See Also
     --------
@@ -237,7 +241,10 @@ class Posterior(Stored):
         Axes, or an array of them for several states
         """
         bands = {p: self.interval(p) for p in check_levels("level", level)}
-        return plots.plot_bands(self.mean, bands, ax, label)
+        query, circular = self._compute, NO_COLUMNS
+        if isinstance(query, Query):
+            circular = query.runner.circular(self._request.of)
+        return plots.plot_bands(self.mean, bands, ax, label, circular)
 
     def _draw_ahead(self, n_draws: int, seed: int) -> Array:
         """Draw the rows of a forecast's observations jointly."""

@@ -16,12 +16,13 @@ from sksignal._series.columns import Schema
 from sksignal._series.outputs import finish_output, request_for, without_repeats
 from sksignal._series.passes import Pass, Position, Skips, lay_out
 from sksignal._series.tables import Panel, Series, read_panel
+from sksignal._utils.angles import NO_COLUMNS
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.memory import check_memory
 from sksignal._utils.storage import Record
 from sksignal._utils.typing import Array
 from sksignal._utils.workers import Workers
-from sksignal.distributions._base import Support
+from sksignal.distributions._base import Support, circular_columns
 
 
 @dataclass
@@ -54,6 +55,12 @@ class Runner:
     def n_lags(self) -> int:
         """How many rows back the model's laws read."""
         return 0 if self.process is None else self.process.n_lags
+
+    def circular(self, of: Subject) -> Array:
+        """Return the positions of the angles among the states or the observed columns."""
+        if of == "observations":
+            return circular_columns(self.supports)
+        return NO_COLUMNS if self.process is None else self.process.circular(of)
 
     def read(self, X: Any) -> Panel:
         """Read and check the series in ``X``."""
@@ -164,9 +171,10 @@ class Runner:
     def transform(self, passes: list[Pass], outputs: tuple[str, ...]) -> list[Array]:
         """Return each series' outputs, side by side."""
         self.warn_if_uninformed(passes)
+        circular = self.circular("observations")
         parts = [
             [
-                finish_output(kind, result, one.series.values)
+                finish_output(kind, result, one.series.values, circular)
                 for one, result in zip(
                     passes,
                     self.run(passes, request_for(kind, self.horizon)),

@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from sksignal._core.process import Process
 from sksignal._core.rows import Step
+from sksignal._utils.angles import around_mean, nearest
 from sksignal._utils.errors import RowError
 from sksignal._utils.typing import Array
-from sksignal.distributions._protocol import Gaussian, as_gaussian
+from sksignal.distributions._protocol import Gaussian, as_gaussian, off_the_circle
 
 
 class AdditiveObservation(NamedTuple):
@@ -18,7 +20,7 @@ class AdditiveObservation(NamedTuple):
     ----------
     y : ndarray of shape (d,)
     expected : ndarray of shape (n, d)
-        Each particle's ``h(x)``.
+        Each particle's ``h(x)``. An angle lies on the turn that is nearest to ``y``.
     noise_cov : ndarray of shape (d, d)
     """
 
@@ -40,9 +42,26 @@ def additive_observation(
     expected = law.mean
     if len(expected) != len(x):
         expected = np.repeat(expected, len(x), axis=0)
+    if len(circular := process.circular("observations")):
+        expected = nearest(expected, np.nan_to_num(y), circular)
     if len(y) == 1 or (seen := ~np.isnan(y)).all():
         return AdditiveObservation(y, expected, law.cov)
     return AdditiveObservation(y[seen], expected[:, seen], law.cov[np.ix_(seen, seen)])
+
+
+def states_as_numbers(
+    process: Process, x: Array, observation: AdditiveObservation
+) -> Array:
+    """Return the particles ``x`` with each angle cut opposite where the row puts it.
+
+    A Gaussian update is linear in the particles, and so must not span the cut.
+    """
+    if not len(circular := process.circular("states")):
+        return x
+    squares = (observation.expected - observation.y) ** 2
+    variances = squares.mean(axis=0) + observation.noise_cov.diagonal()
+    weights = softmax(-0.5 * (squares / variances).sum(axis=1))
+    return around_mean(x, weights, circular)
 
 
 def has_additive_noise(process: Process) -> bool:
@@ -54,5 +73,7 @@ def has_additive_noise(process: Process) -> bool:
 
 
 def _additive_law(process: Process, x: Array, step: Step) -> Gaussian | None:
-    law = as_gaussian(process.observation(x, step))
+    given = process.observation(x, step)
+    is_circular = len(process.circular("observations"))
+    law = as_gaussian(off_the_circle(given) if is_circular else given)
     return law if law is not None and law.scale is None else None

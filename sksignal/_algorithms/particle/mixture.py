@@ -15,6 +15,7 @@ from sksignal._algorithms.particle.resampling import resample
 from sksignal._algorithms.particle.sequential import SequentialFilter, Update
 from sksignal._algorithms.particle.small import centred, lower_root, weighted_covariance
 from sksignal._core.rows import Step
+from sksignal._utils.angles import around_mean, wrapped
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions._gaussian import times
@@ -73,7 +74,8 @@ class MixtureFilter(SequentialFilter):
         return gaussian.mean + noise
 
     def as_carry(self, particles: Particles, rng: np.random.Generator) -> Particles:
-        means = np.ascontiguousarray(particles.x.T)
+        x = around_mean(particles.x, particles.weights, self.process.circular("states"))
+        means = np.ascontiguousarray(x.T)
         no_kernel = np.zeros((len(means), len(means)))
         return self.draw_from_mixture(means, particles.weights, no_kernel, rng)
 
@@ -93,7 +95,8 @@ class MixtureFilter(SequentialFilter):
             draws = with_moments(draws, mean, cov)
         else:
             draws += mean[:, None]
-        return Particles.even(np.ascontiguousarray(draws.T))
+        x = np.ascontiguousarray(draws.T)
+        return Particles.even(wrapped(x, self.process.circular("states")))
 
 
 class ContinuousFilter(MixtureFilter):

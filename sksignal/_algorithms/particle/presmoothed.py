@@ -10,7 +10,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from sksignal._algorithms.particle.additive import additive_observation
+from sksignal._algorithms.particle.additive import (
+    additive_observation,
+    states_as_numbers,
+)
 from sksignal._algorithms.particle.bandwidth import choose_smoothing
 from sksignal._algorithms.particle.mixture import MixtureFilter
 from sksignal._algorithms.particle.particles import Particles
@@ -56,10 +59,10 @@ class PresmoothedFilter(MixtureFilter):
         the observation is linear in it whatever the model's h (section 4.2).
         """
         predicted = self.predict(previous, step, rng)
-        y, expected, noise_cov = additive_observation(
-            self.process, predicted.x, y, step
-        )
-        x, x_mean = centred(np.ascontiguousarray(predicted.x.T), predicted.weights)
+        observation = additive_observation(self.process, predicted.x, y, step)
+        y, expected, noise_cov = observation
+        states = states_as_numbers(self.process, predicted.x, observation)
+        x, x_mean = centred(np.ascontiguousarray(states.T), predicted.weights)
         z, u, s, log_scale = _whiten_observation(
             np.array(expected.T, order="C"), np.array(noise_cov), np.array(y)
         )
