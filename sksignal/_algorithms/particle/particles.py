@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksignal._algorithms.lost import Suspicion
+from sksignal._algorithms.particle.resampling import resample
 from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
@@ -33,6 +35,8 @@ class Particles(NamedTuple):
     past : ndarray of shape (n_lags + 1, n, n_observations) or None
         For a model that reads ``step.past``, each particle's observations up to this
         row, with its own draws of the missing cells. None where none is missing.
+    suspicion : Suspicion
+        That the filter is lost. It is set only on the last particles of a pass.
     """
 
     x: Array
@@ -42,6 +46,7 @@ class Particles(NamedTuple):
     ancestors: Array | None = None
     diffuse: bool = False
     past: Array | None = None
+    suspicion: Suspicion = Suspicion()
 
     @classmethod
     def even(cls, x: Array, ancestors: Array | None = None) -> "Particles":
@@ -74,6 +79,10 @@ class Particles(NamedTuple):
         log_total, effective_size = _normalise(log_weights, weights)
         particles = cls(x, log_weights, weights, effective_size, ancestors)
         return particles, largest + log_total
+
+    def draw(self, rng: np.random.Generator, n: int) -> Array:
+        """Return ``n`` of the particles, drawn by their weights."""
+        return self.x[resample("systematic", self.weights, rng, n)]
 
     def moved(self, x: Array) -> "Particles":
         """Return the same weights on new particles."""

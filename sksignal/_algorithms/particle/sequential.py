@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result, simulate_ahead
+from sksignal._algorithms.lost import Suspicion, Watch
 from sksignal._algorithms.particle.diffuse import GAUSSIAN_WIDTH, WIDTH, start_at
 from sksignal._algorithms.particle.particles import Particles
 from sksignal._algorithms.particle.past import own_step, reads_a_gap, with_row
@@ -81,6 +82,11 @@ class SequentialFilter(Engine):
     diagnostics: ClassVar[dict[str, float]] = {}
     #: What to tell the user when the weights collapse.
     remedy: ClassVar[str] = "Raise n_particles."
+    #: And when the filter has lost the state.
+    remedy_if_lost: ClassVar[str] = (
+        "On many states with nearly Gaussian noise, use EnsembleKalmanFilter or "
+        "UnscentedKalmanFilter. Otherwise raise n_particles, or the model's noise."
+    )
     #: Whether the update moves particles to the data, so that none need start there.
     gaussian_update: ClassVar[bool] = False
     draws_past: ClassVar[bool] = True
@@ -225,7 +231,7 @@ class SequentialFilter(Engine):
 
     def run(self, carry: Particles | None, rows: Rows, request: Request) -> Result:
         summaries = Summaries.of(self.process, rows, request)
-        record = PassRecord(self, rows)
+        record = PassRecord(self, carry, rows)
         generators = RowGenerators(self.seed, "report")
         horizon = request.horizon
 
@@ -300,21 +306,37 @@ def is_built_in(process: Process, method: str) -> bool:
 class PassRecord:
     """Collects the likelihood and the diagnostics of a pass, and its last particles."""
 
-    def __init__(self, engine: SequentialFilter, rows: Rows) -> None:
+    def __init__(
+        self, engine: SequentialFilter, carry: Particles | None, rows: Rows
+    ) -> None:
         self.engine = engine
+        self.rows = rows
         self.start = rows.start
+        self.observed = rows.observed.tolist()
+        suspicion = Suspicion() if carry is None else carry.suspicion
+        self.watch = Watch(
+            engine.process, engine.seed, suspicion, engine.remedy_if_lost
+        )
         self.names = ("effective_sample_size", *engine.diagnostics)
         self.log_density = np.empty(len(rows))
         self.diagnostics = np.empty((len(rows), len(self.names)))
-        self.last: Particles | None = None
+        self.last = carry
 
     def add(self, i: int, update: Update) -> None:
         """Note the ``i``-th row's update."""
-        self.last = update.particles
+        previous, self.last = self.last, update.particles
         self.log_density[i] = update.log_density
         self.diagnostics[i] = update.diagnostics
+        if previous is None or previous.diffuse or previous.past is not None:
+            return
+        if self.observed[i] and self.watch.is_due(self.start + i, update.log_density):
+            self.watch.look(self.rows, i, previous.draw)
 
-    def collapse(self) -> RowError | None:
+    def warning(self) -> RowError | None:
+        """Return the warning of a lost filter or, failing that, of collapsed weights."""
+        return self.watch.warning or self._collapse()
+
+    def _collapse(self) -> RowError | None:
         """Return the warning for the first row whose weights collapsed, if any."""
         n = self.engine.n_particles
         sizes = self.diagnostics[:, 0]
@@ -333,6 +355,6 @@ class PassRecord:
         """Return ``result`` with all that was noted."""
         result.log_density = self.log_density
         result.diagnostics = dict(zip(self.names, self.diagnostics.T, strict=True))
-        result.carry = self.last
-        result.warning = self.collapse()
+        result.carry = self.last and self.last._replace(suspicion=self.watch.suspicion)
+        result.warning = self.warning()
         return result

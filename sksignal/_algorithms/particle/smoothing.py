@@ -57,7 +57,7 @@ class BackwardSmoother(Engine):
 
     def run(self, carry: Particles | None, rows: Rows, request: Request) -> Result:
         summaries = Summaries.of(self.filter.process, rows, request)
-        record = PassRecord(self.filter, rows)
+        record = PassRecord(self.filter, carry, rows)
         stays_diffuse = bool(
             carry is None
             and self.filter.process.diffuse.any()
@@ -83,15 +83,15 @@ class BackwardSmoother(Engine):
                 "A fixed lag gives no whole paths: leave lag=None to sample."
             )
         paths = np.empty((n_draws, len(rows), self.filter.process.n_states))
-        record = PassRecord(self.filter, rows)
+        record = PassRecord(self.filter, carry, rows)
         transition = partial(self._transition, rows)
         method = self._path_method
         with np.errstate(all="ignore"):
             history = self._history(carry, rows, record)
             for row in sample_backward(history, transition, method, n_draws, rng):
                 paths[:, row.i] = row.x
-        if collapse := record.collapse():
-            warn(str(collapse))
+        if warning := record.warning():
+            warn(str(warning))
         return paths
 
     def smoothed_sum(
@@ -103,7 +103,7 @@ class BackwardSmoother(Engine):
     ) -> Array:
         """Return the smoothed sum of ``function(x[t], x[t + 1])`` from row ``skip`` on."""
         smoother = replace(self, method=self._path_method)
-        record = PassRecord(self.filter, rows)
+        record = PassRecord(self.filter, carry, rows)
         total = np.zeros(())
         for row in smoother._smooth(carry, rows, record):
             if row.later is not None and row.i >= skip:
@@ -114,8 +114,8 @@ class BackwardSmoother(Engine):
                         f"{len(row.x)} rows of its arguments; got shape {values.shape}."
                     )
                 total = total + np.tensordot(row.weights, values, 1)
-        if collapse := record.collapse():
-            warn(str(collapse))
+        if warning := record.warning():
+            warn(str(warning))
         return total
 
     @property

@@ -1,0 +1,153 @@
+"""The check, shared by the approximate filters, that they have not lost the state.
+
+To *look* at a row, states are drawn from the filter's law at the row before, and moved
+and observed by the model. If the filter is right, the real row is one more such draw.
+So its distance from the others' centre is among the largest ``k`` of ``n`` with a chance
+of at most ``k / n``, whatever the laws. A row that far out is *implausible*.
+
+The evidence of a lost filter is Page's (1954) cumulative sum, "Continuous inspection
+schemes", of the log odds of each look::
+
+    evidence = max(0, evidence + log(P(outcome | lost) / P(outcome | not lost)))
+
+A row adds a bounded amount, so no single outlier can raise the alarm.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
+from sksignal._utils.angles import nearest
+from sksignal._utils.errors import RowError
+from sksignal._utils.random import RowGenerators
+from sksignal._utils.typing import Array
+
+#: With the real row these make 100, of which the two farthest are implausible.
+_N_DRAWS = 99
+_CHANCE = 0.02
+#: The chance of an implausible row that is assumed of a lost filter.
+_CHANCE_IF_LOST = 0.7
+_FOR = math.log(_CHANCE_IF_LOST / _CHANCE)
+_AGAINST = math.log((1 - _CHANCE_IF_LOST) / (1 - _CHANCE))
+#: Five implausible rows in a run pass this. A right filter does so at a row with a chance
+#: of under exp(-15), which is 0.3% in 10,000 rows.
+_ALARM = 15.0
+#: A look costs as much as several rows. So while there is no evidence, only these are
+#: looked at: the first rows, one in so many later ones, and the second of two in a run
+#: whose log densities lie this far below their recent average.
+_FIRST_ROWS = 4
+_ROUTINE = 32
+_DIP = 2.0
+#: That average gives this weight to each new row.
+_AVERAGING = 0.1
+
+DrawStates = Callable[[np.random.Generator, int], Array]
+
+
+class Suspicion(NamedTuple):
+    """What the check carries from row to row, and from pass to pass.
+
+    Attributes
+    ----------
+    since : int
+        The row at which the evidence began to build.
+    usual : float
+        The recent average of the log predictive densities.
+    dipped : bool
+        Whether the last observed row lay well below that.
+    """
+
+    evidence: float = 0.0
+    since: int = 0
+    has_warned: bool = False
+    usual: float = math.nan
+    dipped: bool = False
+
+
+class Watch:
+    """Follows one pass. Its random numbers are its own, and change no estimate.
+
+    Attributes
+    ----------
+    warning : RowError or None
+        Set at the first alarm of the pass.
+    """
+
+    def __init__(
+        self, process: Process, seed: int, suspicion: Suspicion, remedy: str
+    ) -> None:
+        self._process = process
+        self._generators = RowGenerators(seed, "watch")
+        self._remedy = remedy
+        self._evidence, self._since, self._has_warned = suspicion[:3]
+        self._usual, self._dipped = suspicion[3:]
+        self.warning: RowError | None = None
+
+    @property
+    def suspicion(self) -> Suspicion:
+        """What a later pass is to start from."""
+        return Suspicion(
+            self._evidence, self._since, self._has_warned, self._usual, self._dipped
+        )
+
+    def is_due(self, t: int, log_density: float) -> bool:
+        """Note the log predictive density of an observed row; tell whether to look."""
+        dipped_before = self._dipped
+        self._dipped = log_density < self._usual - _DIP
+        if math.isnan(self._usual):
+            self._usual = log_density
+        self._usual += _AVERAGING * (log_density - self._usual)
+        is_routine = t < _FIRST_ROWS or t % _ROUTINE == 0
+        return self._evidence > 0 or is_routine or (self._dipped and dipped_before)
+
+    def look(self, rows: Rows, i: int, draw_previous: DrawStates) -> None:
+        """Judge the ``i``-th row; ``draw_previous`` draws states of the row before it."""
+        t, y = rows.start + i, rows.values[i]
+        process, rng = self._process, self._generators.at(t)
+        try:
+            x = draw_previous(rng, _N_DRAWS)
+            x = process.transition(x, rows.step(i)).sample(rng, _N_DRAWS)
+            draws = process.observation(x, rows.step(i)).sample(rng, _N_DRAWS)
+        except ValueError:
+            return  # A drawn state left a law's domain, which says nothing of the row.
+        draws = nearest(draws, y, process.circular("observations"))
+        if not self._evidence:
+            self._since = t
+        step = _FOR if _p_value(y, draws) <= _CHANCE else _AGAINST
+        # The cap lets a filter that has found the state again be cleared in a few rows.
+        self._evidence = min(max(self._evidence + step, 0.0), _ALARM)
+        if self._evidence == _ALARM and not self._has_warned:
+            self.warning = self.warning or RowError(
+                max(self._since, rows.start),
+                "a run of observations begins that the filter's own predictions make "
+                "implausible. Either it has lost the state, and its spreads are far too "
+                f"small, or the model does not fit these rows. {self._remedy}",
+            )
+            self._has_warned = True
+        elif not self._evidence:
+            self._has_warned = False
+
+
+def _p_value(y: Array, draws: Array) -> float:
+    """Return the share of all rows that lie at least as far out as ``y``.
+
+    The distance is Mahalanobis's. Its centre and covariance are those of ``y`` and the
+    draws together, so that all the rows are treated alike.
+    """
+    seen = ~np.isnan(y)
+    pooled = np.vstack([y[seen], draws[:, seen]])
+    pooled = pooled[np.isfinite(pooled).all(axis=1)]
+    n, p = pooled.shape
+    pooled -= pooled.mean(axis=0)
+    std = np.sqrt((pooled**2).mean(axis=0))
+    z = pooled / np.where(std > 0, std, 1.0)
+    distances = (z**2).sum(axis=1)
+    if 1 < p < n:
+        # The ridge is as large as the noise in the smallest eigenvalues.
+        correlation = z.T @ z / n + np.sqrt(p / n) * np.eye(p)
+        distances = (z * np.linalg.solve(correlation, z.T).T).sum(axis=1)
+    return float(np.mean(distances >= distances[0]))

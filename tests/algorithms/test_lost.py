@@ -1,0 +1,84 @@
+"""The check that an approximate filter has not lost the state."""
+
+import pickle
+import re
+import warnings
+
+import numpy as np
+import pytest
+
+import sksignal as sk
+from sksignal._algorithms.lost import _p_value
+from sksignal.models import LatentAR, LocalLevel, NonlinearGrowth, StochasticVolatility
+from tests import zoo
+from tests.oracles import rms
+from tests.tracking import Lorenz96
+
+CHAOS = Lorenz96(10, noise=0.1, stride=2)
+LEVEL = LocalLevel(sigma_state=0.02, sigma_obs=1.0, initial_mean=0.0, initial_std=0.2)
+FILTERS = [
+    sk.ParticleFilter(n_particles=500, random_state=0),
+    sk.PresmoothedParticleFilter(n_particles=500, random_state=0),
+    sk.EnsembleKalmanFilter(n_particles=500, random_state=0),
+]
+
+
+def alarms(call, *args):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        call(*args)
+    return [str(one.message) for one in seen if "implausible" in str(one.message)]
+
+
+@pytest.mark.parametrize("n_columns", [1, 5, 150])
+def test_a_row_like_the_draws_is_implausible_two_times_in_a_hundred(n_columns):
+    rng = np.random.default_rng(0)
+    rows = rng.standard_t(2, (100, n_columns)).cumsum(axis=1)
+    p = [_p_value(row, np.delete(rows, i, axis=0)) for i, row in enumerate(rows)]
+    assert np.sum(np.less_equal(p, 0.02)) == 2
+
+
+@pytest.mark.parametrize("estimator", FILTERS[:2], ids=repr)
+def test_particles_lose_chaos_and_say_so_and_the_remedy_works(estimator):
+    path = CHAOS.simulate(80, random_state=0)
+    y, x = path.observations[0], path.states[0]
+    with pytest.warns(UserWarning, match="implausible.*EnsembleKalmanFilter"):
+        assert rms(estimator.fit(CHAOS).transform(y)[40:], x[40:]) > 2
+    assert rms(FILTERS[2].fit(CHAOS).transform(y)[40:], x[40:]) < 1
+
+
+@pytest.mark.parametrize("estimator", FILTERS, ids=repr)
+def test_a_break_is_named_once_and_outliers_are_not(estimator):
+    fitted = estimator.fit(LEVEL)
+    y = LEVEL.simulate(90, random_state=0).observations[0, :, 0]
+    spikes = y + 6 * np.isin(np.arange(90), [2, 32, 50, 51])
+    assert alarms(fitted.transform, spikes) == []
+
+    y[40:] += 6
+    (message,) = alarms(fitted.transform, y)
+    assert 40 <= int(re.search(r"\d+", message)[0]) <= 42
+
+    def stream():
+        running = fitted.stream()
+        for value in y[:60]:
+            running = pickle.loads(pickle.dumps(running))
+            running.update(value)
+
+    assert len(alarms(stream)) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [
+        StochasticVolatility(0.0, 0.95, 0.4),
+        LatentAR("poisson", mean=-1.0, persistence=0.9, sigma=0.5),
+        NonlinearGrowth(),
+        zoo.Outliers(),
+    ],
+    ids=repr,
+)
+def test_a_right_model_seldom_raises_the_alarm(model):
+    fitted = sk.ParticleFilter(n_particles=1000, random_state=0).fit(model)
+    series = model.simulate(200, 120, random_state=0).observations
+    assert sum(bool(alarms(fitted.transform, y)) for y in series) <= 1
