@@ -3,11 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from sksignal._algorithms.particle.ensemble import EnsembleFilter
+from sksignal._core.process import Process
 from sksignal._estimators.base import Filter, Prepared, Source
-from sksignal._estimators.particle import prepare_particles, require_additive_noise
-from sksignal._utils.typing import Seed
+from sksignal._estimators.particle import prepare_particles, require_gaussian_update
+from sksignal._utils.checks import check_array, check_real
+from sksignal._utils.typing import Array, Seed
 from sksignal.models import StateSpaceModel
+
+#: A polynomial taper, such as Gaspari and Cohn's, may round to just outside 0 and 1.
+_ROUNDING = 1e-9
 
 
 class EnsembleKalmanFilter(Filter):
@@ -22,6 +30,13 @@ class EnsembleKalmanFilter(Filter):
         With no model, ``fit(X)`` estimates one local level per column.
     n_particles : int, default=10_000
         The size of the ensemble.
+    inflation : float, default=1.0
+        Before each update, the members' deviations from their mean are multiplied by
+        this. A small ensemble understates its spread, and needs 1.02 to 1.1.
+    localisation : array-like of shape (n_states, n_observations), optional
+        A taper from 0 to 1: how much each observation may bear on each state. It divides
+        the observation's noise variance in that state's update. With fewer members than
+        states, it removes the chance correlations between distant variables.
     horizon, quantiles, output, carry_state, random_state, n_jobs
         As in :class:`ParticleFilter`.
 
@@ -40,6 +55,12 @@ class EnsembleKalmanFilter(Filter):
     Burgers, van Leeuwen and Evensen (1998), "Analysis scheme in the ensemble Kalman
     filter".
 
+    Anderson and Anderson (1999), "A Monte Carlo implementation of the nonlinear filtering
+    problem to produce ensemble assimilations and forecasts".
+
+    Hunt, Kostelich and Szunyogh (2007), "Efficient data assimilation for spatiotemporal
+    chaos: a local ensemble transform Kalman filter".
+
     Examples
     --------
     >>> from sksignal import EnsembleKalmanFilter
@@ -49,11 +70,17 @@ class EnsembleKalmanFilter(Filter):
     array([[0.5, 1.4, 3. ]])
     """
 
+    # For an estimator that was stored before it had these parameters.
+    inflation: float = 1.0
+    localisation: ArrayLike | None = None
+
     def __init__(
         self,
         model: StateSpaceModel | None = None,
         *,
         n_particles: int = 10_000,
+        inflation: float = 1.0,
+        localisation: ArrayLike | None = None,
         horizon: int = 0,
         quantiles: Any = None,
         output: str | Sequence[str] = "states",
@@ -63,6 +90,8 @@ class EnsembleKalmanFilter(Filter):
     ) -> None:
         self.model = model
         self.n_particles = n_particles
+        self.inflation = inflation
+        self.localisation = localisation
         self.horizon = horizon
         self.quantiles = quantiles
         self.output = output
@@ -71,6 +100,26 @@ class EnsembleKalmanFilter(Filter):
         self.n_jobs = n_jobs
 
     def _prepare(self, source: Source) -> Prepared:
+        inflation = check_real("inflation", self.inflation, 1, np.inf)
         setup = prepare_particles(self, source)
-        require_additive_noise(setup.process, type(self).__name__)
-        return setup.build(EnsembleFilter)
+        require_gaussian_update(setup.process, type(self).__name__)
+        taper = _check_taper(self.localisation, setup.process)
+        return setup.build(EnsembleFilter, inflation=inflation, localisation=taper)
+
+
+def _check_taper(localisation: ArrayLike | None, process: Process) -> Array | None:
+    if localisation is None:
+        return None
+    taper = check_array("localisation", localisation)
+    shape = (process.n_states, process.n_observations)
+    if taper.shape != shape:
+        raise ValueError(
+            f"localisation must have a row for each state and a column for each observed "
+            f"column, shape {shape}; got {taper.shape}."
+        )
+    if taper.min() < -_ROUNDING or taper.max() > 1 + _ROUNDING:
+        raise ValueError(
+            f"localisation must lie between 0 and 1; got {taper.min():g} to "
+            f"{taper.max():g}."
+        )
+    return taper.clip(0, 1)

@@ -66,13 +66,18 @@ def prepare_particles(estimator: Any, source: Source) -> ParticleSetup:
     return ParticleSetup(process, n_particles, seed, state_names, attributes)
 
 
-def require_additive_noise(process: Process, user: str) -> None:
-    """Refuse a model whose observation is not a function plus Gaussian noise."""
+def require_gaussian_update(process: Process, user: str) -> None:
+    """Refuse a discrete state, and an observation that has no additive Gaussian noise."""
     if not has_additive_noise(process):
         raise ValueError(
             f"{user} needs Gaussian observation noise whose size does not depend on the "
             f"state, which {process.name}.observation() lacks. Use ParticleFilter or "
             "XMCFilter."
+        )
+    if process.jumps:
+        raise ValueError(
+            f"{user} would blur the discrete, whole-numbered states of {process.name}. "
+            "Use ParticleFilter."
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from sksignal._algorithms.particle.criteria import best_smoothing
 from sksignal._algorithms.particle.presmoothed import PresmoothedFilter
 from sksignal._estimators.base import Filter, Prepared, Source
-from sksignal._estimators.particle import prepare_particles, require_additive_noise
+from sksignal._estimators.particle import prepare_particles, require_gaussian_update
 from sksignal._utils.checks import check_choice, check_int, check_real
 from sksignal._utils.typing import Seed
 from sksignal.distributions._foreign import as_law
@@ -106,12 +106,7 @@ class PresmoothedParticleFilter(Filter):
         check_choice("match_moments", self.match_moments, (True, False))
         setup = prepare_particles(self, source)
         process = setup.process
-        require_additive_noise(process, type(self).__name__)
-        if process.jumps:
-            raise ValueError(
-                f"PresmoothedParticleFilter would blur the whole-numbered states of "
-                f"{process.name}. Use ParticleFilter."
-            )
+        require_gaussian_update(process, type(self).__name__)
         continuous = self.resampling == "continuous" or (
             self.resampling == "auto" and process.n_states <= _MOST_STATES_ON_A_GRID
         )

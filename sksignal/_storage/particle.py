@@ -3,6 +3,7 @@
 from typing import Any
 
 from sksignal._algorithms.base import Engine
+from sksignal._algorithms.lost import Suspicion
 from sksignal._algorithms.particle.ensemble import EnsembleFilter
 from sksignal._algorithms.particle.importance import (
     AdaptedFilter,
@@ -26,7 +27,7 @@ _FILTERS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "particle_auxiliary": (AuxiliaryFilter, _RESAMPLING),
     "particle_adapted": (AdaptedFilter, _RESAMPLING),
     "particle_guided": (GuidedFilter, (*_RESAMPLING, "proposal")),
-    "particle_ensemble": (EnsembleFilter, _SIZE),
+    "particle_ensemble": (EnsembleFilter, (*_SIZE, "inflation", "localisation")),
     "particle_presmoothed": (
         PresmoothedFilter,
         (*_SIZE, "continuous", "match_moments", "smoothing"),
@@ -56,15 +57,17 @@ def rebuild(record: Record, process: Process, workers: Workers) -> Any:
         forward = rebuild(record["filter"], process, workers)
         return BackwardSmoother(forward, record["backward"], record["lag"])
     engine, fields = _FILTERS[record["method"]]
-    return engine(process, **{name: record[name] for name in fields})
+    return engine(process, **{name: record[name] for name in fields if name in record})
 
 
 def describe_carry(particles: Particles) -> Record:
     """Return the last particles and their weights; no later pass needs ancestors."""
-    return {name: getattr(particles, name) for name in (*_CARRIED, "past")}
+    record = {name: getattr(particles, name) for name in (*_CARRIED, "past")}
+    return record | {"suspicion": particles.suspicion._asdict()}
 
 
 def rebuild_carry(record: Record) -> Particles:
     """Return the particles of a record."""
     carried = {name: record[name] for name in _CARRIED}
-    return Particles(**carried, past=record.get("past"))
+    suspicion = Suspicion(**record.get("suspicion", {}))
+    return Particles(**carried, past=record.get("past"), suspicion=suspicion)

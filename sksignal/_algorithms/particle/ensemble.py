@@ -1,23 +1,44 @@
 """The ensemble Kalman filter."""
 
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from sksignal._algorithms.particle.additive import additive_observation
+from sksignal._algorithms.particle.additive import (
+    additive_observation,
+    states_as_numbers,
+)
 from sksignal._algorithms.particle.particles import Particles
 from sksignal._algorithms.particle.resampling import resample
 from sksignal._algorithms.particle.sequential import SequentialFilter, Update
 from sksignal._core.rows import Step
+from sksignal._utils.angles import around_mean, wrapped
 from sksignal._utils.errors import RowError
+from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions import MultivariateNormal
 
 
+@dataclass
 class EnsembleFilter(SequentialFilter):
-    """Shifts each member by the ensemble's Kalman gain, on a perturbed observation."""
+    """Shifts each member by the ensemble's Kalman gain, on a perturbed observation.
+
+    Attributes
+    ----------
+    inflation : float
+        The factor on the members' deviations from their mean, before each update.
+    localisation : ndarray of shape (n_states, n_observations) or None
+    """
+
+    inflation: float = 1.0
+    localisation: Array | None = None
 
     gaussian_update: ClassVar[bool] = True
+    remedy_if_lost: ClassVar[str] = (
+        "Raise n_particles; with few members, set inflation (1.02 to 1.1) and "
+        "localisation. On a few states that are far from Gaussian, use ParticleFilter."
+    )
 
     def update(
         self, previous: Particles | None, y: Array, step: Step, rng: np.random.Generator
@@ -33,22 +54,69 @@ class EnsembleFilter(SequentialFilter):
         Kalman filter".
         """
         ensemble = self.predict(previous, step, rng)
-        x = ensemble.x
-        n = len(x)
-        y, z, R = additive_observation(self.process, x, y, step)
+        x = ensemble.x if previous is None else self._inflated(ensemble)
+        n, seen = len(x), ~np.isnan(y)
+        observation = additive_observation(self.process, x, y, step)
+        y, z, R = observation
         if not np.isfinite(z).all():
             raise RowError(
                 step.t, "the members are not finite. The dynamics may explode."
             )
+        x = states_as_numbers(self.process, x, observation)
         z_mean = z.mean(axis=0)
         anomalies = z - z_mean
-        F = anomalies.T @ anomalies / (n - 1) + R
-        log_density = MultivariateNormal(z_mean, F).logpdf(y)[0]
-        gain = np.linalg.solve(F, anomalies.T @ (x - x.mean(axis=0)) / (n - 1)).T
-        errors = y - z - MultivariateNormal(0.0, R).sample(rng, n)
-        updated = ensemble.moved(x + errors @ gain.T)
+        signal = anomalies.T @ anomalies / (n - 1)
+        cross = (x - x.mean(axis=0)).T @ anomalies / (n - 1)
+        log_density = MultivariateNormal(z_mean, signal + R).logpdf(y)[0]
+        # Centred, so that a small ensemble's mean gets no noise from them.
+        noise = rng.standard_normal(z.shape) @ covariance_root(R).T
+        noise -= noise.mean(axis=0)
+        if self.localisation is None:
+            gain = noise_gain = np.linalg.solve(signal + R, cross.T).T
+        else:
+            gain, noise_gain = _local_gains(
+                self.localisation[:, seen], cross, signal, R
+            )
+        x = x + (y - z) @ gain.T - noise @ noise_gain.T
+        updated = ensemble.moved(wrapped(x, self.process.circular("states")))
         return Update(updated, log_density, (ensemble.effective_size,))
+
+    def _inflated(self, ensemble: Particles) -> Array:
+        if self.inflation == 1:
+            return ensemble.x
+        circular = self.process.circular("states")
+        x = around_mean(ensemble.x, ensemble.weights, circular)
+        mean = x.mean(axis=0)
+        return wrapped(mean + self.inflation * (x - mean), circular)
 
     def as_carry(self, particles: Particles, rng: np.random.Generator) -> Particles:
         members = resample("systematic", particles.weights, rng, len(particles.x))
         return Particles.even(particles.x[members])
+
+
+def _local_gains(
+    taper: Array, cross: Array, signal: Array, R: Array
+) -> tuple[Array, Array]:
+    """Return the gains on the errors and on the perturbations, each shaped as ``taper``.
+
+    Each state has an update of its own, in which an observation's noise variance is
+    divided by its taper. With ``D = diag(sqrt(taper[i]))``, state i has::
+
+        K[i] = cov(x[i], z) D (D cov(z, z) D + R)^-1 D
+
+    and its perturbations are ``e / D``. Hunt, Kostelich and Szunyogh (2007), "Efficient
+    data assimilation for spatiotemporal chaos: a local ensemble transform Kalman filter".
+    """
+    # Only the observations near a state enter its solve.
+    n_near = max(np.count_nonzero(taper, axis=1).max(), 1)
+    near = np.argsort(-taper, axis=1, kind="stable")[:, :n_near]
+    D = np.sqrt(np.take_along_axis(taper, near, axis=1))
+    pairs = near[:, :, None], near[:, None, :]
+    is_used = (D[:, :, None] > 0) & (D[:, None, :] > 0)
+    F = D[:, :, None] * signal[pairs] * D[:, None, :] + R[pairs]
+    F = np.where(is_used, F, np.eye(n_near))
+    local_cross = D * np.take_along_axis(cross, near, axis=1)
+    noise_gain = np.zeros(taper.shape)
+    solved = np.linalg.solve(F, local_cross[..., None])[..., 0]
+    np.put_along_axis(noise_gain, near, solved, axis=1)
+    return noise_gain * np.sqrt(taper), noise_gain

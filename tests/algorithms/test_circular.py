@@ -1,0 +1,101 @@
+"""Angles, as states and as observations, in every method that takes them."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import sksignal as sk
+from sksignal._utils.angles import wrap
+from sksignal.distributions import VonMises
+from tests.oracles import rms
+from tests.tracking import Heading, Radar, on_the_line
+
+Y = Heading().simulate(60, random_state=1).observations[0]
+Y[[4, 20, 21]] = np.nan
+LINE_MODEL, LINE = on_the_line(Y)
+FILTERS = [
+    sk.ParticleFilter(random_state=0),
+    sk.ParticleFilter(proposal="auxiliary", random_state=0),
+    sk.PresmoothedParticleFilter(random_state=0),
+    sk.EnsembleKalmanFilter(random_state=0),
+]
+SMOOTHERS = [sk.ParticleSmoother(random_state=0)]
+
+
+def assert_same_on_the_circle(found, exact, atol):
+    assert np.abs(found.mean.values).max() <= np.pi
+    assert_allclose(wrap(found.mean.values - exact.mean.values), 0, atol=atol)
+    assert_allclose(found.std, exact.std, atol=atol)
+    assert_allclose(
+        found.quantile(0.9) - found.mean.values,
+        exact.quantile(0.9) - exact.mean.values,
+        atol=2 * atol,
+    )
+
+
+@pytest.mark.parametrize("estimator", FILTERS + SMOOTHERS, ids=repr)
+def test_a_heading_is_estimated_as_on_the_line(estimator):
+    kalman = sk.KalmanFilter() if estimator in FILTERS else sk.KalmanSmoother()
+    kalman.fit(LINE_MODEL)
+    fitted = estimator.fit(Heading())
+    for of in ("states", "observations"):
+        assert_same_on_the_circle(fitted.infer(Y, of), kalman.infer(LINE, of), 0.04)
+    for found, exact in zip(
+        fitted.forecast(Y, 9), kalman.forecast(LINE, 9), strict=True
+    ):
+        assert_same_on_the_circle(found, exact, 0.04)
+    assert fitted.score(Y) == pytest.approx(kalman.score(LINE), abs=0.01)
+    assert np.abs(fitted.forecast(Y, 30).sample(50, 0)).max() <= np.pi
+
+
+@pytest.mark.parametrize("estimator", FILTERS, ids=repr)
+def test_innovations_are_wrapped_and_data_may_lie_on_any_turn(estimator):
+    fitted = type(estimator)(**estimator.get_params() | {"output": "innovations"})
+    fitted.fit(Heading())
+    kalman = sk.KalmanFilter(output="innovations").fit(LINE_MODEL)
+    turned = Y % (2 * np.pi)
+    assert_allclose(fitted.transform(turned), kalman.transform(LINE), atol=0.1)
+    assert_allclose(
+        sk.check_residuals(fitted, turned).values,
+        sk.check_residuals(kalman, LINE).values,
+        atol=0.25,
+    )
+
+
+@pytest.mark.parametrize("estimator", FILTERS[2:], ids=repr)
+def test_a_gaussian_update_stands_in_for_von_mises_noise(estimator):
+    model = Heading(lambda loc, scale: VonMises(loc, scale**-2))
+    exact = sk.ParticleFilter(random_state=1).fit(model).infer(Y)
+    assert_same_on_the_circle(estimator.fit(model).infer(Y), exact, 0.06)
+
+
+@pytest.fixture(scope="module")
+def crossing():
+    path = Radar().simulate(30, random_state=0)
+    y, x = path.observations[0], path.states[0]
+    assert y[0, 1] > 2.5 > -2.5 > y[-1, 1]
+    return (
+        y,
+        x,
+        sk.ParticleFilter(n_particles=50_000, random_state=1).fit(Radar()).infer(y),
+    )
+
+
+@pytest.mark.parametrize("estimator", FILTERS[2:], ids=repr)
+def test_a_bearing_crosses_pi(estimator, crossing):
+    y, x, exact = crossing
+    found = estimator.fit(Radar()).infer(y)
+    assert rms(found.mean.values, x) < 1.1 * rms(exact.mean.values, x)
+    assert_allclose(found.std.mean(), exact.std.mean(), rtol=0.05)
+    assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.5)
+
+
+def test_a_plotted_angle_leaves_at_one_edge_and_enters_at_the_other():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    posterior = FILTERS[0].fit(Heading()).infer(Y)
+    ax = posterior.plot()
+    curves = np.array([line.get_ydata() for line in ax.lines])
+    pyplot.close("all")
+    assert np.nanmax(np.abs(np.diff(curves))) < 1.5
+    assert_allclose(np.nanmin(np.abs(curves - posterior.mean.values.T), axis=0), 0)
+    assert_allclose(ax.get_ylim(), [-np.pi, np.pi])
