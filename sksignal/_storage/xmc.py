@@ -47,7 +47,7 @@ from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
 from sksignal._algorithms.xmc.recurrent.reader import Memory
 from sksignal._algorithms.xmc.simulation.arrays import PathArrays
 from sksignal._algorithms.xmc.simulation.inputs import Inputs
-from sksignal._algorithms.xmc.simulation.scaling import Scale, Standardiser
+from sksignal._algorithms.xmc.simulation.scaling import Standardiser
 from sksignal._algorithms.xmc.simulation.sources import (
     GivenPaths,
     SimulatedPaths,
@@ -199,10 +199,7 @@ def _describe_training(data: TrainingSet) -> Record:
         "nonstationary": data.traits.nonstationary,
         "lookahead": data.traits.lookahead,
         "target": standardiser.target,
-        "scales": {
-            name: {"centre": scale.centre, "unit": scale.unit}
-            for name, scale in scales.items()
-        },
+        "scales": {name: scale._asdict() for name, scale in scales.items()},
         "precision": standardiser.dtype.name,
         "count_spacing": vars(data).get("count_spacing"),
     }
@@ -212,8 +209,7 @@ def _rebuild_training(
     record: Record, process: Process | None, workers: Workers
 ) -> TrainingSet:
     scales = {
-        name: Scale(scale["centre"], scale["unit"])
-        for name, scale in record["scales"].items()
+        name: recurrent.rebuild_scale(scale) for name, scale in record["scales"].items()
     }
     standardiser = Standardiser(
         target=record["target"],

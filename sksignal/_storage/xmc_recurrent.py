@@ -38,8 +38,7 @@ def describe(engine: RecurrentEngine) -> Record:
         "responses": {
             "n_targets": responses.n_targets,
             "n_observations": responses.n_observations,
-            "centre": responses.scale.centre,
-            "unit": responses.scale.unit,
+            **responses.scale._asdict(),
             "spacing": responses.spacing,
             "bounds": responses.bounds,
             "redrawn": responses.redrawn,
@@ -60,10 +59,17 @@ def describe(engine: RecurrentEngine) -> Record:
     }
 
 
+def rebuild_scale(record: Record) -> Scale:
+    """Return a scale. Its flags are absent from the files that know no angles."""
+    return Scale(**record) if "is_angle" in record else Scale.without_angles(**record)
+
+
 def rebuild(record: Record, data: TrainingSet) -> RecurrentEngine:
     """Return the engine of a record."""
     responses, backward = dict(record["responses"]), record["backward"]
-    scale = Scale(responses.pop("centre"), responses.pop("unit"))
+    scale = rebuild_scale(
+        {name: responses.pop(name) for name in Scale._fields if name in responses}
+    )
     filter = _rebuild_heads(record["filter"])
     return RecurrentEngine(
         data=data,

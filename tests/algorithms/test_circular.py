@@ -1,5 +1,7 @@
 """Angles, as states and as observations, in every method that takes them."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -88,6 +90,38 @@ def test_a_bearing_crosses_pi(estimator, crossing):
     assert rms(found.mean.values, x) < 1.1 * rms(exact.mean.values, x)
     assert_allclose(found.std.mean(), exact.std.mean(), rtol=0.05)
     assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [sk.XMCFilter, sk.XMCSmoother])
+def test_the_chain_follows_an_angle_round_the_circle(kind):
+    fitted = kind(n_steps=40, random_state=0).fit(Heading())
+    fitted = pickle.loads(pickle.dumps(fitted))
+    kalman = sk.KalmanFilter() if kind is sk.XMCFilter else sk.KalmanSmoother()
+    kalman.fit(LINE_MODEL)
+    assert fitted.learner_ == "chain"
+    for of in ("states", "observations"):
+        assert_same_on_the_circle(fitted.infer(Y, of), kalman.infer(LINE, of), 0.04)
+    assert fitted.score(Y % (2 * np.pi)) == pytest.approx(kalman.score(LINE), abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:The estimates from")
+def test_a_regression_warns_of_an_angle_that_goes_round():
+    fitted = sk.XMCFilter(learner="linear", window=3, n_paths=500, random_state=0)
+    with pytest.warns(UserWarning, match="all round the circle"):
+        fitted.fit(Heading()).transform(Y)
+
+
+def test_a_regression_does_as_well_across_pi_as_in_the_mirror(crossing):
+    y = crossing[0]
+    sizes = {"window": 30, "n_paths": 20_000, "n_steps": 30, "steady_state": False}
+    fitted = sk.XMCFilter(learner="linear", random_state=0, **sizes)
+    mirrored = np.column_stack([y[:, 0], wrap(np.pi - y[:, 1])])
+    expected = fitted.fit(Radar(east=80.0)).transform(mirrored) * [-1, -1, 1, 1]
+    assert_allclose(fitted.fit(Radar()).transform(y), expected, atol=0.2)
+    bearings = fitted.infer(y, "observations").mean.values[:, 1]
+    assert_allclose(wrap(bearings - y[:, 1]), 0, atol=0.06)
+    assert np.abs(bearings).max() <= np.pi
 
 
 def test_a_plotted_angle_leaves_at_one_edge_and_enters_at_the_other():

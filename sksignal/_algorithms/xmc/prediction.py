@@ -14,12 +14,14 @@ from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
 from sksignal._algorithms.xmc.regularisation.choice import Choice
 from sksignal._algorithms.xmc.settings import DEFAULT_PATHS
 from sksignal._algorithms.xmc.simulation.inputs import STEP_TOLERANCE
+from sksignal._algorithms.xmc.simulation.scaling import Scale
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
 from sksignal._core.components import component_map
 from sksignal._core.diffuse import StandIn
 from sksignal._core.rows import Rows
 from sksignal._core.system import is_linear, matrices
+from sksignal._utils.angles import wrap, wrapped
 from sksignal._utils.errors import warn
 from sksignal._utils.typing import Array
 
@@ -199,7 +201,8 @@ class XMCEngine(Engine):
     def _restored(self, result: Result, rows: Rows, request: Request) -> Result:
         """Return a standardised result in the data's units."""
         data = self.data
-        centre, unit = data.standardiser.scale_of(request.of)
+        scale = data.standardiser.scale_of(request.of)
+        centre, unit = scale.centre, scale.unit
         if request.point and result.quantiles is not None:
             result.mean = _median_or_mode(result.quantiles)
             result.quantiles = None
@@ -210,6 +213,8 @@ class XMCEngine(Engine):
             result.covariance = np.outer(unit, unit) * result.covariance
         if result.quantiles is not None:
             result.quantiles = centre[:, None] + unit[:, None] * result.quantiles
+        if len(scale.circular):
+            self._wrap(result, scale, request)
         if result.log_density is not None:
             if self.findings is not None:
                 self.findings.of_likelihood(self.inner).warn(result.log_density, rows)
@@ -220,6 +225,27 @@ class XMCEngine(Engine):
         if len(rows) > 1:
             data.source.release()
         return result
+
+    def _wrap(self, result: Result, scale: Scale, request: Request) -> None:
+        """Move each angle's mean onto (-pi, pi], and its quantiles along with it."""
+        mean = wrapped(result.mean, scale.circular)
+        if result.quantiles is not None:
+            result.quantiles = result.quantiles + (mean - result.mean)[..., None]
+        result.mean = mean
+        only_scores = request.likelihood and not request.spread
+        if not only_scores:
+            self.warn_of_cut(scale)
+
+    def warn_of_cut(self, scale: Scale) -> None:
+        """Warn if a regression is asked for an angle that goes round the circle."""
+        if scale.crosses_cut.any() and not isinstance(self.inner, ChainEngine):
+            j = scale.crosses_cut.argmax()
+            warn(
+                f"The angle in column {j} goes all round the circle, and this learner "
+                "averages it as a number, so its estimates near "
+                f"{wrap(scale.centre[j] + np.pi):.2f} are wrong. Use learner='chain' on up "
+                "to three states, a target that gives its sine and cosine, or ParticleFilter."
+            )
 
     def _undo_stand_in(
         self, diffuse: StandIn, result: Result, rows: Rows, request: Request

@@ -10,8 +10,8 @@ from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.xmc.cache import Cache
 from sksignal._algorithms.xmc.chain.cells import Cells
 from sksignal._algorithms.xmc.chain.model import CountedChain, choose_cells, find_visits
-from sksignal._algorithms.xmc.chain.moments import BinMoments
 from sksignal._algorithms.xmc.chain.passes import ahead, backward
+from sksignal._algorithms.xmc.chain.summaries import summarise, summarise_observations
 from sksignal._algorithms.xmc.chain.visits import Donors, mixture_covariances
 from sksignal._algorithms.xmc.correlations import outer_products, with_deviations
 from sksignal._algorithms.xmc.simulation.arrays import PathArrays
@@ -169,10 +169,11 @@ class ChainEngine(Engine):
         else:
             p = predicted if request.horizon else filtered
         p = p.astype(float)
+        scale = self.data.standardiser.scale_of(request.of)
         if request.of == "states":
-            result = _summarise(p, chain.targets, request, self.calibration)
+            result = summarise(p, chain.targets, scale, request, self.calibration)
         else:
-            result = _summarise_observations(p, chain, rows, request)
+            result = summarise_observations(p, chain, scale, rows, request)
         if request.covariance and result.std is not None:
             result.covariance = self._covariances(p, result.std, rows, request.of)
         if request.likelihood:
@@ -189,30 +190,3 @@ class ChainEngine(Engine):
             )
             log_mass = log_mass - np.where(bins[:, j] < 0, 0.0, widths)
         return log_mass
-
-
-def _summarise(
-    p: Array, moments: BinMoments, request: Request, calibration: float = 1.0
-) -> Result:
-    result = Result(p @ moments.mean)
-    if request.spread:
-        result.std = calibration * moments.std(p, result.mean)
-    if request.levels:
-        result.quantiles = moments.quantiles(p, request.levels)
-        if calibration != 1 and not request.point:
-            deviations = result.quantiles - result.mean[..., None]
-            result.quantiles += (calibration - 1) * deviations
-    return result
-
-
-def _summarise_observations(
-    p: Array, chain: CountedChain, rows: Rows, request: Request
-) -> Result:
-    columns = []
-    for emission in chain.emissions:
-        if len(emission.table) == 1:
-            mass = p @ emission.table[0].T
-        else:
-            mass = (emission.table[rows.start : rows.stop] @ p[:, :, None])[..., 0]
-        columns.append(_summarise(mass, emission.moments, request))
-    return Result.joined(columns, axis=1)

@@ -53,6 +53,7 @@ def loss_and_coverage(
         at -= times[0]
         found = regressions.predict(patterns.take(at), values[:, at], request)
         mean, band = found.mean, found.quantiles
+    truth = data.standardiser.targets.nearest(truth, mean)
     loss = float(np.mean((mean - truth) ** 2))
     if band is None:
         return loss, np.nan

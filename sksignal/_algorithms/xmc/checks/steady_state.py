@@ -52,7 +52,7 @@ def first_unsteady_row(
         return data.n_steps  # Longer paths explode.
     results = pass_over(engine, paths.observations, Request(horizon=horizon))
     estimates = np.stack([result.mean for result in results], axis=1)
-    errors = paths.targets - estimates
+    errors = data.standardiser.targets.nearest(paths.targets, estimates) - estimates
     if chose_window:
         # The chain has no window, but forgets as its mass leaks between coarse cells.
         memory = engine.window.size if isinstance(engine, WindowedEngine) else 1

@@ -20,7 +20,6 @@ from sksignal._algorithms.xmc.recurrent.reader import (
     Reading,
     read_backward,
 )
-from sksignal._algorithms.xmc.simulation.scaling import Scale
 from sksignal._algorithms.xmc.simulation.targets import components
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._core.rows import Rows
@@ -90,7 +89,7 @@ class RecurrentEngine(Engine):
         """Return this engine with the components in the place of the states."""
         assert self.data.process is not None
         columns = self.responses.columns("components")
-        scale = Scale(*(part[columns] for part in self.responses.scale))
+        scale = self.responses.scale.take(columns)
         data = self.data.retargeted(partial(components, self.data.process), scale)
         return replace(self, data=data, states_are="components")
 

@@ -103,7 +103,7 @@ class Responses:
     def snapped(self, z: Array, of: str) -> Array:
         """Move standardised values (..., k) to the nearest that can occur."""
         columns = self.columns(of)
-        scale = Scale(self.scale.centre[columns], self.scale.unit[columns])
+        scale = self.scale.take(columns)
         whole = scale.apply(scale.undo(z).round())
         return np.where(self.spacing[columns] > 0, whole, z).clip(
             *self.bounds[:, columns]

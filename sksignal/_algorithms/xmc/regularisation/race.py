@@ -90,6 +90,8 @@ def race(validation: Validation, settings: Settings) -> Race:
         is_continuous = chain.chain().targets.variance.any(axis=0).all()
         if is_continuous and not chain.cells.are_intervals:
             chain.calibration = np.sqrt(loss / expected)
+        if data.standardiser.targets.crosses_cut.any():
+            return Race(candidates[1:], chain)  # It alone takes means on a circle.
         # A wandering state will leave the chain's cells, however fine they are.
         may_settle = not (is_recurrent and data.traits.nonstationary)
         if (

@@ -158,6 +158,7 @@ class Validation:
     def _loss(self, estimates: Array) -> float:
         """Judge estimates of shape (n_times, n_paths, n_targets)."""
         truth = self.data.paths().targets[self.times, self._paths]
+        truth = self.data.standardiser.targets.nearest(truth, estimates)
         errors = estimates[..., self._targets] - truth[..., self._targets]
         return float(np.mean(errors**2))
 

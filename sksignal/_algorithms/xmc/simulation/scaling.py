@@ -1,12 +1,14 @@
 """Freeing paths of their units."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sksignal._algorithms.xmc.simulation.arrays import PathArrays
 from sksignal._algorithms.xmc.simulation.targets import Target, apply_target
+from sksignal._core.process import Process
+from sksignal._utils.angles import NO_COLUMNS, circular_mean, nearest, wrapped
 from sksignal._utils.jit import jit
 from sksignal._utils.typing import Array
 from sksignal.learners._scaling import robust_scale
@@ -21,34 +23,76 @@ _LARGEST_VALUE = 1e12
 #: float32 has seven digits. A state that moves by less than this share of its scale
 #: would keep under four of them for its moves, and is held in float64.
 _SMALLEST_FLOAT32_MOVE = 1e-3
+#: An angle goes round the circle if more than this share of its values lie within this
+#: many radians of the cut. Of a uniform angle's, a hundred times as many do.
+_RARE_AT_CUT = 1e-3
+_NEAR_CUT = 0.3
 
 
 class Scale(NamedTuple):
-    """The affine map z = (value - centre) / unit, for each column."""
+    """The affine map z = (value - centre) / unit, for each column.
+
+    Attributes
+    ----------
+    is_angle : boolean ndarray
+        An angle's centre is its mean direction, and its circle is cut opposite that.
+    crosses_cut : boolean ndarray
+        The angles that go all round the circle, so that z jumps.
+    """
 
     centre: Array
     unit: Array
+    is_angle: Array
+    crosses_cut: Array
 
     @classmethod
-    def of(cls, values: Array) -> "Scale":
+    def of(cls, values: Array, circular: Array = NO_COLUMNS) -> "Scale":
         """Take the scale from values of shape (n_steps, n_paths, dim)."""
         flat = values.reshape(-1, values.shape[2])
-        centre, unit = robust_scale(flat[:: len(flat) // _SCALE_ROWS + 1])
-        off_zero = np.abs(centre) > _NEGLIGIBLE_CENTRE * unit
-        return cls(np.where(off_zero, centre, 0.0), unit)
+        flat = flat[:: len(flat) // _SCALE_ROWS + 1]
+        is_angle = np.isin(np.arange(flat.shape[1]), circular)
+        direction = circular_mean(flat, np.full(len(flat), 1 / len(flat)), circular)
+        flat = nearest(flat, direction, circular)
+        centre, unit = robust_scale(flat)
+        centre = np.where(np.abs(centre) > _NEGLIGIBLE_CENTRE * unit, centre, 0.0)
+        share_at_cut = (np.abs(flat - direction) > np.pi - _NEAR_CUT).mean(axis=0)
+        crosses_cut = is_angle & (share_at_cut > _RARE_AT_CUT)
+        return cls(np.where(is_angle, direction, centre), unit, is_angle, crosses_cut)
+
+    @classmethod
+    def without_angles(cls, centre: Array, unit: Array) -> "Scale":
+        """Return the plain affine map."""
+        no_flags = np.zeros(len(unit), dtype=bool)
+        return cls(centre, unit, no_flags, no_flags)
+
+    @property
+    def circular(self) -> Array:
+        """The positions of the angles."""
+        return self.is_angle.nonzero()[0]
+
+    def take(self, columns: Any) -> "Scale":
+        """Return the scale of some columns."""
+        return Scale(*(part[columns] for part in self))
 
     def apply(self, values: Array) -> Array:
         """Standardise."""
-        z = (values - self.centre) / self.unit
+        z = wrapped(values - self.centre, self.circular) / self.unit
         return np.minimum(np.maximum(z, -_LARGEST_VALUE), _LARGEST_VALUE)
 
     def apply_within(self, values: Array, low: Array, high: Array) -> tuple[Array, int]:
         """Standardise rows (n, dim), and count the cells that then lie outside a range."""
+        values = nearest(values, self.centre, self.circular)
         return _standardise(values, self.centre, self.unit, low, high)
 
     def undo(self, z: Array) -> Array:
         """Return to the data's units."""
-        return self.centre + self.unit * z
+        return wrapped(self.centre + self.unit * z, self.circular)
+
+    def nearest(self, z: Array, reference: Array) -> Array:
+        """Put standardised angles on the turn that is nearest to ``reference``."""
+        if not self.crosses_cut.any():
+            return z
+        return nearest(self.unit * z, self.unit * reference, self.circular) / self.unit
 
 
 @jit
@@ -80,17 +124,26 @@ class Standardiser:
 
     @classmethod
     def of(
-        cls, target: Target, states: Array, observations: Array, targets: Array
+        cls, target: Target, paths: PathArrays, process: Process | None
     ) -> "Standardiser":
         """Take the scales and the precision from some paths, laid out by time."""
-        state_scale = Scale.of(states)
+        states, observations, targets = paths
+        angles = {
+            of: NO_COLUMNS if process is None else process.circular(of)
+            for of in ("states", "observations")
+        }
+        state_scale = Scale.of(states, angles["states"])
+        if callable(target):
+            target_scale = Scale.of(targets)
+        else:
+            target_scale = state_scale if target is None else state_scale.take(target)
         _, move = robust_scale(states[-1] - states[max(len(states) - 2, 0)])
         needs_double = (move < _SMALLEST_FLOAT32_MOVE * state_scale.unit).any()
         return cls(
             target=target,
             states=state_scale,
-            observations=Scale.of(observations),
-            targets=Scale.of(targets),
+            observations=Scale.of(observations, angles["observations"]),
+            targets=target_scale,
             dtype=np.dtype(np.float64 if needs_double else np.float32),
         )
 

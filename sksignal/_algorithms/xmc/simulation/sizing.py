@@ -11,6 +11,7 @@ from sksignal._algorithms.xmc.settings import (
     MIN_PATHS,
     Settings,
 )
+from sksignal._algorithms.xmc.simulation.arrays import PathArrays
 from sksignal._algorithms.xmc.simulation.scaling import Standardiser
 from sksignal._algorithms.xmc.simulation.sources import (
     GivenPaths,
@@ -23,6 +24,7 @@ from sksignal._algorithms.xmc.simulation.traits import Traits, is_nonstationary
 from sksignal._core.paths import Paths
 from sksignal._core.process import Process
 from sksignal._core.system import nonlinear_part
+from sksignal._utils.angles import nearest
 from sksignal._utils.errors import warn
 from sksignal._utils.typing import Array
 from sksignal._utils.workers import Workers
@@ -105,15 +107,18 @@ def lengthened(data: TrainingSet, settings: Settings) -> TrainingSet:
 
 
 def _inspect(
-    states: Array, observations: Array, target: Target, may_pool: bool
+    paths: tuple[Array, Array], target: Target, may_pool: bool, process: Process | None
 ) -> tuple[Standardiser, Traits]:
+    states, observations = paths
     targets = apply_target(target, states, observations)
+    standardiser = Standardiser.of(target, PathArrays(*paths, targets), process)
+    scale = standardiser.states
     traits = Traits(
         time_invariant=may_pool and is_local(target, states, observations),
-        nonstationary=is_nonstationary(states),
+        nonstationary=is_nonstationary(nearest(states, scale.centre, scale.circular)),
         lookahead=len(states) - len(targets),
     )
-    return Standardiser.of(target, states, observations, targets), traits
+    return standardiser, traits
 
 
 def _from_paths(paths: Paths, problem: Problem, settings: Settings) -> TrainingSet:
@@ -126,7 +131,9 @@ def _from_paths(paths: Paths, problem: Problem, settings: Settings) -> TrainingS
     states = paths.states.swapaxes(0, 1)
     observations = paths.observations.swapaxes(0, 1)
     may_pool = paths.time_invariant and settings.may_pool
-    standardiser, traits = _inspect(states, observations, problem.target, may_pool)
+    standardiser, traits = _inspect(
+        (states, observations), problem.target, may_pool, problem.process
+    )
     n_steps = len(states) - traits.lookahead
     source = GivenPaths(standardiser(states, observations, n_steps), standardiser)
     return TrainingSet(source, traits, n_steps, len(paths), problem.process, problem.dt)
@@ -154,24 +161,18 @@ def _pilot(
     simulator: Simulator, n_steps: int, target: Target, may_pool: bool
 ) -> tuple[Standardiser, Traits]:
     if simulator.inputs is None:
-        return _inspect(
-            *simulator(n_steps, _PILOT_BATCH, _PILOT_PATHS), target, may_pool
-        )
+        paths = simulator(n_steps, _PILOT_BATCH, _PILOT_PATHS)
+        return _inspect(paths, target, may_pool, simulator.process)
     size = _PILOT_PATHS // _PILOT_RUNS
     runs = [simulator(n_steps, _PILOT_BATCH + i, size) for i in range(_PILOT_RUNS)]
     states, observations = (np.hstack(parts) for parts in zip(*runs, strict=True))
-    standardiser, _ = _inspect(states, observations, target, may_pool)
+    standardiser, _ = _inspect(
+        (states, observations), target, may_pool, simulator.process
+    )
     # Moving inputs would hide whether the states settle of their own accord.
     steady = replace(simulator, inputs=simulator.inputs.held_constant())
-    return standardiser, _pilot_traits(steady, n_steps, target, may_pool)
-
-
-def _pilot_traits(
-    simulator: Simulator, n_steps: int, target: Target, may_pool: bool
-) -> Traits:
-    return _inspect(*simulator(n_steps, _PILOT_BATCH, _PILOT_PATHS), target, may_pool)[
-        1
-    ]
+    paths = steady(n_steps, _PILOT_BATCH, _PILOT_PATHS)
+    return standardiser, _inspect(paths, target, may_pool, simulator.process)[1]
 
 
 def _pooled_length(data: TrainingSet, settings: Settings) -> int:

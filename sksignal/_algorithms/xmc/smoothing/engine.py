@@ -133,6 +133,7 @@ class PathEngine(Engine):
             standardised.before = data.standardiser.observations.apply(rows.before)
         draws = self.sampler.backward(carry, standardised, rng, n, self.importance)
         scale = data.standardiser.targets
+        self.filter.warn_of_cut(scale)
         later = distorted = None
         for i, (x, log_density) in zip(reversed(range(len(rows))), draws, strict=True):
             if not np.isfinite(x).all():
