@@ -41,7 +41,7 @@ class XMCFilter(XMCEstimator, Filter):
     n_steps : int, optional
         The longest series that a model which changes with time can filter. By default
         the length of the fitted series or paths, else 100. Any other model filters
-        any length, and is simulated no longer than that needs.
+        any length, and warns if its state wanders beyond what paths this long have seen.
     steady_state : "auto", int or False, default="auto"
         The row from which one regression serves all later rows, for a model that does
         not change with time. It is at least the first row with a full window. False

@@ -16,6 +16,7 @@ from sksignal._series.runner import Runner, labelled
 from sksignal._series.tables import Panel
 from sksignal._utils.angles import NO_COLUMNS
 from sksignal._utils.checks import check_int, check_levels, check_real
+from sksignal._utils.errors import warn
 from sksignal._utils.memory import check_memory
 from sksignal._utils.random import make_rng, make_seed
 from sksignal._utils.storage import Stored
@@ -33,12 +34,15 @@ class Query:
     def __call__(self, request: Request) -> list[Result]:
         if not self.is_forecast:
             return self.runner.run(self.passes, request)
-        results = []
+        results, has_warned = [], False
         for one in self.passes:
             with labelled(one):
                 result = self.runner.engine.forecast(
                     one.origin.carry, one.rows, request
                 )
+            if result.warning is not None and not has_warned:
+                warn(one.describe(result.warning))
+                has_warned = True
             results.append(one.select(result))
         return results
 

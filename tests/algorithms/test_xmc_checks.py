@@ -82,6 +82,29 @@ def test_a_named_learner_reports_its_loss_and_coverage(learner):
     assert coverage == pytest.approx(0.8, abs=0.06)
 
 
+def test_the_chain_warns_where_counts_hide_that_the_state_has_left_it():
+    class Fading(StateSpaceModel):
+        def initial(self):
+            return Normal(1.0, 0.2)
+
+        def transition(self, x, step):
+            return Normal(x, 0.05)
+
+        def observation(self, x, step):
+            return Poisson(np.exp(x))
+
+    y = np.random.default_rng(0).poisson(np.exp(np.linspace(1.0, -0.6, 200)))
+    short = fit(Fading(), learner="chain", n_paths=20_000)
+    short.transform(y[:8])
+    with pytest.warns(UserWarning, match="edge of what was simulated"):
+        short.transform(y)
+    with pytest.warns(UserWarning, match="edge of what was simulated"):
+        short.forecast(y[:8], 300)
+    exact = ParticleFilter(random_state=0).fit(Fading()).transform(y)
+    found = fit(Fading(), learner="chain", n_paths=10_000, n_steps=200).transform(y)
+    assert np.abs(found - exact).max() < 0.1
+
+
 def test_a_likelihood_that_fails_its_validation_warns():
     class SharedNoise(StochasticVolatility):
         """The chain takes the columns as independent given the state."""

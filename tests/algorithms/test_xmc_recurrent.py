@@ -192,6 +192,22 @@ def test_inputs_and_steps_outside_the_trained_range_warn(xmc):
         xmc.transform(X.assign(u=30.0))
     with pytest.warns(UserWarning, match="the time step is"):
         xmc.transform(X.set_axis(10 * X.index))
+    with pytest.warns(UserWarning, match="the time step is"):
+        xmc.transform(X.set_axis(X.index / 200))
+
+
+@pytest.mark.slow
+def test_steps_between_the_rows_and_the_breaks_are_learned_too():
+    rng = np.random.default_rng(0)
+    times = np.where(np.arange(300) % 120 == 100, 6.0, 0.1).cumsum()
+    typical = pd.DataFrame({"u": rng.normal(size=300)}, times)
+    fitted = XMCFilter(inputs=typical, n_paths=10_000, random_state=0).fit(Driven())
+    inputs = pd.DataFrame({"u": rng.normal(size=100)}, 1.5 * np.arange(100))
+    path = Driven().simulate(100, 1, 0, exog=inputs, index=inputs.index)
+    X = inputs.assign(a=path.observations[0, :, 0], b=path.observations[0, :, 1])
+    exact = KalmanFilter().fit(Driven()).infer(X)
+    errors = (fitted.transform(X) - exact.mean.values) / exact.std.values
+    assert np.sqrt(np.mean(errors**2)) < 0.25
 
 
 def test_auto_takes_the_inputs_from_the_series_and_others_refuse():

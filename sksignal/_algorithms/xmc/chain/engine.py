@@ -17,6 +17,7 @@ from sksignal._algorithms.xmc.correlations import outer_products, with_deviation
 from sksignal._algorithms.xmc.simulation.arrays import PathArrays
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._core.rows import Rows
+from sksignal._utils.errors import RowError
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal._utils.workers import Workers
@@ -25,6 +26,8 @@ from sksignal._utils.workers import Workers
 _CHUNK_VALUES = 2_000_000
 #: A smoother holds three float32 laws for every row: predicted, filtered and smoothed.
 _SMOOTHING_BYTES = 12.0
+#: With this much probability in the outermost cells, the missing ones beyond them matter.
+_AT_EDGE = 0.03
 
 
 @dataclass
@@ -95,7 +98,8 @@ class ChainEngine(Engine):
             result, filtered = self._pass(carry, chunk, request, lead=0)
             parts.append(result[overlap if start else 0 :])
             carry = filtered[min(step, len(filtered)) - 1]
-        return Result.joined(parts)
+        warning = next((part.warning for part in parts if part.warning), None)
+        return replace(Result.joined(parts), warning=warning)
 
     def forecast(self, carry: Array | None, rows: Rows, request: Request) -> Result:
         return self._pass(carry, rows, request, lead=0)[0]
@@ -179,7 +183,26 @@ class ChainEngine(Engine):
         if request.likelihood:
             result.log_density = self._as_density(log_mass, chain, rows)
         result.carry = filtered[-1].copy()
+        if self.data.traits.nonstationary:
+            result.warning = self._warning_at_edge(chain, carry, p, rows)
         return result, filtered
+
+    def _warning_at_edge(
+        self, chain: CountedChain, carry: Array | None, p: Array, rows: Rows
+    ) -> RowError | None:
+        """Name the first row at which a wandering state reaches the outermost cells."""
+        at_edge = p @ chain.edge_cells > _AT_EDGE
+        was_at_edge = carry is not None and carry @ chain.edge_cells > _AT_EDGE
+        # A stream is warned as it arrives there, and not at every row.
+        if not at_edge.any() or (was_at_edge and len(rows) == 1):
+            return None
+        return RowError(
+            rows.start + int(at_edge.argmax()),
+            f"the state wanders to the edge of what was simulated in {self.data.n_steps} "
+            "rows, beyond which the chain cannot follow it. Fit with "
+            f"n_steps={max(rows.stop, 2 * self.data.n_steps)} or more, or use a particle "
+            "method.",
+        )
 
     def _as_density(self, log_mass: Array, chain: CountedChain, rows: Rows) -> Array:
         """Divide the probability of each row's bins by their widths."""

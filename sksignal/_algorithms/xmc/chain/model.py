@@ -36,6 +36,9 @@ _MAX_POOLED_VECTORS = 4_000_000
 _PLACING_PATHS = 20_000
 #: The search for cells is cut into this many tasks, for workers to share.
 _N_TASKS = 8
+#: An edge is this share of the range, where it holds less than this share of the rows.
+_EDGE_SHARE = 0.1
+_RARE = 2e-3
 
 
 class Filtered(NamedTuple):
@@ -109,6 +112,19 @@ class CountedChain:
         """The tables of all columns and times as one, for the compiled pass."""
         tables = [emission.table for emission in self.emissions]
         return np.concatenate([table.reshape(-1, table.shape[2]) for table in tables])
+
+    @cached_property
+    def edge_cells(self) -> Array:
+        """1 for the cells at either end of a target's range, and 0 for the others.
+
+        An end at which many paths gather is a bound of the model's own, and no edge.
+        """
+        means, occupancy = self.targets.mean, self.transitions.occupancy.mean(axis=0)
+        reach = _EDGE_SHARE * np.ptp(means, axis=0)
+        ends = np.hstack(
+            [means < means.min(axis=0) + reach, means > means.max(axis=0) - reach]
+        )
+        return ends[:, occupancy @ ends < _RARE].any(axis=1).astype(float)
 
     def bins(self, rows: Rows) -> Array:
         """Return the bin of each observed value; negative where it is missing."""

@@ -14,6 +14,8 @@ from sksignal.learners._scaling import squash
 #: New inputs may leave the trained range by this share of it, as more draws from the
 #: same law would.
 _MARGIN = 0.25
+#: A step must also be this share of the shortest one, since noise scales with its root.
+_SHORTEST_STEP = 0.25
 #: A time is described by the correlations of states with observations, if they are few.
 _MAX_PAIRS = 24
 _DESCRIBING_PATHS = 5000
@@ -57,7 +59,10 @@ class Covariates:
     @cached_property
     def _trusted_range(self) -> tuple[Array, Array]:
         margin = _MARGIN * (self.high - self.low)
-        return self.low - margin, self.high + margin
+        lowest = self.low - margin
+        if self.has_steps:
+            lowest[-1] = max(lowest[-1], _SHORTEST_STEP * self.low[-1])
+        return lowest, self.high + margin
 
     def _given(self, rows: Rows) -> Array:
         dt = None

@@ -13,6 +13,9 @@ STEP_TOLERANCE = 1e-9
 #: A run's blocks have a mean length between this and the run's own. Long blocks keep
 #: the inputs' persistence, and short ones keep a network from learning their order.
 _SHORTEST_BLOCKS = 4
+#: In this share of the runs the steps are varied, so that the network meets every step
+#: in the typical range beside every input. The others stay as the data are.
+_VARIED_RUNS = 0.35
 
 
 class Inputs(NamedTuple):
@@ -55,6 +58,8 @@ class Inputs(NamedTuple):
         starts = rng.integers(len(self.exog), size=block[-1] + 1)
         chosen = (starts[block] + np.arange(n_steps)) % len(self.exog)
         dt = np.full(n_steps, even_step) if self.dt is None else self.dt[chosen]
+        if self.dt is not None and rng.random() < _VARIED_RUNS:
+            dt = _varied(dt, self.dt, rng)
         exog = self.exog[chosen] if self.exog.size else None
         return Rows(np.empty((n_steps, 0)), 0, dt, exog)
 
@@ -63,3 +68,16 @@ class Inputs(NamedTuple):
         middle = len(self.exog) // 2
         dt = None if self.dt is None else np.sort(self.dt)[[middle]]
         return Inputs(np.sort(self.exog, axis=0)[[middle]], dt)
+
+
+def _varied(dt: Array, typical: Array, rng: np.random.Generator) -> Array:
+    """Replace a random share of the steps by any in the range of the ``typical`` ones.
+
+    Hourly rows with weekends off have two kinds of step, and none in between. The new
+    steps are even on a log scale within a band, which is narrow in some runs, as it is
+    for a regular series of another frequency.
+    """
+    low, high = np.log([typical.min(), typical.max()])
+    middle, reach = rng.uniform(low, high), rng.uniform(0, high - low)
+    steps = np.exp(rng.uniform(middle - reach, middle + reach, len(dt)).clip(low, high))
+    return np.where(rng.random(len(dt)) < 2 * rng.random(), steps, dt)
