@@ -44,8 +44,8 @@ from sksignal._utils.workers import Workers, single_blas_thread
 
 #: The steps at the default number of paths. They follow this power of that number, so
 #: that few paths are a quick fit, and are passed over more often.
-_DEFAULT_STEPS = 3000
-_STEPS_EXPONENT = 0.65
+_DEFAULT_STEPS = 3750
+_STEPS_EXPONENT = 0.7
 #: The paths of a batch: few enough for its gates to stay in the cache.
 _BATCH_PATHS = 32
 #: The filter takes a step for each of this many parts of a batch, since many small steps
@@ -61,7 +61,7 @@ _SIDE_WEIGHT = 0.2
 #: The laws' steps at the default, which fall more slowly than the network's since they
 #: are cheap, and the correlations' share of those.
 _LAW_STEPS = 750
-_LAW_EXPONENT = 0.7
+_LAW_EXPONENT = 0.65
 _CORRELATION_SHARE = 0.4
 #: The laws learn from this many rows for each of their steps, as far as memory allows.
 _LAW_ROWS_PER_STEP = 300

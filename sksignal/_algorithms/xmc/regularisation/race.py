@@ -23,8 +23,8 @@ from sksignal.learners._protocol import rows_per_path
 #: errors of its emission tables add up over the columns.
 _MAX_CHAIN_STATES = 4
 _MAX_CHAIN_COLUMNS = 12
-#: On four states it takes long to count, and the recurrent learner is well ahead of it.
-_MAX_CHAIN_STATES_BESIDE_RECURRENT = 3
+#: On more continuous states it takes long to count, and the recurrent learner is ahead.
+_MAX_CHAIN_STATES_BESIDE_RECURRENT = 2
 #: The chain ends the race if the variance within its cells is under this share of its
 #: loss, and its loss over the one it expects is near 1.
 _MAX_BLUR = 0.01
@@ -65,9 +65,10 @@ def race(validation: Validation, settings: Settings) -> Race:
     """Try least squares and the chain; unless the chain is exact, a network too."""
     data = validation.data
     is_recurrent = _suits_recurrent(data, settings)
-    most_states = (
-        _MAX_CHAIN_STATES_BESIDE_RECURRENT if is_recurrent else _MAX_CHAIN_STATES
-    )
+    goes_round = data.standardiser.targets.crosses_cut.any()
+    most_states = _MAX_CHAIN_STATES
+    if is_recurrent and not goes_round:
+        most_states = _MAX_CHAIN_STATES_BESIDE_RECURRENT
     is_small = (
         data.n_states <= most_states and data.n_observations <= _MAX_CHAIN_COLUMNS
     )
@@ -90,7 +91,7 @@ def race(validation: Validation, settings: Settings) -> Race:
         is_continuous = chain.chain().targets.variance.any(axis=0).all()
         if is_continuous and not chain.cells.are_intervals:
             chain.calibration = np.sqrt(loss / expected)
-        if data.standardiser.targets.crosses_cut.any():
+        if goes_round:
             return Race(candidates[1:], chain)  # It alone takes means on a circle.
         # A wandering state will leave the chain's cells, however fine they are.
         may_settle = not (is_recurrent and data.traits.nonstationary)
