@@ -6,6 +6,11 @@ from sksignal._estimation.estimate import estimate
 from sksignal._estimation.result import Estimation
 from sksignal._estimators.bootstrap import Bootstrap, bootstrap
 from sksignal._estimators.ensemble import EnsembleKalmanFilter
+from sksignal._estimators.gaussian import (
+    ExtendedKalmanFilter,
+    UnscentedKalmanFilter,
+    UnscentedKalmanSmoother,
+)
 from sksignal._estimators.kalman import KalmanFilter, KalmanSmoother
 from sksignal._estimators.particle import ParticleFilter, ParticleSmoother
 from sksignal._estimators.presmoothed import (
@@ -29,6 +34,7 @@ __all__ = [
     "EnsembleKalmanFilter",
     "Estimation",
     "ExplicitScoreFilter",
+    "ExtendedKalmanFilter",
     "Forecast",
     "Free",
     "ImplicitScoreFilter",
@@ -43,6 +49,8 @@ __all__ = [
     "Stability",
     "StateSpaceModel",
     "Stream",
+    "UnscentedKalmanFilter",
+    "UnscentedKalmanSmoother",
     "XMCFilter",
     "XMCRegressionSmoother",
     "XMCSmoother",

@@ -8,7 +8,17 @@ import sys
 
 from examples.benchmarks.measure import peak_memory
 
-MODULES = ("kalman", "fits", "xmc", "particle", "score", "paths", "estimation", "scale")
+MODULES = (
+    "kalman",
+    "fits",
+    "nonlinear",
+    "xmc",
+    "particle",
+    "score",
+    "paths",
+    "estimation",
+    "scale",
+)
 
 
 def studies():

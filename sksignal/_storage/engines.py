@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from sksignal._algorithms.base import Engine
 from sksignal._core.process import Process
-from sksignal._storage import kalman, particle, score, xmc
+from sksignal._storage import gaussian, kalman, particle, score, xmc
 from sksignal._utils.storage import Record
 from sksignal._utils.workers import Workers
 
@@ -24,6 +24,7 @@ _FAMILIES = {
         module.describe, module.rebuild, module.describe_carry, module.rebuild_carry
     )
     for name, module in [
+        ("gaussian", gaussian),
         ("kalman", kalman),
         ("particle", particle),
         ("score", score),

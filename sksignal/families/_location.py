@@ -12,6 +12,8 @@ from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import POSITIVE, Support
+from sksignal.distributions._moments import KnownVariances
+from sksignal.families._base import FamilyLaw
 from sksignal.families._compiled import Compiled, Constants, t_constant
 
 
@@ -134,6 +136,17 @@ class TLocation(_Location):
         return laws.StudentT(self.df, x, self.scale)
 
 
+class _LocationLaw(FamilyLaw, KnownVariances):
+    """The law of a family whose state is its mean, and whose noise has this deviation."""
+
+    def __init__(self, family: Compiled, x: Array, std: float) -> None:
+        super().__init__(family, x[:, 0])
+        self._std = std
+
+    def _means_and_variances(self) -> tuple[Array, Array]:
+        return self._x[:, None], np.square(self._std)
+
+
 class EGB2Location(_Location):
     """A mean under symmetric EGB2 noise; ``"egb2_location"``.
 
@@ -195,3 +208,6 @@ class EGB2Location(_Location):
         logs = np.log(rng.gamma(self.shape + 1, size=size))
         logs -= rng.standard_exponential(size) / self.shape
         return x + self._constants().scale * (logs[0] - logs[1])
+
+    def _built_in_law(self, x: Array) -> Law:
+        return _LocationLaw(self, x, self.scale)

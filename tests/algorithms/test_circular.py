@@ -20,8 +20,10 @@ FILTERS = [
     sk.ParticleFilter(proposal="auxiliary", random_state=0),
     sk.PresmoothedParticleFilter(random_state=0),
     sk.EnsembleKalmanFilter(random_state=0),
+    sk.ExtendedKalmanFilter(),
+    sk.UnscentedKalmanFilter(),
 ]
-SMOOTHERS = [sk.ParticleSmoother(random_state=0)]
+SMOOTHERS = [sk.ParticleSmoother(random_state=0), sk.UnscentedKalmanSmoother()]
 
 
 def assert_same_on_the_circle(found, exact, atol):

@@ -20,6 +20,8 @@ FILTERS = [
     sk.ParticleFilter(n_particles=500, random_state=0),
     sk.PresmoothedParticleFilter(n_particles=500, random_state=0),
     sk.EnsembleKalmanFilter(n_particles=500, random_state=0),
+    sk.ExtendedKalmanFilter(),
+    sk.UnscentedKalmanFilter(),
 ]
 
 

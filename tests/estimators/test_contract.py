@@ -25,6 +25,9 @@ PARTICLES = {"n_particles": 20_000, "random_state": 0}
 CASES = {
     "kalman": (sk.KalmanFilter(), 1e-6),
     "kalman smoother": (sk.KalmanSmoother(), 1e-6),
+    "extended": (sk.ExtendedKalmanFilter(), 1e-6),
+    "unscented": (sk.UnscentedKalmanFilter(), 1e-6),
+    "unscented smoother": (sk.UnscentedKalmanSmoother(), 1e-6),
     "xmc": (sk.XMCFilter(**XMC), 0.08),
     "xmc regression smoother": (sk.XMCRegressionSmoother(**XMC), 0.08),
     "xmc smoother": (sk.XMCSmoother(n_draws=10_000, **XMC), 0.08),

@@ -36,6 +36,8 @@ def fitted():
         sk.KalmanFilter(counts),
         sk.KalmanSmoother(counts),
         sk.KalmanSmoother(model_b()),
+        sk.ExtendedKalmanFilter(model_b()),
+        sk.UnscentedKalmanSmoother(model_b()),
         *(
             sk.XMCFilter(volatility, learner=n, window=2, **sizes)
             for n in ("linear", "boosting", "forest", "network")

@@ -33,6 +33,9 @@ ESTIMATORS = [
     sk.ParticleSmoother(n_particles=20),
     sk.PresmoothedParticleFilter(n_particles=20),
     sk.EnsembleKalmanFilter(n_particles=20),
+    sk.ExtendedKalmanFilter(),
+    sk.UnscentedKalmanFilter(),
+    sk.UnscentedKalmanSmoother(),
     sk.ImplicitScoreFilter(),
     sk.ExplicitScoreFilter(learning_rate=0.1, persistence=0.9),
 ]

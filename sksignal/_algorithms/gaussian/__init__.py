@@ -1,0 +1,1 @@
+"""The extended and unscented methods, which carry one Gaussian law of the state."""

@@ -1,0 +1,263 @@
+"""Statistical linearisation: from a model's law and a belief about the state, a line.
+
+Both rules call the law once, on the mean and a pair of points along each column of the
+covariance's root. They differ in how far out those lie, and in what they read from them.
+"""
+
+import math
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from sksignal._algorithms.gaussian import kernels
+from sksignal._algorithms.gaussian.belief import Belief, Line
+from sksignal._core.diffuse import noise_scale
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows, Step
+from sksignal._core.system import is_constant, is_linear, matrices
+from sksignal._utils.errors import RowError
+from sksignal._utils.typing import Array
+from sksignal.distributions._moments import (
+    N_DRAWS,
+    NoMoments,
+    drawn_covariance,
+    moments,
+)
+from sksignal.distributions._protocol import Affine, as_affine
+
+#: The step of a derivative, in deviations of the state. If the law bends over one
+#: deviation, the central difference is then right to about 1e-7.
+_DERIVATIVE_STEP = 1e-3
+#: Points outside a law's domain are drawn in by this factor, at most so many times.
+_SHRINK = 0.5
+_MOST_SHRINKS = 16
+#: Further out than this, the image of an angle might be taken for one on another turn.
+_WIDEST_ANGLE = np.pi / 2
+#: A flat state has no deviation, and this many times its noise takes that place.
+_FLAT_SCALE = 10.0
+#: Slopes or noises that differ by more than this share belong to a law that bends.
+_STRAIGHT_WITHIN = 1e-5
+_ONE = np.ones(1)
+_UNIT_STEP = Rows(np.empty((1, 0)))
+
+
+class OutsideDomain(RowError):
+    """A law cannot be evaluated at or around a state."""
+
+
+class Rule(NamedTuple):
+    """Where the points lie, and what is read from them.
+
+    Attributes
+    ----------
+    reach : float
+        Their distance from the mean, in deviations.
+    alpha, beta : float
+        Those of the scaled unscented transform.
+    second_order : bool
+        Whether the law's curvature enters the mean and the noise.
+    """
+
+    reach: float
+    alpha: float = 0.0
+    beta: float = 0.0
+    second_order: bool = False
+
+    @classmethod
+    def unscented(cls, m: int, alpha: float, beta: float, kappa: float) -> "Rule":
+        """Return the rule of the scaled sigma points for ``m`` states."""
+        return cls(alpha * math.sqrt(m + kappa), alpha, beta, True)
+
+    def shrunk(self, factor: float) -> "Rule":
+        """Return the same rule with a smaller ``alpha``."""
+        return self._replace(reach=factor * self.reach, alpha=factor * self.alpha)
+
+
+DERIVATIVES = Rule(_DERIVATIVE_STEP)
+
+
+@lru_cache(maxsize=64)
+def _weights(rule: Rule, m: int) -> Array:
+    weights = np.full(2 * m + 1, 0.5 / rule.reach**2 if rule.second_order else 0.0)
+    weights[0] = 1 - weights[1:].sum()
+    return weights
+
+
+class Tangent(NamedTuple):
+    """A law's mean, Jacobian and noise root at the state ``x``."""
+
+    x: Array
+    mean: Array
+    jacobian: Array
+    noise: Array
+
+    def line(self, belief: Belief) -> Line:
+        """Return the tangent as a line under ``belief``."""
+        mean = self.mean + self.jacobian @ (belief.mean - self.x)
+        return Line.through(belief, self.jacobian, mean, self.noise)
+
+
+class Lineariser:
+    """Makes lines of one of a model's laws, ``"transition"`` or ``"observation"``."""
+
+    def __init__(self, process: Process, method: str) -> None:
+        self.process, self.method = process, method
+        self._law = getattr(process, method)
+        of = "states" if method == "transition" else "observations"
+        self.dim = process.n_states if of == "states" else process.n_observations
+        self.is_angle = np.isin(np.arange(self.dim), process.circular(of))
+        self._state_angles = process.circular("states")
+        self._may_be_linear = declares_matrices(process, method)
+        self._constant = None
+        if self._may_be_linear and is_constant(process, method, _UNIT_STEP):
+            stacks = matrices(process, method, _UNIT_STEP)
+            self._constant = _with_root(Affine(*(stack[0] for stack in stacks)))
+
+    def exact_line(self, belief: Belief, rows: Rows, i: int) -> Line | None:
+        """Return the line of a law that declares its matrices, and None for any other."""
+        if not self._may_be_linear:
+            return None
+        if self._constant is not None and (rows.dt is None or rows.dt[i] == 1):
+            matrix, offset, noise = self._constant
+        else:
+            # Two states, so that an offset that depends on the state shows.
+            x = np.stack([belief.mean, belief.mean + belief.root.sum(axis=1)])
+            if (affine := as_affine(self._law(x, rows.step(i)), x)) is None:
+                return None
+            matrix, offset, noise = _with_root(affine)
+        return Line.through(belief, matrix, matrix.dot(belief.mean) + offset, noise)
+
+    def line(self, belief: Belief, step: Step, rule: Rule) -> Line:
+        """Return the line that ``rule`` finds. Along flat directions it is the tangent."""
+        mean, slope, noise = self.regress(belief.mean, belief.root, step, rule)
+        if not belief.is_diffuse:
+            return Line(mean, slope, noise, np.zeros((self.dim, belief.flat.shape[1])))
+        tangent = self.tangent(belief.mean, self.scales(belief), step)
+        return Line(mean, slope, noise, tangent.line(belief).flat)
+
+    def tangent(self, x: Array, scales: Array, step: Step) -> Tangent:
+        """Differentiate at ``x``, by steps in proportion to each state's scale."""
+        mean, slope, noise = self.regress(x, np.diag(scales), step, DERIVATIVES)
+        return Tangent(x, mean, slope / np.where(scales > 0, scales, 1.0), noise)
+
+    def scales(self, belief: Belief) -> Array:
+        """Return each state's deviation or, where that is infinite, a stand-in."""
+        std = belief.std()
+        return (
+            np.where(np.isinf(std), self._flat_scales, std) if belief.flat.size else std
+        )
+
+    @cached_property
+    def _flat_scales(self) -> Array:
+        if not self.process.diffuse.any():
+            return np.ones(self.process.n_states)
+        try:
+            return _FLAT_SCALE * noise_scale(self.process, None)[1]
+        except ValueError as error:
+            raise self._outside(0, str(error)) from error
+
+    def bends(self, belief: Belief, step: Step) -> Array:
+        """Flag the columns whose tangent depends on where a flat state is taken to be."""
+        scales = self.scales(belief)
+        # Irregular, so that the move is along no direction that a model singles out.
+        move = belief.flat @ np.sqrt(np.arange(2.0, belief.flat.shape[1] + 2))
+        move /= np.abs(move[move != 0] / scales[move != 0]).max(initial=0.0) or 1.0
+        try:
+            here = self.tangent(belief.mean, scales, step)
+            there = self.tangent(belief.mean + move, scales, step)
+        except OutsideDomain:
+            return np.ones(self.dim, dtype=bool)
+        first, second = (
+            np.hstack([t.jacobian * scales, t.noise]) for t in (here, there)
+        )
+        sizes = np.abs(first).max(axis=1)
+        return np.abs(first - second).max(axis=1) > _STRAIGHT_WITHIN * sizes
+
+    def regress(
+        self, centre: Array, root: Array, step: Step, rule: Rule
+    ) -> tuple[Array, Array, Array]:
+        """Return the mean, the slope along ``root`` and the noise root of the law.
+
+        The transform holds for any ``alpha``, so points that leave the law's domain are
+        drawn in until they do not.
+        """
+        if len(self._state_angles):
+            widest = rule.reach * np.abs(root[self._state_angles]).max()
+            if widest > _WIDEST_ANGLE:
+                rule = rule.shrunk(_WIDEST_ANGLE / widest)
+        for _ in range(_MOST_SHRINKS):
+            points = kernels.sigma_points(centre, root, rule.reach)
+            try:
+                images, cov = self.moments(points, _weights(rule, len(centre)), step)
+            except OutsideDomain as error:
+                failure = error
+            else:
+                excess = rule.beta - rule.alpha**2
+                mean, slope, noise, is_finite = kernels.regress(
+                    images, cov, self.is_angle, rule.reach, excess, rule.second_order
+                )
+                if is_finite:
+                    return mean, slope, noise
+                failure = self._outside(step.t, "its mean or variance is not finite.")
+            rule = rule.shrunk(_SHRINK)
+        raise failure
+
+    def at(self, x: Array, step: Step) -> tuple[Array, Array]:
+        """Return the law's mean and deviations at one state."""
+        means, cov = self.moments(x[None], _ONE, step)
+        return means[0], np.sqrt(cov.diagonal())
+
+    def moments(self, points: Array, weights: Array, step: Step) -> tuple[Array, Array]:
+        """Return the law's mean at each point, and the expectation of its covariance."""
+        try:
+            law = self._law(points, step)
+            means, cov = moments(law, weights, self.dim)
+            if cov is None:
+                repeated = self._law(points.repeat(N_DRAWS, axis=0), step)
+                cov = drawn_covariance(repeated, means, weights)
+        except RowError:
+            raise
+        except NoMoments as error:
+            raise OutsideDomain(step.t, lacks_moments(self.name, error)) from None
+        except ValueError as error:
+            raise self._outside(step.t, str(error)) from error
+        if weights[0] < 0 and min(cov.diagonal().tolist()) < 0:
+            # A negative weight has overshot a variance that is concave in the state.
+            cov = self.moments(points[:1], _ONE, step)[1]
+        return means, cov
+
+    @property
+    def name(self) -> str:
+        """The law, as an error names it."""
+        return f"{self.process.name}.{self.method}()"
+
+    def _outside(self, t: int, cause: str) -> OutsideDomain:
+        return OutsideDomain(
+            t,
+            f"{self.name} fails at or just beside the estimated state: {cause} A Gaussian "
+            "state takes all real values. Write the law so that it takes them too (a rate "
+            "as exp(x); a Binomial whose trials are a state as the Normal with its mean "
+            "and variance), or use ParticleFilter.",
+        )
+
+
+def declares_matrices(process: Process, method: str) -> bool:
+    """Tell whether a law is ``LinearNormal``; one that refuses some state is not."""
+    try:
+        return is_linear(process, method)
+    except ValueError:
+        return False
+
+
+def lacks_moments(name: str, error: NoMoments) -> str:
+    """Return the refusal of a law without a mean or a finite variance."""
+    return (
+        f"the extended and unscented methods need the mean and the variance of {name}, "
+        f"and {error}. Use ParticleFilter, or XMCFilter if there is no density either."
+    )
+
+
+def _with_root(affine: Affine) -> tuple[Array, Array, Array]:
+    noise = kernels.noise_root(np.array(affine.cov, order="C"), 0)
+    return np.array(affine.matrix, order="C"), affine.offset, noise

@@ -1,0 +1,263 @@
+"""The extended and unscented Kalman filters, and the unscented smoother."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sksignal._algorithms.gaussian.filtering import GaussianFilter
+from sksignal._algorithms.gaussian.smoothing import GaussianSmoother
+from sksignal._algorithms.gaussian.suitability import (
+    require_suitable,
+    unlearnable_states,
+)
+from sksignal._core.process import Process
+from sksignal._estimators.base import Filter, Prepared, Source
+from sksignal._estimators.smoother import PathSmoother
+from sksignal._utils.checks import check_int, check_real
+from sksignal._utils.errors import warn
+from sksignal._utils.typing import Seed
+from sksignal.models import StateSpaceModel
+
+#: Below this alpha, rounding swamps the curvature that the sigma points measure.
+_LEAST_ALPHA = 1e-4
+
+
+def _check_model(process: Process, names: list[str]) -> None:
+    require_suitable(process)
+    unlearnable = unlearnable_states(process)
+    if not unlearnable.any():
+        return
+    reason = (
+        f"In {process.name}, no observation's mean moves with "
+        f"{', '.join(np.array(names)[unlearnable])}, only a variance does, so the extended "
+        "and unscented methods learn nothing of it. Use ParticleFilter or XMCFilter."
+    )
+    if unlearnable.all():
+        raise ValueError(reason)
+    warn(reason)
+
+
+def _sigma_points(estimator: Any, n_states: int) -> tuple[float, float, float]:
+    alpha = check_real("alpha", estimator.alpha, _LEAST_ALPHA)
+    kappa = check_real("kappa", estimator.kappa, -n_states, closed=False)
+    beta = check_real("beta", estimator.beta)
+    if beta < (least := -(alpha**2) * kappa / n_states):
+        raise ValueError(
+            f"beta must be at least -alpha**2 * kappa / n_states = {least + 0:g}, or a "
+            f"variance could be negative; got {beta!r}. Raise beta or kappa."
+        )
+    return alpha, beta, kappa
+
+
+class ExtendedKalmanFilter(Filter):
+    """The Kalman filter on the tangents of a nonlinear model's laws.
+
+    It needs only the laws' means and covariances. The derivatives are numerical, with
+    steps in proportion to the state's deviation. On a linear Gaussian model it is exact.
+
+    Parameters
+    ----------
+    model : StateSpaceModel, optional
+        Its laws must have finite variances, and its states must move the observations'
+        means. With no model, ``fit(X)`` estimates one local level per column.
+    max_iter : int, default=50
+        The most linearisations of one observation. A row takes more than one only if the
+        first does not hold where the update lands. With 1 this is the textbook filter,
+        and such a row is warned of.
+    horizon, output, carry_state, n_jobs
+        As in :class:`KalmanFilter`.
+
+    Attributes
+    ----------
+    model_, estimation_, n_features_in_, feature_names_in_
+        As in :class:`KalmanFilter`.
+
+    See Also
+    --------
+    UnscentedKalmanFilter : Also allows for the laws' curvature, at the same cost.
+    ParticleFilter : For filtered laws that are far from Gaussian.
+
+    References
+    ----------
+    Jazwinski (1970), "Stochastic Processes and Filtering Theory".
+
+    Bell and Cathey (1993), "The iterated Kalman filter update as a Gauss-Newton method".
+
+    Examples
+    --------
+    >>> from sksignal import ExtendedKalmanFilter
+    >>> from sksignal.models import LatentAR
+    >>> counts = LatentAR("poisson", mean=2.0, persistence=0.9, sigma=0.1)
+    >>> ExtendedKalmanFilter().fit(counts).transform([7, 9, 12]).round(1).ravel()
+    array([2. , 2. , 2.2])
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel | None = None,
+        *,
+        max_iter: int = 50,
+        horizon: int = 0,
+        output: str | Sequence[str] = "states",
+        carry_state: bool | str = "auto",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.model = model
+        self.max_iter = max_iter
+        self.horizon = horizon
+        self.output = output
+        self.carry_state = carry_state
+        self.n_jobs = n_jobs
+
+    def _prepare(self, source: Source) -> Prepared:
+        max_iter = check_int("max_iter", self.max_iter)
+        process, names, attributes = self._resolve(source)
+        _check_model(process, names)
+        engine = GaussianFilter(process, None, max_iter)
+        return Prepared(engine, process, names, attributes)
+
+
+class UnscentedKalmanFilter(Filter):
+    """The Kalman filter on lines fitted to a nonlinear model's laws at sigma points.
+
+    It needs only the laws' means and covariances, and calls each law once a row, on all
+    ``2 * n_states + 1`` points. On a linear Gaussian model it is exact.
+
+    Parameters
+    ----------
+    model : StateSpaceModel, optional
+        As in :class:`ExtendedKalmanFilter`.
+    alpha, kappa : float, default=1.0 and 0.0
+        The points lie ``alpha * sqrt(n_states + kappa)`` deviations from the mean, or
+        nearer at a row where they would leave a law's domain.
+    beta : float, default=2.0
+        The weight of the curvature in the covariance; 2 suits a Gaussian state. It must be
+        at least ``-alpha**2 * kappa / n_states``, which keeps covariances semidefinite.
+    max_iter : int, default=50
+        As in :class:`ExtendedKalmanFilter`.
+    horizon, output, carry_state, n_jobs
+        As in :class:`KalmanFilter`.
+
+    Attributes
+    ----------
+    model_, estimation_, n_features_in_, feature_names_in_
+        As in :class:`KalmanFilter`.
+
+    See Also
+    --------
+    UnscentedKalmanSmoother : Estimates each row from the whole series.
+    ParticleFilter : For filtered laws that are far from Gaussian.
+
+    References
+    ----------
+    Julier and Uhlmann (2004), "Unscented filtering and nonlinear estimation".
+
+    Wan and van der Merwe (2000), "The unscented Kalman filter for nonlinear estimation".
+
+    Examples
+    --------
+    >>> from sksignal import UnscentedKalmanFilter
+    >>> from sksignal.models import LatentAR
+    >>> counts = LatentAR("poisson", mean=2.0, persistence=0.9, sigma=0.1)
+    >>> UnscentedKalmanFilter().fit(counts).transform([7, 9, 12]).round(1).ravel()
+    array([2. , 2. , 2.2])
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel | None = None,
+        *,
+        alpha: float = 1.0,
+        beta: float = 2.0,
+        kappa: float = 0.0,
+        max_iter: int = 50,
+        horizon: int = 0,
+        output: str | Sequence[str] = "states",
+        carry_state: bool | str = "auto",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.model = model
+        self.alpha = alpha
+        self.beta = beta
+        self.kappa = kappa
+        self.max_iter = max_iter
+        self.horizon = horizon
+        self.output = output
+        self.carry_state = carry_state
+        self.n_jobs = n_jobs
+
+    def _prepare(self, source: Source) -> Prepared:
+        max_iter = check_int("max_iter", self.max_iter)
+        process, names, attributes = self._resolve(source)
+        _check_model(process, names)
+        engine = GaussianFilter(
+            process, _sigma_points(self, process.n_states), max_iter
+        )
+        return Prepared(engine, process, names, attributes)
+
+
+class UnscentedKalmanSmoother(PathSmoother):
+    """The smoother of the unscented filter's lines: every row uses the whole series.
+
+    Parameters
+    ----------
+    model, alpha, beta, kappa, max_iter
+        As in :class:`UnscentedKalmanFilter`.
+    output, carry_state, random_state, n_jobs
+        As in :class:`KalmanSmoother`.
+
+    Attributes
+    ----------
+    model_, estimation_, n_features_in_, feature_names_in_
+        As in :class:`KalmanFilter`.
+
+    See Also
+    --------
+    UnscentedKalmanFilter : Estimates each row from the rows up to it.
+    ParticleSmoother : For laws of the state that are far from Gaussian.
+
+    References
+    ----------
+    Särkkä (2008), "Unscented Rauch-Tung-Striebel smoother".
+
+    Examples
+    --------
+    >>> from sksignal import UnscentedKalmanSmoother
+    >>> from sksignal.models import LatentAR
+    >>> counts = LatentAR("poisson", mean=2.0, persistence=0.9, sigma=0.1)
+    >>> UnscentedKalmanSmoother().fit(counts).sample([7, 9, 12], n_draws=100).shape
+    (100, 3, 1)
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel | None = None,
+        *,
+        alpha: float = 1.0,
+        beta: float = 2.0,
+        kappa: float = 0.0,
+        max_iter: int = 50,
+        output: str | Sequence[str] = "states",
+        carry_state: bool | str = "auto",
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.model = model
+        self.alpha = alpha
+        self.beta = beta
+        self.kappa = kappa
+        self.max_iter = max_iter
+        self.output = output
+        self.carry_state = carry_state
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def _prepare(self, source: Source) -> Prepared:
+        max_iter = check_int("max_iter", self.max_iter)
+        process, names, attributes = self._resolve(source)
+        _check_model(process, names)
+        attributes["_sampling_seed"] = self._seed()
+        sigma_points = _sigma_points(self, process.n_states)
+        engine = GaussianSmoother(process, sigma_points, max_iter)
+        return Prepared(engine, process, names, attributes)
