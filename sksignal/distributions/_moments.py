@@ -165,7 +165,13 @@ _KIND_OF_TYPE: dict[type, type[Law] | None] = {}
 def _kind(law: Law) -> type[Law] | None:
     """Return the built-in law that ``law`` plainly is, if any."""
     if type(law) not in _KIND_OF_TYPE:
-        kinds = (*_VARIANCES, Independent, MultivariateNormal, Multinomial, Mixture)
+        kinds: list[Any] = [
+            *_VARIANCES,
+            Independent,
+            MultivariateNormal,
+            Multinomial,
+            Mixture,
+        ]
         kind = next((kind for kind in kinds if is_plain(law, kind)), None)
         is_declared = isinstance(law, KnownVariances)
         _KIND_OF_TYPE[type(law)] = KnownVariances if is_declared else kind

@@ -298,7 +298,8 @@ def test_counts_under_a_diffuse_start(kind):
     y = np.random.default_rng(0).poisson(np.tile([200, 300, 150, 100], 8))
     found, matched = kind().fit(model).infer(y), sk.KalmanFilter().fit(model).infer(y)
     assert_allclose(found.std, matched.std, rtol=0.1)
-    assert (np.abs(found.mean - matched.mean) < 0.25 * matched.std).all(axis=None)
+    gaps = ((found.mean - matched.mean) / matched.std).values
+    assert np.sqrt(np.mean(gaps**2)) < 0.1
     counts = kind().fit(model).forecast(y, 3).observations.quantile(0.1)
     assert (counts % 1 == 0).all(axis=None)
     with pytest.warns(UserWarning, match="count of zero.*proper initial law"):

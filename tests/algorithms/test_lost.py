@@ -84,3 +84,11 @@ def test_a_right_model_seldom_raises_the_alarm(model):
     fitted = sk.ParticleFilter(n_particles=1000, random_state=0).fit(model)
     series = model.simulate(200, 120, random_state=0).observations
     assert sum(bool(alarms(fitted.transform, y)) for y in series) <= 1
+
+
+def test_the_unscented_smoother_warns_of_a_break_as_its_filter_does():
+    y = LEVEL.simulate(90, random_state=0).observations[0, :, 0]
+    fitted = sk.UnscentedKalmanSmoother().fit(LEVEL)
+    assert alarms(fitted.transform, y) == []
+    y[40:] += 6
+    assert len(alarms(fitted.transform, y)) == len(alarms(fitted.sample, y, 2)) == 1

@@ -84,6 +84,8 @@ class Line(NamedTuple):
     ) -> "Line":
         """Return the line with a known ``A``."""
         slope = kernels.product(matrix, belief.root, kernels.ROUNDING)
+        if not belief.flat.size:
+            return cls(mean, slope, noise, np.empty((len(mean), 0)))
         flat = kernels.product(matrix, belief.flat, kernels.FLAT_WITHIN)
         return cls(mean, slope, noise, flat)
 
@@ -102,9 +104,7 @@ def predict(belief: Belief, line: Line) -> Belief:
     ``mean = A mean + b`` and ``cov = A cov A' + noise``.
     """
     m = line.slope.shape[1]
-    root = kernels.triangular(
-        kernels.joint_root(line.slope, line.noise, belief.root, m)
-    )
+    root = kernels.predicted_root(line.slope, line.noise, belief.root)
     if len(belief.mean) == m:
         return Belief(line.mean, root, line.flat)
     mean = np.concatenate([line.mean, belief.mean[m:]])
@@ -117,10 +117,9 @@ def update(belief: Belief, line: Line, y: Array) -> Update:
     With ``F = A cov A' + noise`` and ``K = cov A' / F``, the mean gains ``K`` times the
     error, and the covariance loses ``K F K'``.
     """
-    rows = kernels.joint_root(line.slope, line.noise, belief.root, 0)
     flat = np.concatenate([line.flat, belief.flat]) if belief.flat.size else belief.flat
     mean, root, innovations, n_fixed, log_density = kernels.condition(
-        belief.mean, rows, flat, line.mean, y
+        belief.mean, belief.root, flat, line.mean, line.slope, line.noise, y
     )
     if flat.size:
         flat = flat[len(y) :, n_fixed:].copy()

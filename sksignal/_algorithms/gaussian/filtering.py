@@ -101,7 +101,14 @@ class GaussianFilter(Engine):
             x = self.process.initial()[0].sample(rng, n_draws)
         else:
             x = carry.belief.draw(rng, n_draws)
-        return simulate_ahead(self.process, x, rows, rng)
+        try:
+            return simulate_ahead(self.process, x, rows, rng)
+        except ValueError as error:
+            error.add_note(
+                "The draws start from a Gaussian state, which may lie outside a law's "
+                "domain. ParticleFilter's do not."
+            )
+            raise
 
     def summarise(
         self, states: Iterable[Belief], rows: Rows, request: Request

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from sksignal._utils.angles import TURN
-from sksignal._utils.jit import fast_jit, inner_jit
+from sksignal._utils.jit import fast_jit, inner_allocating_jit, inner_jit
 from sksignal._utils.linalg import LOG_2PI, cholesky_into
 from sksignal._utils.typing import Array
 
@@ -38,8 +38,8 @@ def _subtract(rows: Array, i: int, factor: float, j: int) -> None:
         rows[i, k] = 0.0 if abs(rest) <= ROUNDING * abs(rows[i, k]) else rest
 
 
-@fast_jit
-def triangular(rows: Array) -> Array:
+@inner_allocating_jit
+def _triangular(rows: Array) -> Array:
     """Return the lower triangular root of ``rows @ rows'``, and overwrite ``rows``.
 
     This is modified Gram-Schmidt. A zero pivot has a zero column.
@@ -158,8 +158,8 @@ def regress(
     return mean, slope, noise, math.isfinite(total)
 
 
-@fast_jit
-def joint_root(slope: Array, noise: Array, root: Array, first: int) -> Array:
+@inner_allocating_jit
+def _joint_root(slope: Array, noise: Array, root: Array, first: int) -> Array:
     """Return ``[[slope, noise], [root[first:], 0]]``; ``slope`` is padded with zeros."""
     dim, width = len(slope), len(root)
     rows = np.zeros((dim + width - first, width + noise.shape[1]))
@@ -172,6 +172,12 @@ def joint_root(slope: Array, noise: Array, root: Array, first: int) -> Array:
         for j in range(width):
             rows[dim + i - first, j] = root[i, j]
     return rows
+
+
+@fast_jit
+def predicted_root(slope: Array, noise: Array, root: Array) -> Array:
+    """Return the root once the line's variable has taken the place of the state."""
+    return _triangular(_joint_root(slope, noise, root, slope.shape[1]))
 
 
 @inner_jit
@@ -190,11 +196,17 @@ def _gather_flat(flat: Array, row: int, column: int) -> None:
 
 @fast_jit
 def condition(
-    mean: Array, rows: Array, flat: Array, predicted: Array, y: Array
+    mean: Array,
+    root: Array,
+    flat: Array,
+    predicted: Array,
+    slope: Array,
+    noise: Array,
+    y: Array,
 ) -> tuple[Array, Array, Array, int, float]:
     """Observe the cells of ``y`` in turn, under their joint law with the state.
 
-    ``rows`` and ``flat`` hold the cells first, then the state, and are overwritten. A cell
+    ``flat`` holds the cells' rows first, then the state's, and is overwritten. A cell
     with the error v and the variance f moves each later row by ``cov / f * v``. One that
     loads on a flat direction, by b, fixes it instead, and has the log density
     ``-log(2 pi b**2) / 2`` (Durbin and Koopman, 2012, chapter 5).
@@ -203,6 +215,7 @@ def condition(
     flat columns that are now fixed, and the log density, which is -inf if impossible.
     """
     p, m = len(y), len(mean)
+    rows = _joint_root(slope, noise, root, np.int64(0))
     shifts, sizes, innovations = np.zeros(p + m), np.empty(p), np.empty(p)
     for j in range(p):
         sizes[j] = math.sqrt(_dot(rows, j, j))
@@ -235,7 +248,7 @@ def condition(
     updated = np.empty(m)
     for i in range(m):
         updated[i] = mean[i] + shifts[p + i]
-    return updated, triangular(rows[p:]), innovations, n_fixed, log_density
+    return updated, _triangular(rows[p:]), innovations, n_fixed, log_density
 
 
 @fast_jit

@@ -83,7 +83,7 @@ def unlearnable_states(process: Process) -> Array:
     # A state that follows a learned one is correlated with it.
     for _ in range(m):
         learned |= moves_mean[:, learned].any(axis=1)
-    return shown & ~learned
+    return np.asarray(shown & ~learned)
 
 
 def _probes(process: Process) -> Array:
