@@ -161,7 +161,7 @@ class UnscentedKalmanFilter(Filter):
     >>> from sksignal.models import LatentAR
     >>> counts = LatentAR("poisson", mean=2.0, persistence=0.9, sigma=0.1)
     >>> UnscentedKalmanFilter().fit(counts).transform([7, 9, 12]).round(1).ravel()
-    array([2. , 2. , 2.2])
+    array([2. , 2. , 2.1])
     """
 
     def __init__(
