@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sksignal._algorithms.gaussian.filtering import GaussianFilter
+from sksignal._algorithms.gaussian.linearise import usual_kappa
 from sksignal._algorithms.gaussian.smoothing import GaussianSmoother
 from sksignal._algorithms.gaussian.suitability import (
     require_suitable,
@@ -40,7 +41,10 @@ def _check_model(process: Process, names: list[str]) -> None:
 
 def _sigma_points(estimator: Any, n_states: int) -> tuple[float, float, float]:
     alpha = check_real("alpha", estimator.alpha, _LEAST_ALPHA)
-    kappa = check_real("kappa", estimator.kappa, -n_states, closed=False)
+    if estimator.kappa is None:
+        kappa = usual_kappa(n_states)
+    else:
+        kappa = check_real("kappa", estimator.kappa, -n_states, closed=False)
     beta = check_real("beta", estimator.beta)
     if beta < (least := -(alpha**2) * kappa / n_states):
         raise ValueError(
@@ -61,7 +65,7 @@ class ExtendedKalmanFilter(Filter):
     model : StateSpaceModel, optional
         Its laws must have finite variances, and its states must move the observations'
         means. With no model, ``fit(X)`` estimates one local level per column.
-    max_iter : int, default=50
+    max_steps : int, default=50
         The most linearisations of one observation. A row takes more than one only if the
         first does not hold where the update lands. With 1 this is the textbook filter,
         and such a row is warned of.
@@ -97,24 +101,24 @@ class ExtendedKalmanFilter(Filter):
         self,
         model: StateSpaceModel | None = None,
         *,
-        max_iter: int = 50,
+        max_steps: int = 50,
         horizon: int = 0,
         output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         n_jobs: int | None = None,
     ) -> None:
         self.model = model
-        self.max_iter = max_iter
+        self.max_steps = max_steps
         self.horizon = horizon
         self.output = output
         self.carry_state = carry_state
         self.n_jobs = n_jobs
 
     def _prepare(self, source: Source) -> Prepared:
-        max_iter = check_int("max_iter", self.max_iter)
+        max_steps = check_int("max_steps", self.max_steps)
         process, names, attributes = self._resolve(source)
         _check_model(process, names)
-        engine = GaussianFilter(process, None, max_iter)
+        engine = GaussianFilter(process, None, max_steps)
         return Prepared(engine, process, names, attributes)
 
 
@@ -128,13 +132,14 @@ class UnscentedKalmanFilter(Filter):
     ----------
     model : StateSpaceModel, optional
         As in :class:`ExtendedKalmanFilter`.
-    alpha, kappa : float, default=1.0 and 0.0
+    alpha, kappa : float, default=1.0 and None
         The points lie ``alpha * sqrt(n_states + kappa)`` deviations from the mean, or
-        nearer at a row where they would leave a law's domain.
+        nearer at a row where they would leave a law's domain. None is
+        ``min(0, 3 - n_states)``, which keeps them near however many the states are.
     beta : float, default=2.0
         The weight of the curvature in the covariance; 2 suits a Gaussian state. It must be
         at least ``-alpha**2 * kappa / n_states``, which keeps covariances semidefinite.
-    max_iter : int, default=50
+    max_steps : int, default=50
         As in :class:`ExtendedKalmanFilter`.
     horizon, output, carry_state, n_jobs
         As in :class:`KalmanFilter`.
@@ -170,8 +175,8 @@ class UnscentedKalmanFilter(Filter):
         *,
         alpha: float = 1.0,
         beta: float = 2.0,
-        kappa: float = 0.0,
-        max_iter: int = 50,
+        kappa: float | None = None,
+        max_steps: int = 50,
         horizon: int = 0,
         output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
@@ -181,18 +186,18 @@ class UnscentedKalmanFilter(Filter):
         self.alpha = alpha
         self.beta = beta
         self.kappa = kappa
-        self.max_iter = max_iter
+        self.max_steps = max_steps
         self.horizon = horizon
         self.output = output
         self.carry_state = carry_state
         self.n_jobs = n_jobs
 
     def _prepare(self, source: Source) -> Prepared:
-        max_iter = check_int("max_iter", self.max_iter)
+        max_steps = check_int("max_steps", self.max_steps)
         process, names, attributes = self._resolve(source)
         _check_model(process, names)
         engine = GaussianFilter(
-            process, _sigma_points(self, process.n_states), max_iter
+            process, _sigma_points(self, process.n_states), max_steps
         )
         return Prepared(engine, process, names, attributes)
 
@@ -202,7 +207,7 @@ class UnscentedKalmanSmoother(PathSmoother):
 
     Parameters
     ----------
-    model, alpha, beta, kappa, max_iter
+    model, alpha, beta, kappa, max_steps
         As in :class:`UnscentedKalmanFilter`.
     output, carry_state, random_state, n_jobs
         As in :class:`KalmanSmoother`.
@@ -236,8 +241,8 @@ class UnscentedKalmanSmoother(PathSmoother):
         *,
         alpha: float = 1.0,
         beta: float = 2.0,
-        kappa: float = 0.0,
-        max_iter: int = 50,
+        kappa: float | None = None,
+        max_steps: int = 50,
         output: str | Sequence[str] = "states",
         carry_state: bool | str = "auto",
         random_state: Seed = None,
@@ -247,17 +252,17 @@ class UnscentedKalmanSmoother(PathSmoother):
         self.alpha = alpha
         self.beta = beta
         self.kappa = kappa
-        self.max_iter = max_iter
+        self.max_steps = max_steps
         self.output = output
         self.carry_state = carry_state
         self.random_state = random_state
         self.n_jobs = n_jobs
 
     def _prepare(self, source: Source) -> Prepared:
-        max_iter = check_int("max_iter", self.max_iter)
+        max_steps = check_int("max_steps", self.max_steps)
         process, names, attributes = self._resolve(source)
         _check_model(process, names)
         attributes["_sampling_seed"] = self._seed()
         sigma_points = _sigma_points(self, process.n_states)
-        engine = GaussianSmoother(process, sigma_points, max_iter)
+        engine = GaussianSmoother(process, sigma_points, max_steps)
         return Prepared(engine, process, names, attributes)

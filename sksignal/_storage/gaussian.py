@@ -19,7 +19,7 @@ def describe(engine: GaussianFilter) -> Record:
     return {
         "method": _METHODS[type(engine)],
         "sigma_points": engine.sigma_points,
-        "max_iter": engine.max_iter,
+        "max_iter": engine.max_steps,
     }
 
 

@@ -240,8 +240,8 @@ def test_a_large_surprise_does_not_overshoot(kind, std, seen, y):
     found = kind().fit(model).infer([y])
     assert found.mean.values.item() == pytest.approx(mean, abs=0.25 * std)
     assert found.std.values.item() == pytest.approx(std, rel=0.1)
-    with pytest.warns(UserWarning, match="Raise max_iter"):
-        kind(max_iter=1).fit(model).transform([y])
+    with pytest.warns(UserWarning, match="Raise max_steps"):
+        kind(max_steps=1).fit(model).transform([y])
 
 
 @filters
@@ -368,7 +368,7 @@ def test_refusals_name_a_remedy(first, move, seen, reason):
 
 
 @pytest.mark.parametrize(
-    "params", [{"alpha": 0}, {"beta": -1}, {"kappa": -1}, {"max_iter": 0}]
+    "params", [{"alpha": 0}, {"beta": -1}, {"kappa": -1}, {"max_steps": 0}]
 )
 def test_bad_settings_are_named(params):
     with pytest.raises(ValueError, match=next(iter(params))):
@@ -395,3 +395,11 @@ def test_a_right_model_is_seldom_warned_of(kind, model, recwarn):
         fitted.transform(y)
         n_warned += bool(len(recwarn))
     assert n_warned <= 1
+
+
+def test_the_default_points_stay_near_on_many_states():
+    model = Laws(
+        d.Normal(np.zeros(30)), lambda x: d.Normal(np.exp(x / 2), 0.1), d.Normal
+    )
+    found = sk.UnscentedKalmanFilter(horizon=2).fit(model).infer(np.ones((2, 30)))
+    assert_allclose(found.mean.values[1], stats.lognorm(0.5).mean(), rtol=1e-3)

@@ -47,7 +47,7 @@ class GaussianFilter(Engine):
     ----------
     sigma_points : (alpha, beta, kappa) or None
         Those of the unscented rule. None is the extended rule, of derivatives.
-    max_iter : int
+    max_steps : int
         The most linearisations of one observation.
     """
 
@@ -56,10 +56,14 @@ class GaussianFilter(Engine):
     def __init__(
         self,
         process: Process,
-        sigma_points: tuple[float, float, float] | None = (1.0, 2.0, 0.0),
-        max_iter: int = 50,
+        sigma_points: tuple[float, float, float | None] | None = (1.0, 2.0, None),
+        max_steps: int = 50,
     ) -> None:
-        self.process, self.sigma_points, self.max_iter = process, sigma_points, max_iter
+        self.process, self.sigma_points, self.max_steps = (
+            process,
+            sigma_points,
+            max_steps,
+        )
         self.rule = DERIVATIVES
         if sigma_points is not None:
             self.rule = Rule.unscented(process.n_states, *sigma_points)
@@ -188,7 +192,7 @@ class Pass:
         self._observed = rows.observed.tolist()
         self._values = np.array(rows.values, dtype=float, order="C")
         self._observer = Observer(
-            engine.observation, engine.rule, engine.max_iter, self._warn
+            engine.observation, engine.rule, engine.max_steps, self._warn
         )
         self.belief, suspicion = carry or (engine.initial, Suspicion())
         self._watch = Watch(engine.process, _WATCH_SEED, suspicion, _REMEDY_IF_LOST)

@@ -38,12 +38,20 @@ _WIDEST_ANGLE = np.pi / 2
 _FLAT_SCALE = 10.0
 #: Slopes or noises that differ by more than this share belong to a law that bends.
 _STRAIGHT_WITHIN = 1e-5
+#: Points this far out, squared, have a Gaussian's fourth moment along each axis. Further
+#: out they overstate a law's curvature, the more so the more states there are.
+_GAUSSIAN_KURTOSIS = 3.0
 _ONE = np.ones(1)
 _UNIT_STEP = Rows(np.empty((1, 0)))
 
 
 class OutsideDomain(RowError):
     """A law cannot be evaluated at or around a state."""
+
+
+def usual_kappa(m: int) -> float:
+    """Return the default ``kappa`` for ``m`` states."""
+    return min(0.0, _GAUSSIAN_KURTOSIS - m)
 
 
 class Rule(NamedTuple):
@@ -65,8 +73,11 @@ class Rule(NamedTuple):
     second_order: bool = False
 
     @classmethod
-    def unscented(cls, m: int, alpha: float, beta: float, kappa: float) -> "Rule":
+    def unscented(
+        cls, m: int, alpha: float, beta: float, kappa: float | None
+    ) -> "Rule":
         """Return the rule of the scaled sigma points for ``m`` states."""
+        kappa = usual_kappa(m) if kappa is None else kappa
         return cls(alpha * math.sqrt(m + kappa), alpha, beta, True)
 
     def shrunk(self, factor: float) -> "Rule":

@@ -50,8 +50,8 @@ _NOT_PLACED = (
     "count of zero, and the row was left out. Give them a proper initial law."
 )
 _NOT_CONVERGED = (
-    "the observation is far from linear over the update, and max_iter={} linearisations "
-    "did not settle, so the estimates are unreliable. Raise max_iter, or use "
+    "the observation is far from linear over the update, and max_steps={} linearisations "
+    "did not settle, so the estimates are unreliable. Raise max_steps, or use "
     "ParticleFilter."
 )
 _FOLDED = (
@@ -66,7 +66,7 @@ class Observer:
 
     law: Lineariser
     rule: Rule
-    max_iter: int
+    max_steps: int
     warn: Callable[[int, str], None]
 
     def update(self, belief: Belief, y: Array, step: Step) -> Update:
@@ -84,7 +84,7 @@ class Observer:
             return first
         tangent = self._at_mode(prior, prior.mean, y, step)
         if tangent is None:
-            self.warn(step.t, _NOT_CONVERGED.format(self.max_iter))
+            self.warn(step.t, _NOT_CONVERGED.format(self.max_steps))
             return first
         return self._update_by(tangent, belief, y, step)
 
@@ -136,9 +136,9 @@ class Observer:
             start = start + prior.flat @ np.linalg.lstsq(prior.flat, shift)[0]
         tangent = self._at_mode(prior, start, y, step)
         if tangent is None:
-            few = self.max_iter < _FEW_ITERATIONS
+            few = self.max_steps < _FEW_ITERATIONS
             self.warn(
-                step.t, _NOT_CONVERGED.format(self.max_iter) if few else _NOT_PLACED
+                step.t, _NOT_CONVERGED.format(self.max_steps) if few else _NOT_PLACED
             )
             return Update(belief, 0.0, np.full(len(y), np.nan))
         updated = self._update_by(tangent, belief, y, step)
@@ -152,7 +152,7 @@ class Observer:
         scales = widest = self.law.scales(prior)
         damping, last_move = 1.0, np.zeros(len(x))
         # A flat prior has had no first line, and a second one must confirm the first.
-        for iteration in range(max(self.max_iter, 2 * prior.is_diffuse)):
+        for iteration in range(max(self.max_steps, 2 * prior.is_diffuse)):
             tangent = self.law.tangent(x, scales, step)
             line = tangent.line(prior)
             filtered = update(prior, line, self._beside(y, tangent.mean)).belief
