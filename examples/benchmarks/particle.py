@@ -3,26 +3,29 @@
 Set PARTICLES_PYTHON to the interpreter of an environment that has ``particles``.
 """
 
-import json
 import os
 import subprocess
 import tempfile
 import warnings
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from scipy.special import logsumexp
+from scipy.stats import norm
 
-from examples.benchmarks.measure import fastest, real_series
+from examples.benchmarks.measure import fastest, real_series, timed
 from sksignal import (
     EnsembleKalmanFilter,
     KalmanFilter,
     ParticleFilter,
     ParticleSmoother,
     PresmoothedParticleFilter,
+    StateSpaceModel,
 )
 from sksignal.distributions import Mixture, Normal
-from sksignal.models import CEV, LinearGaussian, StochasticVolatility
+from sksignal.models import CEV, LinearGaussian
 
 NIBOR_LOGS = np.array([1.570, 0.815, -1.612, 0.486, -3.739])
 #: Table 3's RMSE of the PSPF, by the number of states and the observation noise.
@@ -36,23 +39,75 @@ PUBLISHED = {
 }
 
 
+class Volatility(StateSpaceModel):
+    """Stochastic volatility as a user would write it, so that no shortcut applies."""
+
+    def initial(self):
+        return Normal(0.0, 0.15 / np.sqrt(1 - 0.98**2))
+
+    def transition(self, x, step):
+        return Normal(0.98 * x, 0.15)
+
+    def observation(self, x, step):
+        return Normal(0.0, np.exp(x / 2))
+
+
+@contextmanager
+def peer_on(y):
+    """Yield a function that times a task of the peer's, or None if there is no peer."""
+    if not (python := os.environ.get("PARTICLES_PYTHON")):
+        yield None
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(data := Path(folder) / "y.npy", y)
+        command = [python, Path(__file__).with_name("particles_peer.py"), data]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with subprocess.Popen(command, **pipes) as peer:
+
+            def seconds(task, n):
+                print(task, n, file=peer.stdin, flush=True)
+                return float(peer.stdout.readline())
+
+            yield seconds
+
+
 def speed(quick):
-    """Stochastic volatility: the bootstrap filter's moments, and backward sampling."""
-    model = StochasticVolatility(0.0, 0.98, 0.15)
+    """Hand-written volatility: means, spreads and likelihood; then backward sampling.
+
+    The two take turns, and each is given its least CPU time.
+    """
+    model = Volatility()
     y = model.simulate(10 if quick else 500, 1, 0).observations.ravel()
-    for n in (1000, 10_000):
-        forward = fastest(ParticleFilter(n_particles=n).fit(model).infer, y)
-        backward = fastest(ParticleSmoother(n_particles=n).fit(model).sample, y, n)
-        line = f"{n:,} particles: {1e9 * forward / n / len(y):.0f} ns a particle-step"
-        if python := os.environ.get("PARTICLES_PYTHON"):
-            with tempfile.TemporaryDirectory() as folder:
-                np.save(data := Path(folder) / "y.npy", y)
-                script = Path(__file__).with_name("particles_peer.py")
-                peer = json.loads(
-                    subprocess.check_output([python, script, data, str(n)])
+    with peer_on(y) as peer:
+        for n in (1000, 10_000):
+            smoother = ParticleSmoother(n_particles=n).fit(model)
+            tasks = {
+                "filtering": partial(ParticleFilter(n_particles=n).fit(model).infer, y),
+                "smoothing": partial(smoother.sample, y, n),
+            }
+            for task, run in tasks.items():
+                turns = [
+                    (timed(run)[2], peer(task, n) if peer else np.nan) for _ in range(6)
+                ]
+                ours, theirs = np.min(turns, axis=0)
+                line = f"{n:,} particles, {task}: {1e9 * ours / n / len(y):.0f} ns a particle-step"
+                yield line + (
+                    f", {theirs / ours:.1f} times as fast as particles" if peer else ""
                 )
-            line += f", {peer[0] / forward:.1f} times faster than particles; with backward sampling {peer[1] / backward:.1f} times"
-        yield line
+
+
+def many_series(quick):
+    """Series of 50 rows passed together, against one at a time."""
+    model = Volatility()
+    series = model.simulate(50, 3 if quick else 100, 0).observations
+    for n in (200, 1000):
+        infer = ParticleFilter(n_particles=n, random_state=0).fit(model).infer
+        turns = [
+            (timed(infer, series)[2], sum(timed(infer, y)[2] for y in series))
+            for _ in range(3)
+        ]
+        together, apart = np.min(turns, axis=0)
+        yield f"{n:,} particles: {apart / together:.1f} times as fast together"
 
 
 def presmoothing_cost(quick):
@@ -119,6 +174,56 @@ def table_3(quick):
         yield f"d={d}, noise {noise}: {', '.join(cells)}; the paper's PSPF {published}"
 
 
+def exact_cev(model, y):
+    """Return each row's log density and standardised error, given a flat first state.
+
+    The state lies within 14 deviations of the noise from its row, so a grid moves there.
+    """
+    offsets, spacing = np.linspace(-14, 14, 281, retstep=True)
+    noise = norm.pdf(offsets) * spacing
+    x, weights = y[0] + model.sigma_obs * offsets, noise
+    log_densities, errors = [], []
+    for value in y[1:]:
+        means = x + model.delta * (model.alpha - model.beta * x)
+        stds = np.sqrt(model.delta) * model.sigma * x**model.gamma
+        centre = weights @ means
+        variance = weights @ (stds**2 + (means - centre) ** 2) + model.sigma_obs**2
+        errors.append((value - centre) / np.sqrt(variance))
+        x = value + model.sigma_obs * offsets
+        joint = norm.pdf(x[:, None], means, stds) @ weights * noise
+        log_densities.append(np.log(joint.sum()))
+        weights = joint / joint.sum()
+    return np.array(log_densities), np.array(errors)
+
+
+def nibor_by_row(quick):
+    """Where the bias on NIBOR arises: 30 seeds, against a grid."""
+    if (y := real_series("nibor.csv")) is None:
+        yield "the data are absent"
+        return
+    warnings.filterwarnings("ignore", ".*collapsed")
+    y = y.to_numpy().ravel()[: 100 if quick else None]
+    model = CEV(*np.exp(NIBOR_LOGS))
+    exact, errors = exact_cev(model, y)
+    runs = [
+        PresmoothedParticleFilter(n_particles=2048, random_state=seed)
+        .fit(model)
+        .infer(y)
+        .diagnostics["log_density"]
+        .to_numpy()[1:]
+        for seed in range(2 if quick else 30)
+    ]
+    bias = np.mean(runs, axis=0) - exact
+    for i in np.argsort(-np.abs(bias))[:6]:
+        yield f"row {i + 1}, {errors[i]:+.1f} deviations out: bias {bias[i]:+.2f}"
+    is_jump = np.abs(errors) > 4
+    is_near = np.convolve(is_jump, np.ones(3))[: len(bias)] > 0
+    yield (
+        f"{is_jump.sum()} rows beyond 4 deviations, with the two after each: "
+        f"{bias[is_near].sum():+.2f}; the other {(~is_near).sum()}: {bias[~is_near].sum():+.2f}"
+    )
+
+
 def nibor(quick):
     """NIBOR at the paper's estimates: the exact log-likelihood is 1050.42."""
     if (y := real_series("nibor.csv")) is None:
@@ -144,4 +249,4 @@ def nibor(quick):
     yield f"largest second difference along any log parameter, at spacing 5e-4: {max(jumps):.1e}"
 
 
-STUDIES = [speed, presmoothing_cost, table_3, nibor]
+STUDIES = [speed, many_series, presmoothing_cost, table_3, nibor, nibor_by_row]

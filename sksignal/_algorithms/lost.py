@@ -23,7 +23,7 @@ from sksignal._core.process import Process
 from sksignal._core.rows import Rows
 from sksignal._utils.angles import nearest
 from sksignal._utils.errors import RowError
-from sksignal._utils.random import RowGenerators
+from sksignal._utils.random import LaneGenerator
 from sksignal._utils.typing import Array
 
 #: With the real row these make 100, of which the two farthest are implausible.
@@ -81,7 +81,7 @@ class Watch:
         self, process: Process, seed: int, suspicion: Suspicion, remedy: str
     ) -> None:
         self._process = process
-        self._generators = RowGenerators(seed, "watch")
+        self._generators = LaneGenerator(seed, "watch")
         self._remedy = remedy
         self._evidence, self._since, self._has_warned = suspicion[:3]
         self._usual, self._dipped = suspicion[3:]
@@ -138,6 +138,9 @@ def _p_value(y: Array, draws: Array) -> float:
     The distance is Mahalanobis's. Its centre and covariance are those of ``y`` and the
     draws together, so that all the rows are treated alike.
     """
+    if len(y) == 1 and math.isfinite(centre := (draws.sum() + y[0]) / (len(draws) + 1)):
+        n_as_far = np.count_nonzero(np.abs(draws - centre) >= abs(y[0] - centre))
+        return (n_as_far + 1) / (len(draws) + 1)
     seen = ~np.isnan(y)
     pooled = np.vstack([y[seen], draws[:, seen]])
     pooled = pooled[np.isfinite(pooled).all(axis=1)]

@@ -12,15 +12,17 @@ from sksignal._core.process import Process
 from sksignal._core.rows import Rows
 from sksignal._utils.angles import NO_COLUMNS, circular_mean, nearest
 from sksignal._utils.errors import RowError
-from sksignal._utils.jit import fast_jit
+from sksignal._utils.jit import lean_jit
+from sksignal._utils.lanes import use_widest_lanes
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._protocol import Affine, parts
 
 
-@fast_jit
-def _moments(x: Array, weights: Array, mean: Array, std: Array) -> bool:
-    """Fill ``mean`` and ``std`` for the rows of ``x``; tell whether all are finite."""
+@lean_jit
+def _moments(x: Array, weights: Array, mean: Array, std: Array, row: int) -> bool:
+    """Fill a ``row`` of ``mean`` and ``std`` from ``x`` (dim, n); tell if it is finite."""
+    use_widest_lanes()
     finite = True
     for j in range(len(x)):
         first = second = 0.0
@@ -28,7 +30,8 @@ def _moments(x: Array, weights: Array, mean: Array, std: Array) -> bool:
             first += weights[i] * x[j, i]
         for i in range(len(weights)):
             second += weights[i] * (x[j, i] - first) ** 2
-        mean[j], std[j] = first, math.sqrt(second)
+        mean[row, j] = first
+        std[row, j] = math.sqrt(second)
         finite &= math.isfinite(second)
     return finite
 
@@ -95,11 +98,15 @@ class Summaries:
     def add(self, i: int, values: Array, weights: Array) -> None:
         """Summarise the ``i``-th row's weighted ``values`` (n, dim)."""
         circular = self._circular
+        given = values
         if len(circular):
             centre = circular_mean(values, weights, circular)
             values = nearest(values, centre, circular)
         columns = np.ascontiguousarray(values.T)
-        if not _moments(columns, weights, self.mean[i], self.std[i]):
+        if not _moments(columns, weights, self.mean, self.std, i):
+            if 0 < (has_weight := weights > 0).sum() < len(weights):
+                self.add(i, given[has_weight], weights[has_weight])
+                return
             raise RowError(
                 self.start + i,
                 "the draws are not finite. The model's dynamics may explode at "
@@ -129,7 +136,8 @@ class Summaries:
             return
         # The law's own mean has no Monte Carlo error. One that has none raises.
         with suppress(ValueError):
-            mean = (weights[:, None] * law.mean).sum(axis=0)
+            terms = weights[:, None] * law.mean
+            mean = terms.sum(axis=0, where=weights[:, None] > 0)
             mean[self._circular] = self.mean[i, self._circular]
             self.mean[i] = mean
 

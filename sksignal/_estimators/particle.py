@@ -243,7 +243,8 @@ class ParticleSmoother(PathSmoother):
         ``"mcmc"`` samples paths backward with one Metropolis step a row, at linear
         cost. ``"exact"`` samples backward, and ``"marginal"`` reweights the filter's
         particles, both at a cost of ``n_particles**2`` a row. These need the transition
-        density. ``"ancestors"`` does not, but its early rows rest on few particles.
+        density. ``"ancestors"`` does not, but its early rows rest on few particles;
+        under about ten, any method warns.
         Reweighting gives no paths, so under ``"marginal"``, ``sample`` and
         ``smoothed_sum`` use ``"exact"``, which has the same law.
     lag : int, optional
@@ -325,8 +326,9 @@ class ParticleSmoother(PathSmoother):
         ):
             raise ValueError(
                 f"method={self.method!r} needs the transition density, and that of "
-                f"{forward.process.name} is degenerate or missing. Use XMCSmoother or "
-                "XMCRegressionSmoother, which need none; or set lag=."
+                f"{forward.process.name} is degenerate or missing. Use "
+                "method='ancestors' or set lag=, which need none; nor do XMCSmoother and "
+                "XMCRegressionSmoother."
             )
         if lag is not None and self.method in ("exact", "marginal"):
             warn(

@@ -70,4 +70,5 @@ def rebuild_carry(record: Record) -> Particles:
     """Return the particles of a record."""
     carried = {name: record[name] for name in _CARRIED}
     suspicion = Suspicion(**record.get("suspicion", {}))
-    return Particles(**carried, past=record.get("past"), suspicion=suspicion)
+    particles = Particles(**carried, past=record.get("past"), suspicion=suspicion)
+    return particles._replace(has_zeros=not particles.weights.all()).parked()

@@ -1,13 +1,16 @@
 """Seeds. NumPy's global generator is never touched."""
 
 import zlib
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, wraps
 from hashlib import blake2b
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
-from sksignal._utils.typing import Seed
+from sksignal._utils.normals import fill_normal
+from sksignal._utils.typing import Array, Seed
 
 
 def make_seed(random_state: Seed) -> int:
@@ -37,6 +40,18 @@ def derive_seed(seed: int, *purpose: int | str) -> int:
     return int(make_rng(seed, *purpose).integers(2**31 - 1))
 
 
+def _row_state(text: str) -> Any:
+    """Return the state of a PCG64 generator, hashed from ``text``."""
+    digest = blake2b(text.encode(), digest_size=32).digest()
+    state, stream = int.from_bytes(digest[:16]), int.from_bytes(digest[16:]) | 1
+    return {
+        "bit_generator": "PCG64",
+        "state": {"state": state, "inc": stream},
+        "has_uint32": 0,
+        "uinteger": 0,
+    }
+
+
 class RowGenerators:
     """A generator for each row, cheap enough to ask for at every one."""
 
@@ -49,12 +64,82 @@ class RowGenerators:
 
     def at(self, t: int) -> np.random.Generator:
         """Return row ``t``'s generator, which is valid until the next is asked for."""
-        digest = blake2b(f"{self._key}{t}".encode(), digest_size=32).digest()
-        state, stream = int.from_bytes(digest[:16]), int.from_bytes(digest[16:]) | 1
-        self._rng.bit_generator.state = {
-            "bit_generator": "PCG64",
-            "state": {"state": state, "inc": stream},
-            "has_uint32": 0,
-            "uinteger": 0,
-        }
+        self._rng.bit_generator.state = _row_state(f"{self._key}{t}")
         return self._rng
+
+
+class LaneGenerator(np.random.Generator):
+    """A NumPy generator for each row, whose arrays of normal draws are made in lanes.
+
+    Those come from a counter, under a key that is hashed from the seed and the purpose.
+    All other draws are NumPy's own. Seeding them costs as much as a thousand normal
+    draws, so it waits until a row asks for one.
+    """
+
+    def __init__(self, seed: int, purpose: str) -> None:
+        self._bits = np.random.PCG64(0)
+        super().__init__(self._bits)
+        self._name = f"{seed} {purpose} "
+        digest = blake2b(self._name.encode(), digest_size=8).digest()
+        self._key = int.from_bytes(digest, signed=True)
+        self.at(0)
+
+    def at(self, t: int, copies: int = 1) -> "LaneGenerator":
+        """Restart at the first of row ``t``'s numbers.
+
+        Each array of normal draws will be so many ``copies`` of its first part.
+        """
+        self._row = t
+        self._copies = copies
+        self._n_drawn = 0
+        self._is_seeded = False
+        return self
+
+    def _seed(self) -> None:
+        if not self._is_seeded:
+            self._bits.state = _row_state(f"{self._name}{self._row}")
+            self._is_seeded = True
+
+    @property
+    def bit_generator(self) -> np.random.BitGenerator:
+        self._seed()
+        return self._bits
+
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        return np.random.default_rng(self.integers(2**63)).spawn(n_children)
+
+    def centred_normal(self, scale: float, size: Any) -> Array:
+        """Return draws from N(0, scale**2)."""
+        draws = np.empty(size)
+        first = draws.ravel()
+        if self._copies > 1:
+            first = first[: draws.size // self._copies]
+        fill_normal(self._key, self._row, self._n_drawn, scale, first)
+        self._n_drawn += len(first)
+        if self._copies > 1:
+            draws.reshape(self._copies, -1)[1:] = first
+        return draws
+
+    def standard_normal(  # type: ignore[override]
+        self, size: Any = None, dtype: Any = np.float64, out: Any = None
+    ) -> Any:
+        if size is None or dtype is not np.float64 or out is not None:
+            self._seed()
+            return super().standard_normal(size, dtype, out)
+        return self.centred_normal(1.0, size)
+
+
+def _seeding_first(method: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(method)
+    def seeded(self: LaneGenerator, *args: Any, **kwargs: Any) -> Any:
+        self._seed()
+        return method(self, *args, **kwargs)
+
+    return seeded
+
+
+# Every method that is inherited, and copying, must find the row's state in place.
+for _name, _method in vars(np.random.Generator).items():
+    _is_exposed = not _name.startswith("_") or _name == "__reduce__"
+    if _is_exposed and callable(_method) and _name not in vars(LaneGenerator):
+        setattr(LaneGenerator, _name, _seeding_first(_method))

@@ -169,7 +169,11 @@ class Elementwise(Law):
 
     @property
     def _dim(self) -> int:
-        return max([p.shape[-1] for p in self._parameters.values() if p.ndim] or [1])
+        dim = -1
+        for parameter in self._parameters.values():
+            if parameter.ndim and parameter.shape[-1] > dim:
+                dim = parameter.shape[-1]
+        return 1 if dim < 0 else dim
 
     def _supports(self, dim: int) -> list[Support]:
         return [self._support] * dim
@@ -192,7 +196,8 @@ class Elementwise(Law):
         if (domain := self._domains.get(name)) is None:
             return array
         # Laws are built at every row, and most domains need only the smallest value.
-        least = np.minimum.reduce(array, axis=None)
+        # ``argmin`` finds it, or a NaN, in a fraction of the time that ``min`` takes.
+        least = array.item(array.argmin() if array.ndim else 0)
         self._least[name] = least
         if least > domain.low and domain.high == np.inf and not domain.integer:
             return array

@@ -7,8 +7,8 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 from scipy.special import betaln, gammaln, xlog1py, xlogy
 
-from sksignal._utils.jit import jit
 from sksignal._utils.linalg import LOG_2PI
+from sksignal._utils.random import LaneGenerator
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import (
     NON_NEGATIVE,
@@ -18,38 +18,7 @@ from sksignal.distributions._base import (
     Support,
     as_rows,
 )
-
-
-def gaussian_log_density(y: Array, loc: Array, scale: Array) -> Array:
-    """Return the Gaussian log density of one column, and 0 where ``y`` is missing.
-
-    It is compiled into one pass, since particle filters call it at every row.
-    """
-    sizes = {y.size, loc.size, scale.size}
-    if len(sizes - {1}) > 1:
-        raise ValueError(
-            f"A law and its value disagree on the number of rows: {sizes}."
-        )
-    scale = scale.ravel()
-    return _gaussian_column(y.ravel(), loc.ravel(), scale, np.log(scale))
-
-
-@jit
-def _gaussian_column(y: Array, loc: Array, scale: Array, log_scale: Array) -> Array:
-    result = np.empty(max(len(y), len(loc), len(scale)))
-    # An argument of length one has the stride 0, and so serves every row. Unsigned
-    # indexes spare the loop a test for negative ones.
-    y_stride = np.uint64(len(y) > 1)
-    loc_stride = np.uint64(len(loc) > 1)
-    scale_stride = np.uint64(len(scale) > 1)
-    for i in range(np.uint64(len(result))):
-        value = y[y_stride * i]
-        z = (value - loc[loc_stride * i]) / scale[scale_stride * i]
-        if np.isnan(value):
-            result[i] = 0.0
-        else:
-            result[i] = -0.5 * (z * z + LOG_2PI) - log_scale[scale_stride * i]
-    return result
+from sksignal.distributions._kernels import gaussian_log_density
 
 
 class Normal(Elementwise):
@@ -80,19 +49,42 @@ class Normal(Elementwise):
     _domains: ClassVar = {"scale": NON_NEGATIVE}
 
     def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
-        super().__init__(loc=loc, scale=scale)
+        # A particle filter builds two of these at every row, so valid parameters skip
+        # the general checks.
+        loc, scale = np.asarray(loc, float), np.asarray(scale, float)
+        least = scale.item(scale.argmin() if scale.ndim else 0)
+        if least > 0 and loc.ndim <= 2 and scale.ndim <= 2:
+            self._least = {"scale": least}
+            self._parameters = {"loc": loc, "scale": scale}
+        else:
+            super().__init__(loc=loc, scale=scale)
+
+    @property
+    def _dim(self) -> int:
+        loc, scale = self._parameters.values()
+        if not scale.ndim:
+            return loc.shape[-1] if loc.ndim else 1
+        return max(loc.shape[-1], scale.shape[-1]) if loc.ndim else scale.shape[-1]
+
+    def sample(self, rng: Generator, n: int) -> Array:
+        loc, scale = self._parameters.values()
+        return self._draw(rng, (n, self._dim), loc, scale)
 
     def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
         loc, scale = args
-        draws = rng.standard_normal(size)
-        draws *= scale
+        if type(rng) is LaneGenerator and not scale.ndim:
+            draws = rng.centred_normal(scale.item(), size)
+        else:
+            draws = rng.standard_normal(size)
+            draws *= scale
         draws += loc
         return draws
 
     def logpdf(self, value: ArrayLike) -> Array:
-        loc, scale = self._parameters.values()
         if self._dim == 1 and self._least["scale"] > 0:
-            return gaussian_log_density(as_rows(value, 1), loc, scale)
+            loc, scale = self._parameters.values()
+            y = np.asarray(value, float)
+            return gaussian_log_density(y if y.ndim < 2 else as_rows(y, 1), loc, scale)
         return super().logpdf(value)
 
     def _log_density(self, y: Array, *args: Array) -> Array:

@@ -12,7 +12,7 @@ from sksignal._utils.linalg import LOG_2PI, as_covariance, covariance_root
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import Law, as_rows
-from sksignal.distributions._continuous import gaussian_log_density
+from sksignal.distributions._kernels import gaussian_log_density
 
 
 class MultivariateNormal(Law):

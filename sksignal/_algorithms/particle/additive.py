@@ -12,6 +12,10 @@ from sksignal._utils.errors import RowError
 from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Gaussian, as_gaussian, off_the_circle
 
+#: Rounding moves a particle by 2e-16 of its size. Under this share of that size, the
+#: noise, and so the updated spread, keeps less than two digits.
+_LEAST_RESOLVED = 2e-14
+
 
 class AdditiveObservation(NamedTuple):
     """A row and its law, without the missing cells.
@@ -62,6 +66,19 @@ def states_as_numbers(
     variances = squares.mean(axis=0) + observation.noise_cov.diagonal()
     weights = softmax(-0.5 * (squares / variances).sum(axis=1))
     return around_mean(x, weights, circular)
+
+
+def unresolved_start(observation: AdditiveObservation, t: int) -> RowError | None:
+    """Return the warning that the first law is too wide for the noise, if it is."""
+    noise = np.sqrt(observation.noise_cov.diagonal())
+    is_lost = noise < _LEAST_RESOLVED * observation.expected.std(axis=0)
+    if not (is_lost & (noise > 0)).any():
+        return None
+    return RowError(
+        t,
+        "the initial law is so much wider than the observation's noise that the spread "
+        "is lost to rounding. Narrow it, or use Diffuse.",
+    )
 
 
 def has_additive_noise(process: Process) -> bool:

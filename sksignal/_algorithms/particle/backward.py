@@ -52,14 +52,30 @@ class Smoothed(NamedTuple):
     """The ``i``-th row's smoothed particles.
 
     ``later`` holds the same paths' states at the next row. It is None at the last row,
-    and from a pass that has no paths.
+    and from a pass that has no paths. ``x`` is ``candidates[indices]``, where the
+    candidates are the filter's particles.
     """
 
     i: int
     x: Array
     weights: Array
     later: Array | None
-    past: Array | None = None
+    past: Array | None
+    candidates: Array
+    indices: Array
+
+    @classmethod
+    def of(
+        cls,
+        i: int,
+        filtered: Filtered,
+        indices: Array,
+        weights: Array,
+        later: Array | None = None,
+    ) -> "Smoothed":
+        """Return the ``filtered`` particles at ``indices``, under new weights."""
+        x = filtered.x.take(indices, axis=0)
+        return cls(i, x, weights, later, filtered.past_of(indices), filtered.x, indices)
 
 
 def trace_ancestors(history: Sequence[Filtered], last: int) -> Iterator[Smoothed]:
@@ -72,10 +88,10 @@ def trace_ancestors(history: Sequence[Filtered], last: int) -> Iterator[Smoothed
     indices = np.arange(len(weights))
     later = None
     for rows_back, filtered in enumerate(reversed(history)):
-        x = filtered.x.take(indices, axis=0)
-        yield Smoothed(last - rows_back, x, weights, later, filtered.past_of(indices))
+        row = Smoothed.of(last - rows_back, filtered, indices, weights, later)
+        yield row
         indices = filtered.parents_of(indices)
-        later = x
+        later = row.x
 
 
 def sample_backward(
@@ -98,11 +114,11 @@ def sample_backward(
     weights = np.full(n_paths, 1 / n_paths)
     shuffle = rng.permutation(n_paths)
     indices = resample("systematic", history[-1].weights, rng, n_paths)[shuffle]
-    x = history[-1].x.take(indices, axis=0)
-    yield Smoothed(len(history) - 1, x, weights, None, history[-1].past_of(indices))
+    row = Smoothed.of(len(history) - 1, history[-1], indices, weights)
+    yield row
     for i in reversed(range(len(history) - 1)):
         filtered = history[i]
-        later = x
+        later = row.x
         indices = history[i + 1].parents_of(indices)
         if method == "mcmc" and not filtered.tied:
             offers = _offers(filtered.weights, shuffle, rng)
@@ -111,8 +127,8 @@ def sample_backward(
             indices = np.where(_accepts(offered, held, n_paths, rng), offers, indices)
         elif method == "exact" and not filtered.tied:
             indices = _draw_exactly(filtered, transition(filtered.x, i), later, rng)
-        x = filtered.x.take(indices, axis=0)
-        yield Smoothed(i, x, weights, later, filtered.past_of(indices))
+        row = Smoothed.of(i, filtered, indices, weights, later)
+        yield row
 
 
 def _offers(weights: Array, shuffle: Array, rng: np.random.Generator) -> Array:
@@ -158,13 +174,14 @@ def reweight_backward(
     Bayesian filtering".
     """
     weights = history[-1].weights
-    yield Smoothed(len(history) - 1, history[-1].x, weights, None, history[-1].past)
+    every = np.arange(len(weights))
+    yield Smoothed.of(len(history) - 1, history[-1], every, weights)
     for i in reversed(range(len(history) - 1)):
         filtered = history[i]
         if filtered.tied:
-            parents = history[i + 1].parents_of(np.arange(len(weights)))
+            parents = history[i + 1].parents_of(every)
             weights = np.bincount(parents, weights, len(filtered.x))
-            yield Smoothed(i, filtered.x, weights, None, filtered.past)
+            yield Smoothed.of(i, filtered, every, weights)
             continue
         has_weight = weights > 0
         later, later_weights = history[i + 1].x[has_weight], weights[has_weight]
@@ -172,7 +189,7 @@ def reweight_backward(
         weights = np.zeros(len(filtered.x))
         for block, kernel in _backward_kernel(filtered, law, later):
             weights += later_weights[block] @ kernel
-        yield Smoothed(i, filtered.x, weights, None, filtered.past)
+        yield Smoothed.of(i, filtered, every, weights)
 
 
 def _backward_kernel(

@@ -8,10 +8,12 @@ import numpy as np
 from sksignal._algorithms.particle.additive import (
     additive_observation,
     states_as_numbers,
+    unresolved_start,
 )
 from sksignal._algorithms.particle.particles import Particles
+from sksignal._algorithms.particle.record import Update
 from sksignal._algorithms.particle.resampling import resample
-from sksignal._algorithms.particle.sequential import SequentialFilter, Update
+from sksignal._algorithms.particle.sequential import SequentialFilter
 from sksignal._core.rows import Step
 from sksignal._utils.angles import around_mean, wrapped
 from sksignal._utils.errors import RowError
@@ -79,7 +81,8 @@ class EnsembleFilter(SequentialFilter):
             )
         x = x + (y - z) @ gain.T - noise @ noise_gain.T
         updated = ensemble.moved(wrapped(x, self.process.circular("states")))
-        return Update(updated, log_density, (ensemble.effective_size,))
+        warning = unresolved_start(observation, step.t) if previous is None else None
+        return Update(updated, log_density, (ensemble.effective_size,), warning)
 
     def _inflated(self, ensemble: Particles) -> Array:
         if self.inflation == 1:

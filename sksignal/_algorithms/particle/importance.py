@@ -5,19 +5,19 @@ is x with weight w at the row before, and x' with weight w' at the row that hold
 The sum of the w', before they are normalised, estimates the predictive density of y.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
-from sksignal._algorithms.particle.particles import Particles
+from sksignal._algorithms.base import Request, Result
+from sksignal._algorithms.particle.particles import Parents, Particles
+from sksignal._algorithms.particle.record import Update
 from sksignal._algorithms.particle.resampling import resample
-from sksignal._algorithms.particle.sequential import (
-    SequentialFilter,
-    Update,
-    is_built_in,
-)
+from sksignal._algorithms.particle.sequential import SequentialFilter, is_built_in
+from sksignal._algorithms.particle.stacked import Series, run_stacked
 from sksignal._core.rows import Step
 from sksignal._utils.errors import RowError
 from sksignal._utils.linalg import LOG_2PI, covariance_root
@@ -31,18 +31,6 @@ from sksignal.distributions._protocol import (
     dimension,
     per_row,
 )
-
-
-class Parents(NamedTuple):
-    """The particles to move. After resampling, one log weight stands for all."""
-
-    x: Array
-    log_weights: Array | float
-    ancestors: Array | None
-
-    def inherit(self, values: Array) -> Array:
-        """Reorder ``values``, one for each particle before resampling, to match."""
-        return values if self.ancestors is None else values[self.ancestors]
 
 
 @dataclass
@@ -79,16 +67,24 @@ class BootstrapFilter(SequentialFilter):
             x = self.prior(None, step).sample(rng, n)
             return self.weigh(x, -np.log(n), None, y, step)
         parents = self.select(previous, rng)
-        x = self.prior(parents.x, step).sample(rng, n)
+        x = parents.parked(self.prior(parents.x, step).sample(rng, n))
         return self.weigh(x, parents.log_weights, parents.ancestors, y, step)
+
+    def run_many(
+        self, series: Sequence[Series], request: Request
+    ) -> list[Result] | None:
+        is_bootstrap = type(self).update is BootstrapFilter.update
+        return run_stacked(self, series, request) if is_bootstrap else None
 
     def select(self, particles: Particles, rng: np.random.Generator) -> Parents:
         """Resample if the weights are too uneven, and otherwise keep them."""
         n = self.n_particles
         if self.threshold < 1 and particles.effective_size >= self.threshold * n:
-            return Parents(particles.x, particles.log_weights, None)
+            return Parents(
+                particles.x, particles.log_weights, None, particles.has_zeros
+            )
         ancestors = resample(self.scheme, particles.weights, rng, n)
-        return Parents(particles.x.take(ancestors, axis=0), -np.log(n), ancestors)
+        return Parents(particles.x.take(ancestors, axis=0), -math.log(n), ancestors)
 
     def ancestors_in_gap(
         self, particles: Particles, rng: np.random.Generator
@@ -108,7 +104,7 @@ class BootstrapFilter(SequentialFilter):
         if len(updated) < len(x):  # The density does not depend on the state.
             updated = np.repeat(updated, len(x))
         particles, log_density = Particles.weighted(x, updated, step.t, ancestors)
-        return Update(particles, log_density, (particles.effective_size,))
+        return Update(particles.parked(), log_density, (particles.effective_size,))
 
 
 @dataclass
@@ -138,7 +134,7 @@ class GuidedFilter(BootstrapFilter):
         if dimension(proposal) != self.process.n_states:
             proposal = per_row(proposal, len(parents.x))
         x = proposal.sample(rng, len(parents.x))
-        if x.shape != parents.x.shape or not np.isfinite(x).all():
+        if x.shape != parents.x.shape or not np.isfinite(x := parents.parked(x)).all():
             raise RowError(
                 step.t,
                 f"the proposal must draw finite states of shape {parents.x.shape}; it "
@@ -146,6 +142,8 @@ class GuidedFilter(BootstrapFilter):
             )
         transition = self.prior(parents.x, step)
         log_weights = parents.log_weights + transition.logpdf(x) - proposal.logpdf(x)
+        if parents.has_zeros:
+            log_weights[parents.log_weights == -np.inf] = -np.inf
         return self.weigh(x, log_weights, parents.ancestors, y, step)
 
 
@@ -175,7 +173,7 @@ class AuxiliaryFilter(BootstrapFilter):
             evened.x, evened.log_weights + look_ahead, step.t
         )
         parents = self.select(first_stage, rng)
-        x = self.prior(parents.x, step).sample(rng, self.n_particles)
+        x = parents.parked(self.prior(parents.x, step).sample(rng, self.n_particles))
         log_weights = parents.log_weights + log_total - parents.inherit(look_ahead)
         ancestors = parents.ancestors
         if evened.ancestors is not None:

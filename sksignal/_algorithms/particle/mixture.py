@@ -11,8 +11,9 @@ from sksignal._algorithms.particle.matching import (
     with_moments,
 )
 from sksignal._algorithms.particle.particles import Particles
+from sksignal._algorithms.particle.record import Update
 from sksignal._algorithms.particle.resampling import resample
-from sksignal._algorithms.particle.sequential import SequentialFilter, Update
+from sksignal._algorithms.particle.sequential import SequentialFilter
 from sksignal._algorithms.particle.small import centred, lower_root, weighted_covariance
 from sksignal._core.rows import Step
 from sksignal._utils.angles import around_mean, wrapped
@@ -20,6 +21,10 @@ from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions._gaussian import times
 from sksignal.distributions._protocol import as_gaussian
+
+#: A particle of weight zero has strayed if it lies this many times the others' range
+#: from them. Nearer ones stay, since moving them would make the likelihood jump.
+_STRAY = 1e4
 
 
 @dataclass
@@ -74,7 +79,8 @@ class MixtureFilter(SequentialFilter):
         return gaussian.mean + noise
 
     def as_carry(self, particles: Particles, rng: np.random.Generator) -> Particles:
-        x = around_mean(particles.x, particles.weights, self.process.circular("states"))
+        x = _without_strays(particles) if particles.has_zeros else particles.x
+        x = around_mean(x, particles.weights, self.process.circular("states"))
         means = np.ascontiguousarray(x.T)
         no_kernel = np.zeros((len(means), len(means)))
         return self.draw_from_mixture(means, particles.weights, no_kernel, rng)
@@ -97,6 +103,14 @@ class MixtureFilter(SequentialFilter):
             draws += mean[:, None]
         x = np.ascontiguousarray(draws.T)
         return Particles.even(wrapped(x, self.process.circular("states")))
+
+
+def _without_strays(particles: Particles) -> Array:
+    """Return the states, with the heaviest in the place of each that has strayed."""
+    x, weights = particles.x, particles.weights
+    heaviest = x[weights.argmax()]
+    reach = _STRAY * np.ptp(x[weights > 0], axis=0)
+    return np.where(np.abs(x - heaviest) <= reach, x, heaviest)
 
 
 class ContinuousFilter(MixtureFilter):

@@ -7,15 +7,9 @@ import numpy as np
 
 from sksignal._algorithms.lost import Suspicion
 from sksignal._algorithms.particle.resampling import resample
+from sksignal._algorithms.particle.weights import normalise
 from sksignal._utils.errors import RowError
-from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
-
-# Arithmetic on denormal numbers, those under 2e-308, is slow. Two limits avoid them.
-#: The least log weight that is exponentiated: exp(-700) is still a normal number.
-_LEAST_LOG_WEIGHT = -700.0
-#: Weights under this share of the largest become zero, as their squares are summed.
-_LEAST_WEIGHT = 1e-150
 
 
 class Particles(NamedTuple):
@@ -30,6 +24,8 @@ class Particles(NamedTuple):
     ancestors : ndarray of shape (n,) or None
         The index of each particle's parent at the row before. None if there was no
         resampling, so that each has its parent's index.
+    has_zeros : bool
+        Whether some weight is zero.
     diffuse : bool
         Whether diffuse states still wait for their first observation.
     past : ndarray of shape (n_lags + 1, n, n_observations) or None
@@ -44,6 +40,7 @@ class Particles(NamedTuple):
     weights: Array
     effective_size: float
     ancestors: Array | None = None
+    has_zeros: bool = False
     diffuse: bool = False
     past: Array | None = None
     suspicion: Suspicion = Suspicion()
@@ -62,23 +59,32 @@ class Particles(NamedTuple):
 
         ``log_weights`` is normalised in place.
         """
-        largest, exponents = _subtract_largest(log_weights)
-        if largest == -np.inf:
+        weights = np.empty(len(log_weights))
+        log_total, size, has_zeros = normalise(log_weights, weights)
+        if log_total == -math.inf:
             raise RowError(
                 t,
                 "the observation is impossible for every particle. Check the value and "
                 "the model; if it is merely unlikely, raise n_particles.",
             )
-        if not largest < np.inf:
+        if not log_total < math.inf:
             raise RowError(
                 t,
                 "the model gave a density that is NaN or infinite. Its states may have "
                 "exploded, or left the domain of its laws.",
             )
-        weights = np.exp(exponents, out=exponents)
-        log_total, effective_size = _normalise(log_weights, weights)
-        particles = cls(x, log_weights, weights, effective_size, ancestors)
-        return particles, largest + log_total
+        return cls(x, log_weights, weights, size, ancestors, has_zeros), log_total
+
+    def parked(self) -> "Particles":
+        """Put each particle of weight zero where the heaviest is, and keep it at zero.
+
+        Left alone until the next resampling, it could stray to states at which the
+        model's laws fail.
+        """
+        if not self.has_zeros:
+            return self
+        log_weights = np.where(self.weights > 0, self.log_weights, -np.inf)
+        return self._replace(x=park(self.x, log_weights), log_weights=log_weights)
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """Return ``n`` of the particles, drawn by their weights."""
@@ -86,41 +92,34 @@ class Particles(NamedTuple):
 
     def moved(self, x: Array) -> "Particles":
         """Return the same weights on new particles."""
-        return Particles(
-            x, self.log_weights, self.weights, self.effective_size, None, self.diffuse
+        moved = Particles(
+            x,
+            self.log_weights,
+            self.weights,
+            self.effective_size,
+            has_zeros=self.has_zeros,
+            diffuse=self.diffuse,
         )
+        return moved.parked()
 
 
-@fast_jit
-def _subtract_largest(log_weights: Array) -> tuple[float, Array]:
-    """Subtract the largest log weight in place, so that ``exp`` cannot overflow.
+class Parents(NamedTuple):
+    """The particles to move. After resampling, one log weight stands for all."""
 
-    Return that largest, or NaN if any is NaN, and a copy that is bounded below.
-    """
-    largest = -np.inf
-    total = 0.0  # Only to detect NaN, which ``max`` may skip.
-    for value in log_weights:
-        largest = max(largest, value)
-        total += value
-    bounded = np.empty(len(log_weights))
-    for i in range(len(log_weights)):
-        log_weights[i] -= largest
-        bounded[i] = max(log_weights[i], _LEAST_LOG_WEIGHT)
-    return (np.nan if math.isnan(total) else largest), bounded
+    x: Array
+    log_weights: Array | float
+    ancestors: Array | None
+    has_zeros: bool = False
+
+    def parked(self, x: Array) -> Array:
+        """Return their children ``x``, with those of weight zero at the heaviest."""
+        return park(x, np.asarray(self.log_weights)) if self.has_zeros else x
+
+    def inherit(self, values: Array) -> Array:
+        """Reorder ``values``, one for each particle before resampling, to match."""
+        return values if self.ancestors is None else values[self.ancestors]
 
 
-@fast_jit
-def _normalise(log_weights: Array, weights: Array) -> tuple[float, float]:
-    """Normalise both in place; return the log of the sum, and the effective size."""
-    total = squares = 0.0
-    for i in range(len(weights)):
-        weight = weights[i] if weights[i] > _LEAST_WEIGHT else 0.0
-        weights[i] = weight
-        total += weight
-        squares += weight * weight
-    log_total = math.log(total)
-    factor = 1 / total
-    for i in range(len(weights)):
-        weights[i] *= factor
-        log_weights[i] -= log_total
-    return log_total, total * total / squares
+def park(x: Array, log_weights: Array) -> Array:
+    """Return ``x`` with the heaviest particle in the place of those of weight zero."""
+    return np.where(log_weights[:, None] == -np.inf, x[log_weights.argmax()], x)

@@ -13,11 +13,12 @@ import numpy as np
 from sksignal._algorithms.particle.additive import (
     additive_observation,
     states_as_numbers,
+    unresolved_start,
 )
 from sksignal._algorithms.particle.bandwidth import choose_smoothing
 from sksignal._algorithms.particle.mixture import MixtureFilter
 from sksignal._algorithms.particle.particles import Particles
-from sksignal._algorithms.particle.sequential import Update
+from sksignal._algorithms.particle.record import Update
 from sksignal._algorithms.particle.small import (
     centred,
     covariance,
@@ -63,35 +64,40 @@ class PresmoothedFilter(MixtureFilter):
         y, expected, noise_cov = observation
         states = states_as_numbers(self.process, predicted.x, observation)
         x, x_mean = centred(np.ascontiguousarray(states.T), predicted.weights)
-        z, u, s, log_scale = _whiten_observation(
+        z, u, s, noise, log_scale = _whiten_observation(
             np.array(expected.T, order="C"), np.array(noise_cov), np.array(y)
         )
         if math.isnan(log_scale):
             raise RowError(
                 step.t,
                 "the observation has no density: the particles are not finite, or "
-                "neither they nor the observation have any noise.",
+                "neither they nor the observation have any noise, or they are so wide "
+                "that its noise is lost to rounding. For a wide start, use Diffuse.",
             )
         b = self.smoothing
         if b is None:
             b = choose_smoothing(x, z, u, s, self.continuous)
-        means, kernel, log_weights = _presmoothed_update(x, x_mean, z, u, s, b)
+        means, kernel, log_weights = _presmoothed_update(x, x_mean, z, u, noise, b)
         weighted, log_density = Particles.weighted(predicted.x, log_weights, step.t)
         particles = self.draw_from_mixture(means, weighted.weights, kernel, rng)
-        return Update(particles, log_density - log_scale, (weighted.effective_size, b))
+        warning = unresolved_start(observation, step.t) if previous is None else None
+        diagnostics = (weighted.effective_size, b)
+        return Update(particles, log_density - log_scale, diagnostics, warning)
 
 
 @fast_jit
 def _whiten_observation(
     z: Array, noise_cov: Array, y: Array
-) -> tuple[Array, Array, Array, float]:
+) -> tuple[Array, Array, Array, Array, float]:
     """Change to coordinates in which the observed cells are uncorrelated.
 
     With S the covariance of the expected observations z and R that of the noise, the
     map W makes ``W S W' = diag(s)`` and ``W R W' = diag(1 - s)``, with s ascending.
 
     Return ``W (z - mean(z))``, the error ``u = W (y - mean(z))``, the signal's shares
-    s, and ``-log |det W|``. The last is NaN if S + R is singular or not finite.
+    s, ``W R W'`` and ``-log |det W|``. The last is NaN if S + R is singular or not
+    finite. ``W R W'`` is computed from R, since ``1 - s`` has no digits left where the
+    particles are wide.
     """
     d, n = z.shape
     z, z_mean = centred(z, np.full(n, 1 / n))
@@ -101,7 +107,7 @@ def _whiten_observation(
     for j in range(d):
         log_scale += math.log(root[j, j])
     if not math.isfinite(log_scale):
-        return z, y, y, np.nan
+        return z, y, y, signal, np.nan
     whiten = inverse_lower(root)
     shares = sandwich(whiten, signal)
     s = shares[0]
@@ -110,12 +116,12 @@ def _whiten_observation(
         whiten = product(axes.T.copy(), whiten)
     s = np.minimum(np.maximum(s, 0.0), _LARGEST_SIGNAL_SHARE)
     u = product(whiten, (y - z_mean).reshape(d, 1))[:, 0].copy()
-    return product(whiten, z), u, s, log_scale
+    return product(whiten, z), u, s, sandwich(whiten, noise_cov), log_scale
 
 
 @fast_jit
 def _presmoothed_update(
-    x: Array, x_mean: Array, z: Array, u: Array, s: Array, b: float
+    x: Array, x_mean: Array, z: Array, u: Array, R: Array, b: float
 ) -> tuple[Array, Array, Array]:
     """Return the posterior mixture's means, common covariance and log weights (3.5).
 
@@ -123,31 +129,32 @@ def _presmoothed_update(
     times the particles' covariance, which keeps their first two moments. A Kalman
     update of each then gives::
 
-        F = diag(1 - s + g s),    K = g cov(x, z) / F
+        F = R + g (I - R),    K = g cov(x, z) / F
         weight = N(u - b z; 0, F) / n
-        mean   = x_mean + b x + K (u - b z)
-        cov    = g cov(x, x) - K g cov(z, x)
+        mean   = x_mean + K u + b (x - K z)
+        cov    = g cov(x - K z) + K R K'
 
-    F is diagonal, so the cells are taken in turn. ``x`` and ``z`` are overwritten.
+    The last is Joseph's form, in which nothing cancels. F is diagonal, so the cells are
+    taken in turn. ``x`` is overwritten.
     """
     n_states, n = x.shape
     g = 1 - b * b
-    cross = covariance(x, z)
-    kernel = g * covariance(x, x)
+    gain = covariance(x, z)
+    centre = x_mean.copy()
     log_weights = np.full(n, -math.log(n))
-    for k in range(n_states):
-        for i in range(n):
-            x[k, i] = x_mean[k] + b * x[k, i]
     for j in range(len(z)):
-        variance = 1 - s[j] + g * s[j]
+        variance = max(R[j, j] + g * (1 - R[j, j]), 1 - _LARGEST_SIGNAL_SHARE)
         constant = 0.5 * (LOG_2PI + math.log(variance))
         for i in range(n):
-            z[j, i] = u[j] - b * z[j, i]  # From here on, the component's error.
-            log_weights[i] -= 0.5 / variance * z[j, i] ** 2 + constant
+            log_weights[i] -= 0.5 / variance * (u[j] - b * z[j, i]) ** 2 + constant
         for k in range(n_states):
-            gain = g * cross[k, j] / variance
+            factor = gain[k, j] * g / variance
+            gain[k, j] = factor
+            centre[k] += factor * u[j]
             for i in range(n):
-                x[k, i] += gain * z[j, i]
-            for other in range(n_states):
-                kernel[k, other] -= gain * g * cross[other, j]
+                x[k, i] -= factor * z[j, i]
+    kernel = g * covariance(x, x) + sandwich(gain, R)
+    for k in range(n_states):
+        for i in range(n):
+            x[k, i] = centre[k] + b * x[k, i]
     return x, kernel, log_weights

@@ -6,7 +6,7 @@ resampling schemes for particle filtering".
 
 import numpy as np
 
-from sksignal._utils.jit import jit
+from sksignal._utils.jit import fast_jit, jit
 from sksignal._utils.typing import Array
 
 SCHEMES = ("multinomial", "systematic", "stratified", "residual")
@@ -52,18 +52,28 @@ def invert(weights: Array, points: Array) -> Array:
 def systematic(weights: Array, offset: float, n: int) -> Array:
     """Return ``invert(weights, (arange(n) + offset) / n)``, without searching.
 
-    Each particle marks the first point beyond its cumulated weight. The ancestor of
-    a point is then the number of marks up to it.
+    Each particle marks the first point beyond its cumulated weight with the index
+    of the next. The ancestor of a point is then the largest mark up to it.
     """
     marks = np.zeros(n + 1, np.intp)
-    scale = n / weights.sum()
+    scale = n / _total(weights)
     cumulated = 0.0
     for j in range(_last_with_weight(weights)):
         cumulated += weights[j]
-        marks[min(int(np.ceil(cumulated * scale - offset)), n)] += 1
-    for i in range(1, n):
-        marks[i] += marks[i - 1]
+        marks[np.uintp(min(int(np.ceil(cumulated * scale - offset)), n))] = j + 1
+    ancestor = 0
+    for i in range(n):
+        ancestor = max(ancestor, marks[i])
+        marks[i] = ancestor
     return marks[:n]
+
+
+@fast_jit
+def _total(weights: Array) -> float:
+    total = 0.0
+    for i in range(len(weights)):
+        total += weights[i]
+    return total
 
 
 @jit

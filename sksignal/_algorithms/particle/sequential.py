@@ -4,32 +4,26 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result, simulate_ahead
-from sksignal._algorithms.lost import Suspicion, Watch
 from sksignal._algorithms.particle.diffuse import GAUSSIAN_WIDTH, WIDTH, start_at
 from sksignal._algorithms.particle.particles import Particles
 from sksignal._algorithms.particle.past import own_step, reads_a_gap, with_row
+from sksignal._algorithms.particle.record import PassRecord, Update
 from sksignal._algorithms.particle.resampling import resample
 from sksignal._algorithms.summaries import Summaries
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
 from sksignal._core.system import is_constant, is_linear, matrices
-from sksignal._utils.errors import RowError
-from sksignal._utils.random import RowGenerators
+from sksignal._utils.random import LaneGenerator, RowGenerators
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._gaussian import times
 from sksignal.distributions._protocol import Affine, unchecked_normal
 
-#: The weights have collapsed under this effective sample size, since one or two
-#: particles can show no spread.
-_COLLAPSED_SIZE = 3.0
-#: They must also be under this share, or a very small filter would always be warned of.
-_COLLAPSED_SHARE = 0.1
 #: Particles with pasts of their own are resampled under this share of their number. It
 #: is low because resampling them makes a continuous likelihood jump.
 _RESAMPLED_IN_GAP = 0.2
@@ -46,24 +40,6 @@ class WeightedDraws(Protocol):
 
     @property
     def past(self) -> Array | None: ...
-
-
-class Update(NamedTuple):
-    """The outcome of one row.
-
-    Attributes
-    ----------
-    particles : Particles
-        The filtered law of the state.
-    log_density : float
-        The estimate of ``log p(y[t] | y[:t])``.
-    diagnostics : tuple of float
-        The effective sample size before resampling, then the filter's own diagnostics.
-    """
-
-    particles: Particles
-    log_density: float
-    diagnostics: tuple[float, ...]
 
 
 @dataclass
@@ -99,7 +75,7 @@ class SequentialFilter(Engine):
 
     def as_carry(self, particles: Particles, rng: np.random.Generator) -> Particles:
         """Return weighted particles in the form that ``update`` takes."""
-        return particles
+        return particles.parked()
 
     def prior(self, x: Array | None, step: Step) -> Law:
         """Return the law of this row's states, given the particles ``x`` before."""
@@ -137,7 +113,7 @@ class SequentialFilter(Engine):
 
     def updates(self, particles: Particles | None, rows: Rows) -> Iterator[Update]:
         """Yield each row's update."""
-        generators = RowGenerators(self.seed, "filter")
+        generators = LaneGenerator(self.seed, "filter")
         observed = rows.observed.tolist()
         n_lags = self.process.n_lags
         for i, y in enumerate(rows.values):
@@ -187,12 +163,16 @@ class SequentialFilter(Engine):
         if ancestors is not None:
             previous = Particles.even(previous.x[ancestors])
             step = step.of_paths(ancestors)
+        elif previous.has_zeros:
+            heaviest = previous.weights.argmax()
+            step = step.of_paths(np.where(previous.weights > 0, np.arange(n), heaviest))
         particles = previous.moved(self.prior(previous.x, step).sample(rng, n))
         if is_observed:
             law = self.process.observation(particles.x, step)
             particles, log_density = Particles.weighted(
                 particles.x, particles.log_weights + law.logpdf(y), step.t, ancestors
             )
+            particles = particles.parked()
         particles = with_row(self.process, particles, y, step, rng)
         return Update(particles, log_density, self._plain_diagnostics(particles))
 
@@ -232,12 +212,15 @@ class SequentialFilter(Engine):
     def run(self, carry: Particles | None, rows: Rows, request: Request) -> Result:
         summaries = Summaries.of(self.process, rows, request)
         record = PassRecord(self, carry, rows)
-        generators = RowGenerators(self.seed, "report")
         horizon = request.horizon
+        n_rows = len(rows)
+        is_plain = request.of == "states" and not horizon
+        generators = LaneGenerator(self.seed, "report") if horizon else None
 
         def report(i: int, particles: Particles | None, first_unseen: int) -> None:
             """Summarise row ``i``, predicting through the rows from ``first_unseen``."""
             if first_unseen <= i:
+                assert generators is not None
                 rng = generators.at(rows.start + i)
                 for j in range(first_unseen, i + 1):
                     particles = self._predict_unseen(particles, rows.step(j), rng)
@@ -251,7 +234,9 @@ class SequentialFilter(Engine):
                 report(i, carry, first_unseen=0)
             for i, update in enumerate(self.updates(carry, rows)):
                 record.add(i, update)
-                if i + horizon < len(rows):
+                if is_plain and not update.particles.diffuse:
+                    summaries.add(i, update.particles.x, update.particles.weights)
+                elif i + horizon < n_rows:
                     report(i + horizon, update.particles, first_unseen=i + 1)
         return record.complete(summaries.result())
 
@@ -301,60 +286,3 @@ def is_built_in(process: Process, method: str) -> bool:
     """Tell whether the model's ``method`` is one that this package defines."""
     module = getattr(getattr(process.model, method), "__module__", None) or ""
     return module.startswith("sksignal.")
-
-
-class PassRecord:
-    """Collects the likelihood and the diagnostics of a pass, and its last particles."""
-
-    def __init__(
-        self, engine: SequentialFilter, carry: Particles | None, rows: Rows
-    ) -> None:
-        self.engine = engine
-        self.rows = rows
-        self.start = rows.start
-        self.observed = rows.observed.tolist()
-        suspicion = Suspicion() if carry is None else carry.suspicion
-        self.watch = Watch(
-            engine.process, engine.seed, suspicion, engine.remedy_if_lost
-        )
-        self.names = ("effective_sample_size", *engine.diagnostics)
-        self.log_density = np.empty(len(rows))
-        self.diagnostics = np.empty((len(rows), len(self.names)))
-        self.last = carry
-
-    def add(self, i: int, update: Update) -> None:
-        """Note the ``i``-th row's update."""
-        previous, self.last = self.last, update.particles
-        self.log_density[i] = update.log_density
-        self.diagnostics[i] = update.diagnostics
-        if previous is None or previous.diffuse or previous.past is not None:
-            return
-        if self.observed[i] and self.watch.is_due(self.start + i, update.log_density):
-            self.watch.look(self.rows, i, previous.draw)
-
-    def warning(self) -> RowError | None:
-        """Return the warning of a lost filter or, failing that, of collapsed weights."""
-        return self.watch.warning or self._collapse()
-
-    def _collapse(self) -> RowError | None:
-        """Return the warning for the first row whose weights collapsed, if any."""
-        n = self.engine.n_particles
-        sizes = self.diagnostics[:, 0]
-        collapsed = sizes < min(_COLLAPSED_SIZE, _COLLAPSED_SHARE * n)
-        if not collapsed.any():
-            return None
-        i = int(collapsed.argmax())
-        return RowError(
-            self.start + i,
-            f"the weights collapsed to an effective sample size of {sizes[i]:.1f} "
-            f"out of {n}, so the estimates from there on are unreliable. "
-            f"{self.engine.remedy}",
-        )
-
-    def complete(self, result: Result) -> Result:
-        """Return ``result`` with all that was noted."""
-        result.log_density = self.log_density
-        result.diagnostics = dict(zip(self.names, self.diagnostics.T, strict=True))
-        result.carry = self.last and self.last._replace(suspicion=self.watch.suspicion)
-        result.warning = self.warning()
-        return result

@@ -16,11 +16,12 @@ from sksignal._algorithms.particle.backward import (
     sample_backward,
     trace_ancestors,
 )
+from sksignal._algorithms.particle.degeneracy import watched
 from sksignal._algorithms.particle.diffuse import start_before_gap
 from sksignal._algorithms.particle.importance import BootstrapFilter
 from sksignal._algorithms.particle.particles import Particles
 from sksignal._algorithms.particle.past import reads_a_gap
-from sksignal._algorithms.particle.sequential import PassRecord, Update
+from sksignal._algorithms.particle.record import PassRecord, Update
 from sksignal._algorithms.summaries import Summaries
 from sksignal._core.rows import Rows
 from sksignal._utils.errors import warn
@@ -64,7 +65,7 @@ class BackwardSmoother(Engine):
             and not rows.observed.any()
         )
         with np.errstate(all="ignore"):
-            for row in self._smooth(carry, rows, record):
+            for row in watched(self._smooth(carry, rows, record), record):
                 self.filter.summarise(
                     summaries, rows, row.i, row, request, diffuse=stays_diffuse
                 )
@@ -88,7 +89,8 @@ class BackwardSmoother(Engine):
         method = self._path_method
         with np.errstate(all="ignore"):
             history = self._history(carry, rows, record)
-            for row in sample_backward(history, transition, method, n_draws, rng):
+            backward = sample_backward(history, transition, method, n_draws, rng)
+            for row in watched(backward, record):
                 paths[:, row.i] = row.x
         if warning := record.warning():
             warn(str(warning))
@@ -105,7 +107,7 @@ class BackwardSmoother(Engine):
         smoother = replace(self, method=self._path_method)
         record = PassRecord(self.filter, carry, rows)
         total = np.zeros(())
-        for row in smoother._smooth(carry, rows, record):
+        for row in watched(smoother._smooth(carry, rows, record), record):
             if row.later is not None and row.i >= skip:
                 values = np.asarray(function(row.x, row.later), dtype=float)
                 if values.shape[:1] != row.weights.shape:
@@ -113,7 +115,8 @@ class BackwardSmoother(Engine):
                         f"function must return one value or array for each of the "
                         f"{len(row.x)} rows of its arguments; got shape {values.shape}."
                     )
-                total = total + np.tensordot(row.weights, values, 1)
+                counts = row.weights > 0
+                total = total + np.tensordot(row.weights[counts], values[counts], 1)
         if warning := record.warning():
             warn(str(warning))
         return total

@@ -40,6 +40,13 @@ _SPREAD_POWER = 1.5
 #: A diffuse state that keeps this share of its stand-in's spread is still unknown: the
 #: stand-in is many times wider than anything the data leave.
 _STILL_DIFFUSE = 0.3
+#: Rounding leaves a fit an error of about 2e-8 of the paths' spread, so a standard
+#: deviation under this share of it may be mostly that.
+_LEAST_RESOLVED = 1e-7
+#: The first law is the cause of the paths' spread if it has this share of it.
+_WIDE_START = 0.5
+#: That is judged from this many draws.
+_N_FIRST_STATES = 200
 
 
 @dataclass
@@ -208,6 +215,8 @@ class XMCEngine(Engine):
             result.quantiles = None
         result.mean = centre + unit * result.mean
         if result.std is not None:
+            if request.of == "states" and rows.start == 0 and len(rows):
+                self._warn_if_start_is_wide(result.std, unit, rows)
             result.std = unit * result.std
         if result.covariance is not None:
             result.covariance = np.outer(unit, unit) * result.covariance
@@ -245,6 +254,28 @@ class XMCEngine(Engine):
                 "averages it as a number, so its estimates near "
                 f"{wrap(scale.centre[j] + np.pi):.2f} are wrong. Use learner='chain' on up "
                 "to three states, a target that gives its sine and cosine, or ParticleFilter."
+            )
+
+    def _warn_if_start_is_wide(self, std: Array, unit: Array, rows: Rows) -> None:
+        """Warn of a standardised ``std`` that a wide first law has left to rounding."""
+        process, i = self.data.process, int(rows.observed.argmax())
+        is_lost = std[i] < _LEAST_RESOLVED
+        if not is_lost.any() or self.data.standardiser.target is not None:
+            return
+        # Without noise in the observation, or if it is discrete, a state may be known.
+        if (
+            not process.has_laws
+            or process.jumps
+            or not process.has_density("observation")
+        ):
+            return
+        first = process.initial()[0].sample(np.random.default_rng(0), _N_FIRST_STATES)
+        is_wide = first.std(axis=0) > _WIDE_START * unit
+        if (is_wide & is_lost).any():
+            warn(
+                f"The spread at position {i} is lost to rounding, "
+                "since the initial law is ten million times as wide or more. Narrow it, "
+                "or use Diffuse."
             )
 
     def _undo_stand_in(

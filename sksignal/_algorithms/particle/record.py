@@ -1,0 +1,129 @@
+"""What a pass notes of each row, and the warnings that follow from it."""
+
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from sksignal._algorithms.base import Result
+from sksignal._algorithms.lost import Suspicion, Watch
+from sksignal._algorithms.particle.particles import Particles
+from sksignal._core.process import Process
+from sksignal._core.rows import Rows
+from sksignal._utils.errors import RowError
+
+#: The weights have collapsed under this effective sample size, since one or two
+#: particles can show no spread.
+_COLLAPSED_SIZE = 3.0
+#: They must also be under this share, or a very small filter would always be warned of.
+_COLLAPSED_SHARE = 0.1
+#: At the first observed row the cause is a wide first law, which the user can mend, so
+#: the limits are stricter. The variance of 25 draws errs by about 30%.
+_FEW_AT_START = 25.0
+_SHARE_AT_START = 0.01
+
+
+class Recorded(Protocol):
+    """What a record needs to know of its filter."""
+
+    process: Process
+    n_particles: int
+    seed: int
+    diagnostics: ClassVar[dict[str, float]]
+    remedy: ClassVar[str]
+    remedy_if_lost: ClassVar[str]
+
+
+class Update(NamedTuple):
+    """The outcome of one row.
+
+    Attributes
+    ----------
+    particles : Particles
+        The filtered law of the state.
+    log_density : float
+        The estimate of ``log p(y[t] | y[:t])``.
+    diagnostics : tuple of float
+        The effective sample size before resampling, then the filter's own diagnostics.
+    warning : RowError or None
+        Why this row's estimate is unreliable, if the update knows it to be.
+    """
+
+    particles: Particles
+    log_density: float
+    diagnostics: tuple[float, ...]
+    warning: RowError | None = None
+
+
+class PassRecord:
+    """Collects the likelihood and the diagnostics of a pass, and its last particles."""
+
+    def __init__(self, engine: Recorded, carry: Particles | None, rows: Rows) -> None:
+        self.engine = engine
+        self.rows = rows
+        self.start = rows.start
+        self.observed = rows.observed.tolist()
+        suspicion = Suspicion() if carry is None else carry.suspicion
+        self.watch = Watch(
+            engine.process, engine.seed, suspicion, engine.remedy_if_lost
+        )
+        self.names = ("effective_sample_size", *engine.diagnostics)
+        self.log_density = np.empty(len(rows))
+        self.diagnostics = np.empty((len(rows), len(self.names)))
+        self.last = carry
+        self.noted: RowError | None = None
+
+    def add(self, i: int, update: Update) -> None:
+        """Note the ``i``-th row's update."""
+        previous, self.last = self.last, update.particles
+        self.log_density[i] = update.log_density
+        self.diagnostics[i] = update.diagnostics
+        if update.warning is not None:
+            self.noted = self.noted or update.warning
+        if previous is None or previous.diffuse or previous.past is not None:
+            return
+        if self.observed[i] and self.watch.is_due(self.start + i, update.log_density):
+            self.watch.look(self.rows, i, previous.draw)
+
+    def warning(self) -> RowError | None:
+        """Return the warning that says most: a lost filter, a wide start, or the rest."""
+        return (
+            self.watch.warning or self._wide_start() or self._collapse() or self.noted
+        )
+
+    def _wide_start(self) -> RowError | None:
+        """Return the warning that the first observed row left few particles, if it did."""
+        if self.start or True not in self.observed:
+            return None
+        i = self.observed.index(True)
+        n, size = self.engine.n_particles, self.diagnostics[i, 0]
+        if not size < min(_FEW_AT_START, _SHARE_AT_START * n):
+            return None
+        return RowError(
+            i,
+            f"the weights collapsed to an effective sample size of {size:.1f} out of "
+            f"{n}, so the estimates from there on are unreliable. If the initial law is "
+            f"far wider than this row allows, narrow it or use Diffuse. {self.engine.remedy}",
+        )
+
+    def _collapse(self) -> RowError | None:
+        """Return the warning for the first row whose weights collapsed, if any."""
+        n = self.engine.n_particles
+        sizes = self.diagnostics[:, 0]
+        collapsed = sizes < min(_COLLAPSED_SIZE, _COLLAPSED_SHARE * n)
+        if not collapsed.any():
+            return None
+        i = int(collapsed.argmax())
+        return RowError(
+            self.start + i,
+            f"the weights collapsed to an effective sample size of {sizes[i]:.1f} "
+            f"out of {n}, so the estimates from there on are unreliable. "
+            f"{self.engine.remedy}",
+        )
+
+    def complete(self, result: Result) -> Result:
+        """Return ``result`` with all that was noted."""
+        result.log_density = self.log_density
+        result.diagnostics = dict(zip(self.names, self.diagnostics.T, strict=True))
+        result.carry = self.last and self.last._replace(suspicion=self.watch.suspicion)
+        result.warning = self.warning()
+        return result
