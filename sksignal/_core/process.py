@@ -335,7 +335,10 @@ class Process:
         step._presample = self._presample
         # A copy, since a method may well write ``x += ...``.
         law = getattr(self.model, method)(x.copy(), step)
-        return law if isinstance(law, Law) else as_law(law, f"{self.name}.{method}()")
+        # This is ``isinstance``, without the slow hook of an abstract class.
+        if Law in type(law).__mro__:
+            return law  # type: ignore[no-any-return]
+        return as_law(law, f"{self.name}.{method}()")
 
     def _fitted(self, method: str, x: Array, step: Step, dim: int) -> Law:
         if method in self._path_by_path and len(x) > 1 and step._earlier.ndim == 3:

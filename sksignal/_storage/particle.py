@@ -1,5 +1,6 @@
 """The records of the methods that carry particles."""
 
+from dataclasses import replace
 from typing import Any
 
 from sksignal._algorithms.base import Engine
@@ -71,4 +72,4 @@ def rebuild_carry(record: Record) -> Particles:
     carried = {name: record[name] for name in _CARRIED}
     suspicion = Suspicion(**record.get("suspicion", {}))
     particles = Particles(**carried, past=record.get("past"), suspicion=suspicion)
-    return particles._replace(has_zeros=not particles.weights.all()).parked()
+    return replace(particles, has_zeros=not particles.weights.all()).parked()

@@ -44,18 +44,27 @@ def _pair(counter: np.uint64, scale: float) -> tuple[float, float]:
 
 
 @lean_jit
-def fill_normal(key: int, row: int, start: int, scale: float, out: Array) -> None:
-    """Fill the vector ``out`` with N(0, scale**2), from a row's ``start``-th pair on.
+def fill_normal(
+    key: int, row: int, start: int, copies: int, loc: Array, scale: float, out: Array
+) -> None:
+    """Fill the vector ``out`` with N(loc, scale**2), from a row's ``start``-th pair on.
 
     A row's counter begins at a random place, which is the key's ``row``-th word.
+    The noise is so many ``copies`` of its first part. An empty ``loc`` stands for zero.
     """
     use_widest_lanes()
     pair_stride = _STRIDE + _STRIDE
     origin = _mixed(np.uint64(key) + np.uint64(row) * _STRIDE)
     counter = np.uint64(origin) + np.uint64(start) * pair_stride
-    n_pairs = len(out) // 2
-    for i in range(n_pairs):
+    n = len(out) // copies
+    for i in range(n // 2):
         out[2 * i], out[2 * i + 1] = _pair(counter, scale)
         counter += pair_stride
-    if len(out) % 2:
-        out[-1] = _pair(counter, scale)[0]
+    if n % 2:
+        out[n - 1] = _pair(counter, scale)[0]
+    for copy in range(1, copies):
+        part = out[copy * n :]
+        for i in range(n):
+            part[i] = out[i]
+    for i in range(len(loc)):
+        out[i] += loc[i]

@@ -12,6 +12,8 @@ import numpy as np
 from sksignal._utils.normals import fill_normal
 from sksignal._utils.typing import Array, Seed
 
+_NO_SHIFT = np.empty(0)
+
 
 def make_seed(random_state: Seed) -> int:
     """Reduce any ``random_state`` to an integer that can be stored and sent."""
@@ -72,8 +74,9 @@ class LaneGenerator(np.random.Generator):
     """A NumPy generator for each row, whose arrays of normal draws are made in lanes.
 
     Those come from a counter, under a key that is hashed from the seed and the purpose.
-    All other draws are NumPy's own. Seeding them costs as much as a thousand normal
-    draws, so it waits until a row asks for one.
+    A single uniform draw, as resampling takes, is itself a hash. All other draws are
+    NumPy's own. Seeding those costs as much as a thousand normal draws, so it waits
+    until a row asks for one.
     """
 
     def __init__(self, seed: int, purpose: str) -> None:
@@ -91,7 +94,7 @@ class LaneGenerator(np.random.Generator):
         """
         self._row = t
         self._copies = copies
-        self._n_drawn = 0
+        self._n_drawn = self._n_uniform = 0
         self._is_seeded = False
         return self
 
@@ -108,17 +111,24 @@ class LaneGenerator(np.random.Generator):
     def spawn(self, n_children: int) -> list[np.random.Generator]:
         return np.random.default_rng(self.integers(2**63)).spawn(n_children)
 
-    def centred_normal(self, scale: float, size: Any) -> Array:
-        """Return draws from N(0, scale**2)."""
+    def normal_array(self, loc: Array, scale: float, size: Any) -> Array:
+        """Return draws from N(loc, scale**2); ``loc`` has that size, or is empty."""
         draws = np.empty(size)
-        first = draws.ravel()
-        if self._copies > 1:
-            first = first[: draws.size // self._copies]
-        fill_normal(self._key, self._row, self._n_drawn, scale, first)
-        self._n_drawn += len(first)
-        if self._copies > 1:
-            draws.reshape(self._copies, -1)[1:] = first
+        flat, start = draws.ravel(), self._n_drawn
+        fill_normal(self._key, self._row, start, self._copies, loc.ravel(), scale, flat)
+        self._n_drawn += len(flat) // self._copies
         return draws
+
+    def random(  # type: ignore[override]
+        self, size: Any = None, dtype: Any = np.float64, out: Any = None
+    ) -> Any:
+        if size is not None or dtype is not np.float64 or out is not None:
+            self._seed()
+            return super().random(size, dtype, out)
+        self._n_uniform += 1
+        text = f"{self._name}{self._row} {self._n_uniform}"
+        word = int.from_bytes(blake2b(text.encode(), digest_size=8).digest())
+        return (word >> 11) / 2**53
 
     def standard_normal(  # type: ignore[override]
         self, size: Any = None, dtype: Any = np.float64, out: Any = None
@@ -126,7 +136,7 @@ class LaneGenerator(np.random.Generator):
         if size is None or dtype is not np.float64 or out is not None:
             self._seed()
             return super().standard_normal(size, dtype, out)
-        return self.centred_normal(1.0, size)
+        return self.normal_array(_NO_SHIFT, 1.0, size)
 
 
 def _seeding_first(method: Callable[..., Any]) -> Callable[..., Any]:

@@ -68,20 +68,24 @@ class Normal(Elementwise):
 
     def sample(self, rng: Generator, n: int) -> Array:
         loc, scale = self._parameters.values()
+        if (
+            type(rng) is LaneGenerator
+            and loc.ndim == 2
+            and len(loc) == n
+            and not scale.ndim
+        ):
+            return rng.normal_array(loc, scale.item(), loc.shape)
         return self._draw(rng, (n, self._dim), loc, scale)
 
     def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
         loc, scale = args
-        if type(rng) is LaneGenerator and not scale.ndim:
-            draws = rng.centred_normal(scale.item(), size)
-        else:
-            draws = rng.standard_normal(size)
-            draws *= scale
+        draws = rng.standard_normal(size)
+        draws *= scale
         draws += loc
         return draws
 
     def logpdf(self, value: ArrayLike) -> Array:
-        if self._dim == 1 and self._least["scale"] > 0:
+        if self._least["scale"] > 0 and self._dim == 1:
             loc, scale = self._parameters.values()
             y = np.asarray(value, float)
             return gaussian_log_density(y if y.ndim < 2 else as_rows(y, 1), loc, scale)

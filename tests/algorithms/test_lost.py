@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 import sksignal as sk
 from sksignal._algorithms.lost import _p_value
@@ -44,8 +45,17 @@ def test_a_row_like_the_draws_is_implausible_two_times_in_a_hundred(n_columns):
 def test_particles_lose_chaos_and_say_so_and_the_remedy_works(estimator):
     path = CHAOS.simulate(80, random_state=0)
     y, x = path.observations[0], path.states[0]
-    with pytest.warns(UserWarning, match="implausible.*EnsembleKalmanFilter"):
-        assert rms(estimator.fit(CHAOS).transform(y)[40:], x[40:]) > 2
+    # Whether a run loses the state is a matter of chance. Each that does must say so.
+    n_lost = 0
+    for seed in range(5):
+        fitted = clone(estimator).set_params(n_particles=100, random_state=seed)
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always")
+            error = rms(fitted.fit(CHAOS).transform(y)[40:], x[40:])
+        if error > 2:
+            n_lost += 1
+            assert re.search("implausible.*EnsembleKalmanFilter", str(seen[0].message))
+    assert n_lost
     assert rms(FILTERS[2].fit(CHAOS).transform(y)[40:], x[40:]) < 1
 
 

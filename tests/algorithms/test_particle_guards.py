@@ -91,11 +91,15 @@ def test_a_particle_of_weight_zero_changes_nothing(estimator, fate):
 def test_strays_reach_no_horizon_forecast_or_stored_carry(fate):
     ahead = ParticleFilter(horizon=1, random_state=0).fit(Straying(fate))
     assert (ahead.infer(Y, of="observations").std.to_numpy()[1:] < 2).all()
-    fitted = ParticleFilter(Straying(fate), random_state=0).fit(Y[:1])
-    for estimator in (fitted, pickle.loads(pickle.dumps(fitted))):
-        forecast = estimator.forecast(3)
-        assert (forecast.std.to_numpy() < 2).all()
-        assert np.abs(forecast.sample(500, random_state=0)).max() < 10
+    fitted = ParticleFilter(random_state=0).fit(Straying(fate))
+    forecast = fitted.forecast(Y[:1], 3)
+    assert (forecast.observations.std.to_numpy() < 2).all()
+    assert np.abs(forecast.sample(500, random_state=0)).max() < 10
+    stream = fitted.stream()
+    stream.update(Y[0])
+    stream = pickle.loads(pickle.dumps(stream))
+    streamed = [np.ravel(stream.update(value))[0] for value in Y[1:]]
+    np.testing.assert_array_equal(streamed, np.ravel(fitted.transform(Y))[1:])
 
 
 def test_the_continuous_filter_drops_an_infinite_state_of_weight_zero():

@@ -70,6 +70,14 @@ def test_independence(between):
         assert abs(scores.mean()) * np.sqrt(len(scores)) < BOUND
 
 
+def test_single_uniform_draws():
+    rng = LaneGenerator(4, "test")
+    u = np.array([[rng.at(t).random(), rng.random()] for t in range(10_000)])
+    assert stats.kstest(u.ravel(), "uniform").pvalue > 1e-6
+    pairs = np.corrcoef([u[1:, 0], u[1:, 1], u[:-1, 0]])[np.triu_indices(3, 1)]
+    assert np.abs(pairs).max() < BOUND / np.sqrt(len(u))
+
+
 def test_it_is_a_numpy_generator_that_restarts():
     rng = LaneGenerator(3, "test")
     assert isinstance(rng, np.random.Generator)
@@ -90,5 +98,5 @@ def test_it_is_a_numpy_generator_that_restarts():
     rng.at(5)
     assert mixed() == first
     assert rng.at(5).spawn(1)[0].random() != rng.at(6).spawn(1)[0].random()
-    assert copy.deepcopy(rng.at(5)).random() == rng.random()
+    assert copy.deepcopy(rng.at(5)).gamma(2.0) == rng.gamma(2.0)
     assert rng.standard_normal(2, dtype=np.float32).dtype == np.float32

@@ -66,6 +66,9 @@ class BootstrapFilter(SequentialFilter):
         if previous is None:
             x = self.prior(None, step).sample(rng, n)
             return self.weigh(x, -np.log(n), None, y, step)
+        if not previous.has_zeros and self._is_even_enough(previous):
+            x = self.prior(previous.x, step).sample(rng, n)
+            return self.weigh(x, previous.log_weights, None, y, step)
         parents = self.select(previous, rng)
         x = parents.parked(self.prior(parents.x, step).sample(rng, n))
         return self.weigh(x, parents.log_weights, parents.ancestors, y, step)
@@ -79,12 +82,16 @@ class BootstrapFilter(SequentialFilter):
     def select(self, particles: Particles, rng: np.random.Generator) -> Parents:
         """Resample if the weights are too uneven, and otherwise keep them."""
         n = self.n_particles
-        if self.threshold < 1 and particles.effective_size >= self.threshold * n:
+        if self._is_even_enough(particles):
             return Parents(
                 particles.x, particles.log_weights, None, particles.has_zeros
             )
         ancestors = resample(self.scheme, particles.weights, rng, n)
         return Parents(particles.x.take(ancestors, axis=0), -math.log(n), ancestors)
+
+    def _is_even_enough(self, particles: Particles) -> bool:
+        least = self.threshold * self.n_particles
+        return self.threshold < 1 and particles.effective_size >= least
 
     def ancestors_in_gap(
         self, particles: Particles, rng: np.random.Generator
@@ -104,7 +111,9 @@ class BootstrapFilter(SequentialFilter):
         if len(updated) < len(x):  # The density does not depend on the state.
             updated = np.repeat(updated, len(x))
         particles, log_density = Particles.weighted(x, updated, step.t, ancestors)
-        return Update(particles.parked(), log_density, (particles.effective_size,))
+        if particles.has_zeros:
+            particles = particles.parked()
+        return Update(particles, log_density, (particles.effective_size,))
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """Weighted particles."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,9 +11,12 @@ from sksignal._algorithms.particle.weights import normalise
 from sksignal._utils.errors import RowError
 from sksignal._utils.typing import Array
 
+_NO_SUSPICION = Suspicion()
 
-class Particles(NamedTuple):
-    """Particles with weights that sum to one.
+
+@dataclass(slots=True)
+class Particles:
+    """Particles with weights that sum to one. They are never changed in place.
 
     Attributes
     ----------
@@ -43,7 +46,7 @@ class Particles(NamedTuple):
     has_zeros: bool = False
     diffuse: bool = False
     past: Array | None = None
-    suspicion: Suspicion = Suspicion()
+    suspicion: Suspicion = _NO_SUSPICION
 
     @classmethod
     def even(cls, x: Array, ancestors: Array | None = None) -> "Particles":
@@ -84,7 +87,7 @@ class Particles(NamedTuple):
         if not self.has_zeros:
             return self
         log_weights = np.where(self.weights > 0, self.log_weights, -np.inf)
-        return self._replace(x=park(self.x, log_weights), log_weights=log_weights)
+        return replace(self, x=park(self.x, log_weights), log_weights=log_weights)
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """Return ``n`` of the particles, drawn by their weights."""
@@ -103,7 +106,8 @@ class Particles(NamedTuple):
         return moved.parked()
 
 
-class Parents(NamedTuple):
+@dataclass(slots=True)
+class Parents:
     """The particles to move. After resampling, one log weight stands for all."""
 
     x: Array

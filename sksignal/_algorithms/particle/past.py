@@ -1,5 +1,7 @@
 """Missing observations that later laws read, which each particle draws for itself."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sksignal._algorithms.particle.particles import Particles
@@ -42,7 +44,7 @@ def with_row(
     if np.isnan(y).any():
         row = _completed(process.observation(particles.x, step), row, step.t, rng)
     earlier = np.broadcast_to(process.past_of(step), (process.n_lags, *shape))
-    return particles._replace(past=np.concatenate([earlier, row[None]]))
+    return replace(particles, past=np.concatenate([earlier, row[None]]))
 
 
 def _completed(law: Law, y: Array, t: int, rng: np.random.Generator) -> Array:

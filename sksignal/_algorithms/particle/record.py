@@ -1,6 +1,8 @@
 """What a pass notes of each row, and the warnings that follow from it."""
 
-from typing import ClassVar, NamedTuple, Protocol
+from array import array
+from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from sksignal._algorithms.particle.particles import Particles
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
 from sksignal._utils.errors import RowError
+from sksignal._utils.typing import Array
 
 #: The weights have collapsed under this effective sample size, since one or two
 #: particles can show no spread.
@@ -33,7 +36,8 @@ class Recorded(Protocol):
     remedy_if_lost: ClassVar[str]
 
 
-class Update(NamedTuple):
+@dataclass(slots=True)
+class Update:
     """The outcome of one row.
 
     Attributes
@@ -67,16 +71,21 @@ class PassRecord:
             engine.process, engine.seed, suspicion, engine.remedy_if_lost
         )
         self.names = ("effective_sample_size", *engine.diagnostics)
-        self.log_density = np.empty(len(rows))
-        self.diagnostics = np.empty((len(rows), len(self.names)))
+        self._log_densities = array("d")
+        self._diagnostics = array("d")
         self.last = carry
         self.noted: RowError | None = None
 
+    @property
+    def diagnostics(self) -> Array:
+        """A row for each update so far, and a column for each of the ``names``."""
+        return np.array(self._diagnostics).reshape(-1, len(self.names))
+
     def add(self, i: int, update: Update) -> None:
-        """Note the ``i``-th row's update."""
+        """Note the update of the next row, which is the ``i``-th."""
         previous, self.last = self.last, update.particles
-        self.log_density[i] = update.log_density
-        self.diagnostics[i] = update.diagnostics
+        self._log_densities.append(update.log_density)
+        self._diagnostics.extend(update.diagnostics)
         if update.warning is not None:
             self.noted = self.noted or update.warning
         if previous is None or previous.diffuse or previous.past is not None:
@@ -122,8 +131,8 @@ class PassRecord:
 
     def complete(self, result: Result) -> Result:
         """Return ``result`` with all that was noted."""
-        result.log_density = self.log_density
+        result.log_density = np.array(self._log_densities)
         result.diagnostics = dict(zip(self.names, self.diagnostics.T, strict=True))
-        result.carry = self.last and self.last._replace(suspicion=self.watch.suspicion)
+        result.carry = self.last and replace(self.last, suspicion=self.watch.suspicion)
         result.warning = self.warning()
         return result

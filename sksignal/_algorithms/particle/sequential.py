@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Protocol
 
@@ -107,7 +107,7 @@ class SequentialFilter(Engine):
         """Move the particles into a row, without observing it."""
         if previous is None:
             x = self.prior(None, step).sample(rng, self.n_particles)
-            return Particles.even(x)._replace(diffuse=bool(self.process.diffuse.any()))
+            return replace(Particles.even(x), diffuse=bool(self.process.diffuse.any()))
         x = self.prior(previous.x, step).sample(rng, self.n_particles)
         return previous.moved(x)
 
@@ -116,6 +116,7 @@ class SequentialFilter(Engine):
         generators = LaneGenerator(self.seed, "filter")
         observed = rows.observed.tolist()
         n_lags = self.process.n_lags
+        starts_diffuse = self.process.diffuse.any()
         for i, y in enumerate(rows.values):
             step = rows.step(i)
             rng = generators.at(rows.start + i)
@@ -126,16 +127,17 @@ class SequentialFilter(Engine):
                     yield update
                     continue
                 particles = self.as_carry(particles, rng)
+            is_diffuse = starts_diffuse if particles is None else particles.diffuse
             if not observed[i]:
                 predicted = self.predict(particles, step, rng)
                 update = Update(predicted, 0.0, self._plain_diagnostics(predicted))
-            elif self._is_diffuse(particles):
+            elif is_diffuse:
                 update = self._diffuse_update(particles, rows[i : i + 1], rng)
             else:
                 update = self.update(particles, y, step, rng)
             if n_lags and np.isnan(y).any():
                 drawn = with_row(self.process, update.particles, y, step, rng)
-                update = update._replace(particles=drawn)
+                update.particles = drawn
             particles = update.particles
             yield update
 
@@ -189,12 +191,6 @@ class SequentialFilter(Engine):
         if particles.diffuse:
             return particles
         return with_row(self.process, particles, blank, step, rng)
-
-    def _is_diffuse(self, particles: Particles | None) -> bool:
-        """Tell whether diffuse states still wait for their first observation."""
-        if particles is None:
-            return bool(self.process.diffuse.any())
-        return particles.diffuse
 
     def _diffuse_update(
         self, previous: Particles | None, row: Rows, rng: np.random.Generator

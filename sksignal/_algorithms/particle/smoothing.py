@@ -204,5 +204,5 @@ class BackwardSmoother(Engine):
         yield Update(particles, 0.0, (particles.effective_size,))
         for i, update in enumerate(self.filter.updates(particles, rows[1:]), start=1):
             if i == gap:
-                update = update._replace(log_density=update.log_density + log_volume)
+                update.log_density += log_volume
             yield update
