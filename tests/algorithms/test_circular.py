@@ -54,10 +54,10 @@ def test_a_heading_is_estimated_as_on_the_line(estimator):
 
 @pytest.mark.parametrize("estimator", FILTERS, ids=repr)
 def test_innovations_are_wrapped_and_data_may_lie_on_any_turn(estimator):
-    # An innovation errs by its size, up to three, times the error of its spread, and
-    # the row before an outlier leaves few particles.
-    options = {"output": "innovations", "n_particles": 40_000}
-    fitted = type(estimator)(**estimator.get_params() | options)
+    fitted = type(estimator)(**estimator.get_params() | {"output": "innovations"})
+    if hasattr(fitted, "n_particles"):
+        # An innovation errs by its size, up to three, times the error of its spread.
+        fitted.set_params(n_particles=40_000)
     fitted.fit(Heading())
     kalman = sk.KalmanFilter(output="innovations").fit(LINE_MODEL)
     turned = Y % (2 * np.pi)

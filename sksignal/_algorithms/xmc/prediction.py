@@ -260,7 +260,8 @@ class XMCEngine(Engine):
         """Warn of a standardised ``std`` that a wide first law has left to rounding."""
         process, i = self.data.process, int(rows.observed.argmax())
         is_lost = std[i] < _LEAST_RESOLVED
-        if not is_lost.any() or self.data.standardiser.target is not None:
+        is_state = self.data.standardiser.target is None
+        if process is None or not is_state or not is_lost.any():
             return
         # Without noise in the observation, or if it is discrete, a state may be known.
         if (
