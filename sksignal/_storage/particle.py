@@ -19,7 +19,7 @@ from sksignal._core.process import Process
 from sksignal._utils.storage import Record
 from sksignal._utils.workers import Workers
 
-_SIZE = ("n_particles", "seed")
+_SIZE = ("n_particles", "seed", "lanes")
 _RESAMPLING = (*_SIZE, "scheme", "threshold")
 
 #: Each filter's engine, and the fields of its record.
@@ -58,7 +58,8 @@ def rebuild(record: Record, process: Process, workers: Workers) -> Any:
         forward = rebuild(record["filter"], process, workers)
         return BackwardSmoother(forward, record["backward"], record["lag"])
     engine, fields = _FILTERS[record["method"]]
-    return engine(process, **{name: record[name] for name in fields if name in record})
+    settings = {name: record[name] for name in fields if name in record}
+    return engine(process, **{"lanes": False} | settings)
 
 
 def describe_carry(particles: Particles) -> Record:

@@ -77,7 +77,9 @@ class BootstrapFilter(SequentialFilter):
         self, series: Sequence[Series], request: Request
     ) -> list[Result] | None:
         is_bootstrap = type(self).update is BootstrapFilter.update
-        return run_stacked(self, series, request) if is_bootstrap else None
+        return (
+            run_stacked(self, series, request) if is_bootstrap and self.lanes else None
+        )
 
     def select(self, particles: Particles, rng: np.random.Generator) -> Parents:
         """Resample if the weights are too uneven, and otherwise keep them."""

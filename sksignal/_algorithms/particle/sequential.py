@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Protocol
 
@@ -47,12 +47,15 @@ class SequentialFilter(Engine):
     """Carries one set of particles. A subclass says how a row updates it.
 
     Each row has a generator of its own, so that a stream, a continued series and a
-    rerun at other parameters all see the same random numbers.
+    rerun at other parameters all see the same random numbers. ``lanes`` is False in a
+    filter from a file that was written with NumPy's own normal draws: what its results
+    compute later must agree with what they hold.
     """
 
     process: Process
     n_particles: int
     seed: int
+    lanes: bool = field(default=True, kw_only=True)
 
     #: The names of the filter's own diagnostics, and their values with no update.
     diagnostics: ClassVar[dict[str, float]] = {}
@@ -111,9 +114,12 @@ class SequentialFilter(Engine):
         x = self.prior(previous.x, step).sample(rng, self.n_particles)
         return previous.moved(x)
 
+    def _generators(self, purpose: str) -> LaneGenerator | RowGenerators:
+        return (LaneGenerator if self.lanes else RowGenerators)(self.seed, purpose)
+
     def updates(self, particles: Particles | None, rows: Rows) -> Iterator[Update]:
         """Yield each row's update."""
-        generators = LaneGenerator(self.seed, "filter")
+        generators = self._generators("filter")
         observed = rows.observed.tolist()
         n_lags = self.process.n_lags
         starts_diffuse = self.process.diffuse.any()
@@ -211,7 +217,7 @@ class SequentialFilter(Engine):
         horizon = request.horizon
         n_rows = len(rows)
         is_plain = request.of == "states" and not horizon
-        generators = LaneGenerator(self.seed, "report") if horizon else None
+        generators = self._generators("report") if horizon else None
 
         def report(i: int, particles: Particles | None, first_unseen: int) -> None:
             """Summarise row ``i``, predicting through the rows from ``first_unseen``."""
