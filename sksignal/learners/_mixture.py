@@ -36,6 +36,8 @@ _RANGE_MARGIN = 0.5
 _MIN_VARIANCE_SHARE = 1e-7
 #: The default number of epochs for 30,000 rows, which trades accuracy against time.
 _REFERENCE_EPOCHS = 5
+#: ``learning_rate`` is on the scale usual for Adam. SOAP does best with longer steps.
+_RATE_FACTOR = 4.0
 #: The rare states, which decide between modes, are the last to be learned. A sample
 #: large enough to hold them gets an epoch for every so many rows, up to a budget of
 #: rows passed over in all.
@@ -182,7 +184,7 @@ class MixtureNetwork(Density):
         n_components: int = 6,
         hidden: tuple[int, ...] = (48, 48, 48),
         epochs: int | None = None,
-        learning_rate: float = 0.02,
+        learning_rate: float = 0.005,
         random_state: int | None = None,
     ) -> None:
         self.n_components = n_components
@@ -219,14 +221,14 @@ class MixtureNetwork(Density):
             if warm_loss < cold_loss:
                 self.net_.weights = neighbour.net_.weights.copy()
             if warm_loss < neighbour.loss_ + _UNCHANGED_LOSS:
-                rate = _FINE_TUNING_RATE * self.learning_rate
+                rate = _FINE_TUNING_RATE * _RATE_FACTOR * self.learning_rate
                 self.loss_ = self.net_.train(data, mixture_loss, 1, rate, rng)
                 # A law that has changed may have a low loss because it is sharper.
                 if self.loss_ > warm_loss - _UNCHANGED_LOSS:
                     return self
         epochs = self.epochs or _default_epochs(len(rows))
         self.loss_ = self.net_.train(
-            data, mixture_loss, epochs, self.learning_rate, rng
+            data, mixture_loss, epochs, _RATE_FACTOR * self.learning_rate, rng
         )
         return self
 

@@ -16,6 +16,8 @@ from sksignal.learners._scaling import FeatureMap, TargetScaler
 
 #: The default number of epochs for 30,000 rows, which trades accuracy against time.
 _REFERENCE_EPOCHS = 6
+#: ``learning_rate`` is on the scale usual for Adam. SOAP does best with longer steps.
+_RATE_FACTOR = 2.0
 
 
 class Network(Learner):
@@ -35,8 +37,8 @@ class Network(Learner):
     epochs : int, optional
         The most passes over the rows; the best on the validation rows is kept. By
         default 6 for 30,000 rows, and 2 for a million.
-    learning_rate : float, default=0.01
-        The optimiser's first rate, which falls linearly to zero.
+    learning_rate : float, default=0.005
+        Sets the size of the optimiser's first steps, which falls linearly to zero.
     random_state : int, optional
         The seed.
 
@@ -67,7 +69,7 @@ class Network(Learner):
         *,
         hidden: tuple[int, ...] = (64, 64, 64),
         epochs: int | None = None,
-        learning_rate: float = 0.01,
+        learning_rate: float = 0.005,
         random_state: int | None = None,
     ) -> None:
         self.hidden = hidden
@@ -89,7 +91,8 @@ class Network(Learner):
             [features.shape[1], *self.hidden, targets.shape[1]], rng
         )
         epochs = self.epochs or round(scaled_epochs(_REFERENCE_EPOCHS, len(X)))
-        self.net_.train(data, squared_error, epochs, self.learning_rate, rng)
+        rate = _RATE_FACTOR * self.learning_rate
+        self.net_.train(data, squared_error, epochs, rate, rng)
         return self
 
     def _scaled(self, X: Array, y: Array) -> tuple[Array, Array]:
