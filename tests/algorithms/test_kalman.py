@@ -141,6 +141,15 @@ def test_smoother_keeps_its_digits_under_a_vast_prior():
     close(posterior.std["level"] ** 2, np.array([8, 5, 2, 2]) / 3)
 
 
+@pytest.mark.parametrize("width", [1e5, 1e7, 1e9, 1e12])
+def test_smoother_crosses_a_leading_gap_under_a_vast_prior(width):
+    y = [np.nan, np.nan, 1.0, 2.0, 0.5]
+    found = KalmanSmoother().fit(LocalLevel(1.0, 1.0, 0.0, width)).infer(y)
+    # Three rows leave the variance 5 / 8, and each step back adds 1.
+    assert_allclose(found.std.values[:3, 0] ** 2, [2.625, 1.625, 0.625], rtol=1e-5)
+    assert_allclose(found.mean.values[:3, 0], 1.1875, rtol=1e-5)
+
+
 def test_draws_have_the_joint_smoothing_law():
     rng, n_draws = np.random.default_rng(0), 40_000
     model = random_linear_model(rng, 5, 2, 2, varying=True, semidefinite=True)

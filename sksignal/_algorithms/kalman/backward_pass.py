@@ -23,6 +23,8 @@ from sksignal._utils.vectors import add_scaled, copy_into, dot, stay_scalar
 
 #: A variance that smoothing cuts to this share has lost too many digits.
 _CANCELS = 1e-3
+#: So has ``N`` itself, once ``P`` is this many times the inverse of the terms summed in it.
+_SWAMPS = 1e10
 #: From this many multiplications, a product of matrices is worth a call of BLAS.
 _BLAS_FROM = 500
 
@@ -109,6 +111,7 @@ def smooth_rows(
     (m, n_lanes), Z, form = r.shape, cells.loadings, cells.form
     spare, u, NK = np.empty((m, n_lanes)), np.empty(n_lanes), np.empty(m)
     PN, PNP = np.empty((m, m)), np.empty((m, m))
+    terms = np.zeros(m)  # Of each diagonal entry of N, at the nearest observed row.
     for t in range(rows[1] - 1, rows[0] - 1, -1):
         cancels = False
         if len(N):
@@ -116,6 +119,7 @@ def smooth_rows(
             multiply(PN, P[t], PNP)
             for i in range(m):
                 cancels |= P[t, i, i] - PNP[i, i] < _CANCELS * P[t, i, i]
+                cancels |= P[t, i, i] * terms[i] > _SWAMPS
         if cancels:
             later = t + 1
             law = (
@@ -132,11 +136,16 @@ def smooth_rows(
                     P[t, i, j] = P[t, j, i] = P[t, i, j] - PNP[i, j]
 
         now_Z = Z[min(form[t] if len(form) else t, len(Z) - 1)]
+        is_first_cell = True
         for j in range(f.shape[1] - 1, -1, -1):
             if f[t, j] > 0.0:
                 undo_cell_means(now_Z[j], K[t, j], f[t, j], errors[t, j], r, u)
                 if len(N):
-                    undo_cell_cov(now_Z[j], K[t, j], f[t, j], N, NK)
+                    D = undo_cell_cov(now_Z[j], K[t, j], f[t, j], N, NK)
+                    for i in range(m):
+                        earlier = 0.0 if is_first_cell else terms[i]
+                        terms[i] = earlier + D * now_Z[j, i] ** 2
+                    is_first_cell = False
         now_T = T[min(t, len(T) - 1)]
         pull_back(now_T, sparsity, r, spare)
         copy_into(spare, r)
