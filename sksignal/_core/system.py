@@ -53,7 +53,12 @@ def _affine(process: Process, method: str, step: Step) -> Affine | None:
 
 def is_linear(process: Process, method: str) -> bool:
     """Tell whether ``method`` returns a law that is linear in the state."""
-    return process.has_laws and bool(_affine(process, method, process.example_step()))
+    try:
+        return process.has_laws and bool(
+            _affine(process, method, process.example_step())
+        )
+    except ValueError:
+        return False  # A linear law refuses no state.
 
 
 def gaussian_start(process: Process) -> Start | None:

@@ -119,7 +119,7 @@ class Lineariser:
         self.dim = process.n_states if of == "states" else process.n_observations
         self.is_angle = np.isin(np.arange(self.dim), process.circular(of))
         self._state_angles = process.circular("states")
-        self._may_be_linear = declares_matrices(process, method)
+        self._may_be_linear = is_linear(process, method)
         self._constant = None
         if self._may_be_linear and is_constant(process, method, _UNIT_STEP):
             stacks = matrices(process, method, _UNIT_STEP)
@@ -251,14 +251,6 @@ class Lineariser:
             "as exp(x); a Binomial whose trials are a state as the Normal with its mean "
             "and variance), or use ParticleFilter.",
         )
-
-
-def declares_matrices(process: Process, method: str) -> bool:
-    """Tell whether a law is ``LinearNormal``; one that refuses some state is not."""
-    try:
-        return is_linear(process, method)
-    except ValueError:
-        return False
 
 
 def lacks_moments(name: str, error: NoMoments) -> str:

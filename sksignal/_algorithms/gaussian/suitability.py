@@ -6,10 +6,10 @@ from sksignal._algorithms.gaussian import kernels
 from sksignal._algorithms.gaussian.belief import Belief
 from sksignal._algorithms.gaussian.linearise import (
     Lineariser,
-    declares_matrices,
     lacks_moments,
 )
 from sksignal._core.process import Process
+from sksignal._core.system import is_linear
 from sksignal._utils.errors import RowError
 from sksignal._utils.typing import Array
 from sksignal.distributions._moments import (
@@ -68,9 +68,7 @@ def unlearnable_states(process: Process) -> Array:
     An update moves a state by its covariance with the observation, and they have none.
     """
     m = process.n_states
-    if declares_matrices(process, "transition") and declares_matrices(
-        process, "observation"
-    ):
+    if is_linear(process, "transition") and is_linear(process, "observation"):
         return np.zeros(m, dtype=bool)
     with np.errstate(all="ignore"):
         x = _probes(process)
