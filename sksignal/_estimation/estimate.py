@@ -27,10 +27,11 @@ from sksignal._parameters.protocol import free_names
 from sksignal._series.columns import Schema
 from sksignal._series.passes import rows_of
 from sksignal._series.tables import Panel, read_panel
-from sksignal._utils.checks import check_choice, check_int
+from sksignal._utils.checks import check_choice, check_int, check_n_jobs
 from sksignal._utils.errors import warn
 from sksignal._utils.random import make_seed
 from sksignal._utils.typing import Array, Seed
+from sksignal._utils.workers import Workers
 from sksignal.models import StateSpaceModel
 
 
@@ -98,6 +99,7 @@ def estimate(
     n_simulations: int | None = None,
     statistics: Callable[[Array], Any] | None = None,
     random_state: Seed = 0,
+    n_jobs: int | None = None,
     verbose: int = 0,
 ) -> Estimation:
     """Estimate a model's free parameters.
@@ -132,6 +134,9 @@ def estimate(
         heavy tails.
     random_state : int, Generator or None, default=0
         The seed of the common random numbers, for the routes that simulate.
+    n_jobs : int, optional
+        How many independent starts or simulations run at once, through joblib. It does
+        not change the result.
     verbose : int, default=0
         If positive, show a count of the evaluations.
 
@@ -183,7 +188,10 @@ def estimate(
     if n_simulations is not None:
         n_simulations = check_int("n_simulations", n_simulations, 2)
     panel = read_panel(X, Schema.of(model, type(model).__name__))
-    options = Options(n_simulations, statistics, make_seed(random_state))
+    workers = Workers(check_n_jobs(n_jobs), verbose, prefer="processes")
+    options = Options(
+        n_simulations, statistics, make_seed(random_state), workers=workers
+    )
     return estimate_panel(model, panel, verbose, method, options)
 
 

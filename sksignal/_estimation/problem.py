@@ -13,6 +13,7 @@ from sksignal._estimation.parameters import ParameterMap
 from sksignal._estimation.result import Coefficients, Estimation, report
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
+from sksignal._utils.workers import Workers
 from sksignal.models import StateSpaceModel
 
 
@@ -24,6 +25,12 @@ class Options:
     statistics: Callable[[Array], Any] | None = None
     seed: int = 0
     on_evaluation: Callable[[], Any] | None = None
+    #: Runs a route's independent starts, replications or simulations.
+    workers: Workers = Workers(prefer="processes")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A progress bar stays in the process that shows it.
+        return vars(self) | {"on_evaluation": None}
 
 
 class Problem:

@@ -27,7 +27,7 @@ from sksignal._series.runner import Runner
 from sksignal._series.tables import Panel, read_panel
 from sksignal._storage.engines import describe_engine
 from sksignal._utils.angles import wrapped
-from sksignal._utils.checks import check_choice, check_int
+from sksignal._utils.checks import check_choice, check_int, check_n_jobs
 from sksignal._utils.random import make_seed
 from sksignal._utils.storage import Stored
 from sksignal._utils.typing import Array
@@ -203,14 +203,8 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         return process, label_states(model, process.n_states, columns), attributes
 
     def _workers(self) -> Workers:
-        n_jobs: Any = getattr(self, "n_jobs", None)
-        if n_jobs is not None and (
-            not isinstance(n_jobs, int | np.integer) or not n_jobs
-        ):
-            raise ValueError(
-                f"n_jobs must be None or a non-zero integer; got {n_jobs!r}."
-            )
-        return Workers(n_jobs and int(n_jobs), getattr(self, "verbose", 0))
+        n_jobs = check_n_jobs(getattr(self, "n_jobs", None))
+        return Workers(n_jobs, getattr(self, "verbose", 0))
 
     def _seed(self) -> int:
         return make_seed(getattr(self, "random_state", 0))

@@ -34,6 +34,13 @@ def check_real(
     raise ValueError(f"{name} must be a finite number in {interval}; got {value!r}.")
 
 
+def check_n_jobs(n_jobs: Any) -> int | None:
+    """Return joblib's number of workers: None, or any integer but zero."""
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or not n_jobs):
+        raise ValueError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
+    return n_jobs and int(n_jobs)
+
+
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse a ``value`` that is not among ``choices``."""
     if not any(value is c or (np.isscalar(value) and value == c) for c in choices):
