@@ -50,6 +50,18 @@ def _constrain(u: float, start: float, low: float, high: float) -> float:
     return low + (high - low) * expit(logit((start - low) / (high - low)) + u)
 
 
+def _constrain_many(u: Array, start: float, low: float, high: float) -> Array:
+    """Return what ``_constrain`` does, for an array of coordinates."""
+    if low == -np.inf and high == np.inf:
+        return start + (abs(start) or 1.0) * u
+    u = u.clip(-LIMIT, LIMIT)
+    if high == np.inf:
+        return low + (start - low) * np.exp(u)
+    if low == -np.inf:
+        return high - (high - start) * np.exp(-u)
+    return low + (high - low) * expit(logit((start - low) / (high - low)) + u)
+
+
 class _FreeEntries:
     """A parameter whose entries are each fixed, or free within bounds of their own.
 
@@ -106,6 +118,15 @@ class _FreeEntries:
         result = self.initial.copy()
         result[self.mask] = free
         return np.tril(result) + np.tril(result, -1).T if self.symmetric else result
+
+    def values(self, coordinates: Array) -> Array:
+        """Return the parameter at each row of ``coordinates``, along a first axis."""
+        if self.symmetric:
+            return np.array([self.value(row) for row in coordinates])
+        result = np.tile(self.initial.ravel(), (len(coordinates), 1))
+        free = list(map(_constrain_many, coordinates.T, *self._settings))
+        result[:, self.mask.ravel()] = np.transpose(free)
+        return result.reshape(-1, *self.initial.shape)
 
 
 def _as_entries(value: Any) -> Array:
@@ -237,6 +258,17 @@ class ParameterMap(Generic[Owner]):
             value = own.copy() if is_value else transform.value(own)
             values[name] = value if value.ndim else float(value)
         return with_values(self.owner, **values)
+
+    def values_at(self, points: Array) -> dict[str, Array]:
+        """Return each parameter at all the ``points`` (n, k), along a first axis."""
+        values = {}
+        for name, transform in self._transforms.items():
+            own = points[:, self._slices[name]]
+            if isinstance(transform, _FreeEntries):
+                values[name] = transform.values(own)
+            else:
+                values[name] = np.array([transform.value(row) for row in own])
+        return values
 
     def unfold(self, point: Array) -> tuple[Array, Array]:
         """Put the coefficients of each autoregression in place of its coordinates.
