@@ -11,6 +11,7 @@ from sksignal._estimators.gaussian import (
     UnscentedKalmanFilter,
     UnscentedKalmanSmoother,
 )
+from sksignal._estimators.hmm import HiddenMarkovFilter, HiddenMarkovSmoother
 from sksignal._estimators.kalman import KalmanFilter, KalmanSmoother
 from sksignal._estimators.particle import ParticleFilter, ParticleSmoother
 from sksignal._estimators.presmoothed import (
@@ -37,6 +38,8 @@ __all__ = [
     "ExtendedKalmanFilter",
     "Forecast",
     "Free",
+    "HiddenMarkovFilter",
+    "HiddenMarkovSmoother",
     "ImplicitScoreFilter",
     "KalmanFilter",
     "KalmanSmoother",

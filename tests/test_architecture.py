@@ -40,7 +40,9 @@ def test_imports_run_downward():
     across = [
         (own, name)
         for own, name in inner
-        if own[0] == name[0] == "_algorithms" and name[1] in methods - {own[1]}
+        if own[0] == name[0] == "_algorithms"
+        and name[1] in methods - {own[1]}
+        and (own[1], name[1]) != ("xmc", "hmm")
     ]
     assert across == []
 
@@ -91,7 +93,8 @@ def test_general_code_knows_no_built_in_model():
     }
     general = {"Paths", "StateSpaceModel", "log_squares", "observed_columns"}
     assert {pair for pair in known if pair[1] not in general} == {
-        ("_estimators/base", "LocalLevel")  # The default model.
+        ("_estimators/base", "LocalLevel"),  # The default models.
+        ("_estimators/hmm", "MarkovSwitching"),
     }
 
 

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from sksignal._core.finite import FiniteStates, find_states
 from sksignal._core.past import (
     PathByPath,
     declared_lags,
@@ -305,6 +306,19 @@ class Process:
         if not self.has_laws:
             return [Support()] * self.n_states
         return supports_of(self.example_law("transition"), self.n_states)
+
+    @cached_property
+    def finite_states(self) -> FiniteStates | None:
+        """The values of a state that is made of labels, and None for any other."""
+        if not self.has_laws:
+            return None
+        # A continuous state is turned away at its first law. A count may yet leave the
+        # domain of the transition, by labels that have no probability.
+        with suppress(ValueError, IndexError), np.errstate(all="ignore"):
+            return find_states(
+                self.initial()[0], lambda x: self.transition(x, self.example_step())
+            )
+        return None
 
     def circular(self, of: str) -> Array:
         """Return the positions of the angles among the "states" or "observations"."""

@@ -72,6 +72,8 @@ Shortcut = Literal[
     "log_square_model",
     "moment_estimates",
     "by_column",
+    "regimes",
+    "reported_states",
 ]
 _ALL_LAWS = ("initial", "transition", "observation", "simulate")
 
@@ -96,6 +98,10 @@ _STANDS_FOR: dict[Shortcut, tuple[str, ...]] = {
     "moment_estimates": _ALL_LAWS,
     # (n_columns) -> one model for each column, or None if the columns share something.
     "by_column": _ALL_LAWS,
+    # () -> Regimes: a finite model in arrays, with its score.
+    "regimes": ("initial", "transition", "observation"),
+    # () -> how many columns of a finite state are reported; the others are their lags.
+    "reported_states": ("transition",),
 }
 
 

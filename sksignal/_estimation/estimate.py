@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from sksignal._algorithms.hmm.exact import is_finite
 from sksignal._algorithms.kalman.laplace import has_gaussian_state
 from sksignal._algorithms.particle.additive import has_additive_noise
 from sksignal._core.process import Process
@@ -16,6 +17,7 @@ from sksignal._core.protocol import clock_of, shortcut, warn_of_unused_parameter
 from sksignal._core.rows import Rows
 from sksignal._core.system import nonlinear_part
 from sksignal._estimation.closed_form import given_as_free, in_closed_form
+from sksignal._estimation.forward import by_forward
 from sksignal._estimation.kalman import by_kalman
 from sksignal._estimation.laplace import by_laplace
 from sksignal._estimation.moments import by_moments
@@ -56,6 +58,12 @@ ROUTES = {
         by_kalman,
         lambda p: not nonlinear_part(p),
         "a linear Gaussian model",
+        simulates=False,
+    ),
+    "forward": Route(
+        by_forward,
+        is_finite,
+        "a finite state and an observation density",
         simulates=False,
     ),
     "closed_form": Route(
@@ -115,6 +123,7 @@ def estimate(
         ``"auto"`` takes the first of these that the model's laws allow.
 
         - ``"kalman"``: the exact likelihood of a linear Gaussian model.
+        - ``"forward"``: the exact likelihood of a finite state, from several starts.
         - ``"closed_form"``: moments, for ``MultivariateStochasticVolatility``.
         - ``"presmoothed"``: the pre-smoothed particle filter's likelihood, for
           additive Gaussian observation noise.

@@ -18,6 +18,7 @@ from sksignal._parameters.protocol import (
     starting_values,
     with_values,
 )
+from sksignal._parameters.stochastic import FreeStochastic
 from sksignal._utils.linalg import as_covariance, covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL, Support
@@ -175,11 +176,13 @@ class _FreeCovariance:
         return factor @ factor.T
 
 
-_Transform = _FreeEntries | _FreeCovariance | FreePolynomial
+_Transform = _FreeEntries | _FreeCovariance | FreePolynomial | FreeStochastic
 
 
 def _transform(name: str, value: Any, domain: Domain) -> _Transform:
     """Return the map of one parameter from its coordinates."""
+    if domain is Matrix.STOCHASTIC:
+        return FreeStochastic(name, value, LIMIT)
     if isinstance(value, Free) and value.low is None and value.high is None:
         start = np.asarray(value.start, dtype=float)
         if isinstance(domain, Matrix) and start.ndim == 2:
@@ -293,6 +296,22 @@ class ParameterMap(Generic[Owner]):
             own = self._slices[name]
             values[own] = transform.value(point[own])[transform.mask]
         return values
+
+    def chain_rule(self, point: Array, slopes: dict[str, Array], step: float) -> Array:
+        """Turn derivatives along whole parameters into a gradient at ``point``.
+
+        The map is differenced over ``step``. Its error only scales the gradient.
+        """
+        gradient = np.empty(len(self))
+        for name, transform in self._transforms.items():
+            own = self._slices[name]
+            centre = transform.value(point[own])
+            for i in range(own.start, own.stop):
+                moved = point.copy()
+                moved[i] += step
+                change = transform.value(moved[own]) - centre
+                gradient[i] = np.vdot(slopes[name], change) / step
+        return gradient
 
     def standard_errors(self, point: Array, cov: Array) -> Array:
         """Carry a covariance of the point over to the values, by the delta method.

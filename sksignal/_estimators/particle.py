@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksignal._algorithms.base import Engine
+from sksignal._algorithms.hmm.exact import is_finite
 from sksignal._algorithms.particle.additive import has_additive_noise
 from sksignal._algorithms.particle.importance import (
     AdaptedFilter,
@@ -68,6 +69,11 @@ def prepare_particles(estimator: Any, source: Source) -> ParticleSetup:
 
 def require_gaussian_update(process: Process, user: str) -> None:
     """Refuse a discrete state, and an observation that has no additive Gaussian noise."""
+    if is_finite(process):
+        raise ValueError(
+            f"{user} would blur the discrete, whole-numbered states of {process.name}. "
+            "Use HiddenMarkovFilter, which is exact for them, or ParticleFilter."
+        )
     if not has_additive_noise(process):
         raise ValueError(
             f"{user} needs Gaussian observation noise whose size does not depend on the "

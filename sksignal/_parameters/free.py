@@ -71,6 +71,8 @@ class Matrix(Enum):
 
     COVARIANCE = "covariance"
     CORRELATION = "correlation"
+    #: Each row holds probabilities that sum to one.
+    STOCHASTIC = "stochastic"
 
 
 Domain = Support | Matrix

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from sksignal._algorithms.base import Engine
 from sksignal._core.process import Process
-from sksignal._storage import gaussian, kalman, particle, score, xmc
+from sksignal._storage import gaussian, hmm, kalman, particle, score, xmc
 from sksignal._utils.storage import Record
 from sksignal._utils.workers import Workers
 
@@ -25,6 +25,7 @@ _FAMILIES = {
     )
     for name, module in [
         ("gaussian", gaussian),
+        ("hmm", hmm),
         ("kalman", kalman),
         ("particle", particle),
         ("score", score),

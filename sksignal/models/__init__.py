@@ -15,6 +15,7 @@ from sksignal.models._multivariate_volatility import MultivariateStochasticVolat
 from sksignal.models._neoclassical import NeoclassicalGrowth
 from sksignal.models._parts import AutoRegressive, Level, Regression, Seasonal, Trend
 from sksignal.models._structural import Structural
+from sksignal.models._switching import MarkovSwitching
 from sksignal.models._trend import IntegratedRandomWalk
 from sksignal.models._volatility import StableStochasticVolatility, StochasticVolatility
 
@@ -30,6 +31,7 @@ __all__ = [
     "Level",
     "LinearGaussian",
     "LocalLevel",
+    "MarkovSwitching",
     "MultivariateStochasticVolatility",
     "NeoclassicalGrowth",
     "NonlinearGrowth",

@@ -6,12 +6,15 @@ With A the transition matrix and B the emission table, the laws of the cells are
     filtered_t  ~ predicted_t * B[bin of y_t]
     smoothed_t  ~ filtered_t * A (smoothed_{t+1} / predicted_{t+1})
 
+The products with A are those of the exact passes in ``hmm``. Around them, these passes
+trade exactness for speed: single precision, a floor, and no move from a negligible cell.
 A cell that no path left moves to the marginal law of the cells, ``occupancy``. Arrays
 are copied by loops, which Numba compiles faster than assignments to slices.
 """
 
 import numpy as np
 
+from sksignal._algorithms.hmm.products import add_backward, add_forward
 from sksignal._algorithms.xmc.chain.transitions import Transitions
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
@@ -41,14 +44,10 @@ def predict(chain: Transitions, t: int, p: Array, out: Array) -> None:
     lost = ESCAPE  # The mass that goes to the marginal law: at row 0, all of it.
     out[:] = 0
     for i in range(len(p) if t else 0):
-        weight = p[i]
-        if weight > least:
-            if first[now, i] == first[now, i + 1]:
-                lost += weight
-            for r in range(first[now, i], first[now, i + 1]):
-                start, at = np.uint64(column[r]), bounds[r]
-                for k in range(bounds[r + 1] - at):
-                    out[start + k] += weight * data[at + k]
+        if p[i] > least and first[now, i] == first[now, i + 1]:
+            lost += p[i]
+    if t:
+        add_forward((first[now], column, bounds, data), p, least, out)
     lost = lost if t else np.float32(1.0)
     for j in range(len(out)):
         out[j] += lost * occupancy[now, j]
@@ -59,6 +58,7 @@ def smooth(chain: Transitions, t: int, p: Array, ratio: Array, out: Array) -> No
     """Set ``out`` to ``p`` at row ``t - 1`` times the mean of ``ratio`` at row ``t``."""
     first, column, bounds, data, occupancy = chain
     now = min(t, len(first) - 1)
+    matrix = (first[now], column, bounds, data)
     escaped = np.float32(0.0)
     for j in range(len(ratio)):
         escaped += occupancy[now, j] * ratio[j]
@@ -67,10 +67,7 @@ def smooth(chain: Transitions, t: int, p: Array, ratio: Array, out: Array) -> No
         if p[i] > _negligible(p):
             if first[now, i] == first[now, i + 1]:
                 total += escaped
-            for r in range(first[now, i], first[now, i + 1]):
-                start, at = np.uint64(column[r]), bounds[r]
-                for k in range(bounds[r + 1] - at):
-                    total += data[at + k] * ratio[start + k]
+            total = add_backward(matrix, i, ratio, total)
         out[i] = p[i] * total
 
 

@@ -1,0 +1,1 @@
+"""Exact filtering and smoothing of a state that takes finitely many values."""
