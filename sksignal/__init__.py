@@ -13,11 +13,13 @@ from sksignal._estimators.gaussian import (
 )
 from sksignal._estimators.hmm import HiddenMarkovFilter, HiddenMarkovSmoother
 from sksignal._estimators.kalman import KalmanFilter, KalmanSmoother
+from sksignal._estimators.parameter_draws import ParameterDraws
 from sksignal._estimators.particle import ParticleFilter, ParticleSmoother
 from sksignal._estimators.presmoothed import (
     PresmoothedParticleFilter,
 )
 from sksignal._estimators.residuals import Residuals, check_residuals
+from sksignal._estimators.sampling import sample_parameters
 from sksignal._estimators.score import ExplicitScoreFilter, ImplicitScoreFilter
 from sksignal._estimators.stream import Stream
 from sksignal._estimators.xmc import XMCFilter, XMCRegressionSmoother
@@ -43,6 +45,7 @@ __all__ = [
     "ImplicitScoreFilter",
     "KalmanFilter",
     "KalmanSmoother",
+    "ParameterDraws",
     "ParticleFilter",
     "ParticleSmoother",
     "Paths",
@@ -66,4 +69,5 @@ __all__ = [
     "learners",
     "models",
     "plotting",
+    "sample_parameters",
 ]

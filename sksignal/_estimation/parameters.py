@@ -5,6 +5,7 @@ proportion to its distance from the bound, so the search is the same in any unit
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -272,6 +273,32 @@ class ParameterMap(Generic[Owner]):
             else:
                 values[name] = np.array([transform.value(row) for row in own])
         return values
+
+    def whole_values(self, point: Array) -> dict[str, Array]:
+        """Return each free parameter at ``point``, with any fixed entries."""
+        return {
+            name: transform.value(point[self._slices[name]])
+            for name, transform in self._transforms.items()
+        }
+
+    def marks(self) -> Iterator[tuple[str, Free | None, slice]]:
+        """Yield the name, the ``Free`` and the coordinates of all that the owner marks.
+
+        A parameter that was left None has no ``Free``.
+        """
+        given = self.owner.get_params()
+        for name, own in self._slices.items():
+            if given[name] is None or isinstance(given[name], Free):
+                yield name, given[name], own
+                continue
+            entries = _as_entries(given[name])
+            for at, index in enumerate(
+                np.argwhere(self._transforms[name].mask), own.start
+            ):
+                entry = entries[tuple(index)]
+                # An entry of a symmetric matrix may be marked above the diagonal.
+                free = entry if isinstance(entry, Free) else entries.T[tuple(index)]
+                yield self.labels[at], free, slice(at, at + 1)
 
     def unfold(self, point: Array) -> tuple[Array, Array]:
         """Put the coefficients of each autoregression in place of its coordinates.

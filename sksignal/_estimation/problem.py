@@ -1,7 +1,7 @@
 """What every route of estimation starts from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ class Options:
     seed: int = 0
     on_evaluation: Callable[[], Any] | None = None
     #: Runs a route's independent starts, replications or simulations.
-    workers: Workers = Workers(prefer="processes")
+    workers: Workers = field(default_factory=lambda: Workers(prefer="processes"))
 
     def __getstate__(self) -> dict[str, Any]:
         # A progress bar stays in the process that shows it.

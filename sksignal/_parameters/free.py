@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any, ClassVar
 
+import joblib
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,6 +13,7 @@ from sksignal._parameters.named import Parameterized
 from sksignal._utils.checks import check_array
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL, Support
+from sksignal.distributions._foreign import as_law
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,10 @@ class Free:
         entries; a covariance of a built-in model stays positive semidefinite.
     low, high : float, optional
         Bounds, in addition to those that a built-in model knows.
+    prior : Law, optional
+        For :func:`sksignal.sample_parameters`: a law of the parameter on its own scale,
+        cut at the bounds. For an array it has one column, which serves every entry, or
+        one for each. :func:`sksignal.estimate` ignores it.
 
     See Also
     --------
@@ -42,6 +48,7 @@ class Free:
     start: ArrayLike
     low: float | None = None
     high: float | None = None
+    prior: Any = None
 
     def __post_init__(self) -> None:
         start = check_array("The start of Free", self.start)
@@ -49,21 +56,29 @@ class Free:
         too_high = self.high is not None and (start >= self.high).any()
         if too_low or too_high:
             raise ValueError(f"{self!r} must start strictly between its bounds.")
+        if self.prior is not None:
+            as_law(self.prior, "The prior of Free")
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Free)
             and (self.low, self.high) == (other.low, other.high)
             and np.array_equal(self.start, other.start)
+            and _same_law(self.prior, other.prior)
         )
 
     def __hash__(self) -> int:
         return hash((self.low, self.high))
 
     def __repr__(self) -> str:
-        bounds = {"low": self.low, "high": self.high}
-        shown = "".join(f", {k}={v!r}" for k, v in bounds.items() if v is not None)
+        others = {"low": self.low, "high": self.high, "prior": self.prior}
+        shown = "".join(f", {k}={v!r}" for k, v in others.items() if v is not None)
         return f"Free({self.start!r}{shown})"
+
+
+def _same_law(a: Any, b: Any) -> bool:
+    """Laws have no equality of their own, yet a clone must equal its original."""
+    return a is b or joblib.hash(a) == joblib.hash(b)
 
 
 class Matrix(Enum):

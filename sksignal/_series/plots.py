@@ -10,8 +10,8 @@ from sksignal._utils.angles import TURN
 from sksignal._utils.typing import Array
 
 
-def panels(ax: Any, n: int, **options: Any) -> Any:
-    """Return ``n`` axes: the caller's, or those of a new figure."""
+def panels(ax: Any, n: int, n_columns: int = 1, **options: Any) -> Any:
+    """Return ``n`` rows of axes in one flat array: the caller's, or a new figure's."""
     if ax is None:
         try:
             import matplotlib.pyplot as plt
@@ -20,9 +20,11 @@ def panels(ax: Any, n: int, **options: Any) -> Any:
                 "Plots need matplotlib: pip install matplotlib."
             ) from None
         options = {"sharex": True, "figsize": (8, 1.2 + 2.2 * n), **options}
-        return plt.subplots(n, squeeze=False, layout="constrained", **options)[1][:, 0]
-    if len(axes := np.ravel(ax)) != n:
-        raise ValueError(f"ax must hold {n} axes, one for each panel; got {len(axes)}.")
+        ax = plt.subplots(n, n_columns, layout="constrained", **options)[1]
+    if len(axes := np.ravel(ax)) != n * n_columns:
+        raise ValueError(
+            f"ax must hold {n * n_columns} axes, one for each panel; got {len(axes)}."
+        )
     return axes
 
 

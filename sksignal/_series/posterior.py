@@ -1,13 +1,14 @@
 """Labelled summaries of what is known about the states or the observations."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
 
 from sksignal._algorithms.base import Request, Result, gaussian_quantiles
 from sksignal._series import plots
@@ -21,6 +22,9 @@ from sksignal._utils.memory import check_memory
 from sksignal._utils.random import make_rng, make_seed
 from sksignal._utils.storage import Stored
 from sksignal._utils.typing import Array, Seed
+
+#: The outermost are 0.00023 from 0 and 1, about the reach of a mixture's pooled quantiles.
+TABULATED_LEVELS = ndtr(np.linspace(-3.5, 3.5, 57))
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,36 @@ class GaussianSummaries:
             )
         return [
             Result(r.mean, r.std, gaussian_quantiles(r.mean, r.std, request.levels))
+            for r in self.results
+        ]
+
+
+@dataclass(frozen=True)
+class TabulatedSummaries:
+    """A mixture's moments, with its quantiles at ``TABULATED_LEVELS``."""
+
+    results: list[Any]
+
+    def __call__(self, request: Request) -> list[Result]:
+        if request.likelihood:
+            raise ValueError(
+                "An average over parameters has no likelihood: use an estimator's infer(X)."
+            )
+        if request.covariance and self.results[0].covariance is None:
+            raise ValueError(
+                "The covariances of so many rows were not kept. Pass fewer, or use std."
+            )
+        # Each level lies between two of the table's, which are even in normal scores.
+        n = len(TABULATED_LEVELS)
+        places = np.interp(ndtri(request.levels), ndtri(TABULATED_LEVELS), range(n))
+        below = np.minimum(places.astype(int), n - 2)
+        share = places - below
+        return [
+            replace(
+                r,
+                quantiles=(1 - share) * r.quantiles[..., below]
+                + share * r.quantiles[..., below + 1],
+            )
             for r in self.results
         ]
 

@@ -9,7 +9,7 @@ from sksignal._algorithms.score.filters import Recursion
 from sksignal._calendar.calendar import Calendar
 from sksignal._estimation.result import Coefficients
 from sksignal._series.passes import Pass
-from sksignal._series.posterior import GaussianSummaries, Query
+from sksignal._series.posterior import GaussianSummaries, Query, TabulatedSummaries
 from sksignal._series.tables import Panel, Series
 from sksignal._storage.score import describe_recursion, rebuild_recursion
 from sksignal._storage.series import (
@@ -28,6 +28,7 @@ SERIES = ("values", "exog", "times", "key", "positions")
 PANEL = ("labels", "observed", "given_index", "stacked")
 REQUEST = ("of", "horizon", "point", "spread", "levels", "likelihood")
 RESULT = ("mean", "std", "quantiles", "log_density", "diagnostics")
+TABULATED = ("mean", "std", "quantiles", "covariance")
 ESTIMATION = ("log_likelihood", "converged", "method", "n_rows")
 
 
@@ -41,6 +42,11 @@ def write_posterior(attributes: Record) -> Record:
         "request": fields_of(attributes["_request"], REQUEST),
         "results": [fields_of(result, RESULT) for result in attributes["_results"]],
         "query": _write_query(source) if isinstance(source, Query) else None,
+        "tabulated": (
+            [fields_of(result, TABULATED) for result in source.results]
+            if isinstance(source, TabulatedSummaries)
+            else None
+        ),
     }
 
 
@@ -63,9 +69,15 @@ def read_posterior(record: Record) -> Record:
     """Return the attributes of a posterior."""
     series = list(map(_read_series, record["series"]))
     results = [Result(**fields) for fields in record["results"]]
-    query = record["query"]
+    source: Any = GaussianSummaries(results)
+    if record["query"]:
+        source = _read_query(record["query"], series)
+    elif record.get("tabulated"):
+        source = TabulatedSummaries(
+            [Result(**fields) for fields in record["tabulated"]]
+        )
     return {
-        "_compute": _read_query(query, series) if query else GaussianSummaries(results),
+        "_compute": source,
         "_request": Request(**record["request"]),
         "_panel": Panel(series, **record["table"]),
         "_columns": record["columns"],

@@ -1,0 +1,79 @@
+"""Choosing the likelihood, and running the chains."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sksignal._core.process import Process
+from sksignal._core.system import nonlinear_part
+from sksignal._estimation.posterior import targets
+from sksignal._estimation.posterior.metropolis import Chain, run_chain
+from sksignal._estimation.posterior.priors import Prior
+from sksignal._estimation.problem import Problem
+from sksignal._utils.random import derive_seed
+
+#: A chain warms up for one draw in this many, and for at least this many for each
+#: coordinate. It can be short, since the posterior's shape is roughly known by then.
+_WARM_UP_ONE_IN = 5
+_LEAST_WARM_UP = 50
+
+
+class Method(NamedTuple):
+    """How a likelihood is prepared, and the test of whether a problem has it."""
+
+    prepare: Callable[[Problem, Prior], targets.Prepared]
+    applies: Callable[[Process], bool]
+    #: Whether it draws the missing cells that a model reads through ``step.past``.
+    draws_past: bool = False
+
+
+#: In order of preference.
+METHODS = {
+    "kalman": Method(targets.with_kalman, lambda p: not nonlinear_part(p)),
+    "particle": Method(
+        targets.with_particles,
+        lambda p: p.has_laws and p.has_density("observation"),
+        draws_past=True,
+    ),
+    "unscented": Method(targets.with_unscented, lambda p: p.has_laws),
+}
+
+
+class Chains(NamedTuple):
+    """The chains, the likelihood that they used, and a line for the summary."""
+
+    chains: list[Chain]
+    method: str
+    note: str
+
+
+def draw_chains(problem: Problem, method: str, n_chains: int, n_draws: int) -> Chains:
+    """Find the posterior, and run independent chains from around it."""
+    prior = Prior(problem.parameters)
+    method = _choose(problem, method)
+    target, shape, note = METHODS[method].prepare(problem, prior)
+    n_warm_up = max(n_draws // _WARM_UP_ONE_IN, _LEAST_WARM_UP * len(problem.start))
+    seeds = [derive_seed(problem.options.seed, "chain", i) for i in range(n_chains)]
+    tasks = [(target, shape, n_warm_up, n_draws, seed) for seed in seeds]
+    chains = problem.options.workers.map(run_chain, tasks, n_chains, "Chains")
+    return Chains(list(chains), method, note)
+
+
+def _choose(problem: Problem, method: str) -> str:
+    process = problem.process
+    past_is_missing = process.n_lags and any(
+        np.isnan(rows.values[:-1]).any() for rows in problem.series
+    )
+    allowed = [
+        name
+        for name, one in METHODS.items()
+        if one.applies(process) and (one.draws_past or not past_is_missing)
+    ]
+    if method in allowed or (method == "auto" and allowed):
+        return allowed[0] if method == "auto" else method
+    others = f"Use one of {allowed}." if allowed else "Use estimate(method='moments')."
+    raise ValueError(
+        f"method={method!r} has no likelihood for {problem.process.name} on these data. "
+        f"{others}"
+    )

@@ -1,0 +1,172 @@
+"""Adaptive Metropolis-Hastings, on a log density that may be an unbiased estimate.
+
+The estimate at the chain's present point is kept, and never made again. The chain then
+has the exact posterior, however noisy the estimates are (Andrieu, Doucet and Holenstein,
+2010, "Particle Markov chain Monte Carlo methods").
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from sksignal._utils.typing import Array
+
+#: Maps a point and a seed to the log posterior density, up to a constant.
+LogDensity = Callable[[Array, int], float]
+
+#: The best length of a random walk's step on a Gaussian in k dimensions is this many
+#: deviations, over the root of k.
+_STEP = 2.38
+#: The warm-up tunes that length towards this share of accepted steps. It is below the
+#: usual 0.234, since a noisy likelihood rejects some steps of any length.
+_ACCEPTANCE = 0.2
+#: The tuning forgets at this power of the iteration, as Robbins and Monro's rule needs.
+_FORGETTING = 0.6
+#: The steps never shrink below this share of the best length, whatever is rejected.
+_SHORTEST_STEP = 0.2
+#: The warm-up's estimate of the covariance is renewed at this interval, from the later
+#: half of its draws. The estimate that it began with counts for this many draws.
+_RENEWAL = 25
+_PRIOR_DRAWS = 30
+#: This share of the proposals is drawn afresh from a Student's t law with these degrees
+#: of freedom, fitted to the warm-up. They cross a near-Gaussian posterior in one step,
+#: while the random walk serves any other.
+_FRESH_SHARE = 0.7
+_DEGREES = 5
+#: The start is drawn this much wider than the posterior, so that R-hat has a meaning.
+_DISPERSION = 2.0
+_START_TRIES = 20
+
+
+class Shape(NamedTuple):
+    """A rough mean (k,) and covariance (k, k) of the posterior."""
+
+    mean: Array
+    cov: Array
+
+
+class Chain(NamedTuple):
+    """The points (n, k), their log densities (n,), and the share of accepted moves."""
+
+    points: Array
+    log_density: Array
+    acceptance: float
+
+
+class Walker:
+    """One chain's present point, with the law of its proposals."""
+
+    def __init__(
+        self,
+        log_density: LogDensity,
+        point: Array,
+        shape: Shape,
+        rng: np.random.Generator,
+    ) -> None:
+        self._log_density = log_density
+        self._rng = rng
+        self._length = 1.0
+        self._adopt(shape)
+        self.point = point
+        self.value = self._evaluate(point)
+
+    @property
+    def tuned_shape(self) -> Shape:
+        """The shape under which the random walk's present steps have the best length."""
+        return Shape(self.shape.mean, self._length**2 * self.shape.cov)
+
+    def _adopt(self, shape: Shape) -> None:
+        self.shape = shape
+        self._root = np.linalg.cholesky(shape.cov)
+
+    def _evaluate(self, point: Array) -> float:
+        return self._log_density(point, int(self._rng.integers(2**31)))
+
+    def _move(self, proposed: Array, log_ratio: float = 0.0) -> bool:
+        """Accept with the chance min(1, p(proposed) / p(point) * exp(log_ratio))."""
+        value = self._evaluate(proposed)
+        gain = value - self.value + log_ratio if value > -np.inf else -np.inf
+        is_accepted = gain > -self._rng.standard_exponential()
+        if is_accepted:
+            self.point, self.value = proposed, value
+        return is_accepted
+
+    def _walk(self) -> bool:
+        k = len(self.point)
+        step = self._root @ self._rng.standard_normal(k)
+        return self._move(self.point + self._length * _STEP / np.sqrt(k) * step)
+
+    def _draw_afresh(self) -> bool:
+        k = len(self.point)
+        z = self._rng.standard_normal(k) * np.sqrt(
+            _DEGREES / self._rng.chisquare(_DEGREES)
+        )
+        present = solve_triangular(self._root, self.point - self.shape.mean, lower=True)
+        log_ratio = (
+            (_DEGREES + k)
+            / 2
+            * np.log((_DEGREES + z @ z) / (_DEGREES + present @ present))
+        )
+        return self._move(self.shape.mean + self._root @ z, log_ratio)
+
+    def disperse(self) -> None:
+        """Jump to a point well out from the middle, if a possible one is found."""
+        for _ in range(_START_TRIES):
+            z = _DISPERSION * self._rng.standard_normal(len(self.point))
+            if self._move(self.shape.mean + self._root @ z, log_ratio=np.inf):
+                return
+
+    def warm_up(self, n_iterations: int, may_draw_afresh: bool = True) -> Array:
+        """Learn the proposals from the chain itself, and return its log densities.
+
+        Haario, Saksman and Tamminen (2001), "An adaptive Metropolis algorithm".
+        """
+        first = self.shape
+        points, values = (
+            np.empty((n_iterations, len(self.point))),
+            np.empty(n_iterations),
+        )
+        for i in range(n_iterations):
+            if may_draw_afresh and i % 2:
+                self._draw_afresh()
+            else:
+                change = (self._walk() - _ACCEPTANCE) / (i + 1) ** _FORGETTING
+                self._length = max(self._length * np.exp(change), _SHORTEST_STEP)
+            points[i], values[i] = self.point, self.value
+            if (i + 1) % _RENEWAL == 0:
+                self._adopt(_blended(first, points[i // 2 : i + 1]))
+        return values
+
+    def run(self, n_draws: int) -> Chain:
+        """Draw with the proposals held fixed."""
+        points, values = np.empty((n_draws, len(self.point))), np.empty(n_draws)
+        n_accepted = 0
+        for i in range(n_draws):
+            is_fresh = self._rng.random() < _FRESH_SHARE
+            n_accepted += self._draw_afresh() if is_fresh else self._walk()
+            points[i], values[i] = self.point, self.value
+        return Chain(points, values, n_accepted / n_draws)
+
+
+def _blended(first: Shape, points: Array) -> Shape:
+    """Average a first shape with that of the draws, of which only the distinct count."""
+    n_distinct = 1 + np.diff(points, axis=0).any(axis=1).sum()
+    weight = n_distinct / (n_distinct + _PRIOR_DRAWS)
+    mean = points.mean(axis=0)
+    cov = (points - mean).T @ (points - mean) / len(points)
+    return Shape(
+        weight * mean + (1 - weight) * first.mean,
+        weight * cov + (1 - weight) * first.cov,
+    )
+
+
+def run_chain(
+    log_density: LogDensity, shape: Shape, n_warm_up: int, n_draws: int, seed: int
+) -> Chain:
+    """Start out from the middle of ``shape``, warm up, and draw."""
+    walker = Walker(log_density, shape.mean, shape, np.random.default_rng(seed))
+    walker.disperse()
+    walker.warm_up(n_warm_up)
+    return walker.run(n_draws)

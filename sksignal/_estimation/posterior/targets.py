@@ -1,0 +1,173 @@
+"""The posterior density under each kind of likelihood, and a first look at its shape."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sksignal._algorithms.gaussian.filtering import GaussianFilter
+from sksignal._algorithms.kalman import exact as kalman
+from sksignal._algorithms.particle.importance import BootstrapFilter
+from sksignal._estimation.objective import LogLikelihood, guarded
+from sksignal._estimation.optimise import maximise
+from sksignal._estimation.posterior.metropolis import Shape, Walker
+from sksignal._estimation.posterior.priors import Prior
+from sksignal._estimation.problem import Problem
+from sksignal._estimation.surfaces import Smooth
+from sksignal._utils.errors import warn
+from sksignal._utils.random import derive_seed, make_rng
+from sksignal._utils.typing import Array
+
+#: A chain is most efficient where its log-likelihood has a deviation of 1 to 1.7 (Doucet,
+#: Pitt, Deligiannidis and Kohn, 2015). Proposals that are drawn afresh favour the less.
+_NOISE = 1.0
+#: It is tuned again above the first deviation, and chains stick above the second.
+_NOISY = 1.5
+_TOO_NOISY = 3.0
+#: Fewer particles would save next to no time, and more would take days.
+_LEAST_PARTICLES, _MOST_PARTICLES = 300, 30_000
+#: The noise is measured by this many runs, to a sixth of its size. Far from the posterior
+#: it is larger than it will be, so each tuning raises the particles by at most this factor.
+_NOISE_RUNS = 20
+_MOST_GROWTH = 4.0
+#: A pilot run takes rounds of this many steps for each coordinate and one more. It ends
+#: once a round no longer raises the mean log density by this much.
+_PILOT_STEPS = 40
+_LEAST_ROUNDS, _MOST_ROUNDS = 2, 12
+_SETTLED = 2.0
+#: Its first steps move a bounded parameter by about this share of its distance from the bound.
+_FIRST_STEP = 0.1
+
+
+@dataclass(frozen=True)
+class Target:
+    """The log posterior density of a point, given a seed for its likelihood."""
+
+    prior: Prior
+    log_likelihood: Callable[[Array, int], float]
+
+    def __call__(self, point: Array, seed: int) -> float:
+        log_prior = self.prior(point)
+        if log_prior == -np.inf:
+            return log_prior
+        return log_prior + guarded(lambda at: self.log_likelihood(at, seed))(point)
+
+
+class Prepared(NamedTuple):
+    """What the chains start from, and a line about it for the summary."""
+
+    target: Target
+    shape: Shape
+    note: str = ""
+
+
+def _by_kalman(problem: Problem, point: Array, seed: int) -> float:
+    process = problem.process_at(point)
+    return float(kalman.log_densities(process, problem.series, by_row=False).sum())
+
+
+def _by_particles(problem: Problem, n_particles: int, point: Array, seed: int) -> float:
+    process = problem.process_at(point)
+    total = 0.0
+    for i, rows in enumerate(problem.series):
+        one = BootstrapFilter(
+            process, n_particles, derive_seed(seed, i), "systematic", 0.5
+        )
+        total += one.log_densities(rows).sum()
+    return total
+
+
+def with_kalman(problem: Problem, prior: Prior) -> Prepared:
+    """Prepare the exact posterior of a linear Gaussian model."""
+    target = Target(prior, partial(_by_kalman, problem))
+    return Prepared(target, _at_the_mode(target, problem, problem.start))
+
+
+def _at_the_mode(target: Target, problem: Problem, start: Array) -> Shape:
+    """Return Laplace's approximation of a smooth posterior, or else a pilot run's shape."""
+    target.log_likelihood(start, 0)  # An error at the start is the user's to see.
+    density = LogLikelihood(lambda point: np.array([target(point, 0)]))
+    unbounded = np.zeros(len(start), dtype=bool)  # The prior vanishes at every bound.
+    found = maximise(density, unbounded, Smooth(), start=start)
+    if np.isfinite(found.cov).all() and np.linalg.eigvalsh(found.cov).min() > 0:
+        return Shape(found.point, found.cov)
+    return _pilot(lambda point: target, found.point, problem.options.seed)
+
+
+def _pilot(target_at: Callable[[Array], Target], point: Array, seed: int) -> Shape:
+    """Walk to the posterior and learn its shape; the target may be tuned on the way."""
+    rng = make_rng(seed, "pilot")
+    shape = Shape(point, _FIRST_STEP**2 * np.eye(len(point)))
+    level = -np.inf
+    for n_rounds in range(1, _MOST_ROUNDS + 1):
+        walker = Walker(target_at(point), point, shape, rng)
+        values = walker.warm_up(_PILOT_STEPS * (len(point) + 1), may_draw_afresh=False)
+        point, shape = walker.point, walker.tuned_shape
+        level, before = values[len(values) // 2 :].mean(), level
+        if n_rounds >= _LEAST_ROUNDS and level < before + _SETTLED:
+            break
+    if level == -np.inf:
+        raise ValueError(
+            "The data are impossible at the starting values, and at all others that were "
+            "tried. Start nearer, with Free(start)."
+        )
+    return shape
+
+
+class _ParticleTuner:
+    """Sets the number of particles so that the log-likelihood has the wanted noise."""
+
+    def __init__(self, problem: Problem, prior: Prior) -> None:
+        self._problem, self._prior = problem, prior
+        self._rng = make_rng(problem.options.seed, "tuning")
+        self.n_particles = _LEAST_PARTICLES
+        self.noise = np.inf
+
+    def _target(self) -> Target:
+        return Target(
+            self._prior, partial(_by_particles, self._problem, self.n_particles)
+        )
+
+    def at(self, point: Array) -> Target:
+        """Measure the noise at ``point``, whose variance falls as 1 / n_particles."""
+        seeds = self._rng.integers(2**31, size=_NOISE_RUNS).tolist()
+        values = np.array(list(map(partial(self._target(), point), seeds)))
+        noise = values.std(ddof=1) if np.isfinite(values).all() else np.inf
+        before = self.n_particles
+        wanted = before * min((noise / _NOISE) ** 2, _MOST_GROWTH)
+        self.n_particles = int(np.clip(wanted, _LEAST_PARTICLES, _MOST_PARTICLES))
+        self.noise = noise * np.sqrt(before / self.n_particles)
+        return self._target()
+
+
+def with_particles(problem: Problem, prior: Prior) -> Prepared:
+    """Prepare particle marginal Metropolis-Hastings, with its particles tuned."""
+    tuner = _ParticleTuner(problem, prior)
+    shape = _pilot(tuner.at, problem.start, problem.options.seed)
+    target = tuner.at(shape.mean)
+    while tuner.noise > _NOISY and tuner.n_particles < _MOST_PARTICLES:
+        target = tuner.at(shape.mean)
+    if tuner.noise > _TOO_NOISY:
+        warn(
+            f"Even {tuner.n_particles} particles leave the log-likelihood a deviation of "
+            f"{tuner.noise:.1f}, so the chains will stick. Check that the model can give "
+            "the data; otherwise use method='unscented' or 'learned'."
+        )
+    note = (
+        f"{tuner.n_particles} particles, whose log-likelihood has a deviation of about "
+        f"{tuner.noise:.1f}"
+    )
+    return Prepared(target, shape, note)
+
+
+def _by_unscented(problem: Problem, point: Array, seed: int) -> float:
+    gaussian = GaussianFilter(problem.process_at(point))
+    return float(sum(gaussian.log_densities(rows).sum() for rows in problem.series))
+
+
+def with_unscented(problem: Problem, prior: Prior) -> Prepared:
+    """Prepare the posterior under the unscented filter's approximate likelihood."""
+    target = Target(prior, partial(_by_unscented, problem))
+    return Prepared(target, _at_the_mode(target, problem, problem.start))

@@ -1,0 +1,98 @@
+"""The mixture of a smoother's laws under several values of the parameters."""
+
+from typing import Any, get_args
+
+import numpy as np
+
+from sksignal._algorithms.base import Request, Result, Subject
+from sksignal._core.process import Process
+from sksignal._estimators.base import SignalEstimator
+from sksignal._estimators.gaussian import UnscentedKalmanSmoother
+from sksignal._estimators.kalman import KalmanSmoother
+from sksignal._estimators.particle import ParticleSmoother
+from sksignal._series.posterior import TABULATED_LEVELS, Posterior, TabulatedSummaries
+from sksignal._utils.angles import nearest, wrapped
+from sksignal._utils.checks import check_choice
+from sksignal._utils.memory import check_memory
+from sksignal._utils.random import derive_seed, make_rng
+from sksignal._utils.typing import Array
+from sksignal.models import StateSpaceModel
+
+#: Each model's law is read at this many evenly spaced levels, shifted by an offset of its
+#: own. Pooled, those quantiles are a stratified sample of the mixture.
+_N_LEVELS = 40
+#: A particle smoother's errors average out over the models, so each needs few particles.
+_N_PARTICLES = 2000
+#: Covariances are kept for up to this many entries, over all the rows.
+_MOST_COVARIANCES = 1_000_000
+
+_EXACT_SMOOTHERS = {"kalman": KalmanSmoother, "unscented": UnscentedKalmanSmoother}
+
+
+def _smoother(model: StateSpaceModel, method: str, seed: int) -> SignalEstimator:
+    if method in _EXACT_SMOOTHERS:
+        return _EXACT_SMOOTHERS[method]().fit(model)
+    process = Process(model)
+    if not (process.has_laws and process.has_density("observation")):
+        raise ValueError(
+            f"{process.name} has no observation density, so each draw would need a "
+            "training of its own. Fit XMCRegressionSmoother at a few rows of draws."
+        )
+    backward = "mcmc" if process.has_density("transition") else "ancestors"
+    smoother = ParticleSmoother(
+        n_particles=_N_PARTICLES, method=backward, random_state=seed
+    )
+    return smoother.fit(model)
+
+
+def average_over_models(
+    models: list[StateSpaceModel], method: str, X: Any, of: Subject, seed: int
+) -> Posterior:
+    """Smooth ``X`` under each of the ``models``, and mix the laws with equal weights."""
+    check_choice("of", of, get_args(Subject))
+    offsets = (make_rng(seed, "levels").permutation(len(models)) + 0.5) / len(models)
+    by_model = []
+    for i, model in enumerate(models):
+        runner = _smoother(model, method, derive_seed(seed, "smoother", i))._fitted()
+        panel, passes = runner.enter(X)
+        names = runner.names_of(of, panel)
+        n_cells = len(panel.index) * len(names)
+        n_bytes = 24.0 * n_cells * _N_LEVELS * len(models)
+        check_memory(n_bytes, "The models' quantiles", "Lower n_models.")
+        request = Request(
+            of,
+            spread=True,
+            levels=tuple((np.arange(_N_LEVELS) + offsets[i]) / _N_LEVELS),
+            covariance=n_cells * len(names) <= _MOST_COVARIANCES,
+        )
+        by_model.append(runner.run(passes, request))
+    circular = runner.circular(of)
+    results = [_mixture(parts, circular) for parts in zip(*by_model, strict=True)]
+    return Posterior(
+        TabulatedSummaries(results), Request(of, spread=True), panel, names
+    )
+
+
+def _mixture(parts: tuple[Any, ...], circular: Array) -> Result:
+    """Mix one series' results: the variance is the mean one, plus that of the means."""
+    given = np.array([part.mean for part in parts])
+    means = nearest(given, given[0], circular)
+    mean = wrapped(means.mean(axis=0), circular)
+    deviations = means - means.mean(axis=0)
+    variance = np.mean([part.std**2 for part in parts] + deviations**2, axis=0)
+    turns = mean + deviations - given
+    pooled = np.concatenate(
+        [
+            part.quantiles + turn[..., None]
+            for part, turn in zip(parts, turns, strict=True)
+        ],
+        axis=2,
+    )
+    quantiles = np.quantile(pooled, TABULATED_LEVELS, axis=2, method="inverted_cdf")
+    result = Result(mean, np.sqrt(variance), np.moveaxis(quantiles, 0, 2))
+    if parts[0].covariance is not None:
+        between = np.einsum("dti,dtj->tij", deviations, deviations)
+        result.covariance = (sum(part.covariance for part in parts) + between) / len(
+            parts
+        )
+    return result

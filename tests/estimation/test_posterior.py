@@ -1,0 +1,200 @@
+"""Posterior draws, against quadrature."""
+
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from scipy.signal import lfilter
+from scipy.special import softmax
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from sksignal import Free, KalmanFilter, estimate, sample_parameters
+from sksignal._estimation.parameters import ParameterMap
+from sksignal._estimation.posterior.diagnostics import effective_size, r_hat
+from sksignal._estimation.posterior.priors import Prior
+from sksignal.distributions import Beta, Gamma, Normal
+from sksignal.models import LinearGaussian, LocalLevel, StochasticVolatility
+
+Y = LocalLevel(0.7, 1.0, 0.0, 1.0).simulate(25, random_state=0).observations[0, :, 0]
+Y[7] = np.nan
+LEVEL = LocalLevel(
+    Free(1.0, prior=Gamma(2.0, 0.5)), Free(1.0, prior=stats.lognorm(0.5)), 0.0, 1.0
+)
+
+
+@pytest.fixture(scope="module")
+def quadrature():
+    """Return the grid, its posterior weights, and the smoothed level at each point."""
+    axis = np.linspace(0.02, 3.5, 60)
+    grid = np.stack(np.meshgrid(axis, axis), axis=2).reshape(-1, 2)
+    t, seen = np.arange(len(Y)), ~np.isnan(Y)
+    states = 1 + grid[:, 0, None, None] ** 2 * np.minimum.outer(t, t)
+    rows = states[:, seen][:, :, seen] + grid[:, 1, None, None] ** 2 * np.eye(
+        seen.sum()
+    )
+    inverse = np.linalg.inv(rows)
+    log_density = -(inverse @ Y[seen] @ Y[seen] + np.linalg.slogdet(rows)[1]) / 2
+    log_density += stats.gamma.logpdf(grid[:, 0], 2, scale=0.5)
+    log_density += stats.lognorm.logpdf(grid[:, 1], 0.5)
+    gain = states[:, :, seen] @ inverse
+    variances = np.diagonal(states - gain @ states[:, seen], axis1=1, axis2=2)
+    return grid, softmax(log_density), gain @ Y[seen], np.sqrt(variances)
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return sample_parameters(LEVEL, Y, 600, random_state=0)
+
+
+def assert_agrees(posterior, grid, weights):
+    """Hold the means and the deviations to four Monte Carlo errors."""
+    summary = posterior.summary()
+    mean = weights @ grid
+    std = np.sqrt(weights @ (grid - mean) ** 2)
+    error = std / np.sqrt(summary["ess"])
+    assert (np.abs(summary["mean"] - mean) < 4 * error).all()
+    assert (np.abs(summary["std"] - std) < 4 * error).all()
+
+
+def test_a_local_level_agrees_with_quadrature(posterior, quadrature):
+    assert posterior.method == "kalman"
+    assert list(posterior.draws) == ["sigma_state", "sigma_obs"]
+    assert posterior.summary()["ess"].min() > 500
+    assert_agrees(posterior, *quadrature[:2])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["particle", "unscented"])
+def test_other_likelihoods_agree_too(method, quadrature):
+    posterior = sample_parameters(LEVEL, Y, 400, method=method, random_state=0)
+    assert_agrees(posterior, *quadrature[:2])
+
+
+@pytest.mark.slow
+def test_volatility_agrees_with_a_grid():
+    y = StochasticVolatility(0.0, 0.9, 0.5).simulate(60, random_state=0).observations[0]
+    x = np.linspace(-7, 7, 281)
+    persistences = np.linspace(0.005, 0.995, 100)
+    log_density = stats.beta.logpdf(persistences, 8, 2)
+    for i, a in enumerate(persistences):
+        moves = softmax(-((x - a * x[:, None]) ** 2) / 0.5, axis=1)
+        p = stats.norm.pdf(x, 0, 0.5 / np.sqrt(1 - a * a)) * (x[1] - x[0])
+        for value in y:
+            p = p * stats.norm.pdf(value, 0, np.exp(x / 2))
+            log_density[i] += np.log(p.sum())
+            p = p / p.sum() @ moves
+    model = StochasticVolatility(0.0, Free(0.5, prior=Beta(8, 2)), 0.5)
+    posterior = sample_parameters(model, y, 400, random_state=0)
+    assert posterior.method == "particle"
+    assert_agrees(posterior, persistences[:, None], softmax(log_density))
+    assert posterior.infer(y, n_models=3).mean.shape == (60, 1)
+
+
+def test_states_include_the_uncertainty_of_the_parameters(posterior, quadrature):
+    _, weights, means, stds = quadrature
+    found = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(posterior)).infer(Y)))
+    mean = weights @ means
+    std = np.sqrt(weights @ (stds**2 + (means - mean) ** 2))
+    assert_allclose(found.mean["level"], mean, atol=0.05)
+    assert_allclose(found.std["level"], std, rtol=0.06)
+    assert_allclose(found.covariance[:, 0, 0], found.std["level"] ** 2)
+    upper = found.quantile(0.95)["level"].to_numpy()
+    assert_allclose(weights @ stats.norm.cdf(upper, means, stds), 0.95, atol=0.015)
+
+
+def test_a_prior_on_a_covariance_has_the_jacobian_of_its_factor():
+    """For cov = M M' with log diagonals, the determinant is 4 m11**3 m22**2."""
+    law = Normal([1.0, 0.0, 1.0], 2.0)
+    free = Free(np.eye(2), prior=law)
+    model = LinearGaussian(np.eye(2), np.eye(2), free, np.eye(2), [0, 0], np.eye(2))
+    parameters = ParameterMap(model, np.zeros((3, 2)))
+    point = np.array([0.3, -0.4, 0.2])
+    expected = law.logpdf(parameters.free_values(point)) + np.log(4) + 3 * 0.3 + 2 * 0.2
+    assert Prior(parameters)(point) == pytest.approx(expected.item(), abs=1e-4)
+
+
+@settings(max_examples=10)
+@given(st.floats(-0.3, 0.9), st.integers(0, 99))
+def test_the_effective_size_of_an_autoregression(rho, seed):
+    draws = lfilter(
+        [1], [1, -rho], np.random.default_rng(seed).normal(size=(4, 10_000))
+    )
+    assert effective_size(draws) == pytest.approx(
+        40_000 * (1 - rho) / (1 + rho), rel=0.3
+    )
+    assert r_hat(draws) < 1.02
+    assert r_hat(draws + np.c_[[0, 0, 0, 2 * draws.std()]]) > 1.1
+    assert r_hat(draws * [[1], [1], [1], [4]]) > 1.1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+def test_the_draws_do_not_depend_on_n_jobs():
+    one, two = (
+        sample_parameters(LEVEL, Y, 20, n_chains=2, random_state=0, n_jobs=n).draws
+        for n in (1, 2)
+    )
+    assert_array_equal(one, two)
+
+
+def test_short_chains_warn():
+    with pytest.warns(ConvergenceWarning, match="not mixed for sigma_state.*n_draws"):
+        sample_parameters(LEVEL, Y, 15, n_chains=2, random_state=0)
+
+
+def test_estimation_ignores_priors_and_clones_keep_them():
+    plain = estimate(LocalLevel(Free(1.0), Free(1.0), 0.0, 1.0), Y).parameters
+    assert_allclose(estimate(LEVEL, Y).parameters, plain)
+    model = LocalLevel(Free(1.0, prior=Gamma(2.0, 0.5)), 1.0)
+    assert clone(KalmanFilter(model)).model == model
+    assert model != LocalLevel(Free(1.0, prior=Gamma(3.0, 0.5)), 1.0)
+
+
+def test_the_plot_shows_each_chain(posterior):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    axes = posterior.plot()
+    pyplot.close("all")
+    assert_array_equal(
+        axes[1, 1].lines[2].get_ydata(), posterior.draws.loc[2, "sigma_obs"]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_arviz_finds_the_same_diagnostics(posterior):
+    arviz = pytest.importorskip("arviz")
+    data, ours = posterior.to_arviz(), posterior.summary().loc["sigma_obs"]
+    assert float(arviz.rhat(data)["sigma_obs"]) == pytest.approx(
+        ours["r_hat"], abs=1e-3
+    )
+    assert float(arviz.ess(data)["sigma_obs"]) == pytest.approx(ours["ess"], rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (LocalLevel(Free(1.0, prior=Gamma(2.0))), {}, "have none: sigma_obs"),
+        (LocalLevel(Free(1.0), 1.0), {}, "have none: sigma_state"),
+        (LocalLevel(1.0, 1.0), {}, "no free parameter"),
+        (LocalLevel(Free(2.0, prior=Beta(2, 2)), 1.0), {}, "sigma_state starts at 2"),
+        (LocalLevel(Free(2.0, prior=Normal([0, 1])), 1.0), {}, "has 2 columns"),
+        (
+            LinearGaussian([[Free(0.5)]], [[1]], [[1]], [[1]], [0], [[1]]),
+            {},
+            r"have none: transition_matrix\[0, 0\]",
+        ),
+        (
+            StochasticVolatility(0.0, Free(0.5, prior=Beta(8, 2)), 0.5),
+            {"method": "kalman"},
+            "Use one of .*particle",
+        ),
+    ],
+)
+def test_refusals(model, options, message):
+    with pytest.raises(ValueError, match=message):
+        sample_parameters(model, Y, **options)
