@@ -17,6 +17,7 @@ MODULES = (
     "score",
     "paths",
     "estimation",
+    "posterior",
     "scale",
 )
 

@@ -8,6 +8,7 @@ from sksignal._algorithms.base import Request, Result, Subject
 from sksignal._core.process import Process
 from sksignal._estimators.base import SignalEstimator
 from sksignal._estimators.gaussian import UnscentedKalmanSmoother
+from sksignal._estimators.hmm import HiddenMarkovSmoother
 from sksignal._estimators.kalman import KalmanSmoother
 from sksignal._estimators.particle import ParticleSmoother
 from sksignal._series.posterior import TABULATED_LEVELS, Posterior, TabulatedSummaries
@@ -26,7 +27,11 @@ _N_PARTICLES = 2000
 #: Covariances are kept for up to this many entries, over all the rows.
 _MOST_COVARIANCES = 1_000_000
 
-_EXACT_SMOOTHERS = {"kalman": KalmanSmoother, "unscented": UnscentedKalmanSmoother}
+_EXACT_SMOOTHERS = {
+    "kalman": KalmanSmoother,
+    "forward": HiddenMarkovSmoother,
+    "unscented": UnscentedKalmanSmoother,
+}
 
 
 def _smoother(model: StateSpaceModel, method: str, seed: int) -> SignalEstimator:

@@ -13,11 +13,11 @@ from scipy.special import softmax
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from sksignal import Free, KalmanFilter, estimate, sample_parameters
+from sksignal import Free, KalmanFilter, StateSpaceModel, estimate, sample_parameters
 from sksignal._estimation.parameters import ParameterMap
 from sksignal._estimation.posterior.diagnostics import effective_size, r_hat
 from sksignal._estimation.posterior.priors import Prior
-from sksignal.distributions import Beta, Gamma, Normal
+from sksignal.distributions import Bernoulli, Beta, Gamma, Normal, Simulator
 from sksignal.models import LinearGaussian, LocalLevel, StochasticVolatility
 
 Y = LocalLevel(0.7, 1.0, 0.0, 1.0).simulate(25, random_state=0).observations[0, :, 0]
@@ -93,6 +93,61 @@ def test_volatility_agrees_with_a_grid():
     assert posterior.method == "particle"
     assert_agrees(posterior, persistences[:, None], softmax(log_density))
     assert posterior.infer(y, n_models=3).mean.shape == (60, 1)
+
+
+class Regimes(StateSpaceModel):
+    def __init__(self, stay):
+        self.stay = stay
+
+    def initial(self):
+        return Bernoulli(0.5)
+
+    def transition(self, x, step):
+        return Bernoulli(np.where(x == 1, self.stay, 1 - self.stay))
+
+    def observation(self, x, step):
+        return Normal(x, 0.02)
+
+
+@pytest.mark.slow
+def test_regimes_that_are_seen_clearly_give_a_beta_posterior():
+    y = np.repeat([0.0, 1.0, 0.0], [9, 7, 5])
+    posterior = sample_parameters(
+        Regimes(Free(0.5, 0, 1, Beta(2, 2))), y, 300, random_state=0
+    )
+    assert posterior.method == "forward"
+    grid = np.linspace(0, 1, 1000)
+    assert_agrees(posterior, grid[:, None], softmax(stats.beta.logpdf(grid, 20, 4)))
+    assert_allclose(posterior.infer(y, n_models=3).mean.iloc[:, 1], y, atol=1e-9)
+
+
+class Hidden(StateSpaceModel):
+    """An autoregression under noise, with neither density."""
+
+    def __init__(self, persistence):
+        self.persistence = persistence
+
+    def initial(self):
+        return Normal(0.0, 1.0)
+
+    def transition(self, x, step):
+        return Simulator(lambda rng, n: rng.normal(self.persistence * x, 1.0))
+
+    def observation(self, x, step):
+        return Simulator(lambda rng, n: rng.normal(x, 0.7))
+
+
+@pytest.mark.slow
+def test_a_learned_likelihood_gives_nearly_the_exact_posterior():
+    y = Hidden(0.6).simulate(150, random_state=0).observations[0]
+    free = Free(0.3, -1, 1, Normal(0.5, 0.3))
+    linear = LinearGaussian([[free]], [[1]], [[1]], [[0.49]], [0], [[1]])
+    exact = sample_parameters(linear, y, 500, random_state=0).summary().iloc[0]
+    posterior = sample_parameters(Hidden(free), y, 250, random_state=0)
+    found = posterior.summary().iloc[0]
+    assert posterior.method == "learned"
+    assert found["mean"] == pytest.approx(exact["mean"], abs=0.3 * exact["std"])
+    assert found["std"] == pytest.approx(exact["std"], rel=0.2)
 
 
 def test_states_include_the_uncertainty_of_the_parameters(posterior, quadrature):

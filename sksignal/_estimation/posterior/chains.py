@@ -5,18 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksignal._algorithms.hmm.exact import is_finite
 from sksignal._core.process import Process
 from sksignal._core.system import nonlinear_part
+from sksignal._estimation.learned import can_be_learned
+from sksignal._estimation.learned_region import Region
 from sksignal._estimation.posterior import targets
 from sksignal._estimation.posterior.metropolis import Chain, run_chain
 from sksignal._estimation.posterior.priors import Prior
 from sksignal._estimation.problem import Problem
+from sksignal._utils.errors import warn
 from sksignal._utils.random import derive_seed
+from sksignal._utils.typing import Array
 
 #: A chain warms up for one draw in this many, and for at least this many for each
 #: coordinate. It can be short, since the posterior's shape is roughly known by then.
 _WARM_UP_ONE_IN = 5
 _LEAST_WARM_UP = 50
+#: A learned likelihood's region is too small if this share of the draws lie beyond this
+#: share of its reach.
+_MOST_AT_EDGE = 0.05
+_EDGE = 0.9
 
 
 class Method(NamedTuple):
@@ -31,11 +40,13 @@ class Method(NamedTuple):
 #: In order of preference.
 METHODS = {
     "kalman": Method(targets.with_kalman, lambda p: not nonlinear_part(p)),
+    "forward": Method(targets.with_forward, is_finite),
     "particle": Method(
         targets.with_particles,
         lambda p: p.has_laws and p.has_density("observation"),
         draws_past=True,
     ),
+    "learned": Method(targets.with_learning, can_be_learned, draws_past=True),
     "unscented": Method(targets.with_unscented, lambda p: p.has_laws),
 }
 
@@ -52,12 +63,25 @@ def draw_chains(problem: Problem, method: str, n_chains: int, n_draws: int) -> C
     """Find the posterior, and run independent chains from around it."""
     prior = Prior(problem.parameters)
     method = _choose(problem, method)
-    target, shape, note = METHODS[method].prepare(problem, prior)
+    target, shape, note, region = METHODS[method].prepare(problem, prior)
     n_warm_up = max(n_draws // _WARM_UP_ONE_IN, _LEAST_WARM_UP * len(problem.start))
     seeds = [derive_seed(problem.options.seed, "chain", i) for i in range(n_chains)]
     tasks = [(target, shape, n_warm_up, n_draws, seed) for seed in seeds]
-    chains = problem.options.workers.map(run_chain, tasks, n_chains, "Chains")
-    return Chains(list(chains), method, note)
+    chains = list(problem.options.workers.map(run_chain, tasks, n_chains, "Chains"))
+    if region is not None:
+        _warn_if_cut_off(region, np.vstack([chain.points for chain in chains]))
+    return Chains(chains, method, note)
+
+
+def _warn_if_cut_off(region: Region, points: Array) -> None:
+    share = (np.abs(region.places(points)) > _EDGE).any(axis=1).mean()
+    if share > _MOST_AT_EDGE:
+        warn(
+            f"{share:.0%} of the draws lie at the edge of the region in which the "
+            "likelihood was learned, so the posterior is cut off there. That region lies "
+            "around the maximum of the likelihood: use priors that do not pull far from it, "
+            "and that bound what the data leave open."
+        )
 
 
 def _choose(problem: Problem, method: str) -> str:

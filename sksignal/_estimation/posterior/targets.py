@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sksignal._algorithms.gaussian.filtering import GaussianFilter
+from sksignal._algorithms.hmm import exact as hmm
 from sksignal._algorithms.kalman import exact as kalman
 from sksignal._algorithms.particle.importance import BootstrapFilter
+from sksignal._estimation.learned import LearnedLikelihood, learn_likelihood
+from sksignal._estimation.learned_region import Region
 from sksignal._estimation.objective import LogLikelihood, guarded
 from sksignal._estimation.optimise import maximise
 from sksignal._estimation.posterior.metropolis import Shape, Walker
@@ -61,11 +64,17 @@ class Prepared(NamedTuple):
     target: Target
     shape: Shape
     note: str = ""
+    #: Where the likelihood is known, if not everywhere.
+    region: Region | None = None
 
 
 def _by_kalman(problem: Problem, point: Array, seed: int) -> float:
     process = problem.process_at(point)
     return float(kalman.log_densities(process, problem.series, by_row=False).sum())
+
+
+def _by_forward(problem: Problem, point: Array, seed: int) -> float:
+    return float(hmm.log_densities(problem.process_at(point), problem.series).sum())
 
 
 def _by_particles(problem: Problem, n_particles: int, point: Array, seed: int) -> float:
@@ -85,6 +94,29 @@ def with_kalman(problem: Problem, prior: Prior) -> Prepared:
     return Prepared(target, _at_the_mode(target, problem, problem.start))
 
 
+def with_forward(problem: Problem, prior: Prior) -> Prepared:
+    """Prepare the exact posterior of a model with a finite state."""
+    target = Target(prior, partial(_by_forward, problem))
+    return Prepared(target, _at_the_mode(target, problem, problem.start))
+
+
+def _by_network(likelihood: LearnedLikelihood, point: Array, seed: int) -> float:
+    return likelihood(point)
+
+
+def with_learning(problem: Problem, prior: Prior) -> Prepared:
+    """Prepare the posterior under a likelihood that is learned around its maximum."""
+    likelihood = learn_likelihood(problem)
+    target = Target(prior, partial(_by_network, likelihood))
+    region = likelihood.region
+    # The data's spread is a fair share of the region, and the pilot run corrects that.
+    first = Shape(
+        likelihood.maximum.point, _FIRST_STEP**2 * region.axes @ region.axes.T
+    )
+    shape = _pilot(lambda point: target, first, problem.options.seed)
+    return Prepared(target, shape, region=region)
+
+
 def _at_the_mode(target: Target, problem: Problem, start: Array) -> Shape:
     """Return Laplace's approximation of a smooth posterior, or else a pilot run's shape."""
     target.log_likelihood(start, 0)  # An error at the start is the user's to see.
@@ -93,14 +125,17 @@ def _at_the_mode(target: Target, problem: Problem, start: Array) -> Shape:
     found = maximise(density, unbounded, Smooth(), start=start)
     if np.isfinite(found.cov).all() and np.linalg.eigvalsh(found.cov).min() > 0:
         return Shape(found.point, found.cov)
-    return _pilot(lambda point: target, found.point, problem.options.seed)
+    return _pilot(lambda point: target, _around(found.point), problem.options.seed)
 
 
-def _pilot(target_at: Callable[[Array], Target], point: Array, seed: int) -> Shape:
+def _around(point: Array) -> Shape:
+    return Shape(point, _FIRST_STEP**2 * np.eye(len(point)))
+
+
+def _pilot(target_at: Callable[[Array], Target], shape: Shape, seed: int) -> Shape:
     """Walk to the posterior and learn its shape; the target may be tuned on the way."""
     rng = make_rng(seed, "pilot")
-    shape = Shape(point, _FIRST_STEP**2 * np.eye(len(point)))
-    level = -np.inf
+    point, level = shape.mean, -np.inf
     for n_rounds in range(1, _MOST_ROUNDS + 1):
         walker = Walker(target_at(point), point, shape, rng)
         values = walker.warm_up(_PILOT_STEPS * (len(point) + 1), may_draw_afresh=False)
@@ -145,7 +180,7 @@ class _ParticleTuner:
 def with_particles(problem: Problem, prior: Prior) -> Prepared:
     """Prepare particle marginal Metropolis-Hastings, with its particles tuned."""
     tuner = _ParticleTuner(problem, prior)
-    shape = _pilot(tuner.at, problem.start, problem.options.seed)
+    shape = _pilot(tuner.at, _around(problem.start), problem.options.seed)
     target = tuner.at(shape.mean)
     while tuner.noise > _NOISY and tuner.n_particles < _MOST_PARTICLES:
         target = tuner.at(shape.mean)
