@@ -157,10 +157,16 @@ class Mixture(_Composite):
         is_angle = [support.circular for support in self._supports(mean.shape[1])]
         if not any(is_angle):
             return mean
-        # Each part's mean unit vector is the shorter, the wider that part is.
-        lengths = np.broadcast_arrays(*(law._resultant_length() for law in self._laws))
-        vectors = weights * np.stack(lengths, axis=1) * np.exp(1j * means)
-        return np.where(is_angle, np.angle(vectors.sum(axis=1)), mean)
+        return np.where(is_angle, np.angle(self._mean_unit_vector()), mean)
+
+    def _resultant_length(self) -> Array:
+        return np.abs(self._mean_unit_vector())
+
+    def _mean_unit_vector(self) -> Array:
+        """Return it as a complex number. A part's is the shorter, the wider that part is."""
+        parts = (law._resultant_length() * np.exp(1j * law.mean) for law in self._laws)
+        vectors = np.stack(np.broadcast_arrays(*parts), axis=1)
+        return (self._weights[:, :, None] * vectors).sum(axis=1)
 
     def _supports(self, dim: int) -> list[Support]:
         first, *others = (law._supports(dim) for law in self._laws)

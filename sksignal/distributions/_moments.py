@@ -28,6 +28,8 @@ from sksignal.distributions._stable import Stable
 N_DRAWS = 2000
 #: Draws whose average is this many standard errors from the law's mean contradict it.
 _CONTRADICTION = 10.0
+#: An angle whose mean unit vector is shorter than this is as good as uniform.
+_LEAST_LENGTH = 1e-12
 
 
 class NoMoments(ValueError):
@@ -234,4 +236,11 @@ def _write_mixture(law: Mixture, weights: Array, means: Array, cov: Array) -> bo
             return False
         shifts = _errors(law, part_means, means)
         cov += within + (shifts.T * own) @ shifts
+    for j in circular_columns(law._supports(len(cov))):
+        # An angle gets the variance of the wrapped Gaussian with its mean unit vector.
+        lengths = np.broadcast_to(law._resultant_length(), means.shape)[:, j]
+        variance = -2 * weights @ np.log(lengths.clip(_LEAST_LENGTH))
+        factor = np.sqrt(variance / cov[j, j]) if cov[j, j] > 0 else 1.0
+        cov[j] *= factor
+        cov[:, j] *= factor
     return True

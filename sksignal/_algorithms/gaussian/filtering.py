@@ -31,6 +31,12 @@ _REMEDY_IF_LOST = (
 )
 #: The check's draws change no estimate, so they need no seed of the user's.
 _WATCH_SEED = 0
+#: With a larger deviation, an angle's sigma points reach a third of the way round.
+_WIDEST_ANGLE = 1.2
+_WIDE_ANGLE = (
+    "the angle in state {} is so uncertain that no Gaussian stands for it, and the filter "
+    "may settle on a wrong direction. Give it a narrower first law, or use ParticleFilter."
+)
 
 
 class Carry(NamedTuple):
@@ -108,11 +114,10 @@ class GaussianFilter(Engine):
         try:
             return simulate_ahead(self.process, x, rows, rng)
         except ValueError as error:
-            error.add_note(
-                "The draws start from a Gaussian state, which may lie outside a law's "
-                "domain. ParticleFilter's do not."
-            )
-            raise
+            raise ValueError(
+                "Joint draws start from the filter's Gaussian state, and one of them lies "
+                f"outside a law's domain. Use ParticleFilter. The law said: {error}"
+            ) from error
 
     def summarise(
         self, states: Iterable[Belief], rows: Rows, request: Request
@@ -239,6 +244,9 @@ class Pass:
             )
         self.log_density[i] = updated.log_density
         self._innovations[i] = updated.innovations
+        for j in self._engine.process.circular("states") if self._watched else ():
+            if _WIDEST_ANGLE < updated.belief.std()[j] < np.inf:
+                self._warn(t, _WIDE_ANGLE.format(j))
         can_look = self._watched and t > 0 and not self.belief.is_diffuse
         if can_look and self._watch.is_due(t, updated.log_density):
             self._watch.look(rows, i, self.belief.draw)
