@@ -3,6 +3,7 @@ import inspect
 import re
 import sys
 from collections import defaultdict
+from functools import cache
 from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
@@ -18,11 +19,17 @@ LAYERS = [
 ]  # fmt: skip
 
 
+@cache
+def modules():
+    """Return the path of each module, with all the nodes of its syntax tree."""
+    return [(p, list(ast.walk(ast.parse(p.read_text())))) for p in ROOT.rglob("*.py")]
+
+
 def imports():
     """Yield the parts of each module's path, and of each name that it imports."""
-    for path in ROOT.rglob("*.py"):
+    for path, nodes in modules():
         own = path.relative_to(ROOT).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in nodes:
             if isinstance(node, ast.Import | ast.ImportFrom) and own != ("__init__",):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for alias in node.names:
@@ -62,9 +69,9 @@ def test_no_modules_import_each_other():
 
 def test_no_package_touches_the_underscore_members_of_another():
     defined, used = defaultdict(set), set()
-    for path in ROOT.rglob("*.py"):
+    for path, nodes in modules():
         package = path.relative_to(ROOT).parts[0]
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in nodes:
             if isinstance(node, ast.ClassDef):
                 for member in node.body:
                     targets = getattr(
