@@ -18,6 +18,7 @@ from scipy.optimize import least_squares
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
 from sksignal._core.system import is_linear
+from sksignal._utils.angles import wrapped
 from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine, as_affine, has_shared_scale
 
@@ -143,7 +144,12 @@ def locate(process: Process, y: Array, step: Step) -> Array:
         x[0, diffuse] = np.linalg.lstsq(loadings, error, rcond=None)[0]
         return x[0]
 
+    # Each column in units of its own, since a range and a bearing share none.
+    low, _, high = _quantiles(process, x, step)
+    sizes = np.fmax(np.abs(y), (high - low) / 2)[seen]
+    sizes = np.where(sizes > 0, sizes, 1.0)
     size = np.abs(y[seen]).max() or 1.0
+    circular = process.circular("observations")
 
     def state_at(values: Array | float) -> Array:
         x[0, diffuse] = values
@@ -156,11 +162,11 @@ def locate(process: Process, y: Array, step: Step) -> Array:
             mean = np.full(len(y), np.nan)
         if np.isnan(mean).any():
             _, mean, _ = _quantiles(process, x, step)
-        return (mean - y)[seen] / size
+        return wrapped(mean - y, circular)[seen] / sizes
 
     def spread_misfit(values: Array | float) -> Array:
         low, _, high = _quantiles(process, state_at(values), step)
-        return np.log((high - low)[seen] / (2 * size * distance))[distance > 0]
+        return np.log((high - low)[seen] / (2 * sizes * distance))[distance > 0]
 
     with np.errstate(all="ignore"):
         distance = np.abs(mean_misfit(0.0))
@@ -202,6 +208,11 @@ def _solve(
         start = min(np.outer(powers, [1, -1]).flat, key=cost)
         from_power = descend(start, abs(start))
         if cost(from_power) < _CLEAR_GAIN * cost(from_zero):
+            # A state that the row does not show is still at that power. Put it back.
+            for j in range(n):
+                at_zero = np.where(np.arange(n) == j, 0.0, from_power)
+                if cost(at_zero) <= cost(from_power):
+                    from_power = at_zero
             return from_power
     return from_zero
 

@@ -253,6 +253,22 @@ class Process:
         with np.errstate(all="ignore"):
             return self.transition(x, self.example_step()).sample(rng, len(x))
 
+    @cached_property
+    def noiseless_states(self) -> list[int]:
+        """The states that start uncertain, and then move with no noise, not even another's."""
+        if self.n_lags:
+            return []
+        rng, n = np.random.default_rng(0), _PROBE_STATES
+        first = self.initial()[0].sample(rng, n)
+        x = np.repeat(self.example, n, axis=0)
+        with np.errstate(all="ignore"), suppress(ValueError):
+            # Noise may take a row for each state to reach the last of a chain of lags.
+            for _ in range(self.n_states):
+                x = self.transition(x, self.example_step()).sample(rng, n)
+            is_uncertain = self.diffuse | (np.ptp(first, axis=0) > 0)
+            return np.flatnonzero(is_uncertain & (np.ptp(x, axis=0) == 0)).tolist()
+        return []
+
     @property
     def jumps(self) -> bool:
         """Whether some state moves among whole numbers only."""

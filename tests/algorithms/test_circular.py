@@ -8,7 +8,15 @@ from numpy.testing import assert_allclose
 
 import sksignal as sk
 from sksignal._utils.angles import wrap
-from sksignal.distributions import VonMises
+from sksignal.distributions import (
+    Diffuse,
+    Independent,
+    Mixture,
+    Normal,
+    Uniform,
+    VonMises,
+    WrappedNormal,
+)
 from tests.oracles import rms
 from tests.tracking import Heading, Radar, on_the_line
 
@@ -74,6 +82,68 @@ def test_a_gaussian_update_stands_in_for_von_mises_noise(estimator):
     model = Heading(lambda loc, scale: VonMises(loc, scale**-2))
     exact = sk.ParticleFilter(random_state=1).fit(model).infer(Y)
     assert_same_on_the_circle(estimator.fit(model).infer(Y), exact, 0.06)
+
+
+@pytest.mark.parametrize("width", [0.7, 1.0, 5.0])
+@pytest.mark.parametrize(
+    "kind", [sk.EnsembleKalmanFilter, sk.PresmoothedParticleFilter]
+)
+def test_a_sharp_reading_finds_a_widely_spread_angle(kind, width):
+    class Wide(Heading):
+        def initial(self):
+            return WrappedNormal(0.0, width)
+
+        def observation(self, x, step):
+            return WrappedNormal(x, 0.1)
+
+    found = kind(random_state=0).fit(Wide()).infer([1.8])
+    exact = (
+        sk.ParticleFilter(n_particles=200_000, random_state=0).fit(Wide()).infer([1.8])
+    )
+    assert_same_on_the_circle(found, exact, 0.03)
+
+
+def test_a_gaussian_filter_warns_of_an_unknown_heading():
+    class Unknown(Heading):
+        def initial(self):
+            return VonMises(0.0, 0.0)
+
+        def observation(self, x, step):
+            return WrappedNormal(x, 3.0)
+
+    with pytest.warns(UserWarning, match="so uncertain.*ParticleFilter"):
+        sk.UnscentedKalmanFilter().fit(Unknown()).transform([1.0])
+
+
+def test_uniform_clutter_is_the_same_however_it_is_written():
+    def cluttered(clutter):
+        class Cluttered(Heading):
+            def observation(self, x, step):
+                return Mixture([0.95, 0.05], [WrappedNormal(x, 0.1), clutter])
+
+        return sk.UnscentedKalmanFilter().fit(Cluttered()).infer(Y[:12]).std
+
+    assert_allclose(cluttered(VonMises(0.0, 0.0)), cluttered(Uniform(-np.pi, np.pi)))
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e4])
+def test_a_diffuse_track_starts_at_the_first_reading_in_any_units(unit):
+    class Unseen(Radar):
+        def initial(self):
+            return Diffuse(4)
+
+        def observation(self, x, step):
+            east, north = x[:, [0]], x[:, [2]]
+            bearing = WrappedNormal(np.arctan2(north, east), 0.02)
+            return Independent(Normal(np.hypot(east, north), unit), bearing)
+
+    y = Radar().simulate(10, random_state=0).observations[0] * [unit, 1]
+    model = Unseen(manoeuvre=0.05 * unit)
+    exact = sk.UnscentedKalmanFilter().fit(model).infer(y)
+    with pytest.warns(UserWarning, match="does not show.*UnscentedKalmanFilter"):
+        found = sk.EnsembleKalmanFilter(random_state=0).fit(model).transform(y)
+    assert_allclose(found[0, ::2] / unit, exact.mean.values[0, ::2] / unit, atol=0.2)
+    assert_allclose(found[0, 1::2] / unit, 0, atol=2)
 
 
 @pytest.fixture(scope="module")

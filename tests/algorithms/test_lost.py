@@ -6,10 +6,12 @@ import warnings
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import sksignal as sk
 from sksignal._algorithms.lost import _p_value
+from sksignal.distributions import Constant, Independent, Normal
 from sksignal.models import LatentAR, LocalLevel, NonlinearGrowth, StochasticVolatility
 from tests import zoo
 from tests.oracles import rms
@@ -77,6 +79,39 @@ def test_a_break_is_named_once_and_outliers_are_not(estimator):
             running.update(value)
 
     assert len(alarms(stream)) == 1
+
+
+class Drifting(sk.StateSpaceModel):
+    """An autoregression with an unknown constant, which is carried as a state."""
+
+    def initial(self):
+        return Normal([0.0, 0.0], 1.0)
+
+    def transition(self, x, step):
+        return Independent(
+            Normal(0.5 * x[:, [0]] + x[:, [1]], 0.5), Constant(x[:, [1]])
+        )
+
+    def observation(self, x, step):
+        return Normal(x[:, [0]], 0.3)
+
+
+def test_a_constant_that_loses_its_values_warns():
+    y = Drifting().simulate(400, random_state=0).observations[0]
+    with pytest.warns(UserWarning, match="state 1 has no noise"):
+        FILTERS[0].fit(Drifting()).transform(y)
+    exact = sk.UnscentedKalmanFilter().fit(Drifting()).infer(y).std[-1:]
+    found = sk.PresmoothedParticleFilter(n_particles=2000, random_state=0).fit(
+        Drifting()
+    )
+    assert_allclose(found.infer(y).std[-1:], exact, rtol=0.5)
+
+
+def test_exact_backward_sampling_takes_a_constant():
+    y = [0.3, 0.6]
+    smoother = sk.ParticleSmoother(n_particles=1000, method="exact", random_state=0)
+    exact = sk.UnscentedKalmanSmoother().fit(Drifting()).transform(y)
+    assert_allclose(smoother.fit(Drifting()).transform(y), exact, atol=0.15)
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from sksignal._core.process import Process
 from sksignal._core.rows import Step
-from sksignal._utils.angles import around_mean, nearest
+from sksignal._utils.angles import around_mean, circular_mean, nearest, wrapped
 from sksignal._utils.errors import RowError
 from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Gaussian, as_gaussian, off_the_circle
@@ -24,13 +24,16 @@ class AdditiveObservation(NamedTuple):
     ----------
     y : ndarray of shape (d,)
     expected : ndarray of shape (n, d)
-        Each particle's ``h(x)``. An angle lies on the turn that is nearest to ``y``.
+        Each particle's ``h(x)``.
     noise_cov : ndarray of shape (d, d)
+    states : ndarray of shape (n, n_states)
+        The particles. Their angles and the row's are on turns that make them numbers.
     """
 
     y: Array
     expected: Array
     noise_cov: Array
+    states: Array
 
 
 def additive_observation(
@@ -46,26 +49,36 @@ def additive_observation(
     expected = law.mean
     if len(expected) != len(x):
         expected = np.repeat(expected, len(x), axis=0)
-    if len(circular := process.circular("observations")):
-        expected = nearest(expected, np.nan_to_num(y), circular)
+    if len(process.circular("states")) or len(process.circular("observations")):
+        x, expected, y = _off_the_circle(process, x, expected, y, law.cov)
     if len(y) == 1 or (seen := ~np.isnan(y)).all():
-        return AdditiveObservation(y, expected, law.cov)
-    return AdditiveObservation(y[seen], expected[:, seen], law.cov[np.ix_(seen, seen)])
+        return AdditiveObservation(y, expected, law.cov, x)
+    return AdditiveObservation(
+        y[seen], expected[:, seen], law.cov[np.ix_(seen, seen)], x
+    )
 
 
-def states_as_numbers(
-    process: Process, x: Array, observation: AdditiveObservation
-) -> Array:
-    """Return the particles ``x`` with each angle cut opposite where the row puts it.
+def _off_the_circle(
+    process: Process, x: Array, expected: Array, y: Array, noise_cov: Array
+) -> tuple[Array, Array, Array]:
+    """Cut each circle opposite a point between the prediction and the row.
 
-    A Gaussian update is linear in the particles, and so must not span the cut.
+    A Gaussian update is linear in the particles, so what it keeps must not span a cut.
+    One set of weights places all the cuts, or a state and its reading would be cut at
+    different particles, and lose their correlation.
     """
-    if not len(circular := process.circular("states")):
-        return x
-    squares = (observation.expected - observation.y) ** 2
-    variances = squares.mean(axis=0) + observation.noise_cov.diagonal()
-    weights = softmax(-0.5 * (squares / variances).sum(axis=1))
-    return around_mean(x, weights, circular)
+    circular = process.circular("observations")
+    squares = np.nan_to_num(wrapped(expected - y, circular) ** 2)
+    variances = squares.mean(axis=0) + noise_cov.diagonal()
+    weights = softmax(
+        -0.5 * (squares / np.where(variances > 0, variances, 1)).sum(axis=1)
+    )
+    centre = circular_mean(expected, weights, circular)
+    return (
+        around_mean(x, weights, process.circular("states")),
+        nearest(expected, centre, circular),
+        nearest(y, centre, circular),
+    )
 
 
 def unresolved_start(observation: AdditiveObservation, t: int) -> RowError | None:

@@ -214,7 +214,8 @@ def _log_backward_kernel(
     """Return the map from states x' to log B(j | x'), up to a constant for each x'."""
     log_weights = np.log(filtered.weights)
     gaussian = as_gaussian(law)
-    if gaussian is None or gaussian.scale is not None:
+    is_shared = gaussian is not None and gaussian.scale is None
+    if gaussian is None or not is_shared or not gaussian.cov.diagonal().all():
         return lambda later: np.array([log_weights + law.logpdf(x) for x in later])
     # Whitened, -|x' - m|**2 / 2 is x'.m - |m|**2 / 2 and a constant: one product of
     # matrices. Measuring from ``centre`` keeps a large level from cancelling.

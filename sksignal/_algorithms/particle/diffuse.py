@@ -8,11 +8,18 @@ from sksignal._core.diffuse import resolution
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
 from sksignal._core.system import is_linear, matrices
+from sksignal._utils.angles import wrapped
 from sksignal._utils.derivatives import gradient_and_hessian
+from sksignal._utils.errors import RowError
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
 from sksignal.distributions import MultivariateNormal
-from sksignal.distributions._protocol import Affine, as_affine
+from sksignal.distributions._protocol import (
+    Affine,
+    as_affine,
+    as_gaussian,
+    off_the_circle,
+)
 
 #: The flat law is stood in for by a Gaussian one around the row, this many times the
 #: noise wide. Wider is flatter, but leaves fewer particles near a state that only
@@ -62,6 +69,40 @@ def start_at(
     log_proposal = -(white**2).sum(axis=1) / 2 - np.log(spreads * noise).sum()
     log_weights = process.observation(x, step).logpdf(y) + log_prior - log_proposal
     return Particles.weighted(x, log_weights - np.log(len(x)), row.start)
+
+
+def arbitrary_start(process: Process, x: Array, row: Rows) -> RowError | None:
+    """Return the warning that no width suits a diffuse state which ``row`` does not show.
+
+    Such a state, a velocity say, must start wide. Under a curved observation with additive
+    noise, too wide breaks a Gaussian update and too narrow misses the state.
+    """
+    step, flags = row.step(0), process.diffuse
+    centre, noise = resolution(process, row)
+    point = np.where(flags, centre, x.mean(axis=0))
+    reach = WIDTH * np.diag(noise)[flags]
+    try:
+        law = process.observation(
+            np.vstack([point, point + reach, point - reach]), step
+        )
+    except ValueError:
+        return None
+    gaussian = as_gaussian(off_the_circle(law))
+    if gaussian is None or gaussian.scale is not None or len(gaussian.mean) == 1:
+        return None
+    changes = wrapped(
+        gaussian.mean[1:] - gaussian.mean[0], process.circular("observations")
+    )
+    up, down = np.split(changes, 2)
+    is_curved = (np.abs(up + down) > np.sqrt(gaussian.cov.diagonal())).any()
+    if up.any(axis=1).all() or not is_curved:
+        return None
+    return RowError(
+        row.start,
+        "a diffuse state does not show in the first row, and the observation is nonlinear, "
+        "so its particles start with an arbitrary spread that may mislead the filter. Give "
+        "the model a proper initial law, or use UnscentedKalmanFilter.",
+    )
 
 
 def start_before_gap(

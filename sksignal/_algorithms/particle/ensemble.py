@@ -7,7 +7,6 @@ import numpy as np
 
 from sksignal._algorithms.particle.additive import (
     additive_observation,
-    states_as_numbers,
     unresolved_start,
 )
 from sksignal._algorithms.particle.particles import Particles
@@ -59,12 +58,11 @@ class EnsembleFilter(SequentialFilter):
         x = ensemble.x if previous is None else self._inflated(ensemble)
         n, seen = len(x), ~np.isnan(y)
         observation = additive_observation(self.process, x, y, step)
-        y, z, R = observation
+        y, z, R, x = observation
         if not np.isfinite(z).all():
             raise RowError(
                 step.t, "the members are not finite. The dynamics may explode."
             )
-        x = states_as_numbers(self.process, x, observation)
         z_mean = z.mean(axis=0)
         anomalies = z - z_mean
         signal = anomalies.T @ anomalies / (n - 1)

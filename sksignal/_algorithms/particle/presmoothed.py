@@ -12,7 +12,6 @@ import numpy as np
 
 from sksignal._algorithms.particle.additive import (
     additive_observation,
-    states_as_numbers,
     unresolved_start,
 )
 from sksignal._algorithms.particle.bandwidth import choose_smoothing
@@ -61,8 +60,7 @@ class PresmoothedFilter(MixtureFilter):
         """
         predicted = self.predict(previous, step, rng)
         observation = additive_observation(self.process, predicted.x, y, step)
-        y, expected, noise_cov = observation
-        states = states_as_numbers(self.process, predicted.x, observation)
+        y, expected, noise_cov, states = observation
         x, x_mean = centred(np.ascontiguousarray(states.T), predicted.weights)
         z, u, s, noise, log_scale = _whiten_observation(
             np.array(expected.T, order="C"), np.array(noise_cov), np.array(y)

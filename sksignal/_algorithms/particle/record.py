@@ -23,6 +23,8 @@ _COLLAPSED_SHARE = 0.1
 #: the limits are stricter. The variance of 25 draws errs by about 30%.
 _FEW_AT_START = 25.0
 _SHARE_AT_START = 0.01
+#: The values of a state without noise are counted once in this many rows, as that sorts them.
+_STATIC_CHECK = 32
 
 
 class Recorded(Protocol):
@@ -75,6 +77,7 @@ class PassRecord:
         self._diagnostics = array("d")
         self.last = carry
         self.noted: RowError | None = None
+        self._at_start: RowError | None = None
 
     @property
     def diagnostics(self) -> Array:
@@ -88,16 +91,38 @@ class PassRecord:
         self._diagnostics.extend(update.diagnostics)
         if update.warning is not None:
             self.noted = self.noted or update.warning
+            if previous is None or previous.diffuse:
+                self._at_start = update.warning
+        if (self.start + i) % _STATIC_CHECK == _STATIC_CHECK - 1 and self.noted is None:
+            self.noted = self._lost_values(self.start + i, update.particles)
         if previous is None or previous.diffuse or previous.past is not None:
             return
         if self.observed[i] and self.watch.is_due(self.start + i, update.log_density):
             self.watch.look(self.rows, i, previous.draw)
 
     def warning(self) -> RowError | None:
-        """Return the warning that says most: a lost filter, a wide start, or the rest."""
+        """Return the warning that says most: a cause at the start comes before its effects."""
+        if self._at_start is not None:
+            return self._at_start
         return (
             self.watch.warning or self._wide_start() or self._collapse() or self.noted
         )
+
+    def _lost_values(self, t: int, particles: Particles) -> RowError | None:
+        """Return the warning that resampling has left a state without noise few values."""
+        for j in self.engine.process.noiseless_states:
+            values, groups = np.unique(particles.x[:, j], return_inverse=True)
+            size = 1 / (np.bincount(groups, particles.weights) ** 2).sum()
+            # Whole numbers are few of their own accord.
+            if size < _COLLAPSED_SIZE and (values % 1).any() and not particles.diffuse:
+                return RowError(
+                    t,
+                    f"state {j} has no noise, and resampling has left it about {size:.0f} "
+                    "distinct values, so its spread is too small. Give it a little noise, "
+                    "use PresmoothedParticleFilter or UnscentedKalmanFilter, or make it a "
+                    "Free parameter.",
+                )
+        return None
 
     def _wide_start(self) -> RowError | None:
         """Return the warning that the first observed row left few particles, if it did."""

@@ -9,7 +9,12 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result, simulate_ahead
-from sksignal._algorithms.particle.diffuse import GAUSSIAN_WIDTH, WIDTH, start_at
+from sksignal._algorithms.particle.diffuse import (
+    GAUSSIAN_WIDTH,
+    WIDTH,
+    arbitrary_start,
+    start_at,
+)
 from sksignal._algorithms.particle.particles import Particles
 from sksignal._algorithms.particle.past import own_step, reads_a_gap, with_row
 from sksignal._algorithms.particle.record import PassRecord, Update
@@ -206,7 +211,8 @@ class SequentialFilter(Engine):
         width = GAUSSIAN_WIDTH if can_start_wide else WIDTH
         particles, log_density = start_at(self.process, x, row, rng, width)
         diagnostics = self._plain_diagnostics(particles)
-        return Update(self.as_carry(particles, rng), log_density, diagnostics)
+        warning = arbitrary_start(self.process, x, row)
+        return Update(self.as_carry(particles, rng), log_density, diagnostics, warning)
 
     def _plain_diagnostics(self, particles: Particles) -> tuple[float, ...]:
         return (particles.effective_size, *self.diagnostics.values())
