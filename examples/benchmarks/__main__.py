@@ -12,6 +12,7 @@ MODULES = (
     "kalman",
     "fits",
     "nonlinear",
+    "regimes",
     "xmc",
     "particle",
     "score",

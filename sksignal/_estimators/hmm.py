@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 
 from sksignal._algorithms.hmm.exact import ForwardBackwardSmoother, ForwardFilter
+from sksignal._algorithms.hmm.tables import Tables
 from sksignal._core.finite import MOST_MOVES, MOST_STATES
 from sksignal._core.process import Process
+from sksignal._core.protocol import clock_of
 from sksignal._estimation.parameters import ParameterMap
 from sksignal._estimators.base import Filter, Prepared, SignalEstimator, Source
 from sksignal._estimators.smoother import PathSmoother
 from sksignal._parameters.protocol import free_names
+from sksignal._series.passes import Position, lay_out
 from sksignal._series.runner import labelled
+from sksignal._series.tables import Panel
 from sksignal._utils.typing import Array, Seed
 from sksignal.models import MarkovSwitching, Paths, StateSpaceModel
 
@@ -34,6 +38,23 @@ def _require_finite(process: Process, user: str) -> None:
         )
 
 
+def _check_before_estimating(model: StateSpaceModel, panel: Panel, user: str) -> None:
+    """Refuse now what would be refused after a long estimation by some other route."""
+    panel.check_observed()
+    longest = max(panel.series, key=lambda series: np.isfinite(series.values).sum())
+    parameters = ParameterMap(model, longest.values, longest.exog)
+    process = Process(parameters.build(np.zeros(len(parameters))))
+    _require_finite(process, user)
+    if process.n_lags and len(panel.observed) == process.n_observations:
+        tables = Tables(process)
+        for series in panel.series:
+            if np.isnan(series.values).any():
+                one = lay_out(series, Position(), clock_of(model))
+                with labelled(one):
+                    tables.moves(one.rows)
+                    tables.log_densities(one.rows)
+
+
 class _HiddenMarkov(SignalEstimator):
     """What the filter and the smoother share."""
 
@@ -43,11 +64,7 @@ class _HiddenMarkov(SignalEstimator):
     def _build(self, source: Source, kind: type[ForwardFilter]) -> Prepared:
         user, model, panel = type(self).__name__, source.model, source.panel
         if model is not None and panel is not None and free_names(model):
-            # Refuse now, and not after a long estimation by some other route.
-            panel.check_observed()
-            first = next(s for s in panel.series if not np.isnan(s.values).all())
-            parameters = ParameterMap(model, first.values, first.exog)
-            _require_finite(Process(parameters.build(np.zeros(len(parameters)))), user)
+            _check_before_estimating(model, panel, user)
         process, names, attributes = self._resolve(source)
         _require_finite(process, user)
         engine = kind(process)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sksignal._core.model import StateSpaceModel
 from sksignal._core.protocol import declared_names
 from sksignal._core.rows import Step
-from sksignal._parameters.free import Domain, Matrix
+from sksignal._parameters.free import Domain, Matrix, first_values
 from sksignal._parameters.polynomials import Stationary, lag_domain
 from sksignal._utils.checks import check_choice, check_int
 from sksignal._utils.typing import Array
@@ -194,6 +194,16 @@ class MarkovSwitching(StateSpaceModel):
                 f"{type(self).__name__}: {name} must have {rule}; got "
                 f"{getattr(self, name)!r}."
             )
+
+    def _unused_parameters(self) -> list[str]:
+        if not self.switching_variance or self.sigma is None:
+            return []
+        if first_values(self.sigma).size > 1:
+            return []
+        return [
+            "switching_variance has no effect, since sigma is one number. Give one for "
+            "each regime, or leave it None."
+        ]
 
     def _reported_states(self) -> int:
         return 1

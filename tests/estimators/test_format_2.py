@@ -15,7 +15,13 @@ from numpy.testing import assert_array_equal
 
 import sksignal as sk
 from sksignal._utils import storage
-from sksignal.models import Level, Seasonal, StochasticVolatility, Structural
+from sksignal.models import (
+    Level,
+    MarkovSwitching,
+    Seasonal,
+    StochasticVolatility,
+    Structural,
+)
 from tests import zoo
 from tests.oracles import model_b
 
@@ -30,6 +36,7 @@ def fitted():
         {"n_paths": 200, "n_steps": 6, "random_state": 0},
     )
     counts = Structural(Level(0.1) + Seasonal(2, 0.0), "poisson")
+    regimes = MarkovSwitching(means=[0, 2], sigma=1, transition_matrix=[[0.5, 0.5]] * 2)
     robust = zoo.Outliers()
     estimators = [
         sk.KalmanFilter(),
@@ -38,6 +45,8 @@ def fitted():
         sk.KalmanSmoother(model_b()),
         sk.ExtendedKalmanFilter(model_b()),
         sk.UnscentedKalmanSmoother(model_b()),
+        sk.HiddenMarkovFilter(regimes),
+        sk.HiddenMarkovSmoother(regimes),
         *(
             sk.XMCFilter(volatility, learner=n, window=2, **sizes)
             for n in ("linear", "boosting", "forest", "network")

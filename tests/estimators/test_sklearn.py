@@ -36,6 +36,8 @@ ESTIMATORS = [
     sk.ExtendedKalmanFilter(),
     sk.UnscentedKalmanFilter(),
     sk.UnscentedKalmanSmoother(),
+    sk.HiddenMarkovFilter(),
+    sk.HiddenMarkovSmoother(),
     sk.ImplicitScoreFilter(),
     sk.ExplicitScoreFilter(learning_rate=0.1, persistence=0.9),
 ]
