@@ -138,6 +138,7 @@ def test_a_variance_does_not_collapse_on_an_outlier():
     assert found.model.sigma.min() > 0.5
 
 
+@pytest.mark.slow
 def test_tied_values_are_warned_of_and_the_remedy_works():
     y = np.r_[np.zeros(40), np.random.default_rng(0).normal(3, 1, 40)]
     with pytest.warns(UserWarning, match="collapsed|bound|converge") as caught:

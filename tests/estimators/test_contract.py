@@ -1,4 +1,8 @@
-"""What every estimator promises, whatever its method."""
+"""What every estimator promises, whatever its method.
+
+The hidden Markov methods take no Gaussian state, so ``algorithms/test_hmm.py`` holds them
+to these promises on models of their own.
+"""
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor

@@ -36,8 +36,8 @@ ESTIMATORS = [
     sk.ExtendedKalmanFilter(),
     sk.UnscentedKalmanFilter(),
     sk.UnscentedKalmanSmoother(),
-    sk.HiddenMarkovFilter(),
-    sk.HiddenMarkovSmoother(),
+    pytest.param(sk.HiddenMarkovFilter(), marks=pytest.mark.slow),
+    pytest.param(sk.HiddenMarkovSmoother(), marks=pytest.mark.slow),
     sk.ImplicitScoreFilter(),
     sk.ExplicitScoreFilter(learning_rate=0.1, persistence=0.9),
 ]
