@@ -21,6 +21,7 @@ from sksignal._estimation.problem import Problem
 from sksignal._parameters.protocol import with_values
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
+from sksignal.distributions._foreign import as_law
 from sksignal.distributions._protocol import dimension, per_row
 
 #: The parameters that are given as arrays, each with whether a number becomes a column
@@ -55,7 +56,9 @@ class _Call(NamedTuple):
 
     def law(self, process: Process) -> Law:
         if self.method == "initial":
-            law = process.initial()[0]
+            # Looking for diffuse states draws a single row, which arrays do not allow.
+            given = as_law(process.model.initial(), f"{process.name}.initial()")
+            law = process.initial()[0] if process.diffuse.any() else given
             fits = dimension(law) == process.n_states
             return law if fits else per_row(law, len(self.x))
         step = self.step if self.past is None else self.step.after(self.past)
@@ -89,6 +92,11 @@ class Batches:
         self.broadcasts = not self.process.simulates_itself and all(
             layout is not None for layout in self._layouts.values()
         )
+
+    @property
+    def broadcasts_at_rows(self) -> bool:
+        """Whether the two laws that are called at every row take all points at once."""
+        return None not in (self._layouts["transition"], self._layouts["observation"])
 
     def sample_initial(self, points: Array, rng: np.random.Generator) -> Array:
         """Draw first states (n, n_states), with the diffuse ones at zero."""

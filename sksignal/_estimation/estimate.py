@@ -4,7 +4,7 @@ from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -16,12 +16,15 @@ from sksignal._core.process import Process
 from sksignal._core.protocol import clock_of, shortcut, warn_of_unused_parameters
 from sksignal._core.rows import Rows
 from sksignal._core.system import nonlinear_part
-from sksignal._estimation.closed_form import given_as_free, in_closed_form
+from sksignal._estimation.choice import Route, has_density, run_route
+from sksignal._estimation.closed_form import in_closed_form
 from sksignal._estimation.forward import by_forward
+from sksignal._estimation.gaussian import by_ensemble, by_unscented, has_moments
+from sksignal._estimation.iterated import by_iterated_filtering
 from sksignal._estimation.kalman import by_kalman
 from sksignal._estimation.laplace import by_laplace
 from sksignal._estimation.moments import by_moments
-from sksignal._estimation.particle import by_particles
+from sksignal._estimation.particle import FEW_STATES, by_particles
 from sksignal._estimation.problem import Options, Problem
 from sksignal._estimation.quasi import by_quasi_likelihood
 from sksignal._estimation.result import Estimation, combine, warn_if_unreliable
@@ -37,19 +40,17 @@ from sksignal._utils.workers import Workers
 from sksignal.models import StateSpaceModel
 
 
-class Route(NamedTuple):
-    """A way to estimate, the test of whether it applies, and that test in words."""
-
-    run: Callable[[Problem], Estimation]
-    applies: Callable[[Process], bool]
-    needs: str
-    simulates: bool = True
-    #: Whether it draws the missing cells that a model reads through ``step.past``.
-    draws_past: bool = False
+def _is_on_a_line(process: Process) -> bool:
+    """Tell whether the states can be sorted and averaged, as continuous resampling does."""
+    return process.is_continuous and not len(process.circular("states"))
 
 
-def _has_density(process: Process) -> bool:
-    return process.has_laws and process.has_density("observation")
+def _has_few_states(process: Process) -> bool:
+    return process.n_states <= FEW_STATES
+
+
+def _always(process: Process) -> bool:
+    return True
 
 
 #: In order of preference.
@@ -74,22 +75,51 @@ ROUTES = {
     ),
     "presmoothed": Route(
         partial(by_particles, method="presmoothed"),
-        lambda p: p.has_laws and has_additive_noise(p) and p.is_continuous,
-        "a continuous state, observed with additive Gaussian noise",
+        lambda p: p.has_laws and has_additive_noise(p) and _is_on_a_line(p),
+        "a continuous state that is no angle, observed with additive Gaussian noise",
         draws_past=True,
+        suits=_has_few_states,
     ),
     "laplace": Route(
         by_laplace,
-        lambda p: _has_density(p) and has_gaussian_state(p),
+        lambda p: has_density(p) and has_gaussian_state(p),
         "a linear Gaussian state and an observation density",
+        # A nonlinear mean may give the states several modes, of which it sees one.
+        needs_check=has_additive_noise,
     ),
     "particle": Route(
         partial(by_particles, method="particle"),
-        lambda p: _has_density(p) and p.is_continuous,
-        "a continuous state and an observation density",
+        lambda p: has_density(p) and _is_on_a_line(p),
+        "a continuous state that is no angle, and an observation density",
         draws_past=True,
+        suits=_has_few_states,
     ),
-    "moments": Route(by_moments, lambda p: True, "", draws_past=True),
+    "unscented": Route(
+        by_unscented,
+        has_moments,
+        "laws with means and covariances, and states that move those means",
+        simulates=False,
+        suits=lambda p: has_density(p) and p.is_continuous,
+        needs_check=_always,
+    ),
+    "ensemble": Route(
+        by_ensemble,
+        lambda p: p.has_laws and has_additive_noise(p) and not p.jumps,
+        "a continuous state, observed with additive Gaussian noise",
+        draws_past=True,
+        suits=has_density,
+        needs_check=_always,
+    ),
+    "iterated": Route(
+        by_iterated_filtering,
+        has_density,
+        "an observation density",
+        draws_past=True,
+        needs_check=_always,
+    ),
+    "moments": Route(
+        by_moments, lambda p: True, "", draws_past=True, needs_check=_always
+    ),
     "quasi": Route(
         by_quasi_likelihood,
         lambda p: shortcut(p.model, "log_square_model") is not None,
@@ -120,7 +150,9 @@ def estimate(
     X : array-like of shape (n_steps, n_columns)
         A series, or many that share the parameters.
     method : str, default="auto"
-        ``"auto"`` takes the first of these that the model's laws allow.
+        ``"auto"`` takes the first of these that suits the model's laws. It checks an
+        approximation against a particle filter's likelihood, and goes on to the next
+        route if they disagree.
 
         - ``"kalman"``: the exact likelihood of a linear Gaussian model.
         - ``"forward"``: the exact likelihood of a finite state, from several starts.
@@ -131,11 +163,17 @@ def estimate(
           linear Gaussian state under any observation density.
         - ``"particle"``: a continuous particle filter's likelihood, for any
           observation density.
+        - ``"unscented"``, ``"ensemble"``: those Kalman filters' likelihoods, for nearly
+          Gaussian models of more than two states.
+        - ``"iterated"``: iterated filtering, for any observation density, whatever the
+          states and however the transition is simulated.
         - ``"moments"``: simulated moments, for anything that can be simulated.
         - ``"quasi"``: the Kalman filter on log squared returns, for volatility models.
     n_simulations : int, optional
         The number of particles (2,048, or 256 beyond two states), importance draws (200,
-        in antithetic pairs) or simulated data sets (20 to 500). More of them lower the
+        in antithetic pairs), members of the ensemble (1,000 or more) or simulated data sets
+        (20 to 500). ``"iterated"`` tunes its particles, from 1,000 to 4,000.
+        More of them lower the
         Monte Carlo error. A route that simulates nothing warns if it is given.
     statistics : callable, optional
         For ``"moments"``, which it implies: maps a series (n_steps, n_columns) to a
@@ -147,7 +185,7 @@ def estimate(
         How many independent starts or simulations run at once, through joblib. It does
         not change the result.
     verbose : int, default=0
-        If positive, show a count of the evaluations.
+        If positive, show a count of the evaluations, and of the searches.
 
     Returns
     -------
@@ -170,6 +208,9 @@ def estimate(
 
     Malik and Pitt (2011), "Particle filters for continuous likelihood evaluation and
     maximisation".
+
+    Ionides, Nguyen, Atchade, Stoev and King (2015), "Inference for dynamic and latent
+    variable models via iterated, perturbed Bayes maps".
 
     Duffie and Singleton (1993), "Simulated moments estimation of Markov models of asset
     prices".
@@ -257,7 +298,7 @@ def estimate_rows(
     problem = Problem(model, series, options)
     if panel is not None:
         panel.check_support(problem.process.supports)
-    return _choose_route(problem, method).run(problem)
+    return run_route(problem, method, ROUTES)
 
 
 def _independent_columns(model: StateSpaceModel, n_columns: int) -> list[Any] | None:
@@ -266,29 +307,3 @@ def _independent_columns(model: StateSpaceModel, n_columns: int) -> list[Any] | 
         return None
     by_column = shortcut(model, "by_column")
     return by_column(n_columns) if by_column else None
-
-
-def _choose_route(problem: Problem, method: str) -> Route:
-    process = problem.process
-    past_is_missing = process.n_lags and any(
-        np.isnan(rows.values[:-1]).any() for rows in problem.series
-    )
-    if method == "auto":
-        method = next(
-            name
-            for name, route in ROUTES.items()
-            if route.applies(process) and (route.draws_past or not past_is_missing)
-        )
-        if method == "closed_form" and given_as_free(problem.model):
-            method = "quasi"
-    elif not ROUTES[method].applies(process):
-        raise ValueError(
-            f"method={method!r} needs {ROUTES[method].needs}, which {process.name} does "
-            "not declare. Use method='auto'."
-        )
-    elif past_is_missing and not ROUTES[method].draws_past:
-        raise ValueError(
-            f"method={method!r} cannot integrate out the missing cells that "
-            f"{process.name} reads through step.past. Use method='auto', which draws them."
-        )
-    return ROUTES[method]

@@ -79,7 +79,9 @@ def by_laplace(problem: Problem) -> Estimation:
             ]
         )
 
-    first = maximise(LogLikelihood(approximate), bounded, _APPROXIMATE)
+    first = maximise(
+        LogLikelihood(approximate), bounded, _APPROXIMATE, start=problem.start
+    )
     corrected = LogLikelihood(partial(sampled, MAIN_REPLICATION))
     found = maximise(corrected, bounded, _SAMPLED, start=first.point, cov=first.cov)
     return problem.result(

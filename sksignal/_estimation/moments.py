@@ -67,6 +67,8 @@ _STEP_TOLERANCE = 1e-3
 _RANK_TOLERANCE = 1e-5
 #: As for a simulated likelihood, whose part half the distance plays.
 _BOUND_MARGIN = 0.05
+#: The level of the overidentification test: low, since a right model must not warn.
+_TEST_LEVEL = 0.002
 
 
 def by_moments(problem: Problem) -> Estimation:
@@ -101,15 +103,20 @@ def by_moments(problem: Problem) -> Estimation:
     if problem.options.statistics is not None:
         _warn_of_unused_statistics(weights.used)
     found = _examine(objective, fit, weights.cov, bounded, moments.n_data_sets)
+    _warn_if_rejected(fit, weights, moments.n_data_sets)
     return problem.result(found, "moments", note=_overidentification_test(fit))
 
 
 class _Weights(NamedTuple):
-    """The ``matrix`` W, the statistics ``used``, and their ``cov`` once weighted."""
+    """The ``matrix`` W, the statistics ``used``, and their ``cov`` once weighted.
+
+    ``distances`` are those of the simulated data sets from their own mean.
+    """
 
     matrix: Array
     used: Array
     cov: Array
+    distances: Array
 
 
 class _Moments:
@@ -174,7 +181,9 @@ class _Moments:
         correlation = np.atleast_2d(np.corrcoef(table[:, used].T))
         shrunk = (1 - shrinkage) * correlation + shrinkage * np.eye(used.sum())
         matrix = np.linalg.inv(np.linalg.cholesky(shrunk)) @ standardise
-        return _Weights(matrix, used, np.atleast_2d(np.cov(matrix @ table.T)))
+        weighted = matrix @ (table - table.mean(axis=0)).T
+        distances = (weighted**2).sum(axis=0)
+        return _Weights(matrix, used, np.atleast_2d(np.cov(weighted)), distances)
 
     def residuals(self, weights: _Weights, point: Array) -> Array:
         """Return the weighted differences between observed and simulated statistics."""
@@ -304,6 +313,25 @@ def _overidentification_test(fit: _Fit) -> str:
         p_value = chi2.sf(fit.distance, degrees_of_freedom)
         text += f" (p about {p_value:.2g} if the model is right)"
     return text
+
+
+def _warn_if_rejected(fit: _Fit, weights: _Weights, n_data_sets: int) -> None:
+    """Warn if the model's own data sets are hardly ever as far from it as the data.
+
+    The chi-squared law alone would reject too often, as statistics can have heavy tails.
+    """
+    degrees_of_freedom = len(fit.residuals) - len(fit.point)
+    if degrees_of_freedom <= 0:
+        return
+    simulated = np.quantile(weights.distances, 1 - _TEST_LEVEL)
+    limit = max(chi2.isf(_TEST_LEVEL, degrees_of_freedom), simulated)
+    if fit.distance > limit * (1 + 1 / n_data_sets):
+        warn(
+            "The simulated moments do not match the data's: their distance is "
+            f"{fit.distance:.0f}, and a right model seldom exceeds {limit:.0f}. The model "
+            "is wrong or the search has stalled, and the standard errors do not hold. "
+            "Try other starts with Free(start), or free more parameters."
+        )
 
 
 def _warn_of_unused_statistics(used: Array) -> None:

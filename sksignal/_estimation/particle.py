@@ -21,7 +21,7 @@ from sksignal._utils.typing import Array
 #: A trade of time against the Monte Carlo error, which the result reports.
 _N_PARTICLES = 2048
 #: Beyond this many states, continuous resampling costs the square of the particles.
-_FEW_STATES = 2
+FEW_STATES = 2
 _N_PARTICLES_FOR_MANY_STATES = 256
 
 
@@ -39,7 +39,7 @@ def by_particles(problem: Problem, method: str) -> Estimation:
     exactly: Kleppe and Skaug, "Bandwidth selection in pre-smoothed particle filters".
     """
     options = problem.options
-    few_states = problem.process.n_states <= _FEW_STATES
+    few_states = problem.process.n_states <= FEW_STATES
     default = _N_PARTICLES if few_states else _N_PARTICLES_FOR_MANY_STATES
     n_particles = options.n_simulations or default
     problem.check_simulations(n_particles, n_rows=1)
@@ -54,7 +54,8 @@ def by_particles(problem: Problem, method: str) -> Estimation:
         return np.concatenate(log_densities)
 
     log_likelihood = LogLikelihood(partial(terms, MAIN_REPLICATION))
-    found = maximise(log_likelihood, problem.parameters.bounded, Simulated())
+    bounded = problem.parameters.bounded
+    found = maximise(log_likelihood, bounded, Simulated(), start=problem.start)
     return problem.result(with_monte_carlo_error(found, terms), method)
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,22 @@ from sksignal._utils.workers import Workers
 from sksignal.models import StateSpaceModel
 
 
+class OwnFilter(NamedTuple):
+    """An estimator's filter, whose likelihood serves where there is no exact one.
+
+    Attributes
+    ----------
+    route, name : str
+        The route that maximises it, and the ``method`` that the result reports.
+    build : callable
+        Maps a process and a seed to an engine that has ``log_densities``.
+    """
+
+    route: str
+    name: str
+    build: Callable[[Process, int], Any]
+
+
 @dataclass(frozen=True)
 class Options:
     """The keywords of ``estimate``, and what to call at each evaluation."""
@@ -27,6 +45,12 @@ class Options:
     on_evaluation: Callable[[], Any] | None = None
     #: Runs a route's independent starts, replications or simulations.
     workers: Workers = field(default_factory=lambda: Workers(prefer="processes"))
+    own_filter: OwnFilter | None = None
+
+    @property
+    def quiet_workers(self) -> Workers:
+        """The workers without a progress bar, for tasks that count as evaluations."""
+        return replace(self.workers, verbose=0)
 
     def __getstate__(self) -> dict[str, Any]:
         # A progress bar stays in the process that shows it.
@@ -45,7 +69,10 @@ class Problem:
         inputs = [rows.exog for rows in series if rows.exog is not None]
         exog = np.vstack(inputs) if inputs else None
         self.parameters = ParameterMap(model, pooled, exog)
+        #: Where a route begins: zero, or the estimate of one that was tried before.
         self.start = np.zeros(len(self.parameters))
+        #: Where each route that was tried has ended.
+        self.maxima: list[Maximum] = []
         self.process = process = Process(self.parameters.build(self.start))
         if (n_columns := series[0].values.shape[1]) != process.n_observations:
             raise ValueError(
@@ -74,10 +101,14 @@ class Problem:
         size = 32.0 * n_simulations * n_rows * width
         check_memory(size, "The simulations", "Lower n_simulations.")
 
-    def process_at(self, point: Array, unfolded: bool = False) -> Process:
-        """Return the process at the optimiser's ``point``, and count the evaluation."""
+    def count_evaluation(self) -> None:
+        """Advance the progress bar, if there is one."""
         if self.options.on_evaluation is not None:
             self.options.on_evaluation()
+
+    def process_at(self, point: Array, unfolded: bool = False) -> Process:
+        """Return the process at the optimiser's ``point``, and count the evaluation."""
+        self.count_evaluation()
         return self.process.at(self.parameters.build(point, unfolded))
 
     def result(
@@ -88,6 +119,7 @@ class Problem:
         coefficients: Coefficients | None = None,
     ) -> Estimation:
         """Return the estimation at a maximum, with a ``note`` for its summary."""
+        self.maxima.append(found)
         estimation = report(self.parameters, found, method, self.n_rows, note)
         return replace(estimation, _coefficients=coefficients)
 

@@ -15,6 +15,7 @@ from sksignal._core.components import component_names
 from sksignal._core.process import Process
 from sksignal._core.protocol import label_states, warn_of_unused_parameters
 from sksignal._estimation.estimate import check_model, estimate_panel
+from sksignal._estimation.problem import Options, OwnFilter
 from sksignal._estimators.labels import LabelledOutput
 from sksignal._estimators.stream import Stream
 from sksignal._parameters.protocol import free_names
@@ -189,8 +190,9 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         if panel is not None:
             attributes["estimation_"] = None
             if free_names(model):
+                options = self._estimation_options()
                 attributes["estimation_"] = estimation = estimate_panel(
-                    model, panel, getattr(self, "verbose", 0)
+                    model, panel, options.workers.verbose, options=options
                 )
                 model = deepcopy(estimation.model)
         process = Process(model)
@@ -201,6 +203,16 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         columns = [str(name) for name in source.schema.observed]
         columns = columns or [f"y{j}" for j in range(process.n_observations)]
         return process, label_states(model, process.n_states, columns), attributes
+
+    def _own_filter(self) -> OwnFilter | None:
+        """Return the filter whose likelihood is to serve where none is exact, if any."""
+        return None
+
+    def _estimation_options(self) -> Options:
+        workers = replace(self._workers(), prefer="processes")
+        if (own := self._own_filter()) is None:
+            return Options(workers=workers)
+        return Options(seed=self._seed(), workers=workers, own_filter=own)
 
     def _workers(self) -> Workers:
         n_jobs = check_n_jobs(getattr(self, "n_jobs", None))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from sksignal._algorithms.particle.ensemble import EnsembleFilter
 from sksignal._core.process import Process
+from sksignal._estimation.problem import OwnFilter
 from sksignal._estimators.base import Filter, Prepared, Source
 from sksignal._estimators.particle import prepare_particles, require_gaussian_update
 from sksignal._utils.checks import check_array, check_real
@@ -98,6 +99,15 @@ class EnsembleKalmanFilter(Filter):
         self.carry_state = carry_state
         self.random_state = random_state
         self.n_jobs = n_jobs
+
+    def _own_filter(self) -> OwnFilter:
+        def build(process: Process, seed: int) -> EnsembleFilter:
+            taper = _check_taper(self.localisation, process)
+            return EnsembleFilter(
+                process, self.n_particles, seed, self.inflation, taper
+            )
+
+        return OwnFilter("ensemble", "ensemble", build)
 
     def _prepare(self, source: Source) -> Prepared:
         inflation = check_real("inflation", self.inflation, 1, np.inf)

@@ -13,6 +13,7 @@ from sksignal._algorithms.gaussian.suitability import (
     unlearnable_states,
 )
 from sksignal._core.process import Process
+from sksignal._estimation.problem import OwnFilter
 from sksignal._estimators.base import Filter, Prepared, Source
 from sksignal._estimators.smoother import PathSmoother
 from sksignal._utils.checks import check_int, check_real
@@ -114,6 +115,9 @@ class ExtendedKalmanFilter(Filter):
         self.carry_state = carry_state
         self.n_jobs = n_jobs
 
+    def _own_filter(self) -> OwnFilter:
+        return _own_filter(self, is_unscented=False)
+
     def _prepare(self, source: Source) -> Prepared:
         max_steps = check_int("max_steps", self.max_steps)
         process, names, attributes = self._resolve(source)
@@ -192,6 +196,9 @@ class UnscentedKalmanFilter(Filter):
         self.carry_state = carry_state
         self.n_jobs = n_jobs
 
+    def _own_filter(self) -> OwnFilter:
+        return _own_filter(self, is_unscented=True)
+
     def _prepare(self, source: Source) -> Prepared:
         max_steps = check_int("max_steps", self.max_steps)
         process, names, attributes = self._resolve(source)
@@ -258,6 +265,9 @@ class UnscentedKalmanSmoother(PathSmoother):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
+    def _own_filter(self) -> OwnFilter:
+        return _own_filter(self, is_unscented=True)
+
     def _prepare(self, source: Source) -> Prepared:
         max_steps = check_int("max_steps", self.max_steps)
         process, names, attributes = self._resolve(source)
@@ -266,3 +276,13 @@ class UnscentedKalmanSmoother(PathSmoother):
         sigma_points = _sigma_points(self, process.n_states)
         engine = GaussianSmoother(process, sigma_points, max_steps)
         return Prepared(engine, process, names, attributes)
+
+
+def _own_filter(estimator: Any, is_unscented: bool) -> OwnFilter:
+    """Return the estimator's forward pass, for the estimation of free parameters."""
+
+    def build(process: Process, seed: int) -> GaussianFilter:
+        points = _sigma_points(estimator, process.n_states) if is_unscented else None
+        return GaussianFilter(process, points, estimator.max_steps)
+
+    return OwnFilter("unscented", "unscented" if is_unscented else "extended", build)

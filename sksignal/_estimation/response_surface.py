@@ -1,0 +1,259 @@
+"""The maximum of a noisy log-likelihood, from quadratics that are fitted around it.
+
+In coordinates ``z`` whose unit is about a standard error, least squares fits::
+
+    log L(z) = c + g'z - z'Hz / 2 + noise
+
+to passes at the centre and on a sphere around it. The top is at ``H^-1 g``, and has the
+covariance ``H^-1``. The regression's own errors give its Monte Carlo error. Each round
+moves the centre and reshapes the sphere, until both stay as they are. See Box and Wilson
+(1951), "On the experimental attainment of optimum conditions", and Ionides, Breto, Park,
+Smith and King (2017), "Monte Carlo profile confidence intervals for dynamic systems".
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sksignal._estimation.bounds import clip_to_bounds
+from sksignal._estimation.maximum import Maximum
+from sksignal._estimation.noisy import NoisyLikelihood
+from sksignal._estimation.parameters import LIMIT
+from sksignal._utils.typing import Array
+
+#: The sphere lies where the log-likelihood has fallen by this many times its noise, but
+#: within these limits: farther out it is no longer quadratic.
+_FALL_IN_NOISES = 3.0
+_LEAST_FALL, _MOST_FALL = 1.0, 3.0
+#: The passes of a round on the sphere, for each coefficient and at least; and the passes
+#: at the centre, as a share of those.
+_PASSES_PER_COEFFICIENT = 2
+_FEWEST_PASSES = 16
+_CENTRE_SHARE = 0.25
+#: The last fit, which gives the errors, has this many rounds' passes.
+_ROUNDS_IN_LAST_FIT = 2
+#: A fit also uses the earlier passes that lie within this multiple of its sphere.
+_REUSED_RADIUS = 1.25
+_MAX_ROUNDS = 8
+#: A round is settled if its top is within a standard error, and the curvatures are within
+#: this factor of those that shaped its sphere.
+_SETTLED_CURVATURE = 3.0
+#: In one round an axis of the sphere grows or shrinks by at most this factor.
+_MOST_RESHAPING = 3.0
+#: The longest axes: in a logarithm or a logit, which is flat towards its bound, and as a
+#: multiple of an unbounded coordinate's first scale.
+_BOUNDED_REACH = 1.0
+_UNBOUNDED_REACH = 30.0
+#: A bounded coordinate with a smaller standard error is not in the flat part.
+_FLAT_STANDARD_ERROR = 1.0
+#: As for the other simulated likelihoods: what an estimate may lose on its bound.
+_BOUND_MARGIN = 0.05
+#: A curvature is real if it is this many times its own error.
+_SIGNIFICANT = 2.0
+#: A coordinate is not identified if it has this part in a direction without curvature.
+_PART_IN_FLAT = 0.3
+#: A scale is sought by factors of this size, at most so many times.
+_PROBE_FACTOR = 3.0
+_MAX_PROBES = 16
+_FIRST_PROBE = 0.2
+
+
+def probe_scale(
+    f: NoisyLikelihood, point: Array, value: float, i: int, change: float
+) -> float:
+    """Return a step in coordinate ``i`` that moves ``f`` from ``value`` by ``change``."""
+    axis = np.eye(len(point))[i]
+    longest = 2 * _BOUNDED_REACH if f.problem.parameters.bounded[i] else np.inf
+    step, was_short = _FIRST_PROBE, None
+    for _ in range(_MAX_PROBES):
+        moved = np.abs(f(point + step * np.array([axis, -axis])) - value).mean()
+        is_short = bool(moved < change)
+        if was_short not in (None, is_short) or (is_short and step >= longest):
+            factor = np.sqrt(change / max(moved, change / _PROBE_FACTOR**2))
+            return float(min(step * max(factor, 1 / _PROBE_FACTOR), longest))
+        step *= _PROBE_FACTOR if is_short else 1 / _PROBE_FACTOR
+        was_short = is_short
+    return _FIRST_PROBE  # The coordinate has no effect, or every pass fails.
+
+
+class _Quadratic(NamedTuple):
+    """The slope g and the curvature H, and the covariance of both, in that order."""
+
+    slope: Array
+    curvature: Array
+    cov: Array
+
+    @classmethod
+    def fit(cls, z: Array, values: Array) -> "_Quadratic":
+        k = z.shape[1]
+        design = np.column_stack([np.ones(len(z)), z, -_products(z, z) / 2])
+        inverse = np.linalg.pinv(design)
+        coefficients = inverse @ values
+        residuals = values - design @ coefficients
+        variance = residuals @ residuals / (len(z) - design.shape[1])
+        upper = np.zeros((k, k))
+        upper[np.triu_indices(k)] = coefficients[k + 1 :]
+        cov = variance * inverse[1:] @ inverse[1:].T
+        return cls(coefficients[1 : k + 1], upper + np.triu(upper, 1).T, cov)
+
+    def curvature_errors(self, directions: Array) -> Array:
+        """Return the error of v'Hv, for each row v of ``directions``."""
+        weights, k = _products(directions, directions), len(self.slope)
+        return np.sqrt(np.einsum("ij,jk,ik->i", weights, self.cov[k:, k:], weights))
+
+    def slope_cov(self, z: Array) -> Array:
+        """Return the covariance of the slope at ``z``, which is g - Hz."""
+        axes = np.eye(len(z))
+        weights = np.hstack([axes, -_products(axes, np.tile(z, (len(z), 1)))])
+        return weights @ self.cov @ weights.T
+
+
+def _products(a: Array, b: Array) -> Array:
+    """Return, row by row, the weights of a'Hb on the upper triangle of a symmetric H."""
+    i, j = np.triu_indices(a.shape[1])
+    return (a[:, i] * b[:, j] + a[:, j] * b[:, i]) * np.where(i == j, 0.5, 1.0)
+
+
+class ResponseSurface:
+    """The search from ``point``, where one pass has the ``value`` and ``noise`` given."""
+
+    def __init__(
+        self,
+        f: NoisyLikelihood,
+        point: Array,
+        value: float,
+        noise: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self.f, self.point, self.rng = f, point, rng
+        self.bounded = f.problem.parameters.bounded
+        self.on_bound = np.zeros(len(point), dtype=bool)
+        self.fall = float(np.clip(_FALL_IN_NOISES * noise, _LEAST_FALL, _MOST_FALL))
+        # A probe is a single pair of passes, and so must go further down than the sphere.
+        change = 2 * self.fall
+        steps = [probe_scale(f, point, value, i, change) for i in range(len(point))]
+        scales = np.array(steps) / np.sqrt(2 * change)
+        self.reach = np.where(self.bounded, _BOUNDED_REACH, _UNBOUNDED_REACH * scales)
+        #: Its columns are the steps that a unit of each ``z`` stands for.
+        self.basis = np.diag(scales)
+        self._points, self._values = np.empty((0, len(point))), np.empty(0)
+
+    def maximise(self) -> Maximum:
+        """Climb until the rounds settle, then fit once more, with more passes."""
+        for _ in range(_MAX_ROUNDS):
+            if self.on_bound.all():
+                break
+            if self._move(self._fit(1)) and not self._put_on_a_bound():
+                break
+        return self._examine()
+
+    def _fit(self, n_rounds: int) -> _Quadratic:
+        k = self.basis.shape[1]
+        n_coefficients = (k + 1) * (k + 2) // 2
+        n = n_rounds * max(_PASSES_PER_COEFFICIENT * n_coefficients, _FEWEST_PASSES)
+        # Whole sets of random orthogonal axes, each taken both ways, balance the design.
+        frames = self.rng.standard_normal((-(-n // (2 * k)), k, k))
+        directions = np.linalg.qr(frames)[0].reshape(-1, k)
+        sphere = np.sqrt(2 * self.fall) * np.vstack([directions, -directions])
+        z = np.vstack([sphere, np.zeros((round(_CENTRE_SHARE * n), k))])
+        z, values = self._with_earlier_passes(self.point + z @ self.basis.T)
+        # A failed pass counts as a steep fall, which draws the sphere in.
+        possible = values[np.isfinite(values)]
+        if not len(possible):
+            return _Quadratic.fit(z, -self.fall * (z**2).sum(axis=1) * _MOST_RESHAPING)
+        floor = possible.min() - self.fall * _MOST_RESHAPING
+        return _Quadratic.fit(z, np.maximum(values, floor))
+
+    def _with_earlier_passes(self, points: Array) -> tuple[Array, Array]:
+        """Evaluate ``points``; return the ``z`` and values of all passes that are near."""
+        self._points = np.vstack([self._points, points])
+        self._values = np.append(self._values, self.f(points))
+        offsets = self._points - self.point
+        sizes = np.linalg.norm(self.basis[~self.on_bound], axis=1)
+        scaled = self.basis[~self.on_bound] / sizes[:, None]
+        z = np.linalg.solve(scaled, (offsets[:, ~self.on_bound] / sizes).T).T
+        is_near = np.linalg.norm(z, axis=1) < _REUSED_RADIUS * np.sqrt(2 * self.fall)
+        is_near &= ~offsets[:, self.on_bound].any(axis=1)
+        return z[is_near], self._values[is_near]
+
+    def _newton(self, fit: _Quadratic) -> tuple[Array, Array, Array]:
+        """Return the curvatures and their axes, within the reach, and the step."""
+        in_reaches = self.basis / self.reach[:, None]
+        least = np.linalg.eigh(fit.curvature)
+        concave = least.eigenvectors * least.eigenvalues.clip(0) @ least.eigenvectors.T
+        curvatures, axes = np.linalg.eigh(concave + in_reaches.T @ in_reaches)
+        curvatures = curvatures.clip(_MOST_RESHAPING**-2)
+        return curvatures, axes, axes @ (axes.T @ fit.slope / curvatures)
+
+    def _step(self, step: Array) -> Array:
+        """Move the centre, no farther than the sphere; return the step that was taken."""
+        step = step / max(np.linalg.norm(step) / np.sqrt(2 * self.fall), 1.0)
+        self.point = clip_to_bounds(self.point + self.basis @ step, self.bounded)
+        return step
+
+    def _move(self, fit: _Quadratic) -> bool:
+        """Go towards the top and reshape the sphere; tell whether the round is settled."""
+        curvatures, axes, step = self._newton(fit)
+        self._step(step)
+        self.basis = (
+            self.basis @ axes / np.sqrt(curvatures.clip(max=_MOST_RESHAPING**2))
+        )
+        keeps_shape = np.abs(np.log(curvatures)).max() < np.log(_SETTLED_CURVATURE)
+        return bool(keeps_shape and fit.slope @ step < 1)
+
+    def _put_on_a_bound(self) -> bool:
+        """Fix a coordinate on its bound if it is as good there; tell whether one was."""
+        # The reach halves the variance of a coordinate whose error is as long as it.
+        spreads = np.linalg.norm(self.basis, axis=1)
+        suspects = self.bounded & (spreads > _FLAT_STANDARD_ERROR / 2)
+        if not suspects.any():
+            return False
+        inside = self.f.replicated(self.point)
+        for i in np.flatnonzero(suspects):
+            values, points = [], np.tile(self.point, (2, 1))
+            points[:, i] = -LIMIT, LIMIT
+            for point, first in zip(points, self.f(points), strict=True):
+                is_near = first > inside.value - 2 * _MOST_FALL
+                values.append(self.f.replicated(point).value if is_near else -np.inf)
+            # A coordinate that is as good on both bounds is not identified.
+            is_good = np.array(values) > inside.value - _BOUND_MARGIN
+            if is_good.any() and min(values) < inside.value - self.fall:
+                self.point = points[np.argmax(values)]
+                self.on_bound[i] = True
+                # The directions of the sphere that leave this coordinate alone remain.
+                self.basis = self.basis @ np.linalg.svd(self.basis[[i]])[2][1:].T
+                self.basis[i] = 0.0
+                return True
+        return False
+
+    def _examine(self) -> Maximum:
+        k = len(self.point)
+        cov = monte_carlo_cov = np.zeros((k, k))
+        unidentified, converged = np.zeros(k, dtype=bool), True
+        if not self.on_bound.all():
+            fit = self._fit(_ROUNDS_IN_LAST_FIT)
+            curvatures, axes = np.linalg.eigh(fit.curvature)
+            is_real = curvatures > _SIGNIFICANT * fit.curvature_errors(axes.T)
+            is_real &= curvatures > _MOST_RESHAPING**-4
+            inverse = axes[:, is_real] / curvatures[is_real] @ axes[:, is_real].T
+            wanted = inverse @ fit.slope
+            step = self._step(wanted)
+            # The top must lie inside the sphere, and no flat direction may still rise.
+            rises = np.abs(fit.slope @ axes[:, ~is_real]) * np.sqrt(2 * self.fall)
+            converged = np.array_equal(step, wanted) and (rises < self.fall).all()
+            cov = self.basis @ inverse @ self.basis.T
+            sensitivity = self.basis @ inverse
+            monte_carlo_cov = sensitivity @ fit.slope_cov(step) @ sensitivity.T
+            in_flat = np.linalg.norm(self.basis @ axes[:, ~is_real], axis=1)
+            unidentified = in_flat > _PART_IN_FLAT * np.linalg.norm(self.basis, axis=1)
+        top = self.f.replicated(self.point)
+        return Maximum(
+            self.point,
+            top.value,
+            cov,
+            converged=bool(converged and np.isfinite(top.noise)),
+            on_bound=self.on_bound,
+            unidentified=unidentified,
+            monte_carlo_cov=monte_carlo_cov,
+            monte_carlo_std=top.error,
+        )
