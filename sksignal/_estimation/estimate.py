@@ -172,7 +172,7 @@ def estimate(
     n_simulations : int, optional
         The number of particles (2,048, or 256 beyond two states), importance draws (200,
         in antithetic pairs), members of the ensemble (1,000 or more) or simulated data sets
-        (20 to 500). ``"iterated"`` tunes its particles, from 1,000 to 4,000.
+        (20 to 500). ``"iterated"`` tunes its particles, from 1,000 to 3,000.
         More of them lower the
         Monte Carlo error. A route that simulates nothing warns if it is given.
     statistics : callable, optional

@@ -90,6 +90,9 @@ def _terms(problem: Problem, own: OwnFilter, replication: int, point: Array) -> 
     process = problem.process_at(point)
     log_densities = []
     for i, rows in enumerate(problem.series):
-        seed = derive_seed(problem.options.seed, "ensemble", replication, i)
+        # The first series is filtered as an estimator with this seed would filter it.
+        seed = problem.options.seed
+        if (replication, i) != (MAIN_REPLICATION, 0):
+            seed = derive_seed(seed, "ensemble", replication, i)
         log_densities.append(own.build(process, seed).log_densities(rows))
     return np.concatenate(log_densities)

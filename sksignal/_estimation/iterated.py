@@ -24,7 +24,7 @@ from sksignal._utils.typing import Array
 _N_SEARCHES = 4
 #: A search makes so many passes. On long series fewer serve, since each pass then sees
 #: the likelihood's shape more clearly; but it needs the fewest in order to cool.
-_MOST_PASSES, _FEWEST_PASSES = 40, 15
+_MOST_PASSES, _FEWEST_PASSES = 30, 15
 _ROWS_IN_A_SEARCH = 4000
 _N_PARTICLES = 1000
 #: Where each point costs a call of the laws, the particles share this many points.
@@ -42,7 +42,7 @@ _WARMING = 1.5
 #: The noise of one pass that the particles are tuned to for the last fit.
 _AIMED_NOISE = 0.3
 #: Beyond this, the bias of the log-likelihood varies too much over the fit.
-_MOST_NOISE = 2.5
+_MOST_NOISE = 3.0
 
 
 def by_iterated_filtering(problem: Problem) -> Estimation:
@@ -71,11 +71,13 @@ def by_iterated_filtering(problem: Problem) -> Estimation:
         )
     if len(point):
         rng = make_rng(options.seed, "surface")
-        found = ResponseSurface(f, point, here.value, here.noise, rng).maximise()
+        surface = ResponseSurface(f, point, here.value, here.noise, rng)
+        found = surface.maximise()
+        noise = surface.noise
     else:
         found = Maximum.without_search(point, here.value)
         found = found._replace(monte_carlo_std=here.error)
-    noise = f.replicated(found.point).noise if here.noise > _MOST_NOISE else here.noise
+        noise = here.noise
     if noise > _MOST_NOISE:
         found = found._replace(converged=False)
         warn(

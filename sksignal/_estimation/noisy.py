@@ -21,7 +21,7 @@ FilterKind = Callable[[Process, int, int], Any]
 #: Tuning starts from the fewest particles. The most are limited outright, and by their
 #: product with the rows, so that a pass takes a fraction of a second.
 FEWEST_PARTICLES = 1000
-_MOST_PARTICLES = 4000
+_MOST_PARTICLES = 3000
 _MOST_PARTICLE_ROWS = 2_000_000
 #: A filter that is noisier has lost the state, and a few times the particles will not help.
 _HOPELESS_NOISE = 20.0

@@ -17,7 +17,7 @@ import numpy as np
 
 from sksignal._estimation.bounds import clip_to_bounds
 from sksignal._estimation.maximum import Maximum
-from sksignal._estimation.noisy import NoisyLikelihood
+from sksignal._estimation.noisy import NoisyLikelihood, Replicated
 from sksignal._estimation.parameters import LIMIT
 from sksignal._utils.typing import Array
 
@@ -35,6 +35,8 @@ _ROUNDS_IN_LAST_FIT = 2
 #: A fit also uses the earlier passes that lie within this multiple of its sphere.
 _REUSED_RADIUS = 1.25
 _MAX_ROUNDS = 8
+#: The noise is judged by the last few rounds, which are near the top.
+_POOLED_ROUNDS = 3
 #: A round is settled if its top is within a standard error, and the curvatures are within
 #: this factor of those that shaped its sphere.
 _SETTLED_CURVATURE = 3.0
@@ -126,6 +128,9 @@ class ResponseSurface:
         rng: np.random.Generator,
     ) -> None:
         self.f, self.point, self.rng = f, point, rng
+        #: The deviation of one pass, at the centres of the last rounds.
+        self.noise = noise
+        self._variances: list[float] = []
         self.bounded = f.problem.parameters.bounded
         self.on_bound = np.zeros(len(point), dtype=bool)
         self.fall = float(np.clip(_FALL_IN_NOISES * noise, _LEAST_FALL, _MOST_FALL))
@@ -155,8 +160,11 @@ class ResponseSurface:
         frames = self.rng.standard_normal((-(-n // (2 * k)), k, k))
         directions = np.linalg.qr(frames)[0].reshape(-1, k)
         sphere = np.sqrt(2 * self.fall) * np.vstack([directions, -directions])
-        z = np.vstack([sphere, np.zeros((round(_CENTRE_SHARE * n), k))])
+        n_at_centre = round(_CENTRE_SHARE * n)
+        z = np.vstack([sphere, np.zeros((n_at_centre, k))])
         z, values = self._with_earlier_passes(self.point + z @ self.basis.T)
+        self._variances.append(Replicated.of(values[-n_at_centre:]).noise ** 2)
+        self.noise = float(np.sqrt(np.median(self._variances[-_POOLED_ROUNDS:])))
         # A failed pass counts as a steep fall, which draws the sphere in.
         possible = values[np.isfinite(values)]
         if not len(possible):
