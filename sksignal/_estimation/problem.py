@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
