@@ -9,7 +9,7 @@ from sksignal._utils.typing import Array
 
 #: Regimes are expected to last: ten rows at first, and 2 to 50 in random starts.
 _DURATION = 10.0
-_DURATIONS = (2.0, 50.0)
+_SHORTEST, _LONGEST = 2.0, 50.0
 #: A random start puts the means this far into the tails at most, where a rare regime lies.
 _TAIL = 0.01
 #: The spread of the log deviations between regimes, where those switch.
@@ -52,7 +52,7 @@ def switching_starts(
         # The arcsine law favours the tails.
         levels = rng.beta(0.5, 0.5, (n_columns, k)).clip(_TAIL, 1 - _TAIL)
         levels[0].sort()
-        durations = np.exp(rng.uniform(*np.log(_DURATIONS), k))
+        durations = np.exp(rng.uniform(np.log(_SHORTEST), np.log(_LONGEST), k))
         log_sigmas = rng.normal(0, _LOG_SIGMA_SPREAD, k)
         memory = rng.random()
     means = np.transpose(list(map(np.quantile, columns, levels)))

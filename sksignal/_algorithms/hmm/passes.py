@@ -72,7 +72,7 @@ def _log_product(
             elif logs[i] <= top:
                 band[i] = math.exp(logs[i] - top)
         if is_forward:
-            add_forward(matrix, band, 0.0, product)
+            add_forward(matrix, band, 0.0, product, 0.0)
         for i in range(len(logs)):
             total = product[i] if is_forward else add_backward(matrix, i, band, 0.0)
             if total > 0:

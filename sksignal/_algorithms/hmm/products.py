@@ -16,16 +16,24 @@ Matrix = tuple[Array, Array, Array, Array]
 
 
 @inlined
-def add_forward(matrix: Matrix, p: Array, least: float, out: Array) -> None:
-    """Add ``A' p`` to ``out``, leaving out the rows where ``p`` is at most ``least``."""
+def add_forward(
+    matrix: Matrix, p: Array, least: float, out: Array, lost: float
+) -> float:
+    """Add ``A' p`` to ``out``, leaving out the rows where ``p`` is at most ``least``.
+
+    Returns ``lost`` plus the mass on rows that are empty, as a counted chain's may be.
+    """
     first, column, bounds, data = matrix
     for i in range(len(p)):
         weight = p[i]
         if weight > least:
+            if first[i] == first[i + 1]:
+                lost += weight
             for r in range(first[i], first[i + 1]):
                 start, at = np.uint64(column[r]), bounds[r]
                 for k in range(bounds[r + 1] - at):
                     out[start + k] += weight * data[at + k]
+    return lost
 
 
 @inlined

@@ -40,14 +40,11 @@ def predict(chain: Transitions, t: int, p: Array, out: Array) -> None:
     """Set ``out`` to the law of the cells at row ``t``, given ``p`` at the row before."""
     first, column, bounds, data, occupancy = chain
     now = min(t, len(first) - 1)
-    least = _negligible(p)
-    lost = ESCAPE  # The mass that goes to the marginal law: at row 0, all of it.
     out[:] = 0
-    for i in range(len(p) if t else 0):
-        if p[i] > least and first[now, i] == first[now, i + 1]:
-            lost += p[i]
-    if t:
-        add_forward((first[now], column, bounds, data), p, least, out)
+    matrix = (first[now], column, bounds, data)
+    # The mass that goes to the marginal law: at row 0, where nothing moves, all of it.
+    # A branch around this call would slow its loop by a tenth.
+    lost = add_forward(matrix, p if t else p[:0], _negligible(p), out, ESCAPE)
     lost = lost if t else np.float32(1.0)
     for j in range(len(out)):
         out[j] += lost * occupancy[now, j]
