@@ -19,6 +19,7 @@ MODULES = (
     "paths",
     "estimation",
     "posterior",
+    "learned",
     "scale",
 )
 

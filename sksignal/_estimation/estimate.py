@@ -23,6 +23,7 @@ from sksignal._estimation.gaussian import by_ensemble, by_unscented, has_moments
 from sksignal._estimation.iterated import by_iterated_filtering
 from sksignal._estimation.kalman import by_kalman
 from sksignal._estimation.laplace import by_laplace
+from sksignal._estimation.learned import MOST_COLUMNS, by_learning, can_be_learned
 from sksignal._estimation.moments import by_moments
 from sksignal._estimation.particle import FEW_STATES, by_particles
 from sksignal._estimation.problem import Options, Problem
@@ -117,6 +118,13 @@ ROUTES = {
         draws_past=True,
         needs_check=_always,
     ),
+    "learned": Route(
+        by_learning,
+        can_be_learned,
+        f"at most {MOST_COLUMNS} observed columns, and no diffuse state",
+        draws_past=True,
+        suits=lambda p: not has_density(p),
+    ),
     "moments": Route(
         by_moments, lambda p: True, "", draws_past=True, needs_check=_always
     ),
@@ -167,6 +175,8 @@ def estimate(
           Gaussian models of more than two states.
         - ``"iterated"``: iterated filtering, for any observation density, whatever the
           states and however the transition is simulated.
+        - ``"learned"``: a likelihood that a network learns from simulated series, for a
+          model with no density. Its effort is in proportion to ``n_simulations`` (200).
         - ``"moments"``: simulated moments, for anything that can be simulated.
         - ``"quasi"``: the Kalman filter on log squared returns, for volatility models.
     n_simulations : int, optional

@@ -166,7 +166,9 @@ class Opaque(StateSpaceModel):
 def test_simulated_moments_stand_heavy_tails_and_gaps():
     y = Opaque(0.8, 0.5).simulate(600, 1, 0).observations[0]
     y[::17] = np.nan
-    result = estimate(Opaque(Free(0.3, -1, 1), Free(2.0, low=0)), y, n_simulations=30)
+    result = estimate(
+        Opaque(Free(0.3, -1, 1), Free(2.0, low=0)), y, "moments", n_simulations=30
+    )
     assert (result.method, result.converged, result.log_likelihood) == (
         "moments",
         True,
@@ -233,7 +235,7 @@ def test_n_simulations_is_not_ignored_in_silence(model, method, route):
 def test_stable_volatility_is_recovered():
     truth = [1.0, 0.9, 0.4, 1.6, 0.3]
     y = StableStochasticVolatility(*truth).simulate(3000, 1, 0).observations[0]
-    result = estimate(StableStochasticVolatility(), y, n_simulations=20)
+    result = estimate(StableStochasticVolatility(), y, "moments", n_simulations=20)
     assert distance(result, truth, result.standard_errors) < 3
 
     # As above, the errors are held to those of maximum likelihood.
