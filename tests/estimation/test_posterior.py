@@ -18,7 +18,12 @@ from sksignal._estimation.parameters import ParameterMap
 from sksignal._estimation.posterior.diagnostics import effective_size, r_hat
 from sksignal._estimation.posterior.priors import Prior
 from sksignal.distributions import Bernoulli, Beta, Gamma, Normal, Simulator
-from sksignal.models import LinearGaussian, LocalLevel, StochasticVolatility
+from sksignal.models import (
+    LinearGaussian,
+    LocalLevel,
+    MarkovSwitching,
+    StochasticVolatility,
+)
 
 Y = LocalLevel(0.7, 1.0, 0.0, 1.0).simulate(25, random_state=0).observations[0, :, 0]
 Y[7] = np.nan
@@ -195,6 +200,17 @@ def test_the_draws_do_not_depend_on_n_jobs():
         for n in (1, 2)
     )
     assert_array_equal(one, two)
+
+
+def test_a_prior_on_the_chance_of_staying_is_not_silently_ignored():
+    stay, leave = Free(0.9, prior=Beta(9, 1)), Free(0.1, prior=Beta(1, 9))
+    matrix = [[stay, leave], [leave, stay]]
+    model = MarkovSwitching(means=[0.0, 1.0], sigma=1.0, transition_matrix=matrix)
+    with pytest.warns(UserWarning, match="its prior is ignored"):
+        prior = Prior(ParameterMap(model, np.zeros((3, 1))))
+    # Each coordinate is the change in a logit, whose slope is p (1 - p).
+    expected = 2 * (stats.beta.logpdf(0.1, 1, 9) + np.log(0.1 * 0.9))
+    assert prior(np.zeros(2)) == pytest.approx(expected, abs=1e-4)
 
 
 def test_short_chains_warn():

@@ -6,6 +6,8 @@ import numpy as np
 
 from sksignal._estimation.parameters import LIMIT, ParameterMap
 from sksignal._parameters.free import Free
+from sksignal._parameters.protocol import free_names
+from sksignal._utils.errors import warn
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._foreign import as_law
@@ -41,6 +43,7 @@ class Prior:
                 "prior=Gamma(2.0, 1.0)), or give them values."
             )
         self._check_start()
+        _warn_of_unused(parameters)
 
     def __call__(self, point: Array) -> float:
         parameters = self._parameters
@@ -62,6 +65,21 @@ class Prior:
                     f"{labels[own.start]} starts at {values[own.start]:g}, which its prior "
                     f"{law!r} rules out. Start where the prior has density."
                 )
+
+
+def _warn_of_unused(parameters: ParameterMap[Any]) -> None:
+    """Warn of a prior on an entry that the others determine."""
+    used = {id(free) for _, free, _ in parameters.marks()}
+    given = parameters.owner.get_params()
+    for name in free_names(parameters.owner):
+        entries = np.array(given[name], dtype=object).flat
+        if any(
+            getattr(e, "prior", None) is not None and id(e) not in used for e in entries
+        ):
+            warn(
+                f"An entry of {name} follows from the others, as the diagonal of a "
+                "transition matrix does, so its prior is ignored. Leave that prior out."
+            )
 
 
 def _checked_law(label: str, free: Free, own: slice) -> Law:
