@@ -17,6 +17,7 @@ keeping a summary h_t = cell(h_{t-1}, row t) in place of a window.
 ``backward``    The law of a state given the next, for drawing paths.
 ``engine``      Filtering, smoothing, forecasts and the likelihood.
 ``validation``  The check on paths that the networks have not seen.
+``likelihood``  A series' density as a function of the parameters, for estimation.
 ``training``    The stages of a fit.
 ==============  ======================================================================
 """

@@ -78,7 +78,7 @@ class Coding:
         changes = [np.diff(column, prepend=column[0]) for column in columns]
         _, change = np.hstack([robust_scale(c[:, None]) for c in changes])
         differenced = change < _PERSISTENT * spread
-        unit = np.where(differenced, change, spread)
+        unit = np.asarray(np.where(differenced, change, spread))
         return cls(centre, spread, unit, differenced, whole)
 
     def _last_observed(self, y: Array) -> Array:
