@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from examples.benchmarks.measure import real_series, timed
-from sksignal import XMCFilter, estimate
+from sksignal import Free, ParticleFilter, StateSpaceModel, XMCFilter, estimate
+from sksignal.distributions import LinearNormal, Normal, Poisson, Simulator
 from sksignal.models import (
     CEV,
     LocalLevel,
@@ -15,6 +16,7 @@ from sksignal.models import (
     StableStochasticVolatility,
     StochasticVolatility,
 )
+from tests.zoo import Lorenz96, RangeAndBearing
 
 
 def listed(values, digits=2):
@@ -142,4 +144,100 @@ def recovery(quick):
     )
 
 
-STUDIES = [nibor, pound, tesla, stocks, intervals, recovery]
+class Influenza(StateSpaceModel):
+    """Boys in bed in a school of 763, by the chain binomial model of King and Ionides."""
+
+    state_names = ("susceptible", "infected", "in bed")
+    #: From "Influenza in a boarding school" (British Medical Journal, 1978).
+    IN_BED = (1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4)
+    N_BOYS, STEPS_A_DAY, RECOVERY = 763, 12, 512 / 1540
+
+    def __init__(self, contact, confinement, reported):
+        self.contact, self.confinement, self.reported = contact, confinement, reported
+
+    def a_day_after(self, x, rng):
+        x = x.astype(int)
+        for _ in range(self.STEPS_A_DAY):
+            rates = (
+                self.contact * x[:, 1] / self.N_BOYS,
+                self.confinement,
+                self.RECOVERY,
+            )
+            leaving = [
+                rng.binomial(count, -np.expm1(-rate / self.STEPS_A_DAY))
+                for count, rate in zip(x.T, rates, strict=True)
+            ]
+            x -= np.transpose(leaving)
+            x[:, 1:] += np.transpose(leaving[:2])
+        return x
+
+    def initial(self):
+        first = [self.N_BOYS - 1, 1, 0]
+        return Simulator(lambda rng, n: self.a_day_after(np.tile(first, (n, 1)), rng))
+
+    def transition(self, x, step):
+        return Simulator(lambda rng, n: self.a_day_after(x, rng))
+
+    def observation(self, x, step):
+        return Poisson(self.reported * x[:, 2:] + 1e-6)
+
+
+def described(result, seconds):
+    return (
+        f"{seconds:.1f} s by {result.method!r}, converged {result.converged}: "
+        f"{listed(result.parameters, 3)}, with errors {listed(result.standard_errors, 3)}"
+    )
+
+
+def influenza(quick):
+    """An epidemic in whole numbers; pomp's iterated filtering reaches about -74."""
+    warnings.simplefilter("ignore" if quick else "default")
+    y = np.array(Influenza.IN_BED[: 4 if quick else None], dtype=float)
+    model = Influenza(Free(2.0, low=0), Free(1.0, low=0), Free(0.9, 0, 1))
+    result, seconds, _ = timed(estimate, model, y, n_simulations=50 if quick else None)
+    yield described(result, seconds)
+    judge = ParticleFilter(n_particles=100 if quick else 200_000, random_state=0)
+    yield f"log-likelihood there {judge.fit(result.model).infer(y).log_likelihood:.1f}"
+
+
+class Tracking(RangeAndBearing):
+    """Range and bearing, with the sizes of the three noises as parameters."""
+
+    def __init__(self, manoeuvres=0.05, range_noise=1.0, bearing_noise=1.0):
+        self.manoeuvres = manoeuvres
+        self.range_noise, self.bearing_noise = range_noise, bearing_noise
+
+    def transition(self, x, step):
+        moves = np.kron(np.eye(2), [[1, 1], [0, 1]])
+        noise = np.kron(np.eye(2), [[1 / 3, 1 / 2], [1 / 2, 1]])
+        return LinearNormal(x, moves, self.manoeuvres**2 * noise)
+
+    def observation(self, x, step):
+        polar = super().observation(x, step).mean
+        return Normal(polar, [self.range_noise, self.bearing_noise])
+
+
+class Forced(Lorenz96):
+    """Lorenz-96, with its forcing as a parameter."""
+
+    def __init__(self, forcing=8.0):
+        self.forcing = forcing
+
+    def transition(self, x, step):
+        for _ in range(5):
+            advection = (np.roll(x, -1, 1) - np.roll(x, 2, 1)) * np.roll(x, 1, 1)
+            x = (x + 0.01 * (advection - x + self.forcing)).clip(-20, 20)
+        return Normal(x, 0.3)
+
+
+def many_states(quick):
+    """Range and bearing, with noises 0.05, 1 and 1; Lorenz-96, with a forcing of 8."""
+    warnings.simplefilter("ignore" if quick else "default")
+    starts = Free(0.1, low=0), Free(2.0, low=0), Free(2.0, low=0)
+    for model, n_steps in [(Tracking(*starts), 40), (Forced(Free(6.0)), 100)]:
+        y = type(model)().simulate(8 if quick else n_steps, 1, 0).observations[0]
+        result, seconds, _ = timed(estimate, model, y)
+        yield f"{type(model).__name__}: {described(result, seconds)}"
+
+
+STUDIES = [nibor, pound, tesla, stocks, influenza, many_states, intervals, recovery]

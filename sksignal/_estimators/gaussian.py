@@ -65,7 +65,8 @@ class ExtendedKalmanFilter(Filter):
     ----------
     model : StateSpaceModel, optional
         Its laws must have finite variances, and its states must move the observations'
-        means. With no model, ``fit(X)`` estimates one local level per column.
+        means. With no model, ``fit(X)`` estimates one local level per column. Free
+        parameters maximise this filter's own likelihood, unless one is exact.
     max_steps : int, default=50
         The most linearisations of one observation. A row takes more than one only if the
         first does not hold where the update lands. With 1 this is the textbook filter,
