@@ -171,7 +171,8 @@ class StableStochasticVolatility(StochasticVolatility):
     def observation(self, x: Array, step: Step) -> Law:
         scale = np.exp(0.5 * x)
         # At alpha = 1 a stable law's scale also shifts it, which a product does not.
-        loc = -self.beta / np.pi * x * scale if self.alpha == 1 else 0.0
+        is_one = np.equal(self.alpha, 1)
+        loc = -self.beta / np.pi * x * scale * is_one if is_one.any() else 0.0
         return Stable(self.alpha, self.beta, loc, scale)
 
     def _starts(self, values: Array) -> dict[str, Any]:
