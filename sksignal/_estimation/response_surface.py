@@ -24,7 +24,7 @@ from sksignal._utils.typing import Array
 #: The sphere lies where the log-likelihood has fallen by this many times its noise, but
 #: within these limits: farther out it is no longer quadratic.
 _FALL_IN_NOISES = 3.0
-_LEAST_FALL, _MOST_FALL = 1.0, 3.0
+_LEAST_FALL, _MOST_FALL = 1.0, 4.0
 #: The passes of a round on the sphere, for each coefficient and at least; and the passes
 #: at the centre, as a share of those.
 _PASSES_PER_COEFFICIENT = 2
@@ -79,11 +79,15 @@ def probe_scale(
 
 
 class _Quadratic(NamedTuple):
-    """The slope g and the curvature H, and the covariance of both, in that order."""
+    """The slope g and the curvature H, and the covariance of both, in that order.
+
+    ``scatter`` is the standard deviation of the passes around the quadratic.
+    """
 
     slope: Array
     curvature: Array
     cov: Array
+    scatter: float
 
     @classmethod
     def fit(cls, z: Array, values: Array) -> "_Quadratic":
@@ -96,18 +100,29 @@ class _Quadratic(NamedTuple):
         upper = np.zeros((k, k))
         upper[np.triu_indices(k)] = coefficients[k + 1 :]
         cov = variance * inverse[1:] @ inverse[1:].T
-        return cls(coefficients[1 : k + 1], upper + np.triu(upper, 1).T, cov)
+        curvature = upper + np.triu(upper, 1).T
+        return cls(coefficients[1 : k + 1], curvature, cov, float(np.sqrt(variance)))
 
     def curvature_errors(self, directions: Array) -> Array:
         """Return the error of v'Hv, for each row v of ``directions``."""
         weights, k = _products(directions, directions), len(self.slope)
         return np.sqrt(np.einsum("ij,jk,ik->i", weights, self.cov[k:, k:], weights))
 
+    def principal_axes(self) -> tuple[Array, Array, Array]:
+        """Return the eigenvalues and eigenvectors of H, and flag those clear of zero."""
+        curvatures, axes = np.linalg.eigh(self.curvature)
+        least = _SIGNIFICANT * self.curvature_errors(axes.T)
+        return curvatures, axes, curvatures > least.clip(_MOST_RESHAPING**-4)
+
     def slope_cov(self, z: Array) -> Array:
         """Return the covariance of the slope at ``z``, which is g - Hz."""
         axes = np.eye(len(z))
         weights = np.hstack([axes, -_products(axes, np.tile(z, (len(z), 1)))])
         return weights @ self.cov @ weights.T
+
+
+def _fall_for(noise: float) -> float:
+    return float(np.clip(_FALL_IN_NOISES * noise, _LEAST_FALL, _MOST_FALL))
 
 
 def _products(a: Array, b: Array) -> Array:
@@ -132,8 +147,7 @@ class ResponseSurface:
         self.noise = noise
         self._variances: list[float] = []
         self.bounded = f.problem.parameters.bounded
-        self.on_bound = np.zeros(len(point), dtype=bool)
-        self.fall = float(np.clip(_FALL_IN_NOISES * noise, _LEAST_FALL, _MOST_FALL))
+        self.fall = _fall_for(noise)
         # A probe is a single pair of passes, and so must go further down than the sphere.
         change = 2 * self.fall
         steps = [probe_scale(f, point, value, i, change) for i in range(len(point))]
@@ -146,11 +160,14 @@ class ResponseSurface:
     def maximise(self) -> Maximum:
         """Climb until the rounds settle, then fit once more, with more passes."""
         for _ in range(_MAX_ROUNDS):
-            if self.on_bound.all():
+            if self._move(self._fit(1)):
                 break
-            if self._move(self._fit(1)) and not self._put_on_a_bound():
-                break
-        return self._examine()
+        fit = self._fit(_ROUNDS_IN_LAST_FIT)
+        if not fit.principal_axes()[2].all():
+            # A slight curvature may show on a wider sphere.
+            self._move(fit)
+            fit = self._fit(_ROUNDS_IN_LAST_FIT)
+        return self._examine(fit)
 
     def _fit(self, n_rounds: int) -> _Quadratic:
         k = self.basis.shape[1]
@@ -176,12 +193,8 @@ class ResponseSurface:
         """Evaluate ``points``; return the ``z`` and values of all passes that are near."""
         self._points = np.vstack([self._points, points])
         self._values = np.append(self._values, self.f(points))
-        offsets = self._points - self.point
-        sizes = np.linalg.norm(self.basis[~self.on_bound], axis=1)
-        scaled = self.basis[~self.on_bound] / sizes[:, None]
-        z = np.linalg.solve(scaled, (offsets[:, ~self.on_bound] / sizes).T).T
+        z = np.linalg.solve(self.basis, (self._points - self.point).T).T
         is_near = np.linalg.norm(z, axis=1) < _REUSED_RADIUS * np.sqrt(2 * self.fall)
-        is_near &= ~offsets[:, self.on_bound].any(axis=1)
         return z[is_near], self._values[is_near]
 
     def _newton(self, fit: _Quadratic) -> tuple[Array, Array, Array]:
@@ -190,7 +203,9 @@ class ResponseSurface:
         least = np.linalg.eigh(fit.curvature)
         concave = least.eigenvectors * least.eigenvalues.clip(0) @ least.eigenvectors.T
         curvatures, axes = np.linalg.eigh(concave + in_reaches.T @ in_reaches)
-        curvatures = curvatures.clip(_MOST_RESHAPING**-2)
+        # A curvature that is lost in its error would stretch the sphere by chance.
+        errors = fit.curvature_errors(axes.T).clip(_MOST_RESHAPING**-2, 1.0)
+        curvatures = np.maximum(curvatures, errors)
         return curvatures, axes, axes @ (axes.T @ fit.slope / curvatures)
 
     def _step(self, step: Array) -> Array:
@@ -206,62 +221,58 @@ class ResponseSurface:
         self.basis = (
             self.basis @ axes / np.sqrt(curvatures.clip(max=_MOST_RESHAPING**2))
         )
+        # A few passes at one point often miss the long tail of the noise.
+        self.fall = _fall_for(max(fit.scatter, self.noise))
         keeps_shape = np.abs(np.log(curvatures)).max() < np.log(_SETTLED_CURVATURE)
         return bool(keeps_shape and fit.slope @ step < 1)
 
-    def _put_on_a_bound(self) -> bool:
-        """Fix a coordinate on its bound if it is as good there; tell whether one was."""
-        # The reach halves the variance of a coordinate whose error is as long as it.
-        spreads = np.linalg.norm(self.basis, axis=1)
-        suspects = self.bounded & (spreads > _FLAT_STANDARD_ERROR / 2)
-        if not suspects.any():
-            return False
-        inside = self.f.replicated(self.point)
-        for i in np.flatnonzero(suspects):
-            values, points = [], np.tile(self.point, (2, 1))
-            points[:, i] = -LIMIT, LIMIT
-            for point, first in zip(points, self.f(points), strict=True):
-                is_near = first > inside.value - 2 * _MOST_FALL
-                values.append(self.f.replicated(point).value if is_near else -np.inf)
-            # A coordinate that is as good on both bounds is not identified.
-            is_good = np.array(values) > inside.value - _BOUND_MARGIN
-            if is_good.any() and min(values) < inside.value - self.fall:
-                self.point = points[np.argmax(values)]
-                self.on_bound[i] = True
-                # The directions of the sphere that leave this coordinate alone remain.
-                self.basis = self.basis @ np.linalg.svd(self.basis[[i]])[2][1:].T
-                self.basis[i] = 0.0
-                return True
-        return False
+    def _examine(self, fit: _Quadratic) -> Maximum:
+        """Go to the top of the last fit, and take its errors."""
+        curvatures, axes, is_real = fit.principal_axes()
+        inverse = axes[:, is_real] / curvatures[is_real] @ axes[:, is_real].T
+        wanted = inverse @ fit.slope
+        step = self._step(wanted)
+        # The top must lie inside the sphere, and no flat direction may still rise.
+        rises = np.abs(fit.slope @ axes[:, ~is_real]) * np.sqrt(2 * self.fall)
+        converged = np.array_equal(step, wanted) and (rises < self.fall).all()
+        sensitivity = self.basis @ inverse
+        cov = sensitivity @ self.basis.T
+        in_flat = np.linalg.norm(self.basis @ axes[:, ~is_real], axis=1)
+        is_flat = in_flat > _PART_IN_FLAT * np.linalg.norm(self.basis, axis=1)
 
-    def _examine(self) -> Maximum:
-        k = len(self.point)
-        cov = monte_carlo_cov = np.zeros((k, k))
-        unidentified, converged = np.zeros(k, dtype=bool), True
-        if not self.on_bound.all():
-            fit = self._fit(_ROUNDS_IN_LAST_FIT)
-            curvatures, axes = np.linalg.eigh(fit.curvature)
-            is_real = curvatures > _SIGNIFICANT * fit.curvature_errors(axes.T)
-            is_real &= curvatures > _MOST_RESHAPING**-4
-            inverse = axes[:, is_real] / curvatures[is_real] @ axes[:, is_real].T
-            wanted = inverse @ fit.slope
-            step = self._step(wanted)
-            # The top must lie inside the sphere, and no flat direction may still rise.
-            rises = np.abs(fit.slope @ axes[:, ~is_real]) * np.sqrt(2 * self.fall)
-            converged = np.array_equal(step, wanted) and (rises < self.fall).all()
-            cov = self.basis @ inverse @ self.basis.T
-            sensitivity = self.basis @ inverse
-            monte_carlo_cov = sensitivity @ fit.slope_cov(step) @ sensitivity.T
-            in_flat = np.linalg.norm(self.basis @ axes[:, ~is_real], axis=1)
-            unidentified = in_flat > _PART_IN_FLAT * np.linalg.norm(self.basis, axis=1)
         top = self.f.replicated(self.point)
+        on_bound = np.zeros(len(self.point), dtype=bool)
+        is_wide = cov.diagonal() > _FLAT_STANDARD_ERROR**2
+        for i in np.flatnonzero(self.bounded & (is_flat | is_wide)):
+            if better := self._on_a_bound(i, top, is_flat[i]):
+                self.point, top = better
+                on_bound[i] = True
         return Maximum(
             self.point,
             top.value,
             cov,
             converged=bool(converged and np.isfinite(top.noise)),
-            on_bound=self.on_bound,
-            unidentified=unidentified,
-            monte_carlo_cov=monte_carlo_cov,
+            on_bound=on_bound,
+            unidentified=is_flat & ~on_bound,
+            monte_carlo_cov=sensitivity @ fit.slope_cov(step) @ sensitivity.T,
             monte_carlo_std=top.error,
         )
+
+    def _on_a_bound(
+        self, i: int, inside: Replicated, is_flat: bool
+    ) -> tuple[Array, Replicated] | None:
+        """Return the point with coordinate ``i`` on a bound, if it belongs there.
+
+        Noise must not put it there. Where the fit found a peak, the bound must be clearly
+        higher; where it found none, the bound must only not be clearly lower.
+        """
+        points = np.tile(self.point, (2, 1))
+        points[:, i] = -LIMIT, LIMIT
+        values = self.f(points)
+        if values.min() > inside.value - self.fall:
+            return None  # As good on both bounds, it is not identified.
+        point = points[values.argmax()]
+        there = self.f.replicated(point)
+        doubt = _SIGNIFICANT * np.hypot(inside.error, there.error)
+        least = inside.value - _BOUND_MARGIN + (-doubt if is_flat else doubt)
+        return (point, there) if np.isfinite(doubt) and there.value > least else None
