@@ -92,7 +92,9 @@ def _as_asked(problem: Problem, route: Route) -> Estimation:
     estimation = route.run(problem)
     if not (route.needs_check(problem.process) and _can_check(problem)):
         return estimation
-    verdict = check_estimate(problem, problem.maxima[-1], by_ensemble=False)
+    verdict = check_estimate(
+        problem, problem.maxima[-1], estimation.method, by_ensemble=False
+    )
     if not verdict.misplaced:
         return estimation
     remedy = "Call estimate with method='auto', and use the model that it returns."
@@ -128,7 +130,7 @@ def _best(
         if is_sound and not needs_check:
             return estimation
 
-        verdict = check_estimate(problem, found, by_ensemble=name == "unscented")
+        verdict = check_estimate(problem, found, name, by_ensemble=name == "unscented")
         attempts.append(attempt := _Attempt(estimation, verdict))
         if not attempt.objection and found.converged:
             return estimation

@@ -60,7 +60,9 @@ class Verdict(NamedTuple):
         return self.reference.noise <= _PRECISE
 
 
-def check_estimate(problem: Problem, found: Maximum, by_ensemble: bool) -> Verdict:
+def check_estimate(
+    problem: Problem, found: Maximum, method: str, by_ensemble: bool
+) -> Verdict:
     """Compare a maximum with the particle filter's likelihood around it.
 
     Under ``by_ensemble`` the ensemble Kalman filter stands in, where the particle filter
@@ -71,7 +73,8 @@ def check_estimate(problem: Problem, found: Maximum, by_ensemble: bool) -> Verdi
     reference = here = f.tune(found.point, _AIMED_NOISE)
     if misplaced := _under_start(f, found, here):
         return Verdict(reference, misplaced, is_under_start=True)
-    if np.isnan(found.value):
+    # Iterated filtering has fitted this very likelihood, with far more passes than these.
+    if np.isnan(found.value) or method == "iterated":
         return Verdict(reference)
     name, is_precise = "a particle filter", here.noise <= _PRECISE
     if by_ensemble and not is_precise and has_additive_noise(process):
