@@ -8,7 +8,7 @@ does not is called once for each group of rows that share a point.
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import ks_2samp
@@ -220,7 +220,8 @@ class Batches:
             name: values[name][:, None] if as_column else values[name]
             for name, as_column in layout.items()
         }
-        return self.process.at(with_values(self.process.model, **arrays))
+        model: Any = self.process.model
+        return self.process.at(with_values(model, **arrays))
 
     def _example_calls(self, rows: Rows) -> dict[str, list[_Call]]:
         """Return calls of each method, at the start, middle and end of the series."""

@@ -41,6 +41,8 @@ _WITH_GRADIENT = Smooth(gradient_tolerance=1e-3)
 #: that of the other rows. On tied values it may hold any number, at a far higher one.
 _FEW_ROWS = 6.0
 _SHARP, _SINGULAR = math.log(10), math.log(1e4)
+#: A label is empty if it is expected at fewer rows than this.
+_NO_ROWS = 0.1
 #: The step of the map's own derivative, in coordinates, which are relative changes.
 _MAP_STEP = 1e-6
 
@@ -81,7 +83,7 @@ def by_forward(problem: Problem) -> Estimation:
             continue
         ordered, found = _refine(peak._replace(problem=_shown(peak.problem, problem)))
         if not _has_collapsed(ordered, found.point, sharpest):
-            return _result(ordered, found)
+            return _result(ordered, _unless_a_label_is_empty(ordered, found))
     warn(
         "From every start, the noise of one regime collapsed on a few rows or on tied "
         "values, where the likelihood has no maximum. Let the regimes share their noise, "
@@ -89,6 +91,24 @@ def by_forward(problem: Problem) -> Estimation:
     )
     ordered, found = _refine(own)
     return _result(ordered, found._replace(converged=False))
+
+
+def _unless_a_label_is_empty(problem: Problem, found: Maximum) -> Maximum:
+    """Doubt a peak at which some label has no row, so that its parameters have no slope."""
+    if not found.unidentified.any():
+        return found
+    process = problem.process_at(found.point)
+    tables = Tables(process)
+    laws = (filter_rows(tables, None, rows).smoothed() for rows in problem.series)
+    visits = sum(np.exp(law).sum(axis=0) for law in laws)
+    if (visits @ Labels.of(process).indicators).min() > _NO_ROWS:
+        return found
+    warn(
+        "One regime holds no row at the estimate. If its parameters started far from the "
+        "data, the search could not move them: start every regime within the range of the "
+        "data, with Free(start). If they did not, the data show fewer regimes."
+    )
+    return found._replace(converged=False)
 
 
 def _shown(restart: Problem, problem: Problem) -> Problem:

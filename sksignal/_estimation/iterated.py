@@ -104,7 +104,7 @@ def _first_walk(problem: Problem, f: NoisyLikelihood) -> Array:
     unbounded = np.flatnonzero(~problem.parameters.bounded)
     if len(unbounded) and np.isfinite((start := f.replicated(problem.start)).noise):
         change = max(_CHANGE_PER_ROW * problem.n_rows, _LEAST_CHANGE, 4 * start.noise)
-        for i in unbounded:
+        for i in unbounded.tolist():
             walk[i] = probe_scale(f, problem.start, start.value, i, change)
     return walk
 

@@ -77,6 +77,11 @@ class Problem:
                 f"X has {n_columns} observed columns, but {process.name} observes "
                 f"{process.n_observations}."
             )
+        if process.n_lags:
+            # Empty rows at the end add nothing, but would count as a missing past.
+            series = [
+                rows[: len(rows) - rows.observed[::-1].argmax()] for rows in series
+            ]
         if process.diffuse.all() and process.time_invariant and not process.n_lags:
             series = [_without_leading_gap(rows) for rows in series]
         #: The place of each series that has an observation, among those given.

@@ -32,6 +32,9 @@ _FEWEST_PASSES = 16
 _CENTRE_SHARE = 0.25
 #: The last fit, which gives the errors, has this many rounds' passes.
 _ROUNDS_IN_LAST_FIT = 2
+#: A slight curvature, as along a ridge, may show on a wider sphere. So the last fit is
+#: made again up to this many times, before a direction is taken for flat.
+_MOST_WIDENINGS = 3
 #: A fit also uses the earlier passes that lie within this multiple of its sphere.
 _REUSED_RADIUS = 1.25
 _MAX_ROUNDS = 8
@@ -163,8 +166,9 @@ class ResponseSurface:
             if self._move(self._fit(1)):
                 break
         fit = self._fit(_ROUNDS_IN_LAST_FIT)
-        if not fit.principal_axes()[2].all():
-            # A slight curvature may show on a wider sphere.
+        for _ in range(_MOST_WIDENINGS):
+            if fit.principal_axes()[2].all():
+                break
             self._move(fit)
             fit = self._fit(_ROUNDS_IN_LAST_FIT)
         return self._examine(fit)
@@ -243,7 +247,7 @@ class ResponseSurface:
         top = self.f.replicated(self.point)
         on_bound = np.zeros(len(self.point), dtype=bool)
         is_wide = cov.diagonal() > _FLAT_STANDARD_ERROR**2
-        for i in np.flatnonzero(self.bounded & (is_flat | is_wide)):
+        for i in np.flatnonzero(self.bounded & (is_flat | is_wide)).tolist():
             if better := self._on_a_bound(i, top, is_flat[i]):
                 self.point, top = better
                 on_bound[i] = True

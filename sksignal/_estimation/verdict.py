@@ -112,7 +112,9 @@ def _under_start(f: NoisyLikelihood, found: Maximum, here: Replicated) -> str:
     # A noisy filter's log-likelihood is biased by more than the error of its mean.
     noise = here.noise if np.isfinite(here.value) else 0.0
     errors = [n if n > _PRECISE else n / 2 for n in (start.noise, noise)]
-    if start.value > here.value + margin + _SIGNIFICANT * np.hypot(*errors):
+    if start.value > here.value + margin + _SIGNIFICANT * np.hypot(
+        errors[0], errors[1]
+    ):
         return (
             f"a particle filter gives it a log-likelihood of {here.value:.1f}, and the "
             f"starting values {start.value:.1f}"

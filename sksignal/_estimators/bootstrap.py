@@ -196,7 +196,8 @@ def _replicate(fitted: Any, free_model: Any, X: Any, seed: int) -> _Replication 
                 rows = one.rows
                 paths = simulate_like(runner.process, rows, 1, derive_seed(seed, i))
                 series.append(Rows(paths[0], 0, rows.dt, rows.exog))
-            estimation = estimate_rows(free_model, series, "auto", Options(seed=seed))
+            options = Options(seed=seed, own_filter=fitted._own_filter())
+            estimation = estimate_rows(free_model, series, "auto", options)
             again = clone(fitted).set_params(model=estimation.model).fit(X)._fitted()
             results = again.run(passes, Request(horizon=runner.horizon, spread=True))
         except ValueError:

@@ -14,7 +14,7 @@ from sksignal._algorithms.hmm.exact import log_densities
 from sksignal._core.rows import Rows
 from sksignal._estimation.forward import _likelihood
 from sksignal._estimation.problem import Options, Problem
-from sksignal.distributions import Bernoulli, Normal
+from sksignal.distributions import Bernoulli, Normal, Poisson
 from sksignal.models import MarkovSwitching
 
 with warnings.catch_warnings(action="ignore"):  # Of the marks on their own tests.
@@ -61,6 +61,37 @@ def test_a_model_of_one_s_own_from_a_start_that_is_a_saddle():
     found = estimate(TwoMeans(chance, chance, Free(5.0), Free(5.0), Free(3.0, 0)), RATE)
     assert (found.method, found.converged) == ("forward", True)
     assert found.log_likelihood == pytest.approx(-508.63592, abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(not identified|on its bound|did not converge)")
+def test_a_regime_that_starts_far_from_the_data_is_named():
+    class TwoRates(sk.StateSpaceModel):
+        def __init__(self, low, high, rise=0.1, fall=0.1):
+            self.low, self.high, self.rise, self.fall = low, high, rise, fall
+
+        def initial(self):
+            return Bernoulli(0.5)
+
+        def transition(self, x, step):
+            return Bernoulli(np.where(x == 0, self.rise, 1 - self.fall))
+
+        def observation(self, x, step):
+            return Poisson(np.where(x == 1, self.high, self.low))
+
+    y = TwoRates(2000, 2300).simulate(80, random_state=0).observations[0]
+    chances = Free(0.1, 0, 1), Free(0.1, 0, 1)
+    far = TwoRates(Free(1e-6, low=0), Free(2000.0, low=0), *chances)
+    with pytest.warns(UserWarning, match="holds no row.*range of the data"):
+        assert not estimate(far, y).converged
+    found = estimate(TwoRates(Free(2100.0, low=0), Free(2200.0, low=0), *chances), y)
+    assert_allclose(sorted(found.parameters[:2]), [2000, 2300], rtol=0.02)
+
+
+def test_empty_rows_at_the_end_leave_the_exact_route_open():
+    y = np.random.default_rng(0).normal(np.repeat([0.0, 4.0, 0.0], 15))
+    padded = estimate(MarkovSwitching(order=1), np.append(y, [np.nan] * 3), "forward")
+    assert_allclose(padded.parameters, estimate(MarkovSwitching(order=1), y).parameters)
 
 
 def test_hamilton_s_model_of_output():

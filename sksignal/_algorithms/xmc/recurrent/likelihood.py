@@ -79,7 +79,7 @@ class Coding:
         _, change = np.hstack([robust_scale(c[:, None]) for c in changes])
         differenced = change < _PERSISTENT * spread
         unit = np.asarray(np.where(differenced, change, spread))
-        return cls(centre, spread, unit, differenced, whole)
+        return cls(centre, spread, unit, np.asarray(differenced), whole)
 
     def _last_observed(self, y: Array) -> Array:
         """Return the value of each column before each row, and after the last."""
