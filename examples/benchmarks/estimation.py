@@ -63,12 +63,13 @@ def pound(y, quick):
 
 @with_data("tesla.csv")
 def tesla(prices, quick):
-    """Stable volatility on Tesla: the paper has 1.632, 0.989, 0.140, 1.819, -0.050."""
+    """Tesla by simulated moments: the paper has 1.632, 0.989, 0.140, 1.819, -0.050."""
     y = 100 * np.log(prices).diff().dropna()
     result, seconds, _ = timed(
         estimate,
         StableStochasticVolatility(),
         y - y.mean(),
+        "moments",
         n_simulations=5 if quick else None,
     )
     yield f"{seconds:.0f} s: {listed(result.parameters, 3)}, with errors {listed(result.standard_errors, 3)}"
@@ -140,6 +141,7 @@ def recovery(quick):
         40 if quick else 2000,
         1 if quick else 8,
         2,
+        method="moments",
         **options,
     )
 

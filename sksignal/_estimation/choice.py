@@ -56,13 +56,12 @@ def has_density(process: Process) -> bool:
 def run_route(problem: Problem, method: str, routes: dict[str, Route]) -> Estimation:
     """Estimate by ``method``, or under ``"auto"`` by the best of the ``routes``."""
     process, own = problem.process, problem.options.own_filter
-    past_is_missing = process.n_lags and any(
-        np.isnan(rows.values[:-1]).any() for rows in problem.series
-    )
 
     def can_run(name: str) -> bool:
         route = routes[name]
-        return (route.draws_past or not past_is_missing) and route.applies(process)
+        return (route.draws_past or not problem.past_is_missing) and route.applies(
+            process
+        )
 
     if method == "auto":
         is_exact = own is not None and any(can_run(n) for n in routes if n in _EXACT)

@@ -98,6 +98,12 @@ class Problem:
                 "a longer series, or give parameters values."
             )
 
+    @property
+    def past_is_missing(self) -> bool:
+        """Whether the laws read a missing cell through ``step.past``."""
+        gaps = (np.isnan(rows.values[:-1]).any() for rows in self.series)
+        return bool(self.process.n_lags) and any(gaps)
+
     def check_simulations(self, n_simulations: int, n_rows: int) -> None:
         """Refuse too many simulations now: a search would take that for a bad point."""
         width = self.process.n_states + self.process.n_observations

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from sksignal._algorithms.particle.backward import Smoothed
+from sksignal._algorithms.particle.particles import pooled_size
 from sksignal._algorithms.particle.record import PassRecord
 from sksignal._utils.errors import RowError
-from sksignal._utils.typing import Array
 
 #: The variance of fewer distinct draws than this errs by about half.
 _FEW = 10.0
@@ -43,14 +43,9 @@ def _distinct_size(row: Smoothed) -> float:
     """
     if not np.ptp(row.candidates, axis=0).any():
         return np.inf  # The row is known exactly.
-    sizes = [_effective_size(row.indices, row.weights)]
+    sizes = [pooled_size(row.indices, row.weights)]
     for values in row.candidates.T:
         distinct, labels = np.unique(values, return_inverse=True)
         if 2 * len(distinct) > len(values):
-            sizes.append(_effective_size(labels[row.indices], row.weights))
+            sizes.append(pooled_size(labels[row.indices], row.weights))
     return min(sizes)
-
-
-def _effective_size(labels: Array, weights: Array) -> float:
-    """Return ``1 / sum(w**2)``, once the weights of equal labels are pooled."""
-    return float(1 / (np.bincount(labels, weights) ** 2).sum())

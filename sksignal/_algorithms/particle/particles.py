@@ -127,3 +127,8 @@ class Parents:
 def park(x: Array, log_weights: Array) -> Array:
     """Return ``x`` with the heaviest particle in the place of those of weight zero."""
     return np.where(log_weights[:, None] == -np.inf, x[log_weights.argmax()], x)
+
+
+def pooled_size(labels: Array, weights: Array) -> float:
+    """Return ``1 / sum(w**2)``, once the weights of equal labels are pooled."""
+    return float(1 / (np.bincount(labels, weights) ** 2).sum())

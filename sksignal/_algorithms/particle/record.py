@@ -8,7 +8,7 @@ import numpy as np
 
 from sksignal._algorithms.base import Result
 from sksignal._algorithms.lost import Suspicion, Watch
-from sksignal._algorithms.particle.particles import Particles
+from sksignal._algorithms.particle.particles import Particles, pooled_size
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
 from sksignal._utils.errors import RowError
@@ -112,7 +112,7 @@ class PassRecord:
         """Return the warning that resampling has left a state without noise few values."""
         for j in self.engine.process.noiseless_states:
             values, groups = np.unique(particles.x[:, j], return_inverse=True)
-            size = 1 / (np.bincount(groups, particles.weights) ** 2).sum()
+            size = pooled_size(groups, particles.weights)
             # Whole numbers are few of their own accord.
             if size < _COLLAPSED_SIZE and (values % 1).any() and not particles.diffuse:
                 return RowError(

@@ -86,13 +86,10 @@ def _warn_if_cut_off(region: Region, points: Array) -> None:
 
 def _choose(problem: Problem, method: str) -> str:
     process = problem.process
-    past_is_missing = process.n_lags and any(
-        np.isnan(rows.values[:-1]).any() for rows in problem.series
-    )
     allowed = [
         name
         for name, one in METHODS.items()
-        if one.applies(process) and (one.draws_past or not past_is_missing)
+        if one.applies(process) and (one.draws_past or not problem.past_is_missing)
     ]
     if method in allowed or (method == "auto" and allowed):
         return allowed[0] if method == "auto" else method
