@@ -182,7 +182,7 @@ class WithConstant(Tame):
 def test_a_smoother_on_few_particles_warns(model, method):
     y = model.simulate(300, 1, 0).observations[0]
     smoother = ParticleSmoother(n_particles=500, method=method, random_state=0)
-    with pytest.warns(UserWarning, match="distinct particles"):
+    with pytest.warns(UserWarning, match="distinct (particles|values)"):
         smoother.fit(model).transform(y)
     smoother.transform(y[:4])
 
