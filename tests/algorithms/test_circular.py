@@ -187,6 +187,7 @@ def test_a_regression_warns_of_an_angle_that_goes_round():
         fitted.fit(Heading()).transform(Y)
 
 
+@pytest.mark.slow
 def test_a_regression_does_as_well_across_pi_as_in_the_mirror(crossing):
     y = crossing[0]
     sizes = {"window": 30, "n_paths": 20_000, "n_steps": 30, "steady_state": False}

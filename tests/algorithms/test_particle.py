@@ -119,6 +119,7 @@ def test_draws_and_a_short_lag():
     assert_allclose(lagged, Dense(LINEAR, 6).filtered(GAPPY, -1)[0], atol=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(collapsed|distinct particles)")
 @pytest.mark.parametrize(
     "estimator",

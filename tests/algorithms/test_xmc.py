@@ -202,6 +202,7 @@ def test_smoothing_means_medians_and_modes(growth):
     assert (errors[2] < 0.3).mean() > (errors[0] < 0.3).mean() + 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["linear", "chain"])
 def test_fixed_lag_and_horizon(learner):
     y = AR.simulate(15, 1, 1).observations[0]
@@ -298,6 +299,7 @@ def test_targets_that_look_back_and_ahead():
     )
 
 
+@pytest.mark.slow
 def test_chosen_states_among_many_use_their_own_columns():
     distance = np.abs(np.subtract.outer(range(10), range(10)))
     model = MultivariateStochasticVolatility(0, 0.9, 1.0, 0.5**distance)
@@ -314,6 +316,7 @@ def test_chosen_states_among_many_use_their_own_columns():
     assert {6, 7, 8} <= set(fitted._runner.engine.data.screened_columns("states")[1])
 
 
+@pytest.mark.slow
 def test_the_chain_on_two_states_and_counts():
     model, rng = zoo.PredatorPrey(), np.random.default_rng(0)
     paths = model.simulate(30, 15, 1)

@@ -60,6 +60,7 @@ def test_the_remedy_remembers_the_outbreak():
     assert abs(found[-1, 0] - right.mean.iloc[-1, 0]) < 2 * right.std.iloc[-1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["linear", "chain", "boosting"])
 def test_a_state_that_settles_has_one(learner):
     class FromRest(StochasticVolatility):
@@ -72,6 +73,7 @@ def test_a_state_that_settles_has_one(learner):
     fitted.transform(model.simulate(200, random_state=1).observations[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["linear", "chain", "boosting"])
 def test_a_named_learner_reports_its_loss_and_coverage(learner):
     fitted = fit(VOLATILITY, learner=learner)

@@ -128,6 +128,7 @@ def test_the_growth_model_and_its_two_modes():
     assert bimodal > 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "learner", ["linear", "chain", SMALL], ids=["linear", "chain", "network"]
 )
@@ -158,6 +159,7 @@ def test_importance_weights_collapse_on_a_long_series():
         fitted.transform(model.simulate(300, 1, 0))
 
 
+@pytest.mark.slow
 def test_low_memory_gives_the_same_draws_and_keeps_nothing():
     params = {"learner": SMALL, "window": 2, "n_paths": 500, "n_steps": 5}
     kept, lean = (
@@ -194,6 +196,7 @@ def test_a_user_s_density_and_its_tuning():
     assert fitted.steady_state_ is None
 
 
+@pytest.mark.slow
 def test_the_likelihood_compares_models_without_a_density():
     def model(alpha):
         return StableStochasticVolatility(0.0, 0.9, 0.3, alpha, 0.0)
@@ -206,6 +209,7 @@ def test_the_likelihood_compares_models_without_a_density():
     assert np.argmax(scores) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["chain", "boosting"])
 @pytest.mark.parametrize("family", ["poisson", "gaussian_volatility"])
 def test_the_likelihood_is_near_the_exact_one(family, learner):

@@ -194,6 +194,7 @@ def test_simulated_moments_stand_heavy_tails_and_gaps():
     assert (result.standard_errors < 0.1).all()
 
 
+@pytest.mark.slow
 def test_a_user_s_statistics():
     y = np.random.default_rng(0).normal(5, 2, 100)
     model = LinearGaussian(0, 0, 0, Free(1.0), 0, 0, observation_offset=Free(0.0))

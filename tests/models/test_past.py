@@ -281,6 +281,7 @@ def test_a_law_that_takes_one_past_is_called_for_each_path(law):
     assert noise.std() == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 def test_estimation():
     y = series(Echo(), 150)
     exact = estimate(Echo(Free(0.2)), y)

@@ -64,6 +64,7 @@ def season_for(case):
     return seasonal(5 if case.frequency == "B" else 4)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(cases())
 def test_under_a_season_absent_times_are_missing_rows(case):
@@ -101,6 +102,7 @@ def test_any_split_is_one_pass(case, data):
     check_any_split_is_one_pass(KalmanFilter(model).fit(model), y, cuts)
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(cases())
 def test_a_forecast_date_is_true_or_is_no_date(case):

@@ -174,6 +174,7 @@ def test_draws_before_any_row(estimator):
     check_draws(draws, 0, np.array([[2, 1], [1, 3]]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["chain", Network(hidden=(16,), epochs=5)], ids=str)
 def test_covariances_of_nonlinear_learners(learner):
     fitted = sk.XMCFilter(learner=learner, n_paths=5000, n_steps=12, random_state=0)

@@ -40,6 +40,7 @@ def where_tasks_run(workers):
     return "caller" if threading.get_ident() in threads else "threads"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prefer", ["threads", "processes"])
 @pytest.mark.parametrize(("config", "place"), SETTINGS, ids=str)
 def test_joblib_settings_are_followed(config, place, prefer):
