@@ -33,7 +33,7 @@ def main():
             data=np.array(task["y"]),
             Nx=task["n_particles"],
             niter=n_iterations,
-            theta0=first,
+            theta0=first.copy(),  # It writes its proposals there.
         )
         sampler.run()
         return sampler.chain.theta
