@@ -1,6 +1,7 @@
 """Choosing the likelihood, and running the chains."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,15 +40,19 @@ class Method(NamedTuple):
 
 #: In order of preference.
 METHODS = {
-    "kalman": Method(targets.with_kalman, lambda p: not nonlinear_part(p)),
-    "forward": Method(targets.with_forward, is_finite),
+    "kalman": Method(
+        partial(targets.with_smooth, targets.by_kalman), lambda p: not nonlinear_part(p)
+    ),
+    "forward": Method(partial(targets.with_smooth, targets.by_forward), is_finite),
     "particle": Method(
         targets.with_particles,
         lambda p: p.has_laws and p.has_density("observation"),
         draws_past=True,
     ),
     "learned": Method(targets.with_learning, can_be_learned, draws_past=True),
-    "unscented": Method(targets.with_unscented, lambda p: p.has_laws),
+    "unscented": Method(
+        partial(targets.with_smooth, targets.by_unscented), lambda p: p.has_laws
+    ),
 }
 
 

@@ -68,13 +68,21 @@ class Prepared(NamedTuple):
     region: Region | None = None
 
 
-def _by_kalman(problem: Problem, point: Array, seed: int) -> float:
+def by_kalman(problem: Problem, point: Array, seed: int) -> float:
+    """Return the exact log-likelihood of a linear Gaussian model."""
     process = problem.process_at(point)
     return float(kalman.log_densities(process, problem.series, by_row=False).sum())
 
 
-def _by_forward(problem: Problem, point: Array, seed: int) -> float:
+def by_forward(problem: Problem, point: Array, seed: int) -> float:
+    """Return the exact log-likelihood of a model with a finite state."""
     return float(hmm.log_densities(problem.process_at(point), problem.series).sum())
+
+
+def by_unscented(problem: Problem, point: Array, seed: int) -> float:
+    """Return the unscented filter's approximate log-likelihood."""
+    gaussian = GaussianFilter(problem.process_at(point))
+    return float(sum(gaussian.log_densities(rows).sum() for rows in problem.series))
 
 
 def _by_particles(problem: Problem, n_particles: int, point: Array, seed: int) -> float:
@@ -88,15 +96,13 @@ def _by_particles(problem: Problem, n_particles: int, point: Array, seed: int) -
     return total
 
 
-def with_kalman(problem: Problem, prior: Prior) -> Prepared:
-    """Prepare the exact posterior of a linear Gaussian model."""
-    target = Target(prior, partial(_by_kalman, problem))
-    return Prepared(target, _at_the_mode(target, problem, problem.start))
-
-
-def with_forward(problem: Problem, prior: Prior) -> Prepared:
-    """Prepare the exact posterior of a model with a finite state."""
-    target = Target(prior, partial(_by_forward, problem))
+def with_smooth(
+    log_likelihood: Callable[[Problem, Array, int], float],
+    problem: Problem,
+    prior: Prior,
+) -> Prepared:
+    """Prepare the posterior under a likelihood that needs no random numbers."""
+    target = Target(prior, partial(log_likelihood, problem))
     return Prepared(target, _at_the_mode(target, problem, problem.start))
 
 
@@ -195,14 +201,3 @@ def with_particles(problem: Problem, prior: Prior) -> Prepared:
         f"{tuner.noise:.1f}"
     )
     return Prepared(target, shape, note)
-
-
-def _by_unscented(problem: Problem, point: Array, seed: int) -> float:
-    gaussian = GaussianFilter(problem.process_at(point))
-    return float(sum(gaussian.log_densities(rows).sum() for rows in problem.series))
-
-
-def with_unscented(problem: Problem, prior: Prior) -> Prepared:
-    """Prepare the posterior under the unscented filter's approximate likelihood."""
-    target = Target(prior, partial(_by_unscented, problem))
-    return Prepared(target, _at_the_mode(target, problem, problem.start))
