@@ -23,7 +23,7 @@ from sksignal._estimation.gaussian import by_ensemble, by_unscented, has_moments
 from sksignal._estimation.iterated import by_iterated_filtering
 from sksignal._estimation.kalman import by_kalman
 from sksignal._estimation.laplace import by_laplace
-from sksignal._estimation.learned import MOST_COLUMNS, by_learning, can_be_learned
+from sksignal._estimation.learned.route import MOST_COLUMNS, by_learning, can_be_learned
 from sksignal._estimation.moments import by_moments
 from sksignal._estimation.particle import FEW_STATES, by_particles
 from sksignal._estimation.problem import Options, Problem

@@ -9,8 +9,8 @@ import numpy as np
 from sksignal._algorithms.hmm.exact import is_finite
 from sksignal._core.process import Process
 from sksignal._core.system import nonlinear_part
-from sksignal._estimation.learned import can_be_learned
-from sksignal._estimation.learned_region import Region
+from sksignal._estimation.learned.region import Region
+from sksignal._estimation.learned.route import can_be_learned
 from sksignal._estimation.posterior import targets
 from sksignal._estimation.posterior.metropolis import Chain, run_chain
 from sksignal._estimation.posterior.priors import Prior

@@ -11,8 +11,8 @@ from sksignal._algorithms.gaussian.filtering import GaussianFilter
 from sksignal._algorithms.hmm import exact as hmm
 from sksignal._algorithms.kalman import exact as kalman
 from sksignal._algorithms.particle.importance import BootstrapFilter
-from sksignal._estimation.learned import LearnedLikelihood, learn_likelihood
-from sksignal._estimation.learned_region import Region
+from sksignal._estimation.learned.region import Region
+from sksignal._estimation.learned.route import LearnedLikelihood, learn_likelihood
 from sksignal._estimation.objective import LogLikelihood, guarded
 from sksignal._estimation.optimise import maximise
 from sksignal._estimation.posterior.metropolis import Shape, Walker

@@ -1,17 +1,4 @@
-"""Maximum likelihood for a model with no density, by a likelihood that is learned.
-
-The idea is that of section 6 of Moussa, Blasques and Koopman (2025), "Extremum Monte
-Carlo filters". A network learns the law of each observation, given those before it and
-the parameters, from series that are simulated across a region of the parameters.
-
-====================  ================================================================
-``learned_region``    The region, and how it follows a maximum.
-``learned_paths``     Series like the data, each at a point of its own.
-``learned_start``     The first region, from simulated moments.
-``learned_training``  The networks' training.
-``learned_check``     Their bias and their error, on series simulated at the maximum.
-====================  ================================================================
-"""
+"""Find where the maximum lies, learn the likelihood there, check it and climb it."""
 
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -23,11 +10,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sksignal._algorithms.xmc.recurrent.likelihood import Coded
 from sksignal._core.process import Process
-from sksignal._estimation.learned_check import STEP, Check, check
-from sksignal._estimation.learned_paths import Simulation
-from sksignal._estimation.learned_region import Region
-from sksignal._estimation.learned_start import first_region
-from sksignal._estimation.learned_training import Networks, Trainer
+from sksignal._estimation.learned.check import STEP, Check, check
+from sksignal._estimation.learned.paths import Simulation
+from sksignal._estimation.learned.region import Region
+from sksignal._estimation.learned.start import first_region
+from sksignal._estimation.learned.training import Networks, Trainer
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.moments import by_moments
 from sksignal._estimation.problem import Problem

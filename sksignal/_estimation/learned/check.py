@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._estimation.learned_paths import Simulation, is_sound
-from sksignal._estimation.learned_training import Networks
+from sksignal._estimation.learned.paths import Simulation, is_sound
+from sksignal._estimation.learned.training import Networks
 from sksignal._utils.random import derive_seed
 from sksignal._utils.typing import Array
 

@@ -16,8 +16,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from sksignal._core.rows import Rows
-from sksignal._estimation.learned_paths import Simulation, is_sound
-from sksignal._estimation.learned_region import Region
+from sksignal._estimation.learned.paths import Simulation, is_sound
+from sksignal._estimation.learned.region import Region
 from sksignal._estimation.objective import MODEL_FAILURES
 from sksignal._estimation.statistics import DefaultStatistics
 from sksignal._utils.random import derive_seed, make_rng

@@ -14,8 +14,8 @@ from sksignal._algorithms.xmc.recurrent.likelihood import (
 )
 from sksignal._algorithms.xmc.recurrent.network import SEGMENT_ROWS, RecurrentNetwork
 from sksignal._core.rows import Rows
-from sksignal._estimation.learned_paths import Simulation, is_sound
-from sksignal._estimation.learned_region import Region
+from sksignal._estimation.learned.paths import Simulation, is_sound
+from sksignal._estimation.learned.region import Region
 from sksignal._utils.random import derive_seed, make_rng
 from sksignal._utils.typing import Array
 from sksignal._utils.workers import single_blas_thread
