@@ -47,16 +47,23 @@ def stable(quick):
     truth = [1.6, 0.97, 0.25, 1.8, 0.0]
     n_steps, n_series = (40, 1) if quick else (2000, 20)
     paths = StableStochasticVolatility(*truth).simulate(n_steps, n_series, 0)
-    results = [
-        estimate(
-            StableStochasticVolatility(),
+    n_simulations = 2 if quick else None
+    results = []
+    for seed, y in enumerate(paths.observations):
+        model = StableStochasticVolatility()
+        result, _, seconds = timed(
+            estimate,
+            model,
             y,
             "learned",
-            n_simulations=2 if quick else None,
+            n_simulations=n_simulations,
             random_state=seed,
         )
-        for seed, y in enumerate(paths.observations)
-    ]
+        results.append(result)
+        yield (
+            f"series {seed}, {seconds:.0f} CPU s: {listed(result.parameters, 3)}, "
+            f"with errors {listed(result.standard_errors, 3)}"
+        )
     errors = pd.DataFrame([(r.parameters - truth) / r.standard_errors for r in results])
     yield f"{sum(r.converged for r in results)} of {n_series} fits pass their check"
     for name, covered in (errors.abs() < 1.96).sum().items():

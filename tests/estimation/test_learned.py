@@ -17,9 +17,9 @@ from sksignal._algorithms.xmc.recurrent.likelihood import (
     train_density,
 )
 from sksignal._core.rows import Rows
-from sksignal._estimation import learned
-from sksignal._estimation.learned_check import Check
-from sksignal._estimation.learned_region import Region
+from sksignal._estimation.learned import route as learned
+from sksignal._estimation.learned.check import Check
+from sksignal._estimation.learned.region import Region
 from sksignal._estimation.problem import Options, Problem
 from sksignal.distributions import LinearNormal, Normal, Simulator
 from sksignal.models import (
@@ -63,6 +63,26 @@ class Driven(StateSpaceModel):
         return LinearNormal(x, [[1.0], [-0.5]], self.noise**2 * np.eye(2))
 
 
+class Lagged(StateSpaceModel):
+    """A state in continuous time, seen with an echo of the last observation."""
+
+    n_lags = 1
+    time_unit = 1.0
+
+    def __init__(self, echo, persistence, noise):
+        self.echo, self.persistence, self.noise = echo, persistence, noise
+
+    def initial(self):
+        return Normal(0.0, 1.0)
+
+    def transition(self, x, step):
+        decay = self.persistence**step.dt
+        return LinearNormal(x, decay, 1 - decay**2)
+
+    def observation(self, x, step):
+        return LinearNormal(x, 1.0, self.noise**2, np.tanh(self.echo) * step.past())
+
+
 class Hidden:
     """Hides both laws of the model that it is mixed into."""
 
@@ -78,6 +98,10 @@ class HiddenAutoregression(Hidden, Autoregression):
 
 
 class HiddenDriven(Hidden, Driven):
+    pass
+
+
+class HiddenLagged(Hidden, Lagged):
     pass
 
 
@@ -254,6 +278,16 @@ def test_two_columns_with_gaps_an_input_and_several_series():
     X = pd.concat(frames)
     result = estimate(HiddenDriven(*starts()), X)
     assert_near(result, estimate(Driven(*starts()), X), Driven, X, most_loss=0.15)
+
+
+@pytest.mark.slow
+def test_uneven_steps_and_a_past():
+    times = pd.Index(np.cumsum(np.random.default_rng(0).exponential(1, 300) + 0.05))
+    paths = Lagged(-0.5, 0.8, 0.5).simulate(300, 1, 0, index=times)
+    y = pd.Series(paths.observations[0, :, 0], times)
+    free = Free(0.0), Free(0.3, 0, 1), Free(2.0, low=0)
+    result = estimate(HiddenLagged(*free), y, n_simulations=40)
+    assert_near(result, estimate(Lagged(*free), y), Lagged, y, most_loss=0.3)
 
 
 @pytest.mark.slow
