@@ -115,6 +115,11 @@ class Engine(ABC):
     #: Whether it integrates out a past observation that a horizon hides from the laws.
     draws_past: ClassVar[bool] = False
 
+    @property
+    def exact_transforms(self) -> bool:
+        """Whether one-step predictions of observations have ``pit`` as a diagnostic."""
+        return False
+
     @abstractmethod
     def run(self, carry: Any, rows: Rows, request: Request) -> Result:
         """Pass over ``rows``; the carry is None where they begin the series."""

@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 
 from sksignal._algorithms.score.filtering import likelihood_terms, run_from
 from sksignal._algorithms.score.filters import Recursion
-from sksignal._algorithms.score.one_state import EXPLICIT
+from sksignal._algorithms.score.updates import EXPLICIT
 from sksignal._core.process import Process
 from sksignal._core.protocol import shortcut
 from sksignal._core.rows import Rows

@@ -5,18 +5,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc, fdtr, ndtr, ndtri
 
 from sksignal._algorithms.base import Request
 from sksignal._estimators.base import SignalEstimator
+from sksignal._estimators.coverage import coverage_tests
 from sksignal._series.plots import panels, time_axis
 from sksignal._utils.angles import nearest
-from sksignal._utils.checks import check_int
+from sksignal._utils.checks import check_int, check_levels
 from sksignal._utils.typing import Array
 
 #: The normal scores at whose levels quantiles are predicted, 0.05 apart. Beyond the ends
 #: lies a probability of 1.6e-4, which a Monte Carlo filter can hardly resolve.
 _SCORES = np.linspace(-3.6, 3.6, 145)
+#: An exact transform rounds to one a little beyond this normal score.
+_LARGEST_SCORE = 8.0
 #: A quantile this close to a value, in standard deviations, equals it but for rounding.
 _TIE = 1e-5
 #: The usual lags for a series without seasons, and fewer if it is short: the Ljung-Box
@@ -107,6 +111,44 @@ class Residuals:
     tests: pd.DataFrame
     lags: int
 
+    def coverage(self, levels: ArrayLike = (0.01, 0.05)) -> pd.DataFrame:
+        """Test the one-step quantiles, as one would test a value at risk.
+
+        A hit is a row below its predicted quantile or, at a level over one half, above it.
+
+        Parameters
+        ----------
+        levels : float or sequence of float, default=(0.01, 0.05)
+            The levels of the quantiles.
+
+        Returns
+        -------
+        DataFrame
+            For each column and level: the number of ``hits`` and their ``rate``; the
+            statistic and p-value of Kupiec's test, that the rate is as predicted; and
+            those of Christoffersen's, that a hit makes the next no more or less likely.
+            The p-values are rough where fewer than about five hits are expected.
+
+        References
+        ----------
+        Kupiec (1995), "Techniques for verifying the accuracy of risk measurement models".
+
+        Christoffersen (1998), "Evaluating interval forecasts".
+        """
+        frames = [self.values]
+        if (n_keys := self.values.index.nlevels - 1) > 0:
+            keys = list(range(n_keys)) if n_keys > 1 else 0
+            frames = [frame for _, frame in self.values.groupby(level=keys)]
+        tests = {}
+        for column in self.values.columns:
+            scores = [frame[column].dropna().to_numpy() for frame in frames]
+            for level in check_levels("levels", levels):
+                edge = ndtri(level)
+                hits = [e < edge if level <= 0.5 else e > edge for e in scores]
+                tests[column, level] = coverage_tests(hits, min(level, 1 - level))
+        index = pd.MultiIndex.from_tuples(tests, names=[None, "level"])
+        return pd.DataFrame(tests.values(), index)
+
     def plot(self, column: Any = None, *, ax: Any = None) -> Any:
         """Plot a column's residuals, normal quantiles and autocorrelations on three Axes."""
         series = self.values[self.values.columns[0] if column is None else column]
@@ -130,7 +172,8 @@ class Residuals:
         return axes
 
     def __repr__(self) -> str:
-        return self.tests.to_string(float_format="{:.3f}".format)
+        tables = self.tests, self.coverage()
+        return "\n\n".join(t.to_string(float_format="{:.3f}".format) for t in tables)
 
 
 def check_residuals(
@@ -140,7 +183,11 @@ def check_residuals(
 
     The residuals are the standardised innovations of a Kalman method. For other filters
     they are probability integral transforms, randomised for counts, mapped to normal
-    scores and capped at 3.6.
+    scores. A score-driven filter's are exact, and capped at 8. The rest are read from
+    predicted quantiles, and capped at 3.6.
+
+    The result's ``tests`` are of correlation, normality and constant variance. Its
+    :meth:`~Residuals.coverage` gives those of Kupiec and Christoffersen.
 
     Parameters
     ----------
@@ -176,14 +223,17 @@ def check_residuals(
     """
     runner = estimator._fitted()
     panel, passes = runner.enter(X)
+    rng = np.random.default_rng(0)  # The same data always give the same residuals.
     if runner.engine.exact_innovations:
         results = runner.run(passes, Request(likelihood=True))
         parts = [result.diagnostics["innovation"] for result in results]
+    elif runner.engine.exact_transforms:
+        results = runner.run(passes, Request("observations", 1, likelihood=True))
+        parts = [_exact_normal_scores(result.diagnostics, rng) for result in results]
     elif runner.causal:
         levels = tuple(ndtr(_SCORES))
         request = Request("observations", horizon=1, spread=True, levels=levels)
         predictions: list[Any] = runner.run(passes, request)
-        rng = np.random.default_rng(0)  # The same data always give the same residuals.
         parts = []
         for result, series in zip(predictions, panel.series, strict=True):
             y = nearest(series.values, result.mean, runner.circular("observations"))
@@ -210,10 +260,20 @@ def check_residuals(
     return Residuals(values, tests, lags)
 
 
+def _exact_normal_scores(
+    transforms: dict[str, Array], rng: np.random.Generator
+) -> Array:
+    """Return ``Phi^-1(u)``, with ``u`` uniform between ``P(Y < y)`` and ``P(Y <= y)``."""
+    upper = transforms["pit"]
+    lower = transforms.get("pit_below", upper)
+    u = lower + (upper - lower) * rng.random(upper.shape)
+    return np.asarray(ndtri(u).clip(-_LARGEST_SCORE, _LARGEST_SCORE))
+
+
 def _normal_scores(
     quantiles: Array, std: Array, y: Array, rng: np.random.Generator
 ) -> Array:
-    """Return ``Phi^-1(u)``, with ``u`` uniform between ``P(Y < y)`` and ``P(Y <= y)``.
+    """Return the same scores where only quantiles are known.
 
     The two probabilities are read from the predicted ``quantiles`` (n, p, n_levels): they
     are the last level whose quantile is below ``y``, and the first whose quantile is above.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sksignal._algorithms.score import stability
-from sksignal._algorithms.score.one_state import EXPLICIT, IMPLICIT, NEWTON, Rule
+from sksignal._algorithms.score.updates import EXPLICIT, IMPLICIT, NEWTON, Rule
 from sksignal._estimators.score_base import ScoreFilter
 from sksignal._utils.checks import check_choice, check_real
 from sksignal._utils.typing import Seed

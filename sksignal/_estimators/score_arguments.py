@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sksignal._algorithms.score.filters import Recursion
-from sksignal._algorithms.score.one_state import Rule
+from sksignal._algorithms.score.updates import Rule
 from sksignal._parameters.free import holds_free
 from sksignal._utils.checks import check_choice
 from sksignal._utils.errors import warn

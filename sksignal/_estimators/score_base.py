@@ -11,7 +11,7 @@ from sksignal._algorithms.base import Request, Subject
 from sksignal._algorithms.score import stability
 from sksignal._algorithms.score.filtering import ScoreEngine
 from sksignal._algorithms.score.filters import Recursion
-from sksignal._algorithms.score.one_state import Rule
+from sksignal._algorithms.score.updates import Rule
 from sksignal._calendar.clock import Clock
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows

@@ -17,7 +17,7 @@ from sksignal._series.runner import Runner, labelled
 from sksignal._series.tables import Panel
 from sksignal._utils.angles import NO_COLUMNS
 from sksignal._utils.checks import check_int, check_levels, check_real
-from sksignal._utils.errors import warn
+from sksignal._utils.errors import NoSpread, warn
 from sksignal._utils.memory import check_memory
 from sksignal._utils.random import make_rng, make_seed
 from sksignal._utils.storage import Stored
@@ -265,6 +265,8 @@ class Posterior(Stored):
     ) -> Any:
         """Plot each state's mean inside its interval. Needs matplotlib.
 
+        The states of a score-driven filter have no spread, and are drawn with no band.
+
         Parameters
         ----------
         level : float or sequence of float, default=0.9
@@ -278,7 +280,10 @@ class Posterior(Stored):
         -------
         Axes, or an array of them for several states
         """
-        bands = {p: self.interval(p) for p in check_levels("level", level)}
+        try:
+            bands = {p: self.interval(p) for p in check_levels("level", level)}
+        except NoSpread:
+            bands = {}
         query, circular = self._compute, NO_COLUMNS
         if isinstance(query, Query):
             circular = query.runner.circular(self._request.of)
@@ -290,7 +295,7 @@ class Posterior(Stored):
         if not isinstance(query, Query) or not query.is_forecast:
             raise ValueError("sample needs a Forecast as forecast() returns it.")
         process = query.runner.process
-        if process is None or process.diffuse.any():
+        if process is not None and process.diffuse.any():
             self._refuse(
                 np.isinf(self.std.to_numpy()),
                 "depends on a diffuse state that the data do not identify, so it cannot "

@@ -4,7 +4,7 @@ from typing import Any
 
 from sksignal._algorithms.score.filtering import ScoreEngine
 from sksignal._algorithms.score.filters import Recursion
-from sksignal._algorithms.score.one_state import EXPLICIT, IMPLICIT, NEWTON, Rule
+from sksignal._algorithms.score.updates import EXPLICIT, IMPLICIT, NEWTON, Rule
 from sksignal._utils.errors import RowError
 from sksignal._utils.storage import Record
 from sksignal._utils.workers import Workers

@@ -8,6 +8,10 @@ from types import FrameType
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
+class NoSpread(ValueError):
+    """The method gives point estimates only."""
+
+
 class RowError(ValueError):
     """A failure at position ``t``, which the layer that knows the index labels."""
 

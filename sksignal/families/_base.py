@@ -127,6 +127,20 @@ class Family(Estimable):
             "draws one observation for each state. Define it."
         )
 
+    def scipy_distribution(self, x: Array) -> Any:
+        """Return the law at the states ``x``, as a frozen ``scipy.stats`` distribution.
+
+        It makes one-step quantiles, spreads and probability integral transforms exact.
+        Any object will do that has ``cdf``, ``ppf``, ``mean`` and ``std``, and whose
+        results broadcast against ``x``. By default there is none, and they are simulated
+        with :meth:`sample`.
+        """
+        return None
+
+    def _correlations(self, x: Array) -> Array:
+        """Return the columns' correlation matrix at each of the states ``x`` (n, 1)."""
+        return np.ones((1, 1, 1))
+
     def _law(self, x: Array) -> Law:
         """Return the law of the observations given the states ``x`` (n, 1)."""
         return FamilyLaw(self, x[:, 0])

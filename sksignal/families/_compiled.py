@@ -35,6 +35,7 @@ _OUTDATED_BY = {
     "curvature_range": {"log_density", "score", "curvature"},
     "information": {"log_density"},
     "sample": {"log_density"},
+    "scipy_distribution": {"log_density", "sample"},
     "_law": {"log_density", "sample"},
     "_typical_state": {"log_density"},
     "_rugged": {"log_density", "score"},

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import stats
 
 import sksignal.distributions as laws
 import sksignal.families._kernels as kernels
@@ -33,6 +34,9 @@ class _Correlation(Compiled):
         r = np.nansum(values.prod(axis=1)) / (np.nansum(values**2) / 2 or 1.0)
         return float(2 * np.arctanh(np.clip(r, -_LARGEST_START, _LARGEST_START)))
 
+    def _correlations(self, x: Array) -> Array:
+        return np.where(np.eye(2, dtype=bool), 1.0, np.tanh(x / 2)[:, :, None])
+
 
 class GaussianVolatility(Compiled):
     """Gaussian returns with variance ``exp(x)``; ``"gaussian_volatility"``.
@@ -59,6 +63,9 @@ class GaussianVolatility(Compiled):
 
     def _typical_state(self, values: Array) -> float:
         return float(np.log(np.nanmean(values**2) or 1.0))
+
+    def scipy_distribution(self, x: Array) -> Any:
+        return stats.norm(scale=np.exp(x / 2))
 
 
 class TVolatility(Compiled):
@@ -106,6 +113,9 @@ class TVolatility(Compiled):
     def _typical_state(self, values: Array) -> float:
         return float(np.log(np.nanmean(values**2) or 1.0))
 
+    def scipy_distribution(self, x: Array) -> Any:
+        return stats.t(self.df, scale=np.exp(x / 2) * np.sqrt(1 - 2 / self.df))
+
 
 class GaussianCorrelation(_Correlation):
     """Two standard normal columns with correlation ``tanh(x / 2)``.
@@ -133,6 +143,9 @@ class GaussianCorrelation(_Correlation):
     @property
     def curvature_range(self) -> tuple[float, float]:
         return -0.25, np.inf
+
+    def scipy_distribution(self, x: Array) -> Any:
+        return stats.norm()
 
 
 class TCorrelation(_Correlation):
@@ -180,3 +193,6 @@ class TCorrelation(_Correlation):
     def sample(self, rng: np.random.Generator, x: Array) -> Array:
         mixing = rng.chisquare(self.df, (len(x), 1)) / (self.df - 2)
         return super().sample(rng, x) / np.sqrt(mixing)
+
+    def scipy_distribution(self, x: Array) -> Any:
+        return stats.t(self.df, scale=np.sqrt(1 - 2 / self.df))

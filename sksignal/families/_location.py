@@ -3,7 +3,8 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import betaln, zeta
+from scipy import stats
+from scipy.special import betainc, betaincinv, betaln, expit, logit, zeta
 
 import sksignal.distributions as laws
 import sksignal.families._kernels as kernels
@@ -15,6 +16,9 @@ from sksignal.distributions._base import POSITIVE, Support
 from sksignal.distributions._moments import KnownVariances
 from sksignal.families._base import FamilyLaw
 from sksignal.families._compiled import Compiled, Constants, t_constant
+
+#: Beyond this logit, the terms that the tail's formula leaves out are below rounding.
+_FAR_LOGIT = 50.0
 
 
 def noise_start(values: Array) -> float:
@@ -79,6 +83,9 @@ class GaussianLocation(_Location):
     def _built_in_law(self, x: Array) -> Law:
         return laws.LinearNormal(x, 1.0, self.scale**2)
 
+    def scipy_distribution(self, x: Array) -> Any:
+        return stats.norm(x, self.scale)
+
 
 class TLocation(_Location):
     """A centre under Student's t noise, robust to outliers; ``"t_location"``.
@@ -135,6 +142,9 @@ class TLocation(_Location):
     def _built_in_law(self, x: Array) -> Law:
         return laws.StudentT(self.df, x, self.scale)
 
+    def scipy_distribution(self, x: Array) -> Any:
+        return stats.t(self.df, x, self.scale)
+
 
 class _LocationLaw(FamilyLaw, KnownVariances):
     """The law of a family whose state is its mean, and whose noise has this deviation."""
@@ -145,6 +155,29 @@ class _LocationLaw(FamilyLaw, KnownVariances):
 
     def _means_and_variances(self) -> tuple[Array, Array]:
         return self._x[:, None], np.square(self._std)
+
+
+class _SymmetricEGB2(stats.rv_continuous):
+    """The logit of a beta variable whose two shapes are equal.
+
+    Far out, ``P(Z < z) = exp(shape z) / (shape B(shape, shape))`` to the last digit. A
+    small shape puts much of its mass there, where the beta variable itself underflows.
+    """
+
+    def _cdf(self, z: Array, shape: Array) -> Array:
+        far = np.exp(-shape * np.abs(z) - np.log(shape) - betaln(shape, shape))
+        near = betainc(shape, shape, expit(-np.abs(z)))
+        tail = np.where(np.abs(z) > _FAR_LOGIT, far, near)
+        return np.where(z < 0, tail, 1 - tail)
+
+    def _ppf(self, level: Array, shape: Array) -> Array:
+        tail = np.minimum(level, 1 - level)
+        far = (np.log(tail * shape) + betaln(shape, shape)) / shape
+        near = logit(betaincinv(shape, shape, tail))
+        return np.sign(0.5 - level) * np.where(far < -_FAR_LOGIT, far, near)
+
+    def _stats(self, shape: Array) -> tuple[Any, ...]:
+        return 0.0, 2 * zeta(2, shape), None, None
 
 
 class EGB2Location(_Location):
@@ -211,3 +244,6 @@ class EGB2Location(_Location):
 
     def _built_in_law(self, x: Array) -> Law:
         return _LocationLaw(self, x, self.scale)
+
+    def scipy_distribution(self, x: Array) -> Any:
+        return _SymmetricEGB2()(self.shape, x, self._constants().scale)

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import stats
 from scipy.special import expit, gammaln, logit
 
 import sksignal.distributions as laws
@@ -46,6 +47,9 @@ class Poisson(Compiled):
 
     def _typical_state(self, values: Array) -> float:
         return float(np.log(_positive_mean(values)))
+
+    def scipy_distribution(self, x: Array) -> Any:
+        return stats.poisson(np.exp(x))
 
 
 class NegativeBinomial(Compiled):
@@ -91,6 +95,9 @@ class NegativeBinomial(Compiled):
     def _typical_state(self, values: Array) -> float:
         return float(np.log(_positive_mean(values)))
 
+    def scipy_distribution(self, x: Array) -> Any:
+        return stats.nbinom(self.shape, expit(np.log(self.shape) - x))
+
 
 class PoissonQuadratic(Compiled):
     """Counts with mean ``x**2``, for ``x >= 0``; ``"poisson_quadratic"``.
@@ -125,6 +132,9 @@ class PoissonQuadratic(Compiled):
     def _typical_state(self, values: Array) -> float:
         return float(np.sqrt(_positive_mean(values)))
 
+    def scipy_distribution(self, x: Array) -> Any:
+        return stats.poisson(x**2)
+
 
 class Logistic(Compiled):
     """Zeros and ones with log odds ``x``; ``"logistic"``.
@@ -158,6 +168,9 @@ class Logistic(Compiled):
         # A share of zero or one would be an infinite state.
         return float(logit(np.clip(_positive_mean(values), 0.01, 0.99)))
 
+    def scipy_distribution(self, x: Array) -> Any:
+        return stats.bernoulli(expit(x))
+
 
 class Exponential(Compiled):
     """Waiting times with rate ``exp(x)``; ``"exponential"``.
@@ -186,6 +199,9 @@ class Exponential(Compiled):
 
     def _typical_state(self, values: Array) -> float:
         return float(-np.log(_positive_mean(values)))
+
+    def scipy_distribution(self, x: Array) -> Any:
+        return stats.expon(scale=np.exp(-x))
 
 
 class Gamma(Compiled):
@@ -231,6 +247,9 @@ class Gamma(Compiled):
     def _typical_state(self, values: Array) -> float:
         return float(np.nanmean(np.log(values)))
 
+    def scipy_distribution(self, x: Array) -> Any:
+        return stats.gamma(self.shape, scale=np.exp(x))
+
 
 class Weibull(Compiled):
     """Weibull durations with scale ``exp(x)``; ``"weibull"``.
@@ -275,3 +294,6 @@ class Weibull(Compiled):
     def _typical_state(self, values: Array) -> float:
         # The mean log falls short of the log scale by Euler's constant over the shape.
         return float(np.nanmean(np.log(values)) + 0.5)
+
+    def scipy_distribution(self, x: Array) -> Any:
+        return stats.weibull_min(self.shape, scale=np.exp(x))

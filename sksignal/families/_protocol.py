@@ -6,6 +6,8 @@ the functions here, and never touch the hooks.
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import Support
@@ -56,6 +58,20 @@ def traits(family: Family) -> Traits:
 def law_at(family: Any, x: Array) -> Law:
     """Return the law of the observations given the states ``x`` (n, n_states)."""
     return family._law(x)
+
+
+def distribution_at(family: Any, x: Array) -> Any:
+    """Return each column's law at ``x`` (n, n_states) as SciPy would, or None."""
+    if isinstance(family, Family):
+        return family.scipy_distribution(x)
+    return family._distribution(x)
+
+
+def correlations_at(family: Any, x: Array) -> Array:
+    """Return the columns' correlations at ``x``, shape (n or 1, n_columns, n_columns)."""
+    if isinstance(family, Family | LinearObservation):
+        return family._correlations(x)
+    return np.ones((1, 1, 1))
 
 
 def typical_state(family: Family, values: Array) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import stats
 
 from sksignal._parameters.free import Domain, Estimable, Matrix
 from sksignal._utils.checks import check_array
@@ -70,6 +71,15 @@ class LinearObservation(Estimable):
         return {
             "cov": np.diag([noise_start(column[:, None]) ** 2 for column in values.T])
         }
+
+    def _distribution(self, x: Array) -> Any:
+        matrix, offset, cov = self._affine()
+        return stats.norm(x @ matrix.T + offset, np.sqrt(cov.diagonal()))
+
+    def _correlations(self, x: Array) -> Array:
+        cov = self._affine().cov
+        deviations = np.sqrt(cov.diagonal())
+        return (cov / np.outer(deviations, deviations))[None]
 
 
 class Regression(Estimable):
@@ -168,3 +178,6 @@ class TLocationScale(Estimable):
 
     def _starts(self, values: Array) -> dict[str, Any]:
         return {"df": 6.0}
+
+    def _distribution(self, x: Array) -> Any:
+        return stats.t(self.df, x[:, :1], np.exp(x[:, 1:] / 2))

@@ -11,12 +11,15 @@ import numpy as np
 from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.score.filters import Recursion
 from sksignal._algorithms.score.one_state import NO_ROW
+from sksignal._algorithms.score.predictive import exact_summaries
 from sksignal._algorithms.summaries import Summaries
 from sksignal._core.rows import Rows
-from sksignal._utils.errors import RowError
+from sksignal._utils.errors import NoSpread, RowError
 from sksignal._utils.random import RowGenerators, make_rng
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
+from sksignal.distributions._base import circular_columns
+from sksignal.families._protocol import distribution_at
 
 #: With this many paths, a forecast's mean is off by about a hundredth of its spread.
 _FORECAST_PATHS = 10_000
@@ -76,6 +79,24 @@ class ScoreEngine(Engine):
     def __post_init__(self) -> None:
         self._dynamics = [recursion.matrices()[1:] for recursion in self.recursions]
 
+    @property
+    def exact_transforms(self) -> bool:
+        recursion = self.recursions[0]
+        family = getattr(recursion.family, "family", recursion.family)
+        return (
+            distribution_at(family, np.ones((1, len(recursion.state_names))))
+            is not None
+        )
+
+    def _summaries(self, j: int, rows: Rows, request: Request) -> Summaries:
+        """Return the empty summaries of recursion ``j``'s states or observations."""
+        recursion = self.recursions[j]
+        if request.of == "states":
+            return Summaries(len(rows), len(recursion.state_names), rows.start, request)
+        supports = recursion.supports
+        circular = circular_columns(supports)
+        return Summaries(len(rows), len(supports), rows.start, request, circular)
+
     def _predict(self, j: int, x: Array) -> Array:
         """Return recursion ``j``'s next prediction from each state in ``x``."""
         persistence, mean = self._dynamics[j]
@@ -100,10 +121,11 @@ class ScoreEngine(Engine):
         if isinstance(carry, RowError):
             raise carry
         if request.of == "states" and (request.spread or request.levels):
-            raise ValueError(
+            raise NoSpread(
                 "A score-driven filter gives point estimates of the states, with no "
-                "spread. Use forecast() for intervals, mse_bound() for a bound on the "
-                "error, or ParticleFilter on a LatentAR model for a full posterior."
+                "spread. Use infer(X, of='observations') or forecast() for intervals, "
+                "mse_bound() for a bound on the error, or ParticleFilter on a LatentAR "
+                "model for a full posterior."
             )
         parts = []
         next_predictions: list[Array | None] = []
@@ -139,11 +161,13 @@ class ScoreEngine(Engine):
     def _observations(self, j: int, rows: Rows, x: Array, request: Request) -> Result:
         """Summarise each row's law of the observations, at its estimated state."""
         recursion = self.recursions[j]
-        if not (request.spread or request.levels):
-            with suppress(ValueError):  # A law with no known mean is simulated below.
+        if not (request.spread or request.levels or request.likelihood):
+            with suppress(ValueError):  # A law with no known mean is served below.
                 mean = recursion.law(x, rows.exog).mean
                 return Result(np.repeat(mean, len(x) // len(mean), axis=0))
-        summaries = Summaries(len(rows), rows.values.shape[1], rows.start, request)
+        if (exact := exact_summaries(recursion, rows, x, request)) is not None:
+            return exact
+        summaries = self._summaries(j, rows, request)
         generators = RowGenerators(self.seed, "observe")
         weights = np.full(_DRAWS_PER_ROW, 1 / _DRAWS_PER_ROW)
         for i in range(len(rows)):
@@ -155,7 +179,7 @@ class ScoreEngine(Engine):
         self, j: int, rows: Rows, predicted: Array, request: Request
     ) -> Result:
         """Summarise each row's observations, with the unseen rows before it simulated."""
-        summaries = Summaries(len(rows), rows.values.shape[1], rows.start, request)
+        summaries = self._summaries(j, rows, request)
         generators = RowGenerators(self.seed, "observe")
         weights = np.full(_DRAWS_PER_ROW, 1 / _DRAWS_PER_ROW)
         for i in range(len(rows)):
@@ -194,17 +218,21 @@ class ScoreEngine(Engine):
         recursion = self.recursions[j]
         weights = np.full(_FORECAST_PATHS, 1 / _FORECAST_PATHS)
         rng = make_rng(self.seed, "forecast", j)
-        columns = (
-            recursion.state_names if request.of == "states" else recursion.supports
-        )
-        summaries = Summaries(len(rows), len(columns), rows.start, request)
+        summaries = self._summaries(j, rows, request)
         future = self._future(j, start, rows, rng, _FORECAST_PATHS)
+        first_step = None
         for i, (x, law, _) in enumerate(future):
             if request.of == "states":
                 summaries.add(i, x, weights)
-            else:
-                summaries.add_law(i, law, weights, make_rng(self.seed, "observe", j, i))
-        return summaries.result()
+                continue
+            summaries.add_law(i, law, weights, make_rng(self.seed, "observe", j, i))
+            if i == 0:  # Every path still has the same state, so this law is known.
+                own = self._rows_of(j, rows[:1])
+                first_step = exact_summaries(recursion, own, x[:1], request)
+        result = summaries.result()
+        if first_step is None:
+            return result
+        return _keeping_infinite_spread(Result.joined([first_step, result[1:]]))
 
     def _future(
         self, j: int, start: Array | None, rows: Rows, rng: np.random.Generator, n: int
@@ -222,11 +250,25 @@ class ScoreEngine(Engine):
                 x = self._predict(j, updated)
 
 
+def _keeping_infinite_spread(result: Result) -> Result:
+    """Give every row the first one's infinite variance, which no draws can show."""
+    assert result.std is not None
+    is_infinite = np.isinf(result.std[0])
+    result.std[:, is_infinite] = np.inf
+    if result.covariance is not None:
+        result.covariance[:, is_infinite, is_infinite] = np.inf
+    return result
+
+
 def _side_by_side(parts: list[Result]) -> Result:
     """Join the results of the recursions, which are independent."""
     if len(parts) == 1:
         return parts[0]
     result = Result.joined([replace(part, covariance=None) for part in parts], axis=1)
+    result.diagnostics = {
+        name: np.hstack([part.diagnostics[name] for part in parts])
+        for name in parts[0].diagnostics
+    }
     if parts[0].covariance is not None:
         n, dim = result.mean.shape
         result.covariance, at = np.zeros((n, dim, dim)), 0

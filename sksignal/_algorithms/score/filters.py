@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.linalg import fractional_matrix_power
 
-from sksignal._algorithms.score import one_state, starts, vector
+from sksignal._algorithms.score import one_state, starts, updates, vector
 from sksignal._algorithms.score.location_scale import run_location_scale
-from sksignal._algorithms.score.one_state import IMPLICIT, NO_ROW, Rule
+from sksignal._algorithms.score.one_state import NO_ROW
 from sksignal._algorithms.score.uncompiled import Uncompiled
+from sksignal._algorithms.score.updates import IMPLICIT, Rule
 from sksignal._core.rows import Rows
 from sksignal._parameters.free import Domain, Estimable, Matrix
 from sksignal._parameters.protocol import check_values
@@ -21,6 +22,7 @@ from sksignal.distributions._base import NON_NEGATIVE, REAL, Support
 from sksignal.families import Family, LinearObservation, Regression, TLocationScale
 from sksignal.families._protocol import (
     design_matrix,
+    distribution_at,
     is_compiled,
     kernel_arguments,
     law_at,
@@ -172,11 +174,15 @@ class Recursion(Estimable):
         """Return the law of the observations at the states ``x`` (n, n_states)."""
         return law_at(self.family, x)
 
+    def distribution(self, x: Array, exog: Array | None) -> Any:
+        """Return that law with its distribution function; None if the family has none."""
+        return distribution_at(self.family, x)
+
     def log_density(self, rows: Rows, x: Array) -> Array:
         """Return each row's log density at its state."""
         if is_compiled(self.family):
             family, y = kernel_arguments(self.family, rows.values)
-            return one_state.log_densities(family, y, x.ravel())
+            return updates.log_densities(family, y, x.ravel())
         with np.errstate(all="ignore"):
             return self.law(x, rows.exog).logpdf(rows.values)
 
@@ -281,9 +287,14 @@ class _Regression(_Vector):
                 Uncompiled.update, own, own.cells(rows.values), **shared
             )
 
+    def _signal(self, x: Array, exog: Array | None) -> Array:
+        return (x * design_matrix(self.family, exog)).sum(axis=1, keepdims=True)
+
     def law(self, x: Array, exog: Array | None) -> Law:
-        signal = (x * design_matrix(self.family, exog)).sum(axis=1, keepdims=True)
-        return law_at(self.family.family, signal)
+        return law_at(self.family.family, self._signal(x, exog))
+
+    def distribution(self, x: Array, exog: Array | None) -> Any:
+        return distribution_at(self.family.family, self._signal(x, exog))
 
     def typical(self, rows: Rows) -> tuple[Any, Any]:
         return starts.for_regression(self.family, rows, self.rule.power)

@@ -11,7 +11,8 @@ import math
 
 import numpy as np
 
-from sksignal._algorithms.score.one_state import EXPLICIT, NEWTON, NO_ROW
+from sksignal._algorithms.score.one_state import NO_ROW
+from sksignal._algorithms.score.updates import EXPLICIT, NEWTON
 from sksignal._algorithms.score.vector import has_diverged, predict, uncounted_jit
 from sksignal._utils.jit import inline
 from sksignal._utils.typing import Array

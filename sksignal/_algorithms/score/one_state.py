@@ -1,101 +1,22 @@
-"""The score-driven filter of one state, compiled for the built-in families.
+"""The score-driven filter of one state: predict, update, and go to the next row."""
 
-It follows Donker van Heel, Lange, van Dijk and van Os (2025), "Stability and performance
-guarantees for misspecified multivariate score-driven filters". In the equations ``l`` is
-the row's log density, ``p`` the prediction and ``x`` the update.
-"""
+from typing import Any
 
-import math
-from typing import Any, NamedTuple
-
-import numpy as np
-
-import sksignal.families._kernels as kernels
-from sksignal._algorithms.score.solver import implicit_update
+from sksignal._algorithms.score.updates import Rule, update
 from sksignal._utils.jit import inline, jit
 from sksignal._utils.typing import Array
-from sksignal.families._kernels import Cells, Shape
+from sksignal.families._kernels import Shape
 
-IMPLICIT, NEWTON, EXPLICIT = range(3)
 #: Returned in place of the row at which a filter diverged, if it did not.
 NO_ROW = -1
 #: A state beyond this is about to overflow.
 _DIVERGED = 1e300
 
 
-class Rule(NamedTuple):
-    """How a row updates the state.
-
-    Attributes
-    ----------
-    kind : int
-        ``IMPLICIT``, ``NEWTON`` or ``EXPLICIT``.
-    power : float
-        The power of the Fisher information by which an explicit score is divided.
-    low, high : float
-        The range to which the state is confined.
-    """
-
-    kind: int
-    power: float = 0.0
-    low: float = -math.inf
-    high: float = math.inf
-
-
 @inline
 def predict(updated: float, persistence: float, mean: float) -> float:
     """Return the next row's prediction: ``p = (1 - persistence) mean + persistence x``."""
     return (1 - persistence) * mean + persistence * updated
-
-
-@inline
-def explicit_update(
-    family: Shape, y: Cells, prediction: float, rate: float, power: float
-) -> float:
-    """Step along the score at the prediction (Creal, Koopman and Lucas, 2013).
-
-    With ``I`` the Fisher information::
-
-        x = p + rate * l'(p) / I(p)**power
-    """
-    score, _ = kernels.derivatives(family, y, prediction)
-    if power == 1:
-        score /= kernels.information(family, prediction)
-    elif power == 0.5:
-        score /= math.sqrt(kernels.information(family, prediction))
-    return prediction + rate * score
-
-
-@inline
-def newton_update(
-    score: float, curvature: float, prediction: float, rate: float
-) -> float:
-    """Take one Newton step from the prediction toward the implicit update.
-
-    A negative curvature counts as zero, so that the step follows the score::
-
-        x = p + rate * l'(p) / (1 + rate * max(-l''(p), 0))
-    """
-    return prediction + rate * score / (1 + rate * max(curvature, 0.0))
-
-
-@jit
-def update(
-    family: Shape, y: Cells, prediction: float, rate: float, rule: Rule
-) -> float:
-    """Return the updated state; NaN if the prediction has left the range of ``exp``."""
-    if math.isnan(y[0] + y[1]) or rate == 0.0:
-        return prediction
-    if rule.kind == IMPLICIT:
-        return implicit_update(family, y, prediction, rate, rule.low, rule.high)
-    takes_exponential = family[0] < kernels.POISSON_QUADRATIC
-    if takes_exponential and abs(prediction) > kernels.MAX_EXPONENT:
-        return math.nan
-    if rule.kind == EXPLICIT:
-        return explicit_update(family, y, prediction, rate, rule.power)
-    score, curvature = kernels.derivatives(family, y, prediction)
-    x = newton_update(score, curvature, prediction, rate)
-    return min(max(x, rule.low), rule.high)
 
 
 @inline
@@ -141,13 +62,3 @@ def run_compiled(
 ) -> int:
     """Run ``filter_rows`` for a built-in family."""
     return filter_rows(update, family, y, rule, parameters, chained, predicted, updated)
-
-
-@jit
-def log_densities(family: Shape, y: Array, x: Array) -> Array:
-    """Return the log density of each row at its state; 0 where it is missing."""
-    result = np.zeros(len(y))
-    for t in range(len(y)):
-        if not (math.isnan(y[t, 0]) and math.isnan(y[t, 1])):
-            result[t] = kernels.log_density(family, (y[t, 0], y[t, 1]), x[t])
-    return result

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from sksignal._algorithms.score.filters import Recursion
-from sksignal._algorithms.score.one_state import EXPLICIT, NEWTON
+from sksignal._algorithms.score.updates import EXPLICIT, NEWTON
 from sksignal._utils.typing import Array
 from sksignal.families import Family, LinearObservation
 from sksignal.families._protocol import is_compiled

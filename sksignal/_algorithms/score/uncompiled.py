@@ -1,12 +1,12 @@
-"""The updates of ``one_state`` for a user's family, which calls back into Python."""
+"""The updates for a user's family, which calls back into Python."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.score.one_state import EXPLICIT, NEWTON, Rule, newton_update
 from sksignal._algorithms.score.solver import find_peak
+from sksignal._algorithms.score.updates import EXPLICIT, NEWTON, Rule, newton_update
 from sksignal._utils.typing import Array
 from sksignal.families import Family
 from sksignal.families._kernels import Cells
@@ -31,7 +31,7 @@ class Uncompiled:
         return np.repeat(values, 2, axis=1) if self.n_columns == 1 else values
 
     def update(self, cells: Cells, prediction: float, rate: float, rule: Rule) -> float:
-        """Return the updated state, by the equations of ``one_state.update``."""
+        """Return the updated state, by the equations of ``updates.update``."""
         if math.isnan(cells[0]) or math.isnan(cells[1]) or rate == 0.0:
             return prediction
         family = self.family

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.score.one_state import EXPLICIT, NO_ROW, Rule, update
+from sksignal._algorithms.score.one_state import NO_ROW
+from sksignal._algorithms.score.updates import EXPLICIT, Rule, update
 from sksignal._utils.jit import inline, jit
 from sksignal._utils.typing import Array
 from sksignal.families._kernels import Shape
