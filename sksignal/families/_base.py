@@ -64,6 +64,8 @@ class Family(Estimable):
     _states: ClassVar[Support] = REAL
     #: Whether the state is a location, which the first observation can stand for.
     _location: ClassVar[bool] = False
+    #: Whether the state is a log variance, which the sign of a return may move.
+    _volatility: ClassVar[bool] = False
     #: Whether the filter's likelihood may have jumps or several peaks.
     _rugged: ClassVar[bool] = True
 

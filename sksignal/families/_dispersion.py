@@ -57,6 +57,7 @@ class GaussianVolatility(Compiled):
     """
 
     _code = kernels.GAUSSIAN_VOLATILITY
+    _volatility: ClassVar[bool] = True
 
     def _built_in_law(self, x: Array) -> Law:
         return laws.Normal(0.0, np.exp(x / 2))
@@ -92,6 +93,7 @@ class TVolatility(Compiled):
     """
 
     _code = kernels.T_VOLATILITY
+    _volatility: ClassVar[bool] = True
     _domains: ClassVar[dict[str, Domain]] = {"df": _FINITE_VARIANCE}
 
     def __init__(self, df: Any = None) -> None:

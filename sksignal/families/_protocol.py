@@ -35,6 +35,8 @@ class Traits(NamedTuple):
         Whether the state is a location, which an observation can stand for.
     is_multimodal : bool
         Whether a filter's likelihood may have jumps or several peaks.
+    is_volatility : bool
+        Whether the state is a log variance, which the sign of a return may move.
     """
 
     n_columns: int
@@ -42,6 +44,7 @@ class Traits(NamedTuple):
     state_support: Support
     is_location: bool
     is_multimodal: bool
+    is_volatility: bool
 
 
 def traits(family: Family) -> Traits:
@@ -52,6 +55,7 @@ def traits(family: Family) -> Traits:
         family._states,
         family._location,
         family._rugged,
+        family._volatility,
     )
 
 
