@@ -17,6 +17,7 @@ from sksignal._estimators.base import SignalEstimator
 from sksignal._estimators.score_base import ScoreFilter
 from sksignal._parameters.protocol import free_names
 from sksignal._series.posterior import GaussianSummaries, Posterior
+from sksignal._utils import html
 from sksignal._utils.angles import wrapped
 from sksignal._utils.checks import check_int, check_real
 from sksignal._utils.errors import warn
@@ -62,6 +63,18 @@ class Bootstrap:
         """Return each parameter's percentile interval, as ``lower`` and ``upper``."""
         tail = (1 - check_real("level", level, 0, 1, closed=False)) / 2
         return self.parameters.quantile([tail, 1 - tail]).set_axis(["lower", "upper"]).T
+
+    def _table(self) -> pd.DataFrame:
+        moments = self.parameters.agg(["mean", "std"]).T
+        return moments.join(self.interval().add_suffix(" 95%"))
+
+    def __repr__(self) -> str:
+        table = self._table().to_string(float_format="{:.6g}".format)
+        return f"Bootstrap: {len(self.parameters)} replications\n{table}"
+
+    def _repr_html_(self) -> str:
+        title = f"Bootstrap: {len(self.parameters)} replications"
+        return html.block(title, self._table())
 
 
 def bootstrap(

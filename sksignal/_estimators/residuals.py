@@ -12,6 +12,7 @@ from sksignal._algorithms.base import Request
 from sksignal._estimators.base import SignalEstimator
 from sksignal._estimators.coverage import coverage_tests
 from sksignal._series.plots import panels, time_axis
+from sksignal._utils import html
 from sksignal._utils.angles import nearest
 from sksignal._utils.checks import check_int, check_levels
 from sksignal._utils.typing import Array
@@ -174,6 +175,9 @@ class Residuals:
     def __repr__(self) -> str:
         tables = self.tests, self.coverage()
         return "\n\n".join(t.to_string(float_format="{:.3f}".format) for t in tables)
+
+    def _repr_html_(self) -> str:
+        return html.block("Tests of the residuals", self.tests, self.coverage())
 
 
 def check_residuals(

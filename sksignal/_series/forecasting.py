@@ -22,6 +22,12 @@ from sksignal._utils.memory import check_memory
 
 #: What a forecast holds for each state and column of each row: several summaries.
 _BYTES_PER_CELL = 48.0
+#: The rows that a plot shows before a forecast: enough to judge it by, and few enough to
+#: leave it a quarter of the width unless it is very short.
+_HISTORY_PER_STEP = 3
+_LEAST_HISTORY = 50
+#: The name of the future's index where its times are unknown.
+_STEPS_AHEAD = "steps_ahead"
 
 
 class _Future(NamedTuple):
@@ -76,12 +82,27 @@ def forecast(
         whole = pd.concat(parts, keys=keys, names=names).index
     panel = Panel([one.series for one in passes], None, past.observed, whole)
     query = Query(runner, passes, is_forecast=True)
+    names = runner.names_of("observations", past)
+    history = _history(past.series[0], whole, names)
     return Forecast(
-        Posterior(query, Request("states"), panel, runner.state_names),
-        Posterior(
-            query, Request("observations"), panel, runner.names_of("observations", past)
-        ),
+        Posterior(query, Request("states"), panel, runner.state_names, history),
+        Posterior(query, Request("observations"), panel, names, history),
     )
+
+
+def _history(series: Series, future: pd.Index, names: list[Any]) -> pd.DataFrame | None:
+    """Return the last rows of a lone series, if they can share an axis with the future."""
+    n_rows = max(_HISTORY_PER_STEP * len(future), _LEAST_HISTORY)
+    values, times = series.values[-n_rows:].copy(), series.times
+    if future.nlevels > 1 or not len(values):
+        return None
+    if times is None or future.name == _STEPS_AHEAD:
+        if not isinstance(future, pd.RangeIndex):
+            return None
+        times = pd.RangeIndex(future.start - len(values), future.start)
+    elif times.dtype.kind != future.dtype.kind:
+        return None
+    return pd.DataFrame(values, times[-n_rows:], names)
 
 
 def _inputs_of(series: Series, exog: Any) -> Any:
@@ -123,7 +144,7 @@ def _future(
             "The times of X do not say which come next, so each step of the forecast is "
             f"one time_unit={clock.time_unit!r}. Pass the future times as index=."
         )
-    return _Future(pd.RangeIndex(1, steps + 1, name="steps_ahead"))
+    return _Future(pd.RangeIndex(1, steps + 1, name=_STEPS_AHEAD))
 
 
 def _given_future(

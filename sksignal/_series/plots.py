@@ -1,13 +1,18 @@
-"""Figures. matplotlib is imported when the first is drawn."""
+"""What all figures share. matplotlib is imported when the first is drawn."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import binary_dilation
 
-from sksignal._utils.angles import TURN
-from sksignal._utils.typing import Array
+#: A figure's size, in inches. Panels flatten as they grow in number, so that half a
+#: dozen still fit on a page.
+_WIDTH = 8.0
+_MARGIN = 1.2
+_PANEL_HEIGHT = 2.2
+_FULL_HEIGHT = 2.4
+_LEAST_HEIGHT = 1.0
 
 
 def panels(ax: Any, n: int, n_columns: int = 1, **options: Any) -> Any:
@@ -19,7 +24,8 @@ def panels(ax: Any, n: int, n_columns: int = 1, **options: Any) -> Any:
             raise ImportError(
                 "Plots need matplotlib: pip install matplotlib."
             ) from None
-        options = {"sharex": True, "figsize": (8, 1.2 + 2.2 * n), **options}
+        height = _MARGIN + min(_PANEL_HEIGHT * n, _FULL_HEIGHT + _LEAST_HEIGHT * n)
+        options = {"sharex": True, "figsize": (_WIDTH, height), **options}
         ax = plt.subplots(n, n_columns, layout="constrained", **options)[1]
     if len(axes := np.ravel(ax)) != n * n_columns:
         raise ValueError(
@@ -32,58 +38,22 @@ def time_axis(index: pd.Index, ax: Any) -> pd.Index:
     """Label the horizontal axis, and return the times as matplotlib takes them."""
     if index.nlevels > 1:
         raise ValueError("A plot shows one series: infer that series on its own.")
-    ax.set_xlabel(index.name or "time")
+    label_axis(ax.xaxis, index.name or "time")
+    return as_times(index)
+
+
+def as_times(index: pd.Index) -> pd.Index:
+    """Return an index as matplotlib takes it."""
     return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
 
 
-def plot_bands(
-    mean: pd.DataFrame,
-    bands: dict[float, pd.DataFrame],
-    ax: Any,
-    label: str,
-    circular: Array,
-) -> Any:
-    """Draw each column of ``mean`` inside its bands."""
-    axes = panels(ax, mean.shape[1])
-    times = time_axis(mean.index, axes[-1])
-    for j, (panel, name) in enumerate(zip(axes, mean.columns, strict=True)):
-        centre = mean[name].to_numpy()
-        shifts = _turns(centre) if j in circular else [0.0]
-        colour = None
-        for shift in shifts:
-            is_first = colour is None
-            (line,) = panel.plot(
-                times, centre + shift, color=colour, label=label if is_first else None
-            )
-            colour = line.get_color()
-            for rank, level in enumerate(sorted(bands, reverse=True)):
-                panel.fill_between(
-                    times,
-                    bands[level]["lower"][name].to_numpy() + shift,
-                    bands[level]["upper"][name].to_numpy() + shift,
-                    color=colour,
-                    alpha=0.18 + 0.06 * rank,
-                    linewidth=0,
-                    label=f"{100 * level:g}% interval" if is_first else None,
-                )
-        if len(shifts) > 1:
-            panel.set_ylim(-np.pi, np.pi)
-        panel.set_ylabel(str(name))
-    axes[0].legend()
-    return axes[0] if len(axes) == 1 else axes
+def label_axis(axis: Any, name: Any) -> None:
+    """Label an axis with a name, in which a dollar sign does not begin a formula."""
+    axis.set_label_text(str(name), parse_math=False)
 
 
-def _turns(angles: Array) -> list[Any]:
-    """Return the shifts that make an angle leave at one edge and enter at the other.
-
-    Each shift makes the series continuous and puts some part of it on (-pi, pi]. It is
-    NaN elsewhere, but for the row on either side of that part.
-    """
-    turns = np.round((np.unwrap(angles) - angles) / TURN)
-    if not turns.any():
-        return [0.0]
-    shifts = []
-    for turn in np.unique(turns):
-        is_shown = binary_dilation(turns == turn)
-        shifts.append(np.where(is_shown, TURN * (turns - turn), np.nan))
-    return shifts
+def legend(ax: Any, handles: Sequence[Any], names: Iterable[Any]) -> None:
+    """Add a legend of plain text: matplotlib would drop a name that begins with ``_``."""
+    texts = ax.legend(handles, ["name"] * len(handles)).get_texts()
+    for text, name in zip(texts, names, strict=True):
+        text.set(text=str(name), parse_math=False)

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from sksignal._algorithms.base import Request, Result, gaussian_quantiles
-from sksignal._series import plots
+from sksignal._series.chart import chart_of
 from sksignal._series.passes import Pass
 from sksignal._series.runner import Runner, labelled
 from sksignal._series.tables import Panel
-from sksignal._utils.angles import NO_COLUMNS
+from sksignal._utils import html
 from sksignal._utils.checks import check_int, check_levels, check_real
 from sksignal._utils.errors import NoSpread, warn
 from sksignal._utils.memory import check_memory
@@ -150,6 +150,8 @@ class Posterior(Stored):
     """
 
     _stored_as: ClassVar[str] = "posterior"
+    #: The last rows before a forecast, for its plot.
+    _history: pd.DataFrame | None = None
 
     def __init__(
         self,
@@ -157,7 +159,9 @@ class Posterior(Stored):
         request: Request,
         panel: Panel,
         columns: Sequence[Any],
+        history: pd.DataFrame | None = None,
     ) -> None:
+        self._history = history
         self._compute, self._request = compute, request
         self._panel, self._columns = panel, pd.Index(columns)
         self._results = compute(request)
@@ -261,33 +265,79 @@ class Posterior(Stored):
         return self._frame(parts, pd.MultiIndex.from_product([labels, self._columns]))
 
     def plot(
-        self, level: ArrayLike = 0.9, *, ax: Any = None, label: str = "mean"
+        self,
+        level: ArrayLike = 0.9,
+        *,
+        ax: Any = None,
+        label: str = "mean",
+        columns: Sequence[Any] | None = None,
+        data: bool = True,
     ) -> Any:
-        """Plot each state's mean inside its interval. Needs matplotlib.
+        """Plot each mean inside its interval, with the data. Needs matplotlib.
 
-        The states of a score-driven filter have no spread, and are drawn with no band.
+        A column of data is drawn with the estimate that follows it. If none is on its
+        scale, as with returns and their log variance, a new figure gives it a panel on
+        top. There regimes are shaded, and components are shown as a decomposition: the
+        data with their sum, each part, and the remainder. A forecast follows the last rows
+        of the data. Rows that are not yet identified are left out, and a score-driven
+        filter's states have no band.
 
         Parameters
         ----------
         level : float or sequence of float, default=0.9
             The probability of the band; several make a fan.
-        ax : matplotlib Axes, or one for each state, optional
+        ax : matplotlib Axes, or one for each column, optional
             Where to draw. A new figure by default.
         label : str, default="mean"
             The line's entry in the legend.
+        columns : sequence, optional
+            The columns of ``mean`` to draw; by default all.
+        data : bool, default=True
+            Whether to draw the data.
 
         Returns
         -------
-        Axes, or an array of them for several states
+        Axes, or an array of them
+            One for each column. Any other panels are in their ``figure``.
         """
+        if len(self._panel.series) > 1:
+            raise ValueError("A plot shows one series: infer that series on its own.")
+        series, of = self._panel.series[0], self._request.of
+        order = slice(None) if series.positions is None else series.positions
+        index = self._panel.index[order]
+        index = index.get_level_values(-1) if index.nlevels > 1 else index
+
+        def in_order(frame: pd.DataFrame) -> pd.DataFrame:
+            return frame.iloc[order].set_axis(index)
+
         try:
-            bands = {p: self.interval(p) for p in check_levels("level", level)}
+            intervals = {p: self.interval(p) for p in check_levels("level", level)}
         except NoSpread:
-            bands = {}
-        query, circular = self._compute, NO_COLUMNS
+            intervals = {}
+        query, angles = self._compute, []
         if isinstance(query, Query):
-            circular = query.runner.circular(self._request.of)
-        return plots.plot_bands(self.mean, bands, ax, label, circular)
+            angles = list(self._columns[query.runner.circular(of)])
+        observed = pd.DataFrame(series.values, index, self._data_names())
+        return chart_of(
+            of,
+            mean=in_order(self.mean),
+            std=in_order(self.std) if intervals and of == "states" else None,
+            intervals={p: in_order(frame) for p, frame in intervals.items()},
+            angles=angles,
+            data=(observed if self._history is None else self._history)
+            if data
+            else None,
+            columns=columns,
+        ).draw(ax, label)
+
+    def _data_names(self) -> list[Any]:
+        if self._request.of == "observations":
+            return list(self._columns)
+        is_unlabelled = self._panel.labels is None
+        return [
+            f"y{name}" if is_unlabelled and isinstance(name, int) else name
+            for name in self._panel.observed
+        ]
 
     def _draw_ahead(self, n_draws: int, seed: int) -> Array:
         """Draw the rows of a forecast's observations jointly."""
@@ -317,6 +367,15 @@ class Posterior(Stored):
 
     def __repr__(self) -> str:
         return f"<Posterior: {len(self._panel.index)} rows of {list(self._columns)}>"
+
+    def _repr_html_(self) -> str:
+        """Show what the first pass computed, since more might need a training."""
+        tables = {"mean": self.mean}
+        if self._results[0].std is not None:
+            tables["std"] = self.std
+        return html.block(
+            f"Posterior of the {self._request.of}", pd.concat(tables, axis=1)
+        )
 
 
 class Forecast(NamedTuple):
@@ -378,3 +437,12 @@ class Forecast(NamedTuple):
         """
         n_draws = check_int("n_draws", n_draws)
         return self.observations._draw_ahead(n_draws, make_seed(random_state))
+
+    def plot(self, level: ArrayLike = 0.9, **options: Any) -> Any:
+        """Plot the observations' forecast after their last rows; see :meth:`Posterior.plot`."""
+        return self.observations.plot(level, **{"label": "forecast", **options})
+
+    def _repr_html_(self) -> str:
+        law = self.observations
+        table = pd.concat({"mean": law.mean, "std": law.std}, axis=1)
+        return html.block("Forecast of the observations", table)

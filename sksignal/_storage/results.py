@@ -37,6 +37,7 @@ def write_posterior(attributes: Record) -> Record:
     panel, source = attributes["_panel"], attributes["_compute"]
     return {
         "columns": attributes["_columns"],
+        "history": attributes.get("_history"),
         "table": fields_of(panel, PANEL),
         "series": [fields_of(series, SERIES) for series in panel.series],
         "request": fields_of(attributes["_request"], REQUEST),
@@ -82,6 +83,7 @@ def read_posterior(record: Record) -> Record:
         "_panel": Panel(series, **record["table"]),
         "_columns": record["columns"],
         "_results": results,
+        "_history": record.get("history"),
     }
 
 

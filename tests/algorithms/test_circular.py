@@ -203,7 +203,7 @@ def test_a_regression_does_as_well_across_pi_as_in_the_mirror(crossing):
 def test_a_plotted_angle_leaves_at_one_edge_and_enters_at_the_other():
     pyplot = pytest.importorskip("matplotlib.pyplot")
     posterior = FILTERS[0].fit(Heading()).infer(Y)
-    ax = posterior.plot()
+    ax = posterior.plot(data=False)
     curves = np.array([line.get_ydata() for line in ax.lines])
     pyplot.close("all")
     assert np.nanmax(np.abs(np.diff(curves))) < 1.5
