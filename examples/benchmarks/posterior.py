@@ -61,8 +61,14 @@ def calibration(quick):
 def speed(quick):
     """Effective draws a CPU second on volatility, with all tuning and warm-up counted.
 
-    The peer runs in the Python that PARTICLES_PYTHON names, with the same number of
-    particles and as many filter runs as one of our chains, of which a fifth are dropped.
+    Each side runs one chain of particle marginal Metropolis-Hastings on a bootstrap filter,
+    with the same data, priors, start and number of particles, and keeps 2,000 draws. One
+    estimator of the effective size judges both, by their least well mixed parameter.
+
+    Ours pays for its pilot run, the tuning of the particles and a warm-up of 400 steps, and
+    then draws most proposals afresh from a fitted law. The peer is given our number of
+    particles, and takes an adaptive random walk whose first 500 steps are dropped. It runs
+    in the Python that PARTICLES_PYTHON names.
     """
     n_rows, n_draws = (10, 20) if quick else (200, 2000)
     y = (

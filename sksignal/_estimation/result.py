@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from sksignal._estimation.digits import as_text
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.parameters import ParameterMap
 from sksignal._utils.errors import warn
@@ -143,6 +144,10 @@ class Estimation(Stored):
         error, their ratio ``z``, and a 95% interval of 1.96 errors to each side.
         """
         estimates = _with_intervals(self._all_estimates())
+        located = ["estimate", "lower 95%", "upper 95%"]
+        estimates[located] = as_text(
+            estimates[located], estimates["standard error"], least_digits=6
+        )
         has_content = (estimates != "").any()
         table = estimates.loc[:, has_content].to_string(
             float_format="{:.6g}".format, na_rep="-", max_rows=_MAX_SUMMARY_ROWS

@@ -41,7 +41,10 @@ def _smoother(model: StateSpaceModel, method: str, seed: int) -> SignalEstimator
     if not (process.has_laws and process.has_density("observation")):
         raise ValueError(
             f"{process.name} has no observation density, so each draw would need a "
-            "training of its own. Fit XMCRegressionSmoother at a few rows of draws."
+            "training of its own. For a few rows of draws, give the model those values, "
+            "as by model.set_params(**row), and call "
+            "XMCRegressionSmoother().fit(model).transform(X). The results' spread shows "
+            "what the parameters' uncertainty adds."
         )
     backward = "mcmc" if process.has_density("transition") else "ancestors"
     smoother = ParticleSmoother(

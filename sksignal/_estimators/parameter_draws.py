@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from sksignal._algorithms.base import Subject
+from sksignal._estimation.digits import as_text
 from sksignal._estimation.posterior.diagnostics import effective_size, r_hat
 from sksignal._estimators.averaging import average_over_models
 from sksignal._parameters.protocol import with_values
@@ -20,6 +21,33 @@ from sksignal.models import StateSpaceModel
 
 #: Enough bins to show a skew or a second mode in some thousand draws.
 _N_BINS = 40
+
+
+class _Summary(pd.DataFrame):
+    """A frame that prints the digits which its column ``std`` resolves.
+
+    What is derived from it, or pickled, is a plain frame.
+    """
+
+    def as_text(self) -> pd.DataFrame:
+        """Return a plain frame, whose floats are written out."""
+        plain = pd.DataFrame(self, copy=True)
+        floats = plain.select_dtypes("float")
+        if "std" in floats:
+            plain[floats.columns] = as_text(floats, floats["std"], least_digits=4)
+            # The diagnostics are not in the parameter's units.
+            for name in floats.columns.intersection(["ess", "r_hat"]):
+                plain[name] = floats[name].map("{:.4g}".format)
+        return plain
+
+    def __repr__(self) -> str:
+        return repr(self.as_text())
+
+    def _repr_html_(self) -> Any:
+        return self.as_text()._repr_html_()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pd.DataFrame, (pd.DataFrame(self),)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +113,7 @@ class ParameterDraws:
             chains agree, and should be under 1.05.
         """
         draws, chains = self.draws, self._by_chain()
-        return pd.DataFrame(
+        return _Summary(
             {
                 "mean": draws.mean(),
                 "std": draws.std(),
@@ -170,7 +198,7 @@ class ParameterDraws:
             f"{type(self.model).__name__}: {len(self.draws)} draws, method "
             f"{self.method!r}, {self.acceptance:.0%} accepted",
             self.note,
-            self.summary().to_string(float_format="{:.4g}".format),
+            _Summary(self.summary()).as_text().to_string(),
         ]
         return "\n".join(filter(None, lines))
 

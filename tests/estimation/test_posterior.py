@@ -1,7 +1,9 @@
 """Posterior draws, against quadrature."""
 
 import pickle
+from dataclasses import replace
 
+import joblib
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -13,7 +15,15 @@ from scipy.special import softmax
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from sksignal import Free, KalmanFilter, StateSpaceModel, estimate, sample_parameters
+from sksignal import (
+    Free,
+    KalmanFilter,
+    KalmanSmoother,
+    StateSpaceModel,
+    XMCRegressionSmoother,
+    estimate,
+    sample_parameters,
+)
 from sksignal._estimation.parameters import ParameterMap
 from sksignal._estimation.posterior.diagnostics import effective_size, r_hat
 from sksignal._estimation.posterior.priors import Prior
@@ -200,6 +210,72 @@ def test_the_draws_do_not_depend_on_n_jobs():
         for n in (1, 2)
     )
     assert_array_equal(one, two)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+def test_chains_and_starts_run_on_dask_with_the_same_numbers():
+    distributed = pytest.importorskip("distributed")
+    regimes = np.random.default_rng(0).normal(np.repeat([0, 4, 0], 30))
+
+    def draw():
+        return sample_parameters(LEVEL, Y, 20, n_chains=2, random_state=0).draws
+
+    def fit():
+        return estimate(MarkovSwitching(), regimes, random_state=0).parameters
+
+    for run in (draw, fit):
+        alone = run()
+        local = {"processes": False, "n_workers": 2, "dashboard_address": None}
+        with distributed.Client(**local) as client:
+            with joblib.parallel_config(backend="dask"):
+                assert_array_equal(run(), alone)
+            counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        assert sum(counts.values()) > 0
+
+
+@pytest.mark.slow
+def test_without_a_density_infer_names_a_remedy_that_works(posterior):
+    draws = posterior.draws[["sigma_obs"]].set_axis(["persistence"], axis=1) / 2
+    values = {"persistence": draws["persistence"].to_numpy()}
+    model = Hidden(Free(0.3, prior=Normal(0.5, 0.3)))
+    hidden = replace(
+        posterior, draws=draws, model=model, method="learned", _values=values
+    )
+    y = Hidden(0.6).simulate(10, random_state=0).observations[0]
+    with pytest.raises(ValueError, match=r"set_params.*XMCRegressionSmoother"):
+        hidden.infer(y)
+    row = draws.iloc[0]
+    model.set_params(**row)
+    found = (
+        XMCRegressionSmoother(learner="linear", random_state=0).fit(model).transform(y)
+    )
+    linear = LinearGaussian([[row.item()]], [[1]], [[1]], [[0.49]], [0], [[1]])
+    assert_allclose(found, KalmanSmoother().fit(linear).transform(y), atol=0.1)
+
+
+def test_summaries_print_the_digits_that_the_spread_resolves():
+    y = np.random.default_rng(0).normal(1e6 + 0.25, 0.01, 40)
+    offset, half = Free(1e6, prior=Normal(1e6, 10.0)), [[0.01**2 / 2]]
+    model = LinearGaussian(
+        [[0]], [[1]], half, half, [0], half, observation_offset=[offset]
+    )
+    error = 0.01 / np.sqrt(len(y))
+    mean, low, high = y.mean() + error * np.array([0, -1.96, 1.96])
+
+    def printed(text):
+        line = next(s for s in text.splitlines() if s.startswith("observation_offset"))
+        return np.array(line.split()[1:], dtype=float)
+
+    found = printed(estimate(model, y).summary())
+    assert_allclose(found[[0, 3, 4]], [mean, low, high], rtol=0, atol=0.05 * error)
+    drawn = sample_parameters(model, y, 200, random_state=0)
+    found = printed(repr(drawn))
+    assert_allclose(found[[0, 2, 4]], [mean, low, high], rtol=0, atol=0.5 * error)
+    summary = drawn.summary()
+    assert "1000000.24" in repr(summary)
+    assert "1000000.24" in summary._repr_html_()
+    assert b"sksignal" not in pickle.dumps(summary)
 
 
 def test_a_prior_on_the_chance_of_staying_is_not_silently_ignored():

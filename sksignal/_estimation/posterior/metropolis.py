@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
+from sksignal._estimation.posterior.proposals import Shape, StudentLaw, TiltedLaw
 from sksignal._utils.typing import Array
 
 #: Maps a point and a seed to the log posterior density, up to a constant.
@@ -30,21 +30,12 @@ _SHORTEST_STEP = 0.2
 #: half of its draws. The estimate that it began with counts for this many draws.
 _RENEWAL = 25
 _PRIOR_DRAWS = 30
-#: This share of the proposals is drawn afresh from a Student's t law with these degrees
-#: of freedom, fitted to the warm-up. They cross a near-Gaussian posterior in one step,
-#: while the random walk serves any other.
-_FRESH_SHARE = 0.7
-_DEGREES = 5
+#: This share of the proposals is drawn afresh, from a law fitted to the warm-up. They cross
+#: the posterior in one step, while the random walk serves where that law fits badly.
+_FRESH_SHARE = 0.8
 #: The start is drawn this much wider than the posterior, so that R-hat has a meaning.
 _DISPERSION = 2.0
 _START_TRIES = 20
-
-
-class Shape(NamedTuple):
-    """A rough mean (k,) and covariance (k, k) of the posterior."""
-
-    mean: Array
-    cov: Array
 
 
 class Chain(NamedTuple):
@@ -69,6 +60,8 @@ class Walker:
         self._rng = rng
         self._length = 1.0
         self._adopt(shape)
+        #: Each point that was tried, and its log density.
+        self._tried: list[tuple[Array, float]] = []
         self.point = point
         self.value = self._evaluate(point)
 
@@ -79,10 +72,12 @@ class Walker:
 
     def _adopt(self, shape: Shape) -> None:
         self.shape = shape
-        self._root = np.linalg.cholesky(shape.cov)
+        self._student = StudentLaw(shape)
 
     def _evaluate(self, point: Array) -> float:
-        return self._log_density(point, int(self._rng.integers(2**31)))
+        value = self._log_density(point, int(self._rng.integers(2**31)))
+        self._tried.append((point, value))
+        return value
 
     def _move(self, proposed: Array, log_ratio: float = 0.0) -> bool:
         """Accept with the chance min(1, p(proposed) / p(point) * exp(log_ratio))."""
@@ -95,57 +90,60 @@ class Walker:
 
     def _walk(self) -> bool:
         k = len(self.point)
-        step = self._root @ self._rng.standard_normal(k)
+        step = self._student.root @ self._rng.standard_normal(k)
         return self._move(self.point + self._length * _STEP / np.sqrt(k) * step)
 
-    def _draw_afresh(self) -> bool:
-        k = len(self.point)
-        z = self._rng.standard_normal(k) * np.sqrt(
-            _DEGREES / self._rng.chisquare(_DEGREES)
-        )
-        present = solve_triangular(self._root, self.point - self.shape.mean, lower=True)
-        log_ratio = (
-            (_DEGREES + k)
-            / 2
-            * np.log((_DEGREES + z @ z) / (_DEGREES + present @ present))
-        )
-        return self._move(self.shape.mean + self._root @ z, log_ratio)
+    def _jump(self, proposed: Array, law: StudentLaw | TiltedLaw) -> bool:
+        """Try a point that was drawn from ``law``, whatever the present one."""
+        here, there = law.log_density(np.array([self.point, proposed]))
+        return self._move(proposed, here - there)
 
     def disperse(self) -> None:
         """Jump to a point well out from the middle, if a possible one is found."""
         for _ in range(_START_TRIES):
             z = _DISPERSION * self._rng.standard_normal(len(self.point))
-            if self._move(self.shape.mean + self._root @ z, log_ratio=np.inf):
+            if self._move(self.shape.mean + self._student.root @ z, log_ratio=np.inf):
                 return
 
-    def warm_up(self, n_iterations: int, may_draw_afresh: bool = True) -> Array:
-        """Learn the proposals from the chain itself, and return its log densities.
+    def warm_up(self, n_iterations: int, may_draw_afresh: bool = True) -> Chain:
+        """Learn the shape and the steps' length from the chain itself.
 
         Haario, Saksman and Tamminen (2001), "An adaptive Metropolis algorithm".
         """
         first = self.shape
-        points, values = (
-            np.empty((n_iterations, len(self.point))),
-            np.empty(n_iterations),
-        )
+        points = np.empty((n_iterations, len(self.point)))
+        values = np.empty(n_iterations)
+        n_accepted = 0
         for i in range(n_iterations):
             if may_draw_afresh and i % 2:
-                self._draw_afresh()
+                proposed = self._student.sample(self._rng, 1)[0]
+                is_accepted = self._jump(proposed, self._student)
             else:
-                change = (self._walk() - _ACCEPTANCE) / (i + 1) ** _FORGETTING
+                is_accepted = self._walk()
+                change = (is_accepted - _ACCEPTANCE) / (i + 1) ** _FORGETTING
                 self._length = max(self._length * np.exp(change), _SHORTEST_STEP)
+            n_accepted += is_accepted
             points[i], values[i] = self.point, self.value
             if (i + 1) % _RENEWAL == 0:
                 self._adopt(_blended(first, points[i // 2 : i + 1]))
-        return values
+        return Chain(points, values, n_accepted / n_iterations)
 
-    def run(self, n_draws: int) -> Chain:
+    def fitted_law(self, warm_up: Chain) -> StudentLaw | TiltedLaw:
+        """Return a law near the posterior, from all the points that were tried."""
+        excess = warm_up.log_density - self._student.log_density(warm_up.points)
+        level = float(np.median(excess[len(excess) // 2 :]))
+        if level == -np.inf:
+            return self._student
+        points, values = map(np.array, zip(*self._tried, strict=True))
+        return TiltedLaw(self._student, points, values, level)
+
+    def run(self, n_draws: int, law: StudentLaw | TiltedLaw) -> Chain:
         """Draw with the proposals held fixed."""
         points, values = np.empty((n_draws, len(self.point))), np.empty(n_draws)
         n_accepted = 0
-        for i in range(n_draws):
+        for i, proposed in enumerate(law.sample(self._rng, n_draws)):
             is_fresh = self._rng.random() < _FRESH_SHARE
-            n_accepted += self._draw_afresh() if is_fresh else self._walk()
+            n_accepted += self._jump(proposed, law) if is_fresh else self._walk()
             points[i], values[i] = self.point, self.value
         return Chain(points, values, n_accepted / n_draws)
 
@@ -168,5 +166,5 @@ def run_chain(
     """Start out from the middle of ``shape``, warm up, and draw."""
     walker = Walker(log_density, shape.mean, shape, np.random.default_rng(seed))
     walker.disperse()
-    walker.warm_up(n_warm_up)
-    return walker.run(n_draws)
+    law = walker.fitted_law(walker.warm_up(n_warm_up))
+    return walker.run(n_draws, law)

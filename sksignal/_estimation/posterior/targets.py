@@ -15,18 +15,18 @@ from sksignal._estimation.learned.region import Region
 from sksignal._estimation.learned.route import LearnedLikelihood, learn_likelihood
 from sksignal._estimation.objective import LogLikelihood, guarded
 from sksignal._estimation.optimise import maximise
-from sksignal._estimation.posterior.metropolis import Shape, Walker
+from sksignal._estimation.posterior.metropolis import Walker
 from sksignal._estimation.posterior.priors import Prior
+from sksignal._estimation.posterior.proposals import Shape
 from sksignal._estimation.problem import Problem
 from sksignal._estimation.surfaces import Smooth
 from sksignal._utils.errors import warn
 from sksignal._utils.random import derive_seed, make_rng
 from sksignal._utils.typing import Array
 
-#: A chain is most efficient where its log-likelihood has a deviation of 1 to 1.7 (Doucet,
-#: Pitt, Deligiannidis and Kohn, 2015). Proposals that are drawn afresh favour the less.
-_NOISE = 1.0
-#: It is tuned again above the first deviation, and chains stick above the second.
+#: Each row of a filter's run has a fixed cost, about that of moving this many particles.
+_FIXED_COST = 1000
+#: The noise is tuned again above the first deviation, and chains stick above the second.
 _NOISY = 1.5
 _TOO_NOISY = 3.0
 #: Fewer particles would save next to no time, and more would take days.
@@ -144,7 +144,8 @@ def _pilot(target_at: Callable[[Array], Target], shape: Shape, seed: int) -> Sha
     point, level = shape.mean, -np.inf
     for n_rounds in range(1, _MOST_ROUNDS + 1):
         walker = Walker(target_at(point), point, shape, rng)
-        values = walker.warm_up(_PILOT_STEPS * (len(point) + 1), may_draw_afresh=False)
+        n_steps = _PILOT_STEPS * (len(point) + 1)
+        values = walker.warm_up(n_steps, may_draw_afresh=False).log_density
         point, shape = walker.point, walker.tuned_shape
         level, before = values[len(values) // 2 :].mean(), level
         if n_rounds >= _LEAST_ROUNDS and level < before + _SETTLED:
@@ -157,8 +158,23 @@ def _pilot(target_at: Callable[[Array], Target], shape: Shape, seed: int) -> Sha
     return shape
 
 
+def _cheapest_count(variance: float) -> int:
+    """Return the best number of particles n, if one gives the log-likelihood ``variance``.
+
+    Noise of deviation ``s = sqrt(variance / n)`` makes a chain take very roughly exp(2 s)
+    times as many steps, each at the cost ``n + _FIXED_COST``. With many particles the
+    product is least at s = 1, near the rule of Doucet, Pitt, Deligiannidis and Kohn (2015).
+    With few, less noise comes almost free.
+    """
+    if variance == np.inf:
+        return _MOST_PARTICLES
+    counts = np.arange(_LEAST_PARTICLES, _MOST_PARTICLES + 1)
+    log_costs = 2 * np.sqrt(variance / counts) + np.log(counts + _FIXED_COST)
+    return int(counts[log_costs.argmin()])
+
+
 class _ParticleTuner:
-    """Sets the number of particles so that the log-likelihood has the wanted noise."""
+    """Sets the number of particles at which an effective draw costs least."""
 
     def __init__(self, problem: Problem, prior: Prior) -> None:
         self._problem, self._prior = problem, prior
@@ -177,8 +193,8 @@ class _ParticleTuner:
         values = np.array(list(map(partial(self._target(), point), seeds)))
         noise = values.std(ddof=1) if np.isfinite(values).all() else np.inf
         before = self.n_particles
-        wanted = before * min((noise / _NOISE) ** 2, _MOST_GROWTH)
-        self.n_particles = int(np.clip(wanted, _LEAST_PARTICLES, _MOST_PARTICLES))
+        wanted = _cheapest_count(before * noise**2)
+        self.n_particles = int(min(wanted, _MOST_GROWTH * before))
         self.noise = noise * np.sqrt(before / self.n_particles)
         return self._target()
 
