@@ -2,9 +2,12 @@
 
 import argparse
 import importlib
+import os
 import platform
 import subprocess
 import sys
+
+from threadpoolctl import threadpool_limits
 
 from examples.benchmarks.measure import peak_memory
 
@@ -30,7 +33,15 @@ def studies():
             yield f"{module}.{study.__name__}", study
 
 
+def pin_threads():
+    """Give one thread to the libraries that are loaded, and to all that load later."""
+    for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    threadpool_limits(1)
+
+
 def main():
+    pin_threads()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "names", nargs="*", help="prefixes, such as kalman or xmc.growth"

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from examples.benchmarks.exact import cev_likelihood, maximum, volatility_likelihood
 from examples.benchmarks.measure import real_series, timed
 from sksignal import Free, ParticleFilter, StateSpaceModel, XMCFilter, estimate
 from sksignal.distributions import LinearNormal, Normal, Poisson, Simulator
@@ -48,16 +49,23 @@ def nibor(y, quick):
     estimate(CEV(5.0, 2.0, 0.2, 1.6, 0.02), y[:5])
     result, seconds, _ = timed(estimate, CEV(), y, n_simulations=64 if quick else None)
     errors = result.standard_errors / result.parameters
-    gaps = (np.log(result.parameters) - [1.568, 0.815, -1.641, 0.509, -3.749]) / errors
+    logs = np.log(result.parameters)
+    best, highest = maximum(cev_likelihood, y, logs, errors, quick)
+    gaps = (logs - best) / errors
     yield f"{seconds:.0f} s, converged {result.converged}; errors of the logs {listed(errors)}"
+    yield f"the exact maximum is {highest:.2f}, at the logs {listed(best, 3)}"
     yield f"from the exact maximum, in those errors: {listed(gaps)}"
 
 
 @with_data("gbp_usd.csv")
 def pound(y, quick):
     """Stochastic volatility on the pound."""
-    result, seconds, _ = timed(estimate, StochasticVolatility(), y - y.mean())
-    gaps = (result.parameters - [-0.919, 0.9741, 0.1715]) / result.standard_errors
+    y = y - y.mean()
+    result, seconds, _ = timed(estimate, StochasticVolatility(), y)
+    found, errors = result.parameters, result.standard_errors
+    best, highest = maximum(volatility_likelihood, y, found, errors, quick)
+    gaps = (found - best) / errors
+    yield f"the exact maximum is {highest:.3f}, at {listed(best, 4)}"
     yield f"{seconds:.1f} s; from the exact maximum, in standard errors: {listed(gaps)}"
 
 

@@ -75,9 +75,11 @@ def speed(quick):
             ours, peer = KalmanFilter().fit(model), statsmodels_filter(model, y)
             np.testing.assert_allclose(ours.transform(y)[-1], peer()[-1], atol=1e-4)
             mine, theirs = side_by_side(partial(ours.transform, y), peer)
+            fitting = fastest(KalmanFilter().fit, model)
             yield (
-                f"{name}, {missing:.0%} missing: {1e9 * mine / n:.0f} ns a row, "
-                f"{theirs / mine:.1f} times as fast as statsmodels"
+                f"{name}, {missing:.0%} missing: fit {1e3 * fitting:.1f} ms, then "
+                f"{1e9 * mine / n:.0f} ns a row, {theirs / mine:.1f} times as fast as "
+                "statsmodels"
             )
 
 

@@ -6,14 +6,11 @@ import numpy as np
 import pandas as pd
 
 from examples.benchmarks.estimation import listed, with_data
+from examples.benchmarks.exact import maximum, volatility_likelihood
 from examples.benchmarks.measure import timed
 from sksignal import estimate
 from sksignal.distributions import Simulator
 from sksignal.models import StableStochasticVolatility, StochasticVolatility
-from tests.oracles import Grid
-
-#: The exact maximum on the demeaned pound, by quadrature.
-POUND_MAXIMUM = -918.653
 
 
 class HiddenVolatility(StochasticVolatility):
@@ -34,10 +31,11 @@ def pound(y, quick):
     result, _, seconds = timed(
         estimate, HiddenVolatility(), y, "learned", n_simulations=2 if quick else None
     )
-    exact = Grid.volatility(*result.parameters).filter(y.to_numpy().T)[1][0]
+    found, errors = result.parameters, result.standard_errors
+    _, highest = maximum(volatility_likelihood, y, found, errors, quick)
     noise = result.monte_carlo_errors / result.standard_errors
     yield f"{seconds:.0f} CPU s, converged {result.converged}: {listed(result.parameters, 4)}"
-    yield f"exact log-likelihood lost {POUND_MAXIMUM - exact:.3f}"
+    yield f"exact log-likelihood lost {highest - volatility_likelihood(found, y):.3f}"
     yield f"Monte Carlo over standard error {listed(noise)}"
 
 

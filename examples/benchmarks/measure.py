@@ -23,9 +23,12 @@ def fastest(function, *args, repeats=5):
     return min(timed(function, *args)[1] for _ in range(repeats))
 
 
-def side_by_side(ours, peer, rounds=4):
-    """Return the shortest time of each, taking turns so that both meet the same machine."""
-    times = [(fastest(ours, repeats=3), timed(peer)[1]) for _ in range(rounds)]
+def side_by_side(ours, peer, rounds=5):
+    """Return the shortest time of each, taking turns so that both meet the same machine.
+
+    The first round, in which either may compile, is never the shortest.
+    """
+    times = [(timed(ours)[1], timed(peer)[1]) for _ in range(rounds)]
     return tuple(map(min, zip(*times, strict=True)))
 
 

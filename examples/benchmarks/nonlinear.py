@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from examples.benchmarks.measure import side_by_side
+from examples.benchmarks.measure import fastest, side_by_side
 from sksignal import ExtendedKalmanFilter, StateSpaceModel, UnscentedKalmanFilter
 from sksignal.distributions import (
     Independent,
@@ -134,7 +134,8 @@ def speed(quick):
         posterior = fitted.infer(y)
         gap = np.abs((posterior.mean - peer(y)[0]) / posterior.std).max(axis=None)
         yield (
-            f"{name}: {1e6 * ours / n:.0f} us a row, filterpy {1e6 * theirs / n:.0f}, "
+            f"{name}: fit {1e3 * fastest(estimator.fit, model):.1f} ms, then "
+            f"{1e6 * ours / n:.0f} us a row, filterpy {1e6 * theirs / n:.0f}, "
             f"ratio {theirs / ours:.1f}; gap {gap:.1e}"
         )
 

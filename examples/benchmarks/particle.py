@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 from scipy.special import logsumexp
-from scipy.stats import norm
 
+from examples.benchmarks.exact import cev_likelihood, cev_rows
 from examples.benchmarks.measure import fastest, real_series, timed
 from sksignal import (
     EnsembleKalmanFilter,
@@ -146,7 +146,10 @@ class MixedStart(LinearGaussian):
 
 
 def table_3(quick):
-    """RMSE of the log-likelihood: 200 data sets for the PSPF, 40 for the others."""
+    """RMSE of the log-likelihood: the PSPF has 10,000 particles, the others 50,000.
+
+    Those are the paper's numbers. The PSPF runs on 200 data sets, and the others on 40.
+    """
     warnings.filterwarnings("ignore", ".*collapsed")
     n = 100 if quick else 10_000
     filters = {
@@ -174,28 +177,6 @@ def table_3(quick):
         yield f"d={d}, noise {noise}: {', '.join(cells)}; the paper's PSPF {published}"
 
 
-def exact_cev(model, y):
-    """Return each row's log density and standardised error, given a flat first state.
-
-    The state lies within 14 deviations of the noise from its row, so a grid moves there.
-    """
-    offsets, spacing = np.linspace(-14, 14, 281, retstep=True)
-    noise = norm.pdf(offsets) * spacing
-    x, weights = y[0] + model.sigma_obs * offsets, noise
-    log_densities, errors = [], []
-    for value in y[1:]:
-        means = x + model.delta * (model.alpha - model.beta * x)
-        stds = np.sqrt(model.delta) * model.sigma * x**model.gamma
-        centre = weights @ means
-        variance = weights @ (stds**2 + (means - centre) ** 2) + model.sigma_obs**2
-        errors.append((value - centre) / np.sqrt(variance))
-        x = value + model.sigma_obs * offsets
-        joint = norm.pdf(x[:, None], means, stds) @ weights * noise
-        log_densities.append(np.log(joint.sum()))
-        weights = joint / joint.sum()
-    return np.array(log_densities), np.array(errors)
-
-
 def nibor_by_row(quick):
     """Where the bias on NIBOR arises: 30 seeds, against a grid."""
     if (y := real_series("nibor.csv")) is None:
@@ -204,7 +185,7 @@ def nibor_by_row(quick):
     warnings.filterwarnings("ignore", ".*collapsed")
     y = y.to_numpy().ravel()[: 100 if quick else None]
     model = CEV(*np.exp(NIBOR_LOGS))
-    exact, errors = exact_cev(model, y)
+    exact, errors = cev_rows(model, y)
     runs = [
         PresmoothedParticleFilter(n_particles=2048, random_state=seed)
         .fit(model)
@@ -225,7 +206,7 @@ def nibor_by_row(quick):
 
 
 def nibor(quick):
-    """NIBOR at the paper's estimates: the exact log-likelihood is 1050.42."""
+    """NIBOR at the paper's estimates, against the exact log-likelihood."""
     if (y := real_series("nibor.csv")) is None:
         yield "the data are absent"
         return
@@ -239,7 +220,8 @@ def nibor(quick):
         return fitted.infer(y).diagnostics["log_density"].iloc[1:].sum()
 
     values = [likelihood(NIBOR_LOGS, seed) for seed in range(30)]
-    yield f"30 seeds: bias {np.mean(values) - 1050.42:.2f}, deviation {np.std(values, ddof=1):.2f} (the paper: 1.23)"
+    exact = cev_likelihood(NIBOR_LOGS, y)
+    yield f"exact {exact:.2f}; 30 seeds: bias {np.mean(values) - exact:.2f}, deviation {np.std(values, ddof=1):.2f} (the paper: 1.23)"
     jumps = [
         np.abs(
             np.diff([likelihood(NIBOR_LOGS + 5e-4 * i * axis) for i in range(11)], 2)

@@ -1,4 +1,4 @@
-"""XMC beside the exact answers, its paper's figures and its paper's recipe.
+"""XMC beside the exact answers, its paper's figures and plain LightGBM.
 
 The tables are those of Moussa, Blasques and Koopman (2025), "Extremum Monte Carlo
 filters". "Excess" is the RMSE over the exact method's on the same test paths.
@@ -19,8 +19,10 @@ from tests import zoo
 from tests.oracles import Grid, excess, model_b, rms
 
 
-def recipe(training, test, times, window, offset=0, state=0):
-    """Fit LightGBM at each of ``times``, as the paper does for each time and state.
+def plain_boosting(training, test, times, window, offset=0, state=0):
+    """Fit LightGBM, at its default settings, for one state at each of ``times``.
+
+    The paper also fits each time and state apart, but tunes the settings and the window.
 
     Returns the estimates (n_test, n_times) and the CPU seconds that one time takes to
     fit and to predict. The window ends ``offset`` rows after its time.
@@ -82,10 +84,11 @@ def growth_filter(quick):
     (model, training, test), grid = growth_case(quick), Grid.growth()
     n, exact = test.shape[1], grid.mean(grid.filter(test.observations)[0])
     times = np.arange(3, n, 4)
-    estimates, fitting, predicting = recipe(training, test, times, 6)
+    estimates, fitting, predicting = plain_boosting(training, test, times, 6)
     yield (
-        f"recipe, from every 4th time: excess {excess(estimates, exact[:, times, 0], test.states[:, times, 0]):.2%}, "
-        f"fitted in {n * fitting:.0f} CPU s, online {n * predicting:.2f} s"
+        f"untuned LightGBM, from every 4th time: excess {excess(estimates, exact[:, times, 0], test.states[:, times, 0]):.2%}, "
+        f"{len(times)} regressions fitted in {len(times) * fitting:.0f} CPU s, and "
+        f"evaluated in {len(times) * predicting:.2f} s"
     )
     default = XMCFilter(n_steps=n)
     yield f"default, {ours(default, model, test, exact, quick)}"
@@ -106,10 +109,10 @@ def growth_smoother(quick):
     n, law = test.shape[1], grid.smooth(test.observations)
     exact, least = grid.mean(law), np.abs(grid.median(law) - test.states).mean()
     times = np.arange(3, n, 4)
-    estimates, fitting, _ = recipe(training, test, times, 9, offset=4)
+    estimates, fitting, _ = plain_boosting(training, test, times, 9, offset=4)
     yield (
-        f"recipe, from every 4th time: excess {excess(estimates, exact[:, times, 0], test.states[:, times, 0]):.2%}, "
-        f"fitted in {n * fitting:.0f} CPU s"
+        f"untuned LightGBM, from every 4th time: excess {excess(estimates, exact[:, times, 0], test.states[:, times, 0]):.2%}, "
+        f"{len(times)} regressions fitted in {len(times) * fitting:.0f} CPU s"
     )
     for learner, n_paths in [
         ("auto", None),
@@ -153,9 +156,9 @@ def volatility(quick):
         model.simulate(200, 400 if quick else 100_000, 2),
         model.simulate(200, 20 if quick else 3000, 3),
     )
-    estimates, fitting, _ = recipe(training, short, [199], 40)
+    estimates, fitting, _ = plain_boosting(training, short, [199], 40)
     last = grid.mean(grid.filter(short.observations)[0])[:, 199]
-    yield f"recipe, one steady regression: excess {excess(estimates, last, short.states[:, 199]):.2%}, {fitting:.1f} CPU s"
+    yield f"untuned LightGBM, one steady regression: excess {excess(estimates, last, short.states[:, 199]):.2%}, {fitting:.1f} CPU s"
     default = XMCFilter()
     yield f"default, {ours(default, model, test, exact, quick)}; {coverage(default, test)}"
 
@@ -174,12 +177,12 @@ def many_linear(quick):
     test = model.simulate(50, 500, 1)
     exact = KalmanFilter().fit(model).transform(test)
     yield f"default, {ours(XMCFilter(), model, test, exact, quick)}"
-    estimates, fitting, _ = recipe(
+    estimates, fitting, _ = plain_boosting(
         model.simulate(4, 400 if quick else 100_000, 2), test, [3], 4
     )
     yield (
-        f"recipe, from one state at row 3: excess {excess(estimates[:, 0], exact[:, 3, 0], test.states[:, 3, 0]):.2%}, "
-        f"{50 * d * fitting:,.0f} CPU s for all"
+        f"untuned LightGBM, from one state at row 3: excess {excess(estimates[:, 0], exact[:, 3, 0], test.states[:, 3, 0]):.2%}, "
+        f"{fitting:.0f} CPU s for that one regression"
     )
 
 
@@ -199,16 +202,16 @@ def many_volatilities(quick):
         )
 
 
-def recipe_on_volatilities(quick):
-    """Table 5 by the paper's recipe, from one state at row 5."""
+def boosting_on_volatilities(quick):
+    """Table 5 by plain LightGBM, from one state at row 5."""
     d = 7 if quick else 100
     model = MultivariateStochasticVolatility(0.0, 0.9, 1.0, circular_correlation(d))
     training, test = (
         model.simulate(6, 400 if quick else n, seed)
         for seed, n in enumerate([100_000, 50_000])
     )
-    estimates, fitting, _ = recipe(training, test, [5], 6)
-    yield f"RMSE {rms(estimates[:, 0], test.states[:, 5, 0]):.3f}, {50 * d * fitting:,.0f} CPU s for all"
+    estimates, fitting, _ = plain_boosting(training, test, [5], 6)
+    yield f"RMSE {rms(estimates[:, 0], test.states[:, 5, 0]):.3f}, {fitting:.0f} CPU s for that one regression"
 
 
 def streaming(quick):
@@ -256,7 +259,7 @@ STUDIES = [
     volatility,
     many_linear,
     many_volatilities,
-    recipe_on_volatilities,
+    boosting_on_volatilities,
     streaming,
     unfamiliar,
     recurrent,
