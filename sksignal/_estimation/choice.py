@@ -22,6 +22,7 @@ _EXACT = ("kalman", "forward")
 _GENERAL = "iterated"
 #: A simulated log-likelihood that varies more over seeds has weights that degenerate.
 _TRUSTED_NOISE = 1.0
+_DROP_LEADING_GAP = "To keep the exact route, begin X at its first observed row."
 
 
 class Route(NamedTuple):
@@ -68,6 +69,7 @@ def run_route(problem: Problem, method: str, routes: dict[str, Route]) -> Estima
         if own is not None and not is_exact and can_run(own.route):
             return _as_asked(problem, routes[own.route])
         problem.options = replace(problem.options, own_filter=None)
+        _warn_of_leading_gap(problem, routes)
         return _best(problem, routes, can_run)
     if not routes[method].applies(process):
         raise ValueError(
@@ -78,8 +80,32 @@ def run_route(problem: Problem, method: str, routes: dict[str, Route]) -> Estima
         raise ValueError(
             f"method={method!r} cannot integrate out the missing cells that "
             f"{process.name} reads through step.past. Use method='auto', which draws them."
+            + (f" {_DROP_LEADING_GAP}" if _has_only_leading_gaps(problem) else "")
         )
     return _as_asked(problem, routes[method])
+
+
+def _has_only_leading_gaps(problem: Problem) -> bool:
+    """Tell whether the laws read missing cells, but only before the first observed row."""
+    rest = (rows.values[rows.observed.argmax() : -1] for rows in problem.series)
+    return problem.past_is_missing and not any(np.isnan(part).any() for part in rest)
+
+
+def _warn_of_leading_gap(problem: Problem, routes: dict[str, Route]) -> None:
+    """Warn if empty first rows, as a difference leaves, alone rule out an exact route.
+
+    They cannot be dropped unasked. The first observed row would then read the presample
+    in the place of their unknown values, and that is another likelihood.
+    """
+    process = problem.process
+    if _has_only_leading_gaps(problem) and any(
+        route.applies(process) for name, route in routes.items() if name in _EXACT
+    ):
+        warn(
+            f"X begins with empty rows, which {process.name} reads through step.past, so "
+            "its likelihood must be simulated, which is far slower. "
+            f"{_DROP_LEADING_GAP}"
+        )
 
 
 def _can_check(problem: Problem) -> bool:

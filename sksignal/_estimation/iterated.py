@@ -43,6 +43,10 @@ _WARMING = 1.5
 _AIMED_NOISE = 0.3
 #: Beyond this, the bias of the log-likelihood varies too much over the fit.
 _MOST_NOISE = 3.0
+_BENT_RIDGE = (
+    "The likelihood has a ridge that bends, so the standard errors may be too small. "
+    "bootstrap does not rely on its shape."
+)
 
 
 def by_iterated_filtering(problem: Problem) -> Estimation:
@@ -69,11 +73,14 @@ def by_iterated_filtering(problem: Problem) -> Estimation:
             "The data are impossible wherever the search went. Start nearer, with "
             "Free(start), or raise n_simulations."
         )
+    note = ""
     if len(point):
         rng = make_rng(options.seed, "surface")
         surface = ResponseSurface(f, point, here.value, here.noise, rng)
         found = surface.maximise()
         noise = surface.noise
+        if surface.ridge.bend.any():
+            note = _BENT_RIDGE
     else:
         found = Maximum.without_search(point, here.value)
         found = found._replace(monte_carlo_std=here.error)
@@ -86,7 +93,7 @@ def by_iterated_filtering(problem: Problem) -> Estimation:
             "n_simulations in estimate, and check the model against any outliers.",
             ConvergenceWarning,
         )
-    return problem.result(found, "iterated")
+    return problem.result(found, "iterated", note)
 
 
 def _best_search(problem: Problem, f: NoisyLikelihood) -> Array:

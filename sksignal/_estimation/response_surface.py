@@ -6,8 +6,9 @@ In coordinates ``z`` whose unit is about a standard error, least squares fits::
 
 to passes at the centre and on a sphere around it. The top is at ``H^-1 g``, and has the
 covariance ``H^-1``. The regression's own errors give its Monte Carlo error. Each round
-moves the centre and reshapes the sphere, until both stay as they are. See Box and Wilson
-(1951), "On the experimental attainment of optimum conditions", and Ionides, Breto, Park,
+moves the centre and reshapes the sphere, until both stay as they are. The last fit
+allows for a ridge that bends. See Box and Wilson (1951),
+"On the experimental attainment of optimum conditions", and Ionides, Breto, Park,
 Smith and King (2017), "Monte Carlo profile confidence intervals for dynamic systems".
 """
 
@@ -19,22 +20,32 @@ from sksignal._estimation.bounds import clip_to_bounds
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.noisy import NoisyLikelihood, Replicated
 from sksignal._estimation.parameters import LIMIT
+from sksignal._estimation.ridge import Ridge
 from sksignal._utils.typing import Array
 
 #: The sphere lies where the log-likelihood has fallen by this many times its noise, but
 #: within these limits: farther out it is no longer quadratic.
 _FALL_IN_NOISES = 3.0
 _LEAST_FALL, _MOST_FALL = 1.0, 4.0
+#: A few passes at one point often miss the long tail of the noise, so the scatter around
+#: the fit counts too, up to this multiple. Any more is the quadratic's own misfit, which
+#: a wider sphere would make worse.
+_SCATTER_IN_NOISES = 1.5
 #: The passes of a round on the sphere, for each coefficient and at least; and the passes
 #: at the centre, as a share of those.
 _PASSES_PER_COEFFICIENT = 2
 _FEWEST_PASSES = 16
 _CENTRE_SHARE = 0.25
-#: The last fit, which gives the errors, has this many rounds' passes.
-_ROUNDS_IN_LAST_FIT = 2
-#: A slight curvature, as along a ridge, may show on a wider sphere. So the last fit is
-#: made again up to this many times, before a direction is taken for flat.
-_MOST_WIDENINGS = 3
+#: The last fit, which gives the errors, uses at least this many rounds' passes.
+_ROUNDS_IN_LAST_FIT = 3
+#: A slight curvature, as along a ridge, may show on a wider sphere, and a skewed top is
+#: found only from near it. So the last fit is made again up to this many times, while a
+#: direction is flat or the top is over this many standard errors away.
+_MOST_REFINEMENTS = 3
+_LAST_STEP = 0.25
+#: Passes at the two ends of that direction and at the centre tell most of it, so a
+#: refinement makes this many at each.
+_PASSES_AT_AN_END = 6
 #: A fit also uses the earlier passes that lie within this multiple of its sphere.
 _REUSED_RADIUS = 1.25
 _MAX_ROUNDS = 8
@@ -95,7 +106,7 @@ class _Quadratic(NamedTuple):
     @classmethod
     def fit(cls, z: Array, values: Array) -> "_Quadratic":
         k = z.shape[1]
-        design = np.column_stack([np.ones(len(z)), z, -_products(z, z) / 2])
+        design = _design(z)
         inverse = np.linalg.pinv(design)
         coefficients = inverse @ values
         residuals = values - design @ coefficients
@@ -128,6 +139,15 @@ def _fall_for(noise: float) -> float:
     return float(np.clip(_FALL_IN_NOISES * noise, _LEAST_FALL, _MOST_FALL))
 
 
+def _n_coefficients(k: int) -> int:
+    return (k + 1) * (k + 2) // 2
+
+
+def _design(z: Array) -> Array:
+    """Return the regressors of c, g and the upper triangle of H."""
+    return np.column_stack([np.ones(len(z)), z, -_products(z, z) / 2])
+
+
 def _products(a: Array, b: Array) -> Array:
     """Return, row by row, the weights of a'Hb on the upper triangle of a symmetric H."""
     i, j = np.triu_indices(a.shape[1])
@@ -158,48 +178,106 @@ class ResponseSurface:
         self.reach = np.where(self.bounded, _BOUNDED_REACH, _UNBOUNDED_REACH * scales)
         #: Its columns are the steps that a unit of each ``z`` stands for.
         self.basis = np.diag(scales)
+        self.ridge = Ridge.straight(len(point))
+        self._n_in_a_round = max(
+            _PASSES_PER_COEFFICIENT * _n_coefficients(len(point)), _FEWEST_PASSES
+        )
         self._points, self._values = np.empty((0, len(point))), np.empty(0)
 
     def maximise(self) -> Maximum:
-        """Climb until the rounds settle, then fit once more, with more passes."""
+        """Climb until the rounds settle, then add passes where the fit is in doubt."""
         for _ in range(_MAX_ROUNDS):
-            if self._move(self._fit(1)):
+            if self._move(self._fit(self._n_in_a_round)):
                 break
-        fit = self._fit(_ROUNDS_IN_LAST_FIT)
-        for _ in range(_MOST_WIDENINGS):
-            if fit.principal_axes()[2].all():
+        self._move(self._fit(self._n_in_a_round))
+        fit = self._fit(max(self._n_in_a_round, self._n_lacking()))
+        for _ in range(_MOST_REFINEMENTS):
+            doubtful = self._doubtful(fit) @ self.basis.T
+            if not len(doubtful):
                 break
             self._move(fit)
-            fit = self._fit(_ROUNDS_IN_LAST_FIT)
-        return self._examine(fit)
+            fit = self._fit_along(self._in_errors(doubtful))
+        return self._examine(self._straightened(fit))
 
-    def _fit(self, n_rounds: int) -> _Quadratic:
-        k = self.basis.shape[1]
-        n_coefficients = (k + 1) * (k + 2) // 2
-        n = n_rounds * max(_PASSES_PER_COEFFICIENT * n_coefficients, _FEWEST_PASSES)
-        # Whole sets of random orthogonal axes, each taken both ways, balance the design.
-        frames = self.rng.standard_normal((-(-n // (2 * k)), k, k))
-        directions = np.linalg.qr(frames)[0].reshape(-1, k)
+    def _doubtful(self, fit: _Quadratic) -> Array:
+        """Return, as rows, the flat axes, or else the step to a top that is not near."""
+        _, axes, is_real = fit.principal_axes()
+        if is_real.all():
+            step = np.linalg.solve(fit.curvature, fit.slope)
+            if fit.slope @ step > _LAST_STEP**2:
+                return step[None]
+        return axes[:, ~is_real].T
+
+    def _n_lacking(self) -> int:
+        """Return how many more passes a fit needs in order to be the last."""
+        n_near = len(self._near_passes()[1])
+        return max(_ROUNDS_IN_LAST_FIT * self._n_in_a_round - n_near, 0)
+
+    def _fit(self, n: int) -> _Quadratic:
+        """Fit again, with ``n`` new passes all over the sphere."""
+        return self._fit_with(self._directions(n), round(_CENTRE_SHARE * n))
+
+    def _fit_along(self, axes: Array) -> _Quadratic:
+        """Fit again, with new passes in the directions that are the rows of ``axes``.
+
+        Others make up for the earlier passes that the sphere has left behind.
+        """
+        axes = axes / np.linalg.norm(axes, axis=1, keepdims=True)
+        along = np.repeat(axes, _PASSES_AT_AN_END, axis=0)
+        others = self._directions(max(self._n_lacking() - 2 * len(along), 0))
+        return self._fit_with(np.vstack([along, others]), _PASSES_AT_AN_END)
+
+    def _directions(self, n_passes: int) -> Array:
+        """Draw whole sets of orthogonal axes, which balance the design."""
+        k = len(self.point)
+        frames = self.rng.standard_normal((-(-n_passes // (2 * k)), k, k))
+        return np.linalg.qr(frames)[0].reshape(-1, k)
+
+    def _fit_with(self, directions: Array, n_at_centre: int) -> _Quadratic:
+        """Add passes both ways along ``directions``, and fit all those that are near."""
         sphere = np.sqrt(2 * self.fall) * np.vstack([directions, -directions])
-        n_at_centre = round(_CENTRE_SHARE * n)
-        z = np.vstack([sphere, np.zeros((n_at_centre, k))])
-        z, values = self._with_earlier_passes(self.point + z @ self.basis.T)
-        self._variances.append(Replicated.of(values[-n_at_centre:]).noise ** 2)
-        self.noise = float(np.sqrt(np.median(self._variances[-_POOLED_ROUNDS:])))
-        # A failed pass counts as a steep fall, which draws the sphere in.
-        possible = values[np.isfinite(values)]
-        if not len(possible):
-            return _Quadratic.fit(z, -self.fall * (z**2).sum(axis=1) * _MOST_RESHAPING)
-        floor = possible.min() - self.fall * _MOST_RESHAPING
-        return _Quadratic.fit(z, np.maximum(values, floor))
-
-    def _with_earlier_passes(self, points: Array) -> tuple[Array, Array]:
-        """Evaluate ``points``; return the ``z`` and values of all passes that are near."""
+        z = np.vstack([sphere, np.zeros((n_at_centre, len(self.point)))])
+        points = self.point + z @ self.basis.T
         self._points = np.vstack([self._points, points])
         self._values = np.append(self._values, self.f(points))
-        z = np.linalg.solve(self.basis, (self._points - self.point).T).T
-        is_near = np.linalg.norm(z, axis=1) < _REUSED_RADIUS * np.sqrt(2 * self.fall)
-        return z[is_near], self._values[is_near]
+        at_centre = self._values[-n_at_centre:]
+        self._variances.append(Replicated.of(at_centre).noise ** 2)
+        self.noise = float(np.sqrt(np.median(self._variances[-_POOLED_ROUNDS:])))
+        moves, values = self._near_passes()
+        return _Quadratic.fit(self._in_errors(moves), values)
+
+    def _near_passes(self) -> tuple[Array, Array]:
+        """Return the moves from the centre, and the values, of the passes a fit uses."""
+        moves = self._points - self.point
+        radii = np.linalg.norm(self._in_errors(moves), axis=1)
+        is_near = radii < _REUSED_RADIUS * np.sqrt(2 * self.fall)
+        moves, values = moves[is_near], self._values[is_near]
+        # A failed pass counts as a steep fall, which draws the sphere in.
+        steep = self.fall * _MOST_RESHAPING
+        possible = values[np.isfinite(values)]
+        if not len(possible):
+            return moves, -steep * radii[is_near] ** 2
+        return moves, np.maximum(values, possible.min() - steep)
+
+    def _in_errors(self, moves: Array) -> Array:
+        """Return the ``z`` of ``moves`` from the centre."""
+        return np.linalg.solve(self.basis, moves.T).T
+
+    def _straightened(self, fit: _Quadratic) -> _Quadratic:
+        """Repeat the last ``fit`` along its ridge, if that bends and still has a top."""
+        moves, values = self._near_passes()
+
+        def residuals(straight: Array) -> Array:
+            design = _design(self._in_errors(straight))
+            return values - design @ np.linalg.lstsq(design, values, rcond=None)[0]
+
+        n_spare = len(values) - _n_coefficients(len(self.point))
+        ridge = Ridge.fit(moves, self.basis, residuals, n_spare)
+        refit = _Quadratic.fit(self._in_errors(ridge.straighten(moves)), values)
+        if not refit.principal_axes()[2].all():
+            return fit
+        self.ridge = ridge
+        return refit
 
     def _newton(self, fit: _Quadratic) -> tuple[Array, Array, Array]:
         """Return the curvatures and their axes, within the reach, and the step."""
@@ -215,7 +293,8 @@ class ResponseSurface:
     def _step(self, step: Array) -> Array:
         """Move the centre, no farther than the sphere; return the step that was taken."""
         step = step / max(np.linalg.norm(step) / np.sqrt(2 * self.fall), 1.0)
-        self.point = clip_to_bounds(self.point + self.basis @ step, self.bounded)
+        move = self.ridge.follow(self.basis @ step)
+        self.point = clip_to_bounds(self.point + move, self.bounded)
         return step
 
     def _move(self, fit: _Quadratic) -> bool:
@@ -225,8 +304,8 @@ class ResponseSurface:
         self.basis = (
             self.basis @ axes / np.sqrt(curvatures.clip(max=_MOST_RESHAPING**2))
         )
-        # A few passes at one point often miss the long tail of the noise.
-        self.fall = _fall_for(max(fit.scatter, self.noise))
+        scatter = min(fit.scatter, _SCATTER_IN_NOISES * self.noise)
+        self.fall = _fall_for(max(scatter, self.noise))
         keeps_shape = np.abs(np.log(curvatures)).max() < np.log(_SETTLED_CURVATURE)
         return bool(keeps_shape and fit.slope @ step < 1)
 

@@ -201,7 +201,8 @@ def report(
 ) -> Estimation:
     """Return the estimation at a maximum, whose value is NaN if it is no likelihood."""
     if found.monte_carlo_std:
-        note = f"Monte Carlo error of the log-likelihood {found.monte_carlo_std:.2g}"
+        error = f"Monte Carlo error of the log-likelihood {found.monte_carlo_std:.2g}"
+        note = f"{error}\n{note}".strip()
     return Estimation(
         model=deepcopy(parameters.build(found.point)),
         log_likelihood=None if np.isnan(found.value) else found.value,
