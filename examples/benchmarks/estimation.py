@@ -4,6 +4,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
+from scipy.stats import sem
 
 from examples.benchmarks.exact import cev_likelihood, maximum, volatility_likelihood
 from examples.benchmarks.measure import real_series, timed
@@ -204,10 +206,20 @@ def influenza(quick):
     warnings.simplefilter("ignore" if quick else "default")
     y = np.array(Influenza.IN_BED[: 4 if quick else None], dtype=float)
     model = Influenza(Free(2.0, low=0), Free(1.0, low=0), Free(0.9, 0, 1))
-    result, seconds, _ = timed(estimate, model, y, n_simulations=50 if quick else None)
-    yield described(result, seconds)
-    judge = ParticleFilter(n_particles=100 if quick else 200_000, random_state=0)
-    yield f"log-likelihood there {judge.fit(result.model).infer(y).log_likelihood:.1f}"
+    for seed in range(1 if quick else 3):
+        options = {"n_simulations": 50 if quick else None, "random_state": seed}
+        result, _, seconds = timed(estimate, model, y, **options)
+        yield described(result, seconds)
+        # One pass is too noisy a judge. The mean of several likelihoods is unbiased.
+        passes = [
+            ParticleFilter(n_particles=100 if quick else 100_000, random_state=i)
+            .fit(result.model)
+            .infer(y)
+            .log_likelihood
+            for i in range(5)
+        ]
+        value, error = logsumexp(passes, b=1 / len(passes)), sem(passes)
+        yield f"log-likelihood there {value:.2f}, with an error of {error:.2f}"
 
 
 class Tracking(RangeAndBearing):
