@@ -15,6 +15,7 @@ from sksignal._estimators.averaging import average_over_models
 from sksignal._parameters.protocol import with_values
 from sksignal._series.plots import panels
 from sksignal._series.posterior import Posterior
+from sksignal._utils import html
 from sksignal._utils.checks import check_int
 from sksignal._utils.typing import Array
 from sksignal.models import StateSpaceModel
@@ -193,14 +194,19 @@ class ParameterDraws:
             return arviz.from_dict(posterior=self._by_chain())
         return arviz.from_dict({"posterior": self._by_chain()})
 
-    def __repr__(self) -> str:
-        lines = [
+    def _heading(self) -> str:
+        return (
             f"{type(self.model).__name__}: {len(self.draws)} draws, method "
-            f"{self.method!r}, {self.acceptance:.0%} accepted",
-            self.note,
-            _Summary(self.summary()).as_text().to_string(),
-        ]
-        return "\n".join(filter(None, lines))
+            f"{self.method!r}, {self.acceptance:.0%} accepted"
+        )
+
+    def __repr__(self) -> str:
+        table = _Summary(self.summary()).as_text().to_string()
+        return "\n".join(filter(None, [self._heading(), self.note, table]))
+
+    def _repr_html_(self) -> str:
+        table = _Summary(self.summary()).as_text()
+        return html.block(self._heading(), table, self.note)
 
 
 # Files name it by its public address, and not by where it is defined.
