@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from sksignal._algorithms.score.filters import Recursion
 from sksignal._estimation.digits import as_text
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.parameters import ParameterMap
@@ -148,12 +149,14 @@ class Estimation(Stored):
         estimates[located] = as_text(
             estimates[located], estimates["standard error"], least_digits=6
         )
+        if "label" in estimates:
+            estimates = estimates.set_index("label").rename_axis(None)
         has_content = (estimates != "").any()
         table = estimates.loc[:, has_content].to_string(
             float_format="{:.6g}".format, na_rep="-", max_rows=_MAX_SUMMARY_ROWS
         )
         lines = [
-            f"{type(self.model).__name__}: {self.n_rows} rows, method {self.method!r}",
+            f"{_heading(self.model)}: {self.n_rows} rows, method {self.method!r}",
             table if len(estimates) else "no free parameters",
         ]
         if self.log_likelihood is not None:
@@ -177,7 +180,16 @@ class Estimation(Stored):
         return pd.concat([self._table, self._coefficients.table])
 
     def __repr__(self) -> str:
+        if isinstance(self.model, Recursion | list):
+            return f"<Estimation of {_heading(self.model)}>"
         return f"<Estimation of {self.model!r}>"
+
+
+def _heading(model: Any) -> str:
+    """Name a model, or a score-driven filter: one recursion, or one for each column."""
+    if isinstance(model, list):
+        return f"{model[0].title}, on {len(model)} columns apart"
+    return model.title if isinstance(model, Recursion) else type(model).__name__
 
 
 def _with_intervals(table: pd.DataFrame) -> pd.DataFrame:

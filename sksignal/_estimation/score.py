@@ -30,6 +30,9 @@ _PERSISTENCES = (0.7, 0.97)
 #: A starting mean outside the state's range is moved inside by this share of the range,
 #: or of 1 if that is less: the likelihood is flat beside a bound.
 _INSET = 0.25
+#: The search moves a value in proportion to its start. So an input starts with a small
+#: effect, this share of the state's spread, which frees the search of the units of both.
+_FIRST_EFFECT = 0.01
 
 
 def _terms(recursion: Recursion, series: list[Rows]) -> Array:
@@ -58,7 +61,11 @@ def estimate_recursion(recursion: Recursion, series: list[Rows]) -> Estimation:
             f"Too few rows: {n_rows} sample(s) cannot determine {n_free} free "
             "parameters. Pass a longer series, or give parameters values."
         )
-    parameters = ParameterMap(_with_starts(recursion, series, pooled), pooled.values)
+    if recursion.exog_coefficients is None:
+        started = _with_input_starts(recursion, series, pooled)
+    else:
+        started = _with_starts(recursion, series, pooled)
+    parameters = ParameterMap(started, pooled.values)
     parameters.build(np.zeros(len(parameters))).check()
     log_likelihood = _log_likelihood(parameters, series)
     bounded = parameters.bounded
@@ -120,6 +127,7 @@ def _with_starts(recursion: Recursion, series: list[Rows], pooled: Rows) -> Recu
                 low=None if lower_bound is None else 0,
             ),
             "mean": Free(mean, lower_bound, upper_bound),
+            "leverage": Free(0.0),
         }
         unset = [name for name in starts if getattr(recursion, name) is None]
         return deepcopy(recursion).set_params(**{name: starts[name] for name in unset})
@@ -134,3 +142,27 @@ def _with_starts(recursion: Recursion, series: list[Rows], pooled: Rows) -> Recu
         if max(values) > -np.inf:
             break
     return candidates[np.argmax(values)]
+
+
+def _with_input_starts(
+    recursion: Recursion, series: list[Rows], pooled: Rows
+) -> Recursion:
+    """Start as the filter without inputs would, and give each input a small effect."""
+    plain = deepcopy(recursion).set_params(exog_names=(), exog_coefficients=())
+    plain = _with_starts(plain, series, pooled)
+    parameters = ParameterMap(plain, pooled.values)
+    first = parameters.build(np.zeros(len(parameters)))
+    first.check()
+    states = np.vstack([run_from(first, rows, None)[1] for rows in series])
+    # A state that does not move has no spread, and is measured by its size.
+    state_sizes = np.where(
+        np.ptp(states, axis=0) > 0, states.std(axis=0), np.abs(states[0])
+    )
+    state_sizes[state_sizes == 0] = 1.0
+    input_sizes = np.sqrt(np.mean((pooled.exog - recursion.exog_mean) ** 2, axis=0))
+    input_sizes[input_sizes == 0] = 1.0
+    starts = _FIRST_EFFECT * np.outer(state_sizes, 1 / input_sizes)
+    return plain.set_params(
+        exog_names=recursion.exog_names,
+        exog_coefficients=Free(starts[0] if len(starts) == 1 else starts),
+    )

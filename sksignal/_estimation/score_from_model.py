@@ -251,7 +251,8 @@ def _simulated_rate(recursion: Recursion, process: Process, seed: int) -> float:
     """
     paths = process.model.simulate(_SIMULATED_STEPS, _SIMULATED_PATHS, seed)
     series = [Rows(y) for y in paths.observations]
-    trial = deepcopy(recursion)
+    # The model knows nothing of the inputs, so its paths are filtered without them.
+    trial = deepcopy(recursion).set_params(exog_names=())
     _, unit = trial.typical(Rows(np.vstack(list(paths.observations))))
     named = getattr(_built_in_parent(process.model), "family", recursion.family)
     same_state = named is recursion.family or type(as_family(named)) is type(

@@ -41,6 +41,18 @@ class ImplicitScoreFilter(ScoreFilter):
     initial_state : float, array-like of shape (n_states,) or "first", optional
         The first prediction; ``mean`` by default. For a location family, ``"first"``
         takes the first observation, and leaves that row out of the likelihood.
+    leverage : float or None, default=0
+        For a volatility family, ``leverage * sign(-y) * (score + 1/2)`` is added to the
+        next prediction, with the score at the update. Estimated if None. If positive, a
+        fall raises the variance more than a rise does.
+    exog_names : sequence of str, optional
+        The columns of ``X`` that are inputs; in an array, the last ones. Each row's
+        prediction gains ``exog_coefficients @ (its inputs - exog_mean)``.
+    exog_coefficients : array-like of shape (n_inputs,) or (n_states, n_inputs), optional
+        Estimated if None.
+    exog_mean : array-like of shape (n_inputs,), optional
+        By default the inputs' means over the fitted series where coefficients are
+        estimated, and zero where all are given.
     solver : {"exact", "newton"}, default="exact"
         ``"newton"`` takes a single Newton step, which is faster but can overshoot.
     bounds : (float or None, float or None), optional
@@ -54,8 +66,11 @@ class ImplicitScoreFilter(ScoreFilter):
 
     Attributes
     ----------
-    family_, learning_rate_, persistence_, mean_, initial_state_
-        The values in use; one for each column where columns are filtered apart.
+    family_, learning_rate_, persistence_, mean_, initial_state_, leverage_
+        The values in use; one for each column where columns are filtered apart. The
+        arguments may be given by column too.
+    exog_coefficients_, exog_mean_ : ndarray or None
+        The values in use, or None without inputs.
     stability_ : Stability
         Whether the filter is sure to forget its start, and why.
     model_, estimation_, n_features_in_, feature_names_in_
@@ -90,6 +105,10 @@ class ImplicitScoreFilter(ScoreFilter):
         persistence: Any = None,
         mean: Any = None,
         initial_state: Any = None,
+        leverage: Any = 0,
+        exog_names: Sequence[str] | None = None,
+        exog_coefficients: Any = None,
+        exog_mean: Any = None,
         solver: str = "exact",
         bounds: tuple[float | None, float | None] | None = None,
         horizon: int = 0,
@@ -103,6 +122,10 @@ class ImplicitScoreFilter(ScoreFilter):
         self.persistence = persistence
         self.mean = mean
         self.initial_state = initial_state
+        self.leverage = leverage
+        self.exog_names = exog_names
+        self.exog_coefficients = exog_coefficients
+        self.exog_mean = exog_mean
         self.solver = solver
         self.bounds = bounds
         self.horizon = horizon
@@ -137,7 +160,8 @@ class ImplicitScoreFilter(ScoreFilter):
         Parameters
         ----------
         score_variance, innovation_variance : float
-            As in :meth:`mse_bound`. The family must be strongly log-concave.
+            As in :meth:`mse_bound`. The family must be strongly log-concave, and the
+            filter have no leverage.
 
         Returns
         -------
@@ -160,6 +184,10 @@ class ExplicitScoreFilter(ScoreFilter):
     ----------
     model, family, learning_rate, persistence, mean, initial_state
         As in :class:`ImplicitScoreFilter`.
+    leverage : float or None, default=0
+        As there, but with the score at the prediction, and never scaled.
+    exog_names, exog_coefficients, exog_mean
+        As in :class:`ImplicitScoreFilter`.
     scaling : {0, 0.5, 1}, default=0
         The power of the Fisher information by which the score is divided.
     horizon, output, carry_state, random_state
@@ -168,6 +196,8 @@ class ExplicitScoreFilter(ScoreFilter):
     Attributes
     ----------
     family_, learning_rate_, persistence_, mean_, initial_state_, stability_
+        As in :class:`ImplicitScoreFilter`.
+    leverage_, exog_coefficients_, exog_mean_
         As in :class:`ImplicitScoreFilter`.
     model_, estimation_, n_features_in_, feature_names_in_
         As in :class:`ImplicitScoreFilter`.
@@ -202,6 +232,10 @@ class ExplicitScoreFilter(ScoreFilter):
         persistence: Any = None,
         mean: Any = None,
         initial_state: Any = None,
+        leverage: Any = 0,
+        exog_names: Sequence[str] | None = None,
+        exog_coefficients: Any = None,
+        exog_mean: Any = None,
         scaling: float = 0,
         horizon: int = 0,
         output: str | Sequence[str] = "states",
@@ -214,6 +248,10 @@ class ExplicitScoreFilter(ScoreFilter):
         self.persistence = persistence
         self.mean = mean
         self.initial_state = initial_state
+        self.leverage = leverage
+        self.exog_names = exog_names
+        self.exog_coefficients = exog_coefficients
+        self.exog_mean = exog_mean
         self.scaling = scaling
         self.horizon = horizon
         self.output = output

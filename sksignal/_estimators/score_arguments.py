@@ -7,14 +7,17 @@ import numpy as np
 
 from sksignal._algorithms.score.filters import Recursion
 from sksignal._algorithms.score.updates import Rule
-from sksignal._parameters.free import holds_free
-from sksignal._utils.checks import check_choice
+from sksignal._algorithms.score.vector_filters import recursion_class
+from sksignal._parameters.free import Free, holds_free
+from sksignal._parameters.protocol import domain_of
+from sksignal._utils.checks import check_array, check_choice
 from sksignal._utils.errors import warn
+from sksignal._utils.typing import Array
 from sksignal.families import Family
-from sksignal.families._protocol import traits
+from sksignal.families._protocol import is_compiled, traits
 
 #: The static parameters beside the family's own.
-PARAMETERS = ("learning_rate", "persistence", "mean", "initial_state")
+PARAMETERS = ("learning_rate", "persistence", "mean", "initial_state", "leverage")
 
 
 def build_recursions(
@@ -24,6 +27,7 @@ def build_recursions(
 
     ``values`` holds the ``PARAMETERS``. ``n_columns`` is None where there is no series.
     """
+    _check_leverage(family, values["leverage"])
     is_scalar = isinstance(family, Family)
     if isinstance(values["initial_state"], str):
         check_choice("initial_state", values["initial_state"], ["first"])
@@ -35,7 +39,7 @@ def build_recursions(
         values = values | {"mean": 0.0}  # No data could determine it.
     if n_columns and n_columns > 1 and is_scalar and traits(family).n_columns == 1:
         return _one_for_each_column(family, rule, values, n_columns)
-    recursion = Recursion.kind_for(family)(family, rule, **values)
+    recursion = recursion_class(family)(family, rule, **values)
     if n_columns not in (None, len(recursion.supports)):
         raise ValueError(
             f"{family!r} observes {len(recursion.supports)} columns; X has {n_columns}."
@@ -43,20 +47,121 @@ def build_recursions(
     return [recursion]
 
 
+def _entries(value: Any) -> Array:
+    """Return an array of objects, in which a ``Free`` array is a ``Free`` for each entry."""
+    if isinstance(value, list | tuple) and holds_free(value):
+        return np.array([_entries(entry).tolist() for entry in value], dtype=object)
+    if not isinstance(value, Free):
+        return np.array(value, dtype=object)
+    starts = np.asarray(value.start, dtype=float)
+    entries = [Free(float(start), value.low, value.high) for start in starts.flat]
+    return np.array(entries, dtype=object).reshape(starts.shape)
+
+
+def _check_leverage(family: Any, leverage: Any) -> None:
+    if all(entry == 0 for entry in _entries(leverage).flat):
+        return
+    if isinstance(family, Family):
+        facts = traits(family)
+        if facts.is_volatility or (facts.n_columns == 1 and not is_compiled(family)):
+            return
+    raise ValueError(
+        "leverage is for a family of one column whose one state is a log variance, which "
+        f"{type(family).__name__} is not. Leave leverage at 0, or use "
+        "family='t_volatility' or 'gaussian_volatility'."
+    )
+
+
 def _one_for_each_column(
     family: Family, rule: Rule, values: dict[str, Any], n_columns: int
 ) -> list[Recursion]:
-    for name, value in values.items():
-        if np.shape(value) not in ((), (n_columns,)):
+    def by_column(name: str, value: Any) -> list[Any]:
+        entries = _entries(value)
+        if entries.shape not in ((), (n_columns,)):
             raise ValueError(
                 f"{name} must be one value, or one for each of the {n_columns} "
                 f"columns; got {value!r}."
             )
+        return entries.tolist() if entries.ndim else [value] * n_columns
+
+    split = {name: by_column(name, value) for name, value in values.items()}
+    # A parameter with a domain is one number. Any other may be an array for its own sake.
+    split |= {
+        f"family__{name}": by_column(name, value)
+        for name, value in family.get_params().items()
+        if domain_of(family, name) is not None and is_compiled(family)
+    }
     recursions = []
     for j in range(n_columns):
-        own = {name: v[j] if np.ndim(v) else v for name, v in values.items()}
-        recursions.append(Recursion(deepcopy(family), rule, **own))
+        own = {name: columns[j] for name, columns in split.items()}
+        recursions.append(Recursion(deepcopy(family), rule, **values).set_params(**own))
     return recursions
+
+
+def input_names(exog_names: Any) -> tuple[str, ...]:
+    """Return the argument ``exog_names`` as a tuple, which is empty if it is None."""
+    if exog_names is None:
+        return ()
+    if isinstance(exog_names, str):
+        return (exog_names,)
+    names = tuple(exog_names) if np.iterable(exog_names) else ()
+    if not np.iterable(exog_names) or len(set(names)) < len(names):
+        raise ValueError(
+            f"exog_names must list distinct column names; got {exog_names!r}."
+        )
+    return names
+
+
+def add_inputs(
+    recursions: list[Recursion],
+    names: tuple[str, ...],
+    coefficients: Any,
+    mean: Any,
+    exog: Array | None,
+) -> None:
+    """Give the recursions their inputs. ``exog`` holds those of the fitted series, if any."""
+    if not names:
+        if coefficients is not None or mean is not None:
+            raise ValueError(
+                "exog_coefficients and exog_mean need exog_names, which says which "
+                "columns of X are inputs."
+            )
+        return
+    if mean is None:
+        is_estimated = coefficients is None or holds_free(coefficients)
+        mean = _input_means(exog) if is_estimated and exog is not None else 0.0
+    mean = check_array("exog_mean", mean)
+    if mean.shape not in ((), (len(names),)):
+        raise ValueError(
+            f"exog_mean must be a number, or one for each of {list(names)}; got shape "
+            f"{mean.shape}."
+        )
+    for recursion in recursions:
+        recursion.set_params(
+            exog_names=names,
+            exog_coefficients=None,
+            exog_mean=mean + np.zeros(len(names)),
+        )
+    if coefficients is None:
+        return
+    n_states = len(recursions) * len(recursions[0].state_names)
+    entries = _entries(coefficients)
+    if entries.shape not in ((), (len(names),), (n_states, len(names))):
+        raise ValueError(
+            f"exog_coefficients must be a number, one for each of {list(names)}, or a "
+            f"row of those for each of the {n_states} states; got {coefficients!r}."
+        )
+    rows = np.broadcast_to(entries, (n_states, len(names)))
+    for recursion, own in zip(recursions, np.split(rows, len(recursions)), strict=True):
+        value = (own[0] if len(own) == 1 else own).tolist()
+        if not holds_free(value):
+            value = check_array("exog_coefficients", value)
+        recursion.set_params(exog_coefficients=value)
+
+
+def _input_means(exog: Array) -> Array:
+    # Rounding must not leave a constant input something to explain.
+    return np.where(np.ptp(exog, axis=0) > 0, exog.mean(axis=0), exog[0])
 
 
 def _mean_is_idle(values: dict[str, Any]) -> bool:

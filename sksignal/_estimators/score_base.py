@@ -1,6 +1,8 @@
 """What the two score-driven filters share."""
 
+from collections.abc import Hashable, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,16 +14,18 @@ from sksignal._algorithms.score import stability
 from sksignal._algorithms.score.filtering import ScoreEngine
 from sksignal._algorithms.score.filters import Recursion
 from sksignal._algorithms.score.updates import Rule
-from sksignal._calendar.clock import Clock
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
-from sksignal._estimation.result import Estimation, combine, warn_if_unreliable
+from sksignal._estimation.result import Estimation, warn_if_unreliable
 from sksignal._estimation.score import estimate_recursion
 from sksignal._estimation.score_from_model import rate_for_model, read_model
+from sksignal._estimation.score_labels import labelled
 from sksignal._estimators.base import Filter, Prepared, Source
 from sksignal._estimators.score_arguments import (
     PARAMETERS,
+    add_inputs,
     build_recursions,
+    input_names,
     warn_of_idle_arguments,
 )
 from sksignal._parameters.protocol import free_names
@@ -42,6 +46,11 @@ class ScoreFilter(Filter):
     _infers_at_once: ClassVar[bool] = False
     family: Any
     horizon: int
+    # An estimator that was stored without these arguments takes them from the class.
+    leverage: Any = 0
+    exog_names: Any = None
+    exog_coefficients: Any = None
+    exog_mean: Any = None
 
     def _rule(self, family: Any) -> Rule:
         """Check the filter's own arguments, and return how a row updates the state."""
@@ -51,9 +60,22 @@ class ScoreFilter(Filter):
         return None
 
     def _schema(self, model: StateSpaceModel | None) -> Schema:
+        names = input_names(self.exog_names)
         if isinstance(self.family, Regression):
+            if names:
+                raise ValueError(
+                    "A Regression's states are the coefficients of its own inputs, and "
+                    f"take no others. Leave out exog_names, and add {list(names)} to "
+                    "those of the Regression."
+                )
             return Schema(type(self).__name__, inputs=tuple(self.family.exog_names))
-        return super()._schema(model)
+        schema = super()._schema(model)
+        if names and schema.inputs not in ((), names):
+            raise ValueError(
+                f"The model has the inputs {list(schema.inputs)}, and the filter "
+                f"{list(names)}. Give both the same exog_names."
+            )
+        return replace(schema, inputs=names or schema.inputs)
 
     def _prepare(self, source: Source) -> Prepared:
         seed = self._seed()
@@ -74,14 +96,17 @@ class ScoreFilter(Filter):
         rule = self._rule(family)
         n_columns = len(source.panel.observed) if source.panel else None
         recursions = build_recursions(family, rule, values, n_columns)
+        names = input_names(self.exog_names)
+        exog = None
+        if names and source.panel is not None:
+            exog = np.vstack([np.asarray(one.exog) for one in source.panel.series])
+        add_inputs(recursions, names, self.exog_coefficients, self.exog_mean, exog)
         supports = [support for one in recursions for support in one.supports]
 
         # What is still free comes from the series or, for the rate, from the model.
         if source.panel is not None:
             source.panel.check_support(supports)
-            recursions, estimation = _estimate(
-                recursions, source.panel, source.schema.clock
-            )
+            recursions, estimation = _estimate(recursions, source.panel, source.schema)
             attributes["estimation_"] = attributes.get("estimation_") or estimation
         else:
             _complete_without_series(recursions[0], process, seed)
@@ -90,11 +115,11 @@ class ScoreFilter(Filter):
         warn_of_idle_arguments(given, values, rule, self.horizon)
 
         attributes |= _fitted_attributes(recursions)
-        names = _state_names(recursions, source.schema)
-        if len(model_names) == len(names):
-            names = model_names
+        states = _state_names(recursions, source.schema)
+        if len(model_names) == len(states):
+            states = model_names
         engine = ScoreEngine(recursions, seed)
-        return Prepared(engine, process, names, attributes, supports)
+        return Prepared(engine, process, states, attributes, supports)
 
     def _require_components(self, process: Process | None) -> None:
         raise ValueError(
@@ -130,6 +155,8 @@ class ScoreFilter(Filter):
         The theorem's free parameters are optimised. Give ``innovation_variance`` if the
         family, ``mean`` and ``persistence`` are the true ones. Otherwise give
         ``increment_variance``; the error is then measured from the pseudo-true state.
+        With inputs only the first case applies, and their coefficients must be the true
+        ones too. The theorem does not cover leverage, which is refused.
 
         Parameters
         ----------
@@ -205,7 +232,9 @@ class ScoreFilter(Filter):
         Returns
         -------
         Series of shape (n,)
-            The update less the prediction, indexed by ``y``.
+            The update less the prediction, indexed by ``y``. With leverage, the term
+            that the observation adds to the next prediction is included. Inputs change
+            only the prediction, and so not the curve.
 
         See Also
         --------
@@ -222,14 +251,13 @@ class ScoreFilter(Filter):
             _, _, start = recursion.matrices()
         else:
             start = np.array([check_real("prediction", prediction)])
-        predicted, updated = recursion.run(
-            Rows(y[:, None].copy()), np.full((len(y), 1), start)
-        )
-        return pd.Series(
-            (updated - predicted).ravel(),
-            pd.Index(y, name="observation"),
-            name="impact",
-        )
+        rows = Rows(y[:, None].copy())
+        predicted, updated = recursion.run(rows, np.full((len(y), 1), start))
+        impact = updated - predicted
+        if np.any(recursion.leverage):
+            terms = recursion.leverage_terms(rows.values, predicted, updated)
+            impact += recursion.leverage * terms
+        return pd.Series(impact.ravel(), pd.Index(y, name="observation"), name="impact")
 
     def plot_impact(
         self, y: ArrayLike, prediction: float | None = None, *, ax: Any = None
@@ -238,33 +266,35 @@ class ScoreFilter(Filter):
         curve = self.impact_curve(y, prediction)
         (ax,) = plots.panels(ax, 1)
         ax.plot(curve.index, curve.to_numpy(), label=type(self).__name__)
-        ax.set(xlabel="observation", ylabel="update less prediction")
+        label = "update less prediction"
+        if np.any(self._recursion("plot_impact").leverage):
+            label += ", with leverage"
+        ax.set(xlabel="observation", ylabel=label)
         ax.legend()
         return ax
 
 
 def _estimate(
-    recursions: list[Recursion], panel: Panel, clock: Clock
+    recursions: list[Recursion], panel: Panel, schema: Schema
 ) -> tuple[list[Recursion], Estimation | None]:
     """Return the recursions with what was free estimated, each from its own columns."""
-    if not free_names(recursions[0]):
+    if not any(map(free_names, recursions)):
         return recursions, None
     panel.check_observed()
-    series = [rows_of(one, clock) for one in panel.series]
+    series = [rows_of(one, schema.clock) for one in panel.series]
     if len(recursions) == 1:
-        estimation = estimate_recursion(recursions[0], series)
-        fitted = [estimation.model]
+        parts = [estimate_recursion(recursions[0], series)]
     else:
         parts = [
             estimate_recursion(
-                one, [Rows(rows.values[:, [j]].copy()) for rows in series]
+                one,
+                [replace(rows, values=rows.values[:, [j]].copy()) for rows in series],
             )
             for j, one in enumerate(recursions)
         ]
-        fitted = [part.model for part in parts]
-        estimation = combine(parts, fitted)
+    estimation = labelled(parts, _column_names(len(recursions), schema))
     warn_if_unreliable(estimation)
-    return fitted, estimation
+    return [part.model for part in parts], estimation
 
 
 def _complete_without_series(
@@ -287,23 +317,32 @@ def _complete_without_series(
 
 def _fitted_attributes(recursions: list[Recursion]) -> dict[str, Any]:
     """Return ``family_`` and the like: one value, or one for each column."""
+    first = recursions[0]
+    names = (*PARAMETERS, "exog_coefficients") if first.exog_names else PARAMETERS
     by_column = {
         f"{name}_": [deepcopy(getattr(one, name)) for one in recursions]
-        for name in ("family", *PARAMETERS)
+        for name in ("family", *names)
     }
     by_column["stability_"] = [stability.stability(one) for one in recursions]
+    shared = {
+        "exog_coefficients_": None,
+        "exog_mean_": first.exog_mean.copy() if first.exog_names else None,
+    }
     if len(recursions) == 1:
-        return {name: values[0] for name, values in by_column.items()}
+        return shared | {name: values[0] for name, values in by_column.items()}
     numbers = {
         f"{name}_": np.array(by_column[f"{name}_"])
-        for name in PARAMETERS
-        if not isinstance(getattr(recursions[0], name), str | None)
+        for name in names
+        if not isinstance(getattr(first, name), str | None)
     }
-    return by_column | numbers
+    return shared | by_column | numbers
+
+
+def _column_names(n_columns: int, schema: Schema) -> Sequence[Hashable]:
+    return schema.observed or [f"y{j}" for j in range(n_columns)]
 
 
 def _state_names(recursions: list[Recursion], schema: Schema) -> list[str]:
     if len(recursions) == 1:
         return recursions[0].state_names
-    columns = schema.observed or [f"y{j}" for j in range(len(recursions))]
-    return [f"{column}_state" for column in columns]
+    return [f"{column}_state" for column in _column_names(len(recursions), schema)]

@@ -1,17 +1,15 @@
-"""A score-driven filter's parameters, and its run over rows for each kind of family."""
+"""A score-driven filter's parameters, its prediction, and its run over rows."""
 
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.linalg import fractional_matrix_power
 
-from sksignal._algorithms.score import one_state, starts, updates, vector
-from sksignal._algorithms.score.location_scale import run_location_scale
+from sksignal._algorithms.score import one_state, starts, updates
 from sksignal._algorithms.score.one_state import NO_ROW
 from sksignal._algorithms.score.uncompiled import Uncompiled
-from sksignal._algorithms.score.updates import IMPLICIT, Rule
+from sksignal._algorithms.score.updates import EXPLICIT, IMPLICIT, Rule
 from sksignal._core.rows import Rows
-from sksignal._parameters.free import Domain, Estimable, Matrix
+from sksignal._parameters.free import Domain, Estimable
 from sksignal._parameters.protocol import check_values
 from sksignal._utils.checks import check_array
 from sksignal._utils.errors import RowError
@@ -19,33 +17,36 @@ from sksignal._utils.linalg import as_covariance
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import NON_NEGATIVE, REAL, Support
-from sksignal.families import Family, LinearObservation, Regression, TLocationScale
+from sksignal.families import Family, Regression
 from sksignal.families._protocol import (
-    design_matrix,
     distribution_at,
     is_compiled,
     kernel_arguments,
     law_at,
-    observation_matrices,
     traits,
 )
-
-#: An eigenvalue below this share of the largest is a zero, but for rounding.
-_ZERO_EIGENVALUE = 1e-12
-#: Added to a unit-free learning rate, so that a rate of zero has an inverse.
-_LEAST_RATE = 1e-14
 
 
 class Recursion(Estimable):
     """The filter of one state. Subclasses serve the families with several.
 
-    The prediction is ``mean + persistence * (last update - mean)``.
+    With the update ``x``, the score ``s`` and the inputs ``z``, the prediction is::
+
+        p[t] = mean + persistence (x[t - 1] - mean)
+               + leverage sign(-y[t - 1]) (s[t - 1] + 1/2)
+               + exog_coefficients (z[t] - exog_mean)
+
+    The first two lines are what row ``t - 1`` *passes on*. The leverage term is that of
+    Harvey (2013), "Dynamic Models for Volatility and Heavy Tails". Its score is taken
+    where the update takes it: at the prediction if explicit, and else at the update.
     """
 
     _domains: ClassVar[dict[str, Domain]] = {
         "learning_rate": NON_NEGATIVE,
         "persistence": Support(-1, 1),
         "mean": REAL,
+        "leverage": REAL,
+        "exog_coefficients": REAL,
     }
 
     def __init__(
@@ -56,6 +57,10 @@ class Recursion(Estimable):
         persistence: Any,
         mean: Any,
         initial_state: Any,
+        leverage: Any = 0,
+        exog_names: tuple[str, ...] = (),
+        exog_coefficients: Any = (),
+        exog_mean: Any = (),
     ) -> None:
         self.family = family
         self.rule = rule
@@ -63,18 +68,20 @@ class Recursion(Estimable):
         self.persistence = persistence
         self.mean = mean
         self.initial_state = initial_state
+        self.leverage = leverage
+        self.exog_names = exog_names
+        self.exog_coefficients = exog_coefficients
+        self.exog_mean = exog_mean
 
-    @staticmethod
-    def kind_for(family: Any) -> "type[Recursion]":
-        """Return the class that serves ``family``."""
-        kinds = {
-            LinearObservation: _Linear,
-            Regression: _Regression,
-            TLocationScale: _LocationScale,
-        }
-        return next(
-            (kind for f, kind in kinds.items() if isinstance(family, f)), Recursion
-        )
+    @property
+    def title(self) -> str:
+        """The names of the filter and of its family."""
+        kind = "Explicit" if self.rule.kind == EXPLICIT else "Implicit"
+        function = getattr(self.family, "function", None)
+        family = getattr(function, "__name__", type(self.family).__name__)
+        if isinstance(self.family, Regression):
+            family += f" of {type(self.family.family).__name__}"
+        return f"{kind}ScoreFilter with {family}"
 
     @property
     def state_names(self) -> list[str]:
@@ -97,6 +104,9 @@ class Recursion(Estimable):
         check_values(self.family)
         self.matrices()
         self.first_prediction()
+        self._vector("leverage")
+        if self.exog_names:
+            self._value("exog_coefficients")
 
     def _square(self, name: str) -> Array:
         k = len(self.state_names)
@@ -128,18 +138,45 @@ class Recursion(Estimable):
         )
 
     def first_prediction(self) -> Array:
-        """Return the prediction for the first row, before any is observed."""
+        """Return the prediction for the first row, but for the effect of its inputs."""
         unset = self.initial_state is None or isinstance(self.initial_state, str)
         return self._vector("mean" if unset else "initial_state")
+
+    def input_effects(self, rows: Rows) -> Array:
+        """Return what each row's inputs add to its prediction, shape (n, n_states)."""
+        if not self.exog_names:
+            return np.zeros((len(rows), len(self.state_names)))
+        return (rows.exog - self.exog_mean) @ np.atleast_2d(self.exog_coefficients).T
+
+    def with_inputs(self, passed_on: Array, rows: Rows) -> Array:
+        """Return the predictions of ``rows``, from what was passed on to them."""
+        return (passed_on + self.input_effects(rows)).clip(
+            self.rule.low, self.rule.high
+        )
+
+    def leverage_terms(self, values: Array, predicted: Array, updated: Array) -> Array:
+        """Return ``sign(-y) (s + 1/2)`` for rows (n, 1), and zero for a missing one."""
+        seen = ~np.isnan(values)
+        y = values[seen]
+        scored_at = predicted if self.rule.kind == EXPLICIT else updated
+        terms = np.zeros(values.shape)
+        if len(y):
+            terms[seen] = np.sign(-y) * (self.family.score(y, scored_at[seen]) + 0.5)
+        return terms
 
     def run(self, rows: Rows, start: Array) -> tuple[Array, Array]:
         """Return the predictions and the updates, each (n, n_states).
 
-        ``start`` is the first prediction or, in two dimensions, every row's.
+        ``start`` is what was passed on to the first row. In two dimensions it is every
+        row's whole prediction, and the rows are updated apart.
         """
         chained = start.ndim == 1
-        predicted, updated = np.empty((2, len(rows), start.shape[-1]))
-        predicted[0 if chained else slice(None)] = start
+        if chained:
+            predicted = self.input_effects(rows)
+            predicted[0] += start
+        else:
+            predicted = np.array(start, dtype=float, order="C")
+        updated = np.empty_like(predicted)
         row = self._fill(rows, chained, predicted, updated)
         if row == NO_ROW:
             return predicted, updated
@@ -158,16 +195,27 @@ class Recursion(Estimable):
         """Fill in the states, and return the row at which they diverge, if any."""
         parameters = tuple(
             np.asarray(value, float).item()
-            for value in (self.learning_rate, self.persistence, self.mean)
+            for value in (
+                self.learning_rate,
+                self.persistence,
+                self.mean,
+                self.leverage,
+            )
         )
         shared = self.rule, parameters, chained, predicted.ravel(), updated.ravel()
         if is_compiled(self.family, with_information=self.rule.power > 0):
             family, y = kernel_arguments(self.family, rows.values)
             return one_state.run_compiled(family, y, *shared)
         own = Uncompiled(self.family)
+
+        def derivatives(_: Any, cells: Any, x: float) -> tuple[float, None]:
+            return float(
+                self.family.score(cells[0], x)
+            ), None  # Only the score is read.
+
         with np.errstate(all="ignore"):
             return one_state.filter_rows.py_func(
-                Uncompiled.update, own, own.cells(rows.values), *shared
+                Uncompiled.update, derivatives, own, own.cells(rows.values), *shared
             )
 
     def law(self, x: Array, exog: Array | None) -> Law:
@@ -189,152 +237,6 @@ class Recursion(Estimable):
     def typical(self, rows: Rows) -> tuple[Any, Any]:
         """Return a mean and a learning rate of the right size for ``rows``."""
         return starts.for_one_state(self.family, rows, self.rule.power)
-
-
-class _Vector(Recursion):
-    """A filter of several states, whose rate and persistence may be matrices."""
-
-    def _domain(self, name: str) -> Domain | None:
-        value: Any = getattr(self, name, None)
-        if np.ndim(getattr(value, "start", value)) == 2:
-            return Matrix.COVARIANCE if name == "learning_rate" else REAL
-        return super()._domain(name)
-
-
-class _Linear(_Vector):
-    """The filter for ``LinearObservation``."""
-
-    @property
-    def state_names(self) -> list[str]:
-        return [f"x{i}" for i in range(np.shape(self.family.matrix)[-1])]
-
-    @property
-    def supports(self) -> list[Support]:
-        return [REAL] * len(np.atleast_2d(self.family.matrix))
-
-    def _information(self) -> Array:
-        Z, _, R = observation_matrices(self.family)
-        return Z.T @ np.linalg.solve(R, Z)
-
-    @property
-    def curvature_range(self) -> tuple[float, float]:
-        least, greatest = np.linalg.eigvalsh(self._information())[[0, -1]]
-        return (least if least > _ZERO_EIGENVALUE * greatest else 0.0), greatest
-
-    def _fill(self, rows: Rows, chained: bool, predicted: Array, updated: Array) -> int:
-        Z, offset, R = observation_matrices(self.family)
-        rate, persistence, mean = self.matrices()
-        if self.rule.power:
-            inverse = np.linalg.pinv(self._information())
-            rate = rate @ fractional_matrix_power(inverse, self.rule.power).real
-        gains, row_patterns = vector.linear_gains(
-            Z, R, rate, self.rule.kind, rows.values
-        )
-        return vector.run_linear(
-            y=rows.values - offset,
-            Z=Z,
-            gains=gains,
-            row_patterns=row_patterns,
-            persistence=persistence,
-            mean=mean,
-            chained=chained,
-            predicted=predicted,
-            updated=updated,
-        )
-
-    def typical(self, rows: Rows) -> tuple[Any, Any]:
-        return starts.for_linear(
-            self.family, self._information(), rows, self.rule.power
-        )
-
-
-class _Regression(_Vector):
-    """The filter for ``Regression``."""
-
-    @property
-    def state_names(self) -> list[str]:
-        return ["intercept"] * self.family.intercept + list(self.family.exog_names)
-
-    @property
-    def supports(self) -> list[Support]:
-        return [traits(self.family.family).support]
-
-    @property
-    def curvature_range(self) -> tuple[float, float]:
-        # The inputs scale the curvature, and nothing bounds them.
-        return (0.0 if self.family.family.curvature_range[0] >= 0 else -np.inf), np.inf
-
-    def _fill(self, rows: Rows, chained: bool, predicted: Array, updated: Array) -> int:
-        inner = self.family.family
-        design = design_matrix(self.family, rows.exog)
-        rate, persistence, mean = self.matrices()
-        shared = {
-            "rule": self.rule,
-            "design": design,
-            "directions": design @ rate,
-            "persistence": persistence,
-            "mean": mean,
-            "chained": chained,
-            "predicted": predicted,
-            "updated": updated,
-        }
-        if is_compiled(inner, with_information=self.rule.power > 0):
-            family, y = kernel_arguments(inner, rows.values)
-            return vector.run_regression(family, y, **shared)
-        own = Uncompiled(inner)
-        with np.errstate(all="ignore"):
-            return vector.filter_regression.py_func(
-                Uncompiled.update, own, own.cells(rows.values), **shared
-            )
-
-    def _signal(self, x: Array, exog: Array | None) -> Array:
-        return (x * design_matrix(self.family, exog)).sum(axis=1, keepdims=True)
-
-    def law(self, x: Array, exog: Array | None) -> Law:
-        return law_at(self.family.family, self._signal(x, exog))
-
-    def distribution(self, x: Array, exog: Array | None) -> Any:
-        return distribution_at(self.family.family, self._signal(x, exog))
-
-    def typical(self, rows: Rows) -> tuple[Any, Any]:
-        return starts.for_regression(self.family, rows, self.rule.power)
-
-
-class _LocationScale(_Vector):
-    """The filter for ``TLocationScale``."""
-
-    @property
-    def state_names(self) -> list[str]:
-        return ["location", "log_squared_scale"]
-
-    @property
-    def supports(self) -> list[Support]:
-        return [REAL]
-
-    @property
-    def curvature_range(self) -> tuple[float, float]:
-        return -np.inf, np.inf
-
-    def _fill(self, rows: Rows, chained: bool, predicted: Array, updated: Array) -> int:
-        df = float(self.family.df)
-        rate, persistence, mean = self.matrices()
-        information = np.array([df + 1, df / 2]) / (df + 3)
-        rate = rate * information**-self.rule.power
-        return run_location_scale(
-            y=rows.values.ravel(),
-            df=df,
-            kind=self.rule.kind,
-            rate=rate,
-            penalty=np.linalg.inv(rate + _LEAST_RATE * np.eye(2)),
-            persistence=persistence,
-            mean=mean,
-            chained=chained,
-            predicted=predicted,
-            updated=updated,
-        )
-
-    def typical(self, rows: Rows) -> tuple[Any, Any]:
-        return starts.for_location_scale(rows)
 
 
 def is_rugged(family: Any) -> bool:

@@ -1,16 +1,20 @@
 """The score-driven filter of one state: predict, update, and go to the next row."""
 
-from typing import Any
+import math
+from typing import Any, TypeAlias
 
-from sksignal._algorithms.score.updates import Rule, update
+from sksignal._algorithms.score.updates import EXPLICIT, Rule, update
 from sksignal._utils.jit import inline, jit
 from sksignal._utils.typing import Array
-from sksignal.families._kernels import Shape
+from sksignal.families._kernels import Shape, derivatives
 
 #: Returned in place of the row at which a filter diverged, if it did not.
 NO_ROW = -1
 #: A state beyond this is about to overflow.
 _DIVERGED = 1e300
+
+#: The learning rate, the persistence, the mean and the leverage.
+Parameters: TypeAlias = tuple[float, float, float, float]
 
 
 @inline
@@ -20,33 +24,49 @@ def predict(updated: float, persistence: float, mean: float) -> float:
 
 
 @inline
+def leverage_term(y: float, score: float) -> float:
+    """Return ``sign(-y) (score + 1/2)``, which is zero for a missing row."""
+    if y < 0:
+        return score + 0.5
+    return -(score + 0.5) if y > 0 else 0.0
+
+
+@inline
 def filter_rows(
     update: Any,
+    derivatives: Any,
     family: Any,
     y: Array,
     rule: Rule,
-    parameters: tuple[float, float, float],
+    parameters: Parameters,
     chained: bool,
     predicted: Array,
     updated: Array,
 ) -> int:
-    """Fill in the states from ``predicted[0]``; return the row that diverges, if any.
+    """Fill in the states, and return the row that diverges, if any.
 
-    Unless ``chained``, each row is updated from its own given prediction. ``update`` is
-    an argument so that this loop also runs, uncompiled, on a user's family.
+    On entry ``predicted`` holds the part of each prediction that is known beforehand. If
+    ``chained``, what the row before passes on is added to it. ``update`` and
+    ``derivatives`` are arguments so that this loop also runs, uncompiled, on a user's
+    family.
     """
-    rate, persistence, mean = parameters
-    prediction = predicted[0]
+    rate, persistence, mean, leverage = parameters
+    passed_on = 0.0
     for t in range(len(y)):
-        if not chained:
-            prediction = predicted[t]
-        prediction = min(max(prediction, rule.low), rule.high)
-        x = update(family, (y[t, 0], y[t, 1]), prediction, rate, rule)
+        cells = y[t, 0], y[t, 1]
+        prediction = min(max(predicted[t] + passed_on, rule.low), rule.high)
+        x = update(family, cells, prediction, rate, rule)
         if not abs(x) < _DIVERGED:
             return t
         predicted[t] = prediction
         updated[t] = x
-        prediction = predict(x, persistence, mean)
+        if not chained:
+            continue
+        passed_on = predict(x, persistence, mean)
+        if leverage and not math.isnan(cells[0]):
+            scored_at = prediction if rule.kind == EXPLICIT else x
+            score, _ = derivatives(family, cells, scored_at)
+            passed_on += leverage * leverage_term(cells[0], score)
     return NO_ROW
 
 
@@ -55,10 +75,12 @@ def run_compiled(
     family: Shape,
     y: Array,
     rule: Rule,
-    parameters: tuple[float, float, float],
+    parameters: Parameters,
     chained: bool,
     predicted: Array,
     updated: Array,
 ) -> int:
     """Run ``filter_rows`` for a built-in family."""
-    return filter_rows(update, family, y, rule, parameters, chained, predicted, updated)
+    return filter_rows(
+        update, derivatives, family, y, rule, parameters, chained, predicted, updated
+    )

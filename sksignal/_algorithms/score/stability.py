@@ -130,10 +130,55 @@ def factors(recursion: Recursion) -> Factors | str:
     return Factors(max(prediction, 0.0), update**2, low, high, max(neg_alpha, beta))
 
 
+def _with_leverage(recursion: Recursion, rate: float) -> Stability:
+    """Bound the slope of the next prediction in this one, for a filter with leverage.
+
+    Theorem 1 does not cover that term, but with one state the slope can be written out.
+    The score falls at the curvature ``h``, so with the sign of ``y`` the slope is::
+
+        explicit    persistence (1 - rate h) + sign(y) leverage h
+        implicit    (persistence + sign(y) leverage h) / (1 + rate h)
+
+    Each is monotone in ``h``, so it is steepest at an end of the family's range, or at
+    zero, which stands for a missing row.
+    """
+    persistence = recursion.matrices()[1].item()
+    leverage = np.asarray(recursion.leverage, dtype=float).item()
+
+    def slope(h: float, sign: int) -> float:
+        if recursion.rule.kind == EXPLICIT:
+            return persistence * (1 - rate * h) + sign * leverage * h
+        if h == np.inf:
+            return sign * leverage / rate
+        return (persistence + sign * leverage * h) / (1 + rate * h)
+
+    ends = product((0.0, *recursion.curvature_range), (-1, 1))
+    tau = float(max(slope(h, sign) ** 2 for h, sign in ends))
+    reason = (
+        "with the leverage term, a row scales squared distances between predictions by "
+        f"at most {tau:.4g}"
+    )
+    if tau >= 1:
+        reason += (
+            "; a lower persistence or a leverage nearer zero may bring that under 1"
+        )
+    return Stability(tau, tau < 1, reason)
+
+
+def _refuse_leverage(recursion: Recursion, method: str) -> None:
+    if np.any(recursion.leverage):
+        raise ValueError(
+            f"{method} does not apply to a filter with leverage: its theorem assumes a "
+            "prediction that is linear in the last update. Fit with leverage=0."
+        )
+
+
 def stability(recursion: Recursion) -> Stability:
-    """Apply Theorem 1."""
+    """Apply Theorem 1. Inputs move two runs alike, and so change nothing."""
     if isinstance(found := factors(recursion), str):
         return Stability(np.inf, False, found)
+    if np.any(recursion.leverage):
+        return _with_leverage(recursion, rate=1 / found.low)
     tau = float(found.prediction * found.update)
     reason = (
         f"the prediction scales squared distances by at most {found.prediction:.4g} "
@@ -153,6 +198,11 @@ def unknown_dynamics_variance(
 
         R = |I - persistence| sqrt(state_spread) + sqrt(increment_variance)
     """
+    if recursion.exog_names:
+        raise ValueError(
+            "With inputs, mse_bound applies only to a true state that they move as they "
+            "move the prediction. Give innovation_variance, or fit without exog_names."
+        )
     _, persistence, _ = recursion.matrices()
     reversion = np.linalg.norm(np.eye(len(persistence)) - persistence, 2)
     return float((reversion * state_spread**0.5 + increment_variance**0.5) ** 2)
@@ -178,6 +228,7 @@ def mse_bound(
     ``state_variance`` is that of the state's innovations under ``known_dynamics``, and
     otherwise the paper's ``R**2``.
     """
+    _refuse_leverage(recursion, "mse_bound")
     if isinstance(found := factors(recursion), str):
         return np.inf
     low, high = found.low, found.high
@@ -228,6 +279,7 @@ def optimal_rate(
         B = s (1 - |persistence|**2) - alpha**2 q
         rate = 2 alpha q / (B + sqrt(B**2 + 4 alpha**2 s q))
     """
+    _refuse_leverage(recursion, "optimal_learning_rate")
     alpha, _ = recursion.curvature_range
     _, persistence, _ = recursion.matrices()
     if not alpha > 0:

@@ -1,8 +1,8 @@
 """The filter's loops for several states that the family sees linearly.
 
-Each fills ``updated`` and, if ``chained``, the rows of ``predicted`` after the first.
-It returns the row that diverges, if any. In the equations ``H`` is the learning rate,
-``p`` the prediction and ``x`` the update.
+Each fills ``updated``, and returns the row that diverges, if any. If ``chained``, it adds
+to each row of ``predicted`` what the row before passes on. In the equations ``H`` is the
+learning rate, ``p`` the prediction and ``x`` the update.
 """
 
 import math
@@ -37,12 +37,12 @@ def has_diverged(updated: Array, t: int) -> bool:
 def predict(
     persistence: Array, mean: Array, predicted: Array, updated: Array, t: int
 ) -> None:
-    """Fill in the prediction of row ``t + 1``: ``p = mean + persistence (x - mean)``."""
+    """Add ``mean + persistence (x - mean)`` to the prediction of row ``t + 1``."""
     for i in range(len(mean)):
         total = mean[i]
         for j in range(len(mean)):
             total += persistence[i, j] * (updated[t, j] - mean[j])
-        predicted[t + 1, i] = total
+        predicted[t + 1, i] += total
 
 
 def linear_gains(
