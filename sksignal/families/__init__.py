@@ -4,6 +4,7 @@ The score-driven filters and ``LatentAR`` take one as ``family=``, by object or 
 """
 
 from sksignal.families._base import Family
+from sksignal.families._compiled import CompiledFamily
 from sksignal.families._dispersion import (
     GaussianCorrelation,
     GaussianVolatility,
@@ -23,6 +24,7 @@ from sksignal.families._positive import (
 from sksignal.families._vector import LinearObservation, Regression, TLocationScale
 
 __all__ = [
+    "CompiledFamily",
     "EGB2Location",
     "Exponential",
     "Family",

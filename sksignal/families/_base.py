@@ -40,6 +40,7 @@ class Family(Estimable):
 
     See Also
     --------
+    CompiledFamily : The same, at the speed of the built-in families.
     sksignal.ImplicitScoreFilter : Tracks the state of a family.
     sksignal.models.LatentAR : An autoregressive state observed through a family.
 

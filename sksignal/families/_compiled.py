@@ -1,34 +1,37 @@
-"""The families whose formulas are compiled."""
+"""The base class of the families whose formulas are compiled."""
 
-from typing import Any, ClassVar, NamedTuple
+import math
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import betaln
 
 import sksignal.families._kernels as kernels
+from sksignal._utils.checks import check_choice
 from sksignal._utils.typing import Array
-from sksignal.distributions import Law
+from sksignal.distributions._base import (
+    CIRCLE,
+    COUNTS,
+    NON_NEGATIVE,
+    POSITIVE,
+    REAL,
+    Support,
+)
 from sksignal.families._base import Family
+from sksignal.families._formulas import Formulas, addresses, collect, numbers
 from sksignal.families._kernels import Shape
 
+_SUPPORTS = {
+    "real": REAL,
+    "positive": POSITIVE,
+    "non_negative": NON_NEGATIVE,
+    "proportions": Support(0, 1, open=True),
+    "integers": Support(integer=True),
+    "counts": COUNTS,
+    "binary": Support(0, 1, integer=True),
+    "angles": CIRCLE,
+}
 
-class Constants(NamedTuple):
-    """The numbers in a family's formulas; a family sets those that it uses."""
-
-    shape: float = 1.0
-    scale: float = 1.0
-    #: The term of the log density that depends on neither observation nor state.
-    log_constant: float = 0.0
-    #: For EGB2, the variance at a scale of one.
-    variance: float = 1.0
-
-
-def t_constant(df: float, spread: float) -> float:
-    """Return the log of Student's density at its centre; ``spread`` is df * scale**2."""
-    return float(-betaln(df / 2, 0.5) - np.log(spread) / 2)
-
-
-#: Each formula of a built-in family, and the methods whose override outdates it.
+#: Each member of a compiled family, and the methods whose override outdates it.
 _OUTDATED_BY = {
     "score": {"log_density"},
     "curvature": {"log_density", "score"},
@@ -44,57 +47,160 @@ _OUTDATED_BY = {
 LAW_METHODS = ("log_density", "score", "curvature", "information", "sample")
 
 
-def _is_built_in(kind: type, name: str) -> bool:
-    """Tell whether ``kind`` takes its member ``name`` from a class of this package."""
-    owner = next(base for base in kind.__mro__ if name in vars(base))
-    return owner.__module__.startswith("sksignal.")
+def _owner(kind: type, name: str) -> type:
+    """Return the class from which ``kind`` takes its member ``name``."""
+    return next(base for base in kind.__mro__ if name in vars(base))
 
 
-class Compiled(Family):
-    """A family that takes its density and derivatives from the kernels.
+class CompiledFamily(Family):
+    """A family whose formulas are compiled by Numba, as the built-in ones are.
 
-    A user's subclass may override part of the law. The formulas that rest on that part
-    then give way to the general methods of ``Family``.
+    A subclass writes these methods for one observation and one state, both floats:
+
+    ``log_density(self, y, x)``
+        Required.
+    ``derivatives(self, y, x)``
+        The score and the curvature, as a pair. By default they are taken numerically.
+    ``information(self, x)``
+        The expected curvature, which only Fisher scaling needs.
+
+    They may read any attribute or property of ``self`` that is a number, and are
+    compiled when the family is first used. Its ``log_density``, ``score``, ``curvature``
+    and ``information`` then take arrays. All else is plain Python, as in :class:`Family`.
+
+    The class statement takes four keywords. ``support`` is ``"real"`` (the default),
+    ``"positive"``, ``"non_negative"``, ``"proportions"``, ``"integers"``, ``"counts"``,
+    ``"binary"`` or ``"angles"``. ``is_location=True`` says that the state is in the units
+    of the observations, and ``is_volatility=True`` that it is a log variance, to which
+    leverage applies. Under ``n_columns=2``, ``y`` is a pair, in which one cell may be NaN.
+
+    What a further subclass overrides runs in Python.
+
+    See Also
+    --------
+    Family : For a density that Numba cannot compile.
+
+    References
+    ----------
+    Lam, Pitrou and Seibert (2015), "Numba: a LLVM-based Python JIT compiler".
+
+    Examples
+    --------
+    >>> import math
+    >>> from sksignal.families import CompiledFamily
+    >>> class Rayleigh(CompiledFamily, support="positive"):
+    ...     def log_density(self, y, x):
+    ...         return math.log(y) - x - y * y * math.exp(-x) / 2
+    >>> Rayleigh().score([1.0, 2.0], 0.0).round(4)
+    array([-0.5,  1. ])
     """
 
-    _code: ClassVar[int]
-    _rugged: ClassVar[bool] = False
-    #: The methods of the law that no longer follow the kernels.
+    _formulas: ClassVar[Formulas | None] = None
+    #: The methods of the law that do not follow the formulas.
     _overridden: ClassVar[frozenset[str]] = frozenset()
+    #: A function of a one-column observation. If there is one, ``y`` is the pair of both.
+    _second_cell: ClassVar[Any] = None
+    #: An explicit filter has diverged beyond this state.
+    _largest_state: ClassVar[float] = math.inf
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(
+        cls,
+        *,
+        support: str | None = None,
+        is_location: bool | None = None,
+        is_volatility: bool | None = None,
+        n_columns: int | None = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init_subclass__(**kwargs)
-        overridden = {name for name in LAW_METHODS if not _is_built_in(cls, name)}
+        if support is not None:
+            check_choice("support", support, tuple(_SUPPORTS))
+            cls._support = _SUPPORTS[support]
+        if is_location is not None:
+            cls._location = is_location
+        if is_volatility is not None:
+            cls._volatility = is_volatility
+        if n_columns is not None:
+            if n_columns not in (1, 2) or cls._formulas is not None:
+                raise ValueError(
+                    "n_columns must be 1 or 2, and given by the class that has the "
+                    f"formulas; got {n_columns!r} from {cls.__name__}."
+                )
+            cls._n_columns = n_columns
+        if cls._formulas is not None:
+            cls._follow_overrides()
+        elif cls.log_density is not CompiledFamily.log_density:
+            cls._take_formulas()
+
+    @classmethod
+    def _take_formulas(cls) -> None:
+        """Set the formulas aside, and put the methods for arrays in their place."""
+        for name in ("score", "curvature"):
+            if _owner(cls, name) is not CompiledFamily:
+                raise TypeError(
+                    f"{cls.__name__}.{name} would not be compiled. Define "
+                    "derivatives(self, y, x), which returns the score and the curvature."
+                )
+        takes_pair = cls._n_columns == 2 or cls._second_cell is not None
+        cls._formulas = formulas = collect(cls, CompiledFamily, takes_pair)
+        has_information = "information" in formulas.functions
+        methods = {
+            "log_density": CompiledFamily.log_density,
+            "information": (CompiledFamily if has_information else Family).information,
+        }
+        for name in formulas.functions.keys() & vars(cls).keys():
+            delattr(cls, name)
+        for name, method in methods.items():
+            setattr(cls, name, method)
+
+    @classmethod
+    def _follow_overrides(cls) -> None:
+        """Let what rests on an overridden method give way to the methods of ``Family``."""
+        compiled = _owner(cls, "_formulas").__mro__
+        overridden = {name for name in LAW_METHODS if _owner(cls, name) not in compiled}
         for name, causes in _OUTDATED_BY.items():
-            if causes & overridden and _is_built_in(cls, name):
+            if causes & overridden and _owner(cls, name) in compiled:
                 setattr(cls, name, vars(Family)[name])
         cls._overridden = frozenset(overridden)
 
     @property
-    def curvature_range(self) -> tuple[float, float]:
-        return 0.0, np.inf
-
-    def _constants(self) -> Constants:
-        """Return the numbers that the family's formulas need."""
-        return Constants()
+    def _unit(self) -> float:
+        """The size of a typical move of the state; NaN if it is not known."""
+        return math.nan
 
     def _shape(self) -> Shape:
-        """Return the family as the kernels take it: its code, then its constants."""
-        free = [name for name in self._domains if not np.isscalar(getattr(self, name))]
-        if free:
-            raise ValueError(
-                f"{type(self).__name__} needs a number for {', '.join(free)}."
-            )
-        shape, scale, log_constant, variance = map(float, self._constants())
-        return self._code, shape, scale, log_constant, variance
+        """Return the family as the kernels take it."""
+        formulas, name = self._formulas, type(self).__name__
+        if formulas is None:
+            raise NotImplementedError(f"{name} must define log_density().")
+        if free := [
+            key for key in self._domains if not np.isscalar(getattr(self, key))
+        ]:
+            raise ValueError(f"{name} needs a number for {', '.join(free)}.")
+        values = numbers(formulas, self)
+        has_own_update = "_implicit_update" in formulas.functions
+        fields = (
+            values,
+            *addresses(formulas),
+            formulas.takes_pair,
+            self._score_scale(),
+            -math.inf if has_own_update else self.curvature_range[0],
+            self._unit,
+            self._largest_state,
+        )
+        return np.array(fields, dtype=kernels.SHAPE)[()]
 
     def _cells(self, y: Array) -> Array:
         """Return rows (n, columns) as the pairs of cells that the kernels take."""
         if self._n_columns == 2:
             return np.array(y, dtype=float, order="C")
-        with np.errstate(all="ignore"):
-            second = np.log(y) if self._code == kernels.WEIBULL else y
-        return np.hstack([y, second], dtype=float)
+        cells = np.empty((len(y), 2))
+        cells[:, 0] = second = y[:, 0]
+        if self._second_cell is not None:
+            with np.errstate(all="ignore"):
+                second = self._second_cell(second)
+        cells[:, 1] = second
+        return cells
 
     def _tabulate(self, y: Any, x: Any, quantity: int) -> Any:
         """Broadcast ``y`` against ``x``, and evaluate a formula at each pair."""
@@ -103,30 +209,25 @@ class Compiled(Family):
             y = y[..., None]
         shape = np.broadcast_shapes(y.shape[:-1], np.shape(x))
         rows = np.broadcast_to(y, (*shape, self._n_columns))
+        states = np.empty(shape)
+        states[...] = x
         cells = self._cells(rows.reshape(-1, self._n_columns))
-        states = np.array(np.broadcast_to(x, shape), dtype=float).ravel()
-        values = kernels.tabulate(self._shape(), cells, states, quantity)
+        values = kernels.tabulate(self._shape(), cells, states.ravel(), quantity)
         return values.reshape(shape)[()]
 
     def log_density(self, y: Any, x: Any) -> Any:
+        """Return the log density of ``y`` at the states ``x``; the two broadcast."""
         return self._tabulate(y, x, kernels.LOG_DENSITY)
 
     def score(self, y: Any, x: Any) -> Any:
+        """Return the derivative of the log density in ``x``."""
         return self._tabulate(y, x, kernels.SCORE)
 
     def curvature(self, y: Any, x: Any) -> Any:
+        """Return minus the derivative of the score in ``x``."""
         return self._tabulate(y, x, kernels.CURVATURE)
 
     def information(self, x: Any) -> Any:
+        """Return the expected curvature at ``x``, which Fisher scaling divides by."""
         any_row = np.ones(self._n_columns).squeeze()
         return self._tabulate(any_row, x, kernels.INFORMATION)
-
-    def sample(self, rng: np.random.Generator, x: Array) -> Array:
-        return self._built_in_law(x[:, None]).sample(rng, len(x))[:, 0]
-
-    def _built_in_law(self, x: Array) -> Law:
-        """Return the law from ``distributions``. A family with none defines ``sample``."""
-        return Family._law(self, x)
-
-    def _law(self, x: Array) -> Law:
-        return self._built_in_law(x)

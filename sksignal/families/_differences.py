@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from sksignal._utils.jit import jit
+from sksignal.families._kernels import Cells, Shape, log_density
+
 #: The first steps tried. Rounding and truncation errors balance near the cube root of
 #: the machine's precision for a first derivative, and its fourth root for a second.
 SCORE_STEP = 1e-5
@@ -45,3 +48,30 @@ def stencil(
 def _any(flags: Any) -> bool:
     # A filter asks at every row about a single flag, for which NumPy's any() is slow.
     return bool(flags) if isinstance(flags, _FLAG) else flags.any()
+
+
+@jit
+def of_cells(family: Shape, y: Cells, x: float) -> tuple[float, float]:
+    """Return a compiled family's score and curvature, with the step of ``stencil``."""
+    h = CURVATURE_STEP * (1 + abs(x) / _LARGE_STATE)
+    least = _LEAST_SHARE * CURVATURE_STEP * abs(x) + _STEP_FLOOR
+    at = log_density(family, y, x)
+    while True:
+        below = log_density(family, y, x - h)
+        above = log_density(family, y, x + h)
+        change = abs(above - at) + abs(below - at)
+        if not (change > _MOST_CHANGE * CURVATURE_STEP * (1 + abs(at)) and h > least):
+            break
+        h /= 10
+    scale = family.score_scale
+    return scale * (above - below) / (2 * h), scale * (2 * at - above - below) / h**2
+
+
+def of_one_cell(family: Shape, y: float, x: float) -> tuple[float, float]:
+    """Stand in for the formula ``derivatives``, where a family of one column has none."""
+    return of_cells(family, (y, y), x)
+
+
+def of_two_cells(family: Shape, y: Cells, x: float) -> tuple[float, float]:
+    """Stand in for it in a family of two columns."""
+    return of_cells(family, y, x)

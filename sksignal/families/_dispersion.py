@@ -1,29 +1,73 @@
 """Families whose state sets a variance or a correlation."""
 
+import math
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import stats
 
 import sksignal.distributions as laws
-import sksignal.families._kernels as kernels
 from sksignal._parameters.free import Domain
+from sksignal._utils.jit import jit
+from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import Support
-from sksignal.families._compiled import Compiled, Constants, t_constant
+from sksignal.families._built_in import BuiltIn
+from sksignal.families._kernels import (
+    MAX_EXPONENT,
+    MAX_HALF_EXPONENT,
+    Cells,
+    Shape,
+    as_shape,
+)
+from sksignal.families._solver import highest_peak, only_peak
+from sksignal.families._special import capped_exp, t_constant
 
 #: At the upper end the law is all but Gaussian, and a search may as well stop.
-_FINITE_VARIANCE = Support(2, 1e4, open=True)
+FINITE_VARIANCE = Support(2, 1e4, open=True)
 #: A search starts from tails that are clearly heavy, with a finite fourth moment.
-_START_DF = 8.0
+START_DF = 8.0
 #: A correlation of one would be an infinite state, so a start stops short of it.
 _LARGEST_START = 0.99
 
+#: A correlation's curvature is at least -1/4, so below this rate the objective is concave.
+_CONCAVE_BELOW = 4.0
+#: Above it, peaks are sought this far past the prediction and the rate: a state of 6 is
+#: a correlation of 0.995. Well before the limit, a correlation rounds to one.
+_SCAN_MARGIN = 6.0
+_SCAN_LIMIT = 60.0
+#: An even number, so that zero is scanned; the points are then at most 2.5 apart.
+_SCAN_INTERVALS = 48
 
-class _Correlation(Compiled):
-    _n_columns = 2
 
+@jit
+def _correlated(y: Cells, x: float) -> tuple[float, float, float, float]:
+    """Return the correlation r, D = 1 - r**2, and the halves of the quadratic form Q.
+
+    It is ``Q = (y1**2 + y2**2 - 2 r y1 y2) / D``. Sums and differences of the cells keep
+    their digits as r nears one.
+    """
+    e = math.exp(min(max(x, -MAX_HALF_EXPONENT), MAX_HALF_EXPONENT))
+    plus = (y[0] + y[1]) ** 2 * (1 + 1 / e) / 4
+    minus = (y[0] - y[1]) ** 2 * (1 + e) / 4
+    inverse = 1 / (1 + e)
+    return (e - 1) * inverse, 4 * e * inverse * inverse, plus, minus
+
+
+@jit
+def _correlation_update(
+    family: Shape, y: Cells, prediction: float, rate: float, low: float, high: float
+) -> float:
+    """Return the implicit update, whose objective has several peaks at a large rate."""
+    if rate < _CONCAVE_BELOW:
+        return only_peak(family, y, prediction, rate)
+    reach = min(abs(prediction) + _SCAN_MARGIN + rate, _SCAN_LIMIT)
+    scan = -reach, reach, 2 * reach / _SCAN_INTERVALS
+    return highest_peak(family, y, prediction, rate, (low, high), scan)
+
+
+class _Correlation(BuiltIn, n_columns=2):
     def sample(self, rng: np.random.Generator, x: Array) -> Array:
         first, second = rng.standard_normal((2, len(x)))
         return np.column_stack(
@@ -38,7 +82,7 @@ class _Correlation(Compiled):
         return np.where(np.eye(2, dtype=bool), 1.0, np.tanh(x / 2)[:, :, None])
 
 
-class GaussianVolatility(Compiled):
+class GaussianVolatility(BuiltIn, name="gaussian_volatility", is_volatility=True):
     """Gaussian returns with variance ``exp(x)``; ``"gaussian_volatility"``.
 
     See Also
@@ -56,8 +100,16 @@ class GaussianVolatility(Compiled):
     4.0
     """
 
-    _code = kernels.GAUSSIAN_VOLATILITY
-    _volatility: ClassVar[bool] = True
+    def log_density(self, y: float, x: float) -> float:
+        # p(y) = exp(-u / 2) / sqrt(2 pi exp(x)),  u = y**2 exp(-x)
+        return -(LOG_2PI + x + y * y * capped_exp(-x)) / 2
+
+    def derivatives(self, y: float, x: float) -> tuple[float, float]:
+        u = y * y * capped_exp(-x)
+        return (u - 1) / 2, u / 2
+
+    def information(self, x: float) -> float:
+        return 0.5
 
     def _built_in_law(self, x: Array) -> Law:
         return laws.Normal(0.0, np.exp(x / 2))
@@ -69,7 +121,7 @@ class GaussianVolatility(Compiled):
         return stats.norm(scale=np.exp(x / 2))
 
 
-class TVolatility(Compiled):
+class TVolatility(BuiltIn, name="t_volatility", is_volatility=True):
     """Student's t returns with variance ``exp(x)``; ``"t_volatility"``.
 
     Parameters
@@ -92,22 +144,36 @@ class TVolatility(Compiled):
     0.5
     """
 
-    _code = kernels.T_VOLATILITY
-    _volatility: ClassVar[bool] = True
-    _domains: ClassVar[dict[str, Domain]] = {"df": _FINITE_VARIANCE}
+    _domains: ClassVar[dict[str, Domain]] = {"df": FINITE_VARIANCE}
 
     def __init__(self, df: Any = None) -> None:
         self.df = df
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        return {"df": _START_DF}
+        return {"df": START_DF}
+
+    def log_density(self, y: float, x: float) -> float:
+        # p(y) = c exp(-x / 2) (1 + u)**(-(df + 1) / 2),  u = y**2 exp(-x) / (df - 2)
+        u = y * y * capped_exp(-x) / (self.df - 2)
+        return self._log_constant - (x + (self.df + 1) * math.log(1 + u)) / 2
+
+    def derivatives(self, y: float, x: float) -> tuple[float, float]:
+        df = self.df
+        b = (
+            y * y / (y * y + (df - 2) * capped_exp(max(x, -MAX_EXPONENT)))
+        )  # u / (1 + u)
+        return ((df + 1) * b - 1) / 2, (df + 1) * b * (1 - b) / 2
+
+    def information(self, x: float) -> float:
+        return self.df / (2 * self.df + 6)
+
+    @property
+    def _log_constant(self) -> float:
+        return t_constant(self.df, self.df - 2)
 
     @property
     def curvature_range(self) -> tuple[float, float]:
         return 0.0, (self.df + 1) / 8
-
-    def _constants(self) -> Constants:
-        return Constants(self.df, log_constant=t_constant(self.df, self.df - 2))
 
     def _built_in_law(self, x: Array) -> Law:
         return laws.StudentT(self.df, 0.0, np.exp(x / 2) * np.sqrt(1 - 2 / self.df))
@@ -119,7 +185,7 @@ class TVolatility(Compiled):
         return stats.t(self.df, scale=np.exp(x / 2) * np.sqrt(1 - 2 / self.df))
 
 
-class GaussianCorrelation(_Correlation):
+class GaussianCorrelation(_Correlation, name="gaussian_correlation"):
     """Two standard normal columns with correlation ``tanh(x / 2)``.
 
     By name, ``"gaussian_correlation"``.
@@ -140,7 +206,27 @@ class GaussianCorrelation(_Correlation):
     1.0
     """
 
-    _code = kernels.GAUSSIAN_CORRELATION
+    def log_density(self, y: Cells, x: float) -> float:
+        # p(y) = exp(-Q / 2) / (2 pi sqrt(D))
+        if math.isnan(y[0] + y[1]):  # One cell alone says nothing of the correlation.
+            seen = y[1] if math.isnan(y[0]) else y[0]
+            return -(LOG_2PI + seen * seen) / 2
+        _, D, plus, minus = _correlated(y, x)
+        return -LOG_2PI - (math.log(D) + plus + minus) / 2
+
+    def derivatives(self, y: Cells, x: float) -> tuple[float, float]:
+        r, D, plus, minus = _correlated(y, x)
+        U = (plus * (1 - r) - minus * (1 + r)) / 2
+        V = plus * (1 - r) + minus * (1 + r)
+        return (r + U) / 2, (V - D) / 4
+
+    def information(self, x: float) -> float:
+        return (1 + math.tanh(x / 2) ** 2) / 4
+
+    def _implicit_update(
+        self, y: Cells, prediction: float, rate: float, low: float, high: float
+    ) -> float:
+        return _correlation_update(as_shape(self), y, prediction, rate, low, high)
 
     @property
     def curvature_range(self) -> tuple[float, float]:
@@ -150,7 +236,7 @@ class GaussianCorrelation(_Correlation):
         return stats.norm()
 
 
-class TCorrelation(_Correlation):
+class TCorrelation(_Correlation, name="t_correlation"):
     """Two Student's t columns of unit variance, with correlation ``tanh(x / 2)``.
 
     By name, ``"t_correlation"``.
@@ -176,21 +262,48 @@ class TCorrelation(_Correlation):
     0.0
     """
 
-    _code = kernels.T_CORRELATION
-    _domains: ClassVar[dict[str, Domain]] = {"df": _FINITE_VARIANCE}
+    _domains: ClassVar[dict[str, Domain]] = {"df": FINITE_VARIANCE}
 
     def __init__(self, df: Any = None) -> None:
         self.df = df
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        return {"df": _START_DF}
+        return {"df": START_DF}
+
+    def log_density(self, y: Cells, x: float) -> float:
+        # p(y) = df (1 + Q / (df - 2))**(-(df + 2) / 2) / (2 pi (df - 2) sqrt(D))
+        df = self.df
+        if math.isnan(y[0] + y[1]):  # One cell alone says nothing of the correlation.
+            seen = y[1] if math.isnan(y[0]) else y[0]
+            return self._log_constant - (df + 1) / 2 * math.log1p(seen**2 / (df - 2))
+        _, D, plus, minus = _correlated(y, x)
+        tail = (df + 2) * math.log1p((plus + minus) / (df - 2))
+        return math.log(df / (df - 2)) - LOG_2PI - (math.log(D) + tail) / 2
+
+    def derivatives(self, y: Cells, x: float) -> tuple[float, float]:
+        r, D, plus, minus = _correlated(y, x)
+        U = (plus * (1 - r) - minus * (1 + r)) / 2
+        V = plus * (1 - r) + minus * (1 + r)
+        w = (self.df + 2) / (self.df - 2 + plus + minus)
+        curvature = (w * V - D) / 4 - (w * U) ** 2 / (2 * (self.df + 2))
+        return (r + w * U) / 2, curvature
+
+    def information(self, x: float) -> float:
+        r = math.tanh(x / 2)
+        return (2 + self.df * (1 + r * r)) / (4 * (self.df + 4))
+
+    def _implicit_update(
+        self, y: Cells, prediction: float, rate: float, low: float, high: float
+    ) -> float:
+        return _correlation_update(as_shape(self), y, prediction, rate, low, high)
+
+    @property
+    def _log_constant(self) -> float:
+        return t_constant(self.df, self.df - 2)
 
     @property
     def curvature_range(self) -> tuple[float, float]:
         return -0.25, (self.df + 1) / 4
-
-    def _constants(self) -> Constants:
-        return Constants(self.df, log_constant=t_constant(self.df, self.df - 2))
 
     def sample(self, rng: np.random.Generator, x: Array) -> Array:
         mixing = rng.chisquare(self.df, (len(x), 1)) / (self.df - 2)

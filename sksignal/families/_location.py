@@ -1,5 +1,6 @@
 """Families whose state is a location, with scores scaled to be free of units."""
 
+import math
 from typing import Any, ClassVar
 
 import numpy as np
@@ -7,18 +8,25 @@ from scipy import stats
 from scipy.special import betainc, betaincinv, betaln, expit, logit, zeta
 
 import sksignal.distributions as laws
-import sksignal.families._kernels as kernels
 from sksignal._parameters.free import Domain
+from sksignal._utils.jit import jit
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import POSITIVE, Support
 from sksignal.distributions._moments import KnownVariances
 from sksignal.families._base import FamilyLaw
-from sksignal.families._compiled import Compiled, Constants, t_constant
+from sksignal.families._built_in import BuiltIn
+from sksignal.families._kernels import as_shape
+from sksignal.families._solver import objective
+from sksignal.families._special import t_constant
 
 #: Beyond this logit, the terms that the tail's formula leaves out are below rounding.
 _FAR_LOGIT = 50.0
+#: The relative error allowed in the share of an error by which a t location moves.
+_SHARE_TOLERANCE = 1e-10
+#: Enough for bisection alone to reach it, down to a share of 1e-20.
+_MAX_SHARE_STEPS = 100
 
 
 def noise_start(values: Array) -> float:
@@ -28,14 +36,14 @@ def noise_start(values: Array) -> float:
     return float(np.median(changes) or changes.mean() or abs(y[0]) or 1.0)
 
 
-class _Location(Compiled):
-    _location = True
+class _Location(BuiltIn, is_location=True):
+    _largest_state = math.inf
 
     def _typical_state(self, values: Array) -> float:
         return float(np.nanmedian(values))
 
 
-class GaussianLocation(_Location):
+class GaussianLocation(_Location, name="gaussian_location"):
     """A mean under Gaussian noise; ``"gaussian_location"``.
 
     The score is multiplied by the variance, which makes it the error ``y - x``.
@@ -60,7 +68,6 @@ class GaussianLocation(_Location):
     2.0
     """
 
-    _code = kernels.GAUSSIAN_LOCATION
     _domains: ClassVar[dict[str, Domain]] = {"scale": POSITIVE}
 
     def __init__(self, scale: Any = None) -> None:
@@ -69,13 +76,30 @@ class GaussianLocation(_Location):
     def _starts(self, values: Array) -> dict[str, Any]:
         return {"scale": noise_start(values)}
 
+    def log_density(self, y: float, x: float) -> float:
+        # p(y) = exp(-e**2 / 2) / (scale sqrt(2 pi)),  e = (y - x) / scale
+        e = (y - x) / self.scale
+        return self._log_constant - e * e / 2
+
+    def derivatives(self, y: float, x: float) -> tuple[float, float]:
+        return y - x, 1.0
+
+    def information(self, x: float) -> float:
+        return 1.0
+
+    def _implicit_update(
+        self, y: float, prediction: float, rate: float, low: float, high: float
+    ) -> float:
+        # The root of x = p + rate (y - x).
+        return prediction + rate / (1 + rate) * (y - prediction)
+
+    @property
+    def _log_constant(self) -> float:
+        return -LOG_2PI / 2 - np.log(self.scale)
+
     @property
     def curvature_range(self) -> tuple[float, float]:
         return 1.0, 1.0
-
-    def _constants(self) -> Constants:
-        log_constant = -LOG_2PI / 2 - np.log(self.scale)
-        return Constants(scale=self.scale, log_constant=log_constant)
 
     def _score_scale(self) -> float:
         return self.scale**2
@@ -87,7 +111,28 @@ class GaussianLocation(_Location):
         return stats.norm(x, self.scale)
 
 
-class TLocation(_Location):
+@jit
+def _cubic(K: float, rate: float, w: float) -> float:
+    return K * (1 - w) ** 2 * w + (1 + rate) * w - rate
+
+
+@jit
+def _cubic_root(K: float, rate: float, low: float, high: float, w: float) -> float:
+    """Find the root from ``w``, between two shares over which the cubic rises."""
+    for _ in range(_MAX_SHARE_STEPS):
+        value = _cubic(K, rate, w)
+        if value < 0:
+            low = w
+        else:
+            high = w
+        step = -value / (K * (1 - w) * (1 - 3 * w) + 1 + rate)
+        if abs(step) <= _SHARE_TOLERANCE * w:
+            return w + step
+        w = w + step if low < w + step < high else (low + high) / 2
+    return w
+
+
+class TLocation(_Location, name="t_location"):
     """A centre under Student's t noise, robust to outliers; ``"t_location"``.
 
     The score is scaled to be ``e / (1 + e**2 / (df * scale**2))`` for the error ``e``.
@@ -114,7 +159,6 @@ class TLocation(_Location):
     1.0
     """
 
-    _code = kernels.T_LOCATION
     _rugged = True
     _domains: ClassVar[dict[str, Domain]] = {
         "scale": POSITIVE,
@@ -128,13 +172,57 @@ class TLocation(_Location):
     def _starts(self, values: Array) -> dict[str, Any]:
         return {"scale": noise_start(values), "df": 4.0}
 
+    def log_density(self, y: float, x: float) -> float:
+        # p(y) = c (1 + u)**(-(df + 1) / 2),  u = (y - x)**2 / (df scale**2)
+        u = ((y - x) / self.scale) ** 2 / self.df
+        return self._log_constant - (self.df + 1) / 2 * math.log1p(u)
+
+    def derivatives(self, y: float, x: float) -> tuple[float, float]:
+        u = ((y - x) / self.scale) ** 2 / self.df
+        return (y - x) / (1 + u), (1 - u) / (1 + u) ** 2
+
+    def information(self, x: float) -> float:
+        return self.df / (self.df + 3)
+
+    def _implicit_update(
+        self, y: float, prediction: float, rate: float, low: float, high: float
+    ) -> float:
+        """Move a share ``w`` of the way to the observation.
+
+        With ``K = (y - p)**2 / (df scale**2)``, the share solves::
+
+            K (1 - w)**2 w + (1 + rate) w = rate
+
+        The cubic turns at ``(2 -+ sqrt(1 - 3 (1 + rate) / K)) / 3``. Above a rate of 8 it
+        may have a root before the first turn and one after the second; both are peaks.
+        """
+        error = y - prediction
+        K = (error / self.scale) ** 2 / self.df
+        if 3 * (1 + rate) >= K:  # It never turns.
+            share = _cubic_root(K, rate, 0.0, 1.0, rate / (1 + rate + K))
+            return prediction + error * share
+        gap = math.sqrt(1 - 3 * (1 + rate) / K)
+        first_turn, second_turn = (2 - gap) / 3, (2 + gap) / 3
+        best = prediction
+        height = -math.inf
+        if _cubic(K, rate, first_turn) >= 0:
+            share = _cubic_root(K, rate, 0.0, first_turn, 0.0)
+            best = min(max(prediction + error * share, low), high)
+            height = objective(as_shape(self), (y, y), prediction, rate, best)
+        if _cubic(K, rate, second_turn) < 0:
+            share = _cubic_root(K, rate, second_turn, 1.0, 1.0)
+            far = min(max(prediction + error * share, low), high)
+            if objective(as_shape(self), (y, y), prediction, rate, far) > height:
+                best = far
+        return best
+
+    @property
+    def _log_constant(self) -> float:
+        return t_constant(self.df, self.df * self.scale**2)
+
     @property
     def curvature_range(self) -> tuple[float, float]:
         return -0.125, 1.0
-
-    def _constants(self) -> Constants:
-        log_constant = t_constant(self.df, self.df * self.scale**2)
-        return Constants(self.df, self.scale, log_constant)
 
     def _score_scale(self) -> float:
         return self.df * self.scale**2 / (self.df + 1)
@@ -149,7 +237,7 @@ class TLocation(_Location):
 class _LocationLaw(FamilyLaw, KnownVariances):
     """The law of a family whose state is its mean, and whose noise has this deviation."""
 
-    def __init__(self, family: Compiled, x: Array, std: float) -> None:
+    def __init__(self, family: BuiltIn, x: Array, std: float) -> None:
         super().__init__(family, x[:, 0])
         self._std = std
 
@@ -180,7 +268,7 @@ class _SymmetricEGB2(stats.rv_continuous):
         return 0.0, 2 * zeta(2, shape), None, None
 
 
-class EGB2Location(_Location):
+class EGB2Location(_Location, name="egb2_location"):
     """A mean under symmetric EGB2 noise; ``"egb2_location"``.
 
     The score is multiplied by the variance. It is bounded, and the density log-concave.
@@ -208,7 +296,6 @@ class EGB2Location(_Location):
     0.0
     """
 
-    _code = kernels.EGB2_LOCATION
     _rugged = True
     _domains: ClassVar[dict[str, Domain]] = {
         "scale": POSITIVE,
@@ -222,15 +309,35 @@ class EGB2Location(_Location):
     def _starts(self, values: Array) -> dict[str, Any]:
         return {"scale": noise_start(values), "shape": 0.5}
 
+    def log_density(self, y: float, x: float) -> float:
+        # p(y) = c (2 cosh(e / 2))**(-2 shape),  e = (y - x) / unit
+        e = abs(y - x) / self._unit
+        return self._log_constant - self.shape * (e + 2 * math.log1p(math.exp(-e)))
+
+    def derivatives(self, y: float, x: float) -> tuple[float, float]:
+        bend = math.tanh((y - x) / self._unit / 2)
+        steepness = self._variance * self.shape
+        return steepness * self._unit * bend, steepness * (1 - bend * bend) / 2
+
+    def information(self, x: float) -> float:
+        return self._variance * self.shape**2 / (2 * self.shape + 1)
+
+    @property
+    def _variance(self) -> float:
+        """The variance of ``e``: twice the trigamma function."""
+        return 2 * zeta(2, self.shape)
+
+    @property
+    def _unit(self) -> float:
+        return self.scale / math.sqrt(self._variance)
+
+    @property
+    def _log_constant(self) -> float:
+        return -np.log(self._unit) - betaln(self.shape, self.shape)
+
     @property
     def curvature_range(self) -> tuple[float, float]:
         return 0.0, float(self.shape * zeta(2, self.shape))
-
-    def _constants(self) -> Constants:
-        variance = 2 * zeta(2, self.shape)  # Twice the trigamma function.
-        width = self.scale / np.sqrt(variance)
-        log_constant = -np.log(width) - betaln(self.shape, self.shape)
-        return Constants(self.shape, width, log_constant, variance)
 
     def _score_scale(self) -> float:
         return self.scale**2
@@ -240,10 +347,10 @@ class EGB2Location(_Location):
         size = (2, len(x))
         logs = np.log(rng.gamma(self.shape + 1, size=size))
         logs -= rng.standard_exponential(size) / self.shape
-        return x + self._constants().scale * (logs[0] - logs[1])
+        return x + self._unit * (logs[0] - logs[1])
 
     def _built_in_law(self, x: Array) -> Law:
         return _LocationLaw(self, x, self.scale)
 
     def scipy_distribution(self, x: Array) -> Any:
-        return _SymmetricEGB2()(self.shape, x, self._constants().scale)
+        return _SymmetricEGB2()(self.shape, x, self._unit)

@@ -1,5 +1,6 @@
 """Families of counts and of positive values."""
 
+import math
 from typing import Any, ClassVar
 
 import numpy as np
@@ -7,20 +8,21 @@ from scipy import stats
 from scipy.special import expit, gammaln, logit
 
 import sksignal.distributions as laws
-import sksignal.families._kernels as kernels
 from sksignal._parameters.free import Domain
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
-from sksignal.distributions._base import COUNTS, NON_NEGATIVE, POSITIVE, Support
-from sksignal.families._compiled import Compiled, Constants
+from sksignal.distributions._base import NON_NEGATIVE, POSITIVE, Support
+from sksignal.families._built_in import BuiltIn
+from sksignal.families._kernels import Cells
+from sksignal.families._special import capped_exp, softplus
 
 
-def _positive_mean(values: Array) -> float:
+def positive_mean(values: Array) -> float:
     """Return the mean, or that of half a count in all if every value is zero."""
     return float(np.nanmean(values)) or 0.5 / len(values)
 
 
-class Poisson(Compiled):
+class Poisson(BuiltIn, name="poisson", support="counts"):
     """Counts with mean ``exp(x)``; ``"poisson"``.
 
     See Also
@@ -39,20 +41,28 @@ class Poisson(Compiled):
     2.0
     """
 
-    _code = kernels.POISSON
-    _support = COUNTS
+    def log_density(self, y: float, x: float) -> float:
+        # p(y) = m**y exp(-m) / y!,  m = exp(x)
+        return y * x - capped_exp(x) - math.lgamma(y + 1)
+
+    def derivatives(self, y: float, x: float) -> tuple[float, float]:
+        mean = capped_exp(x)
+        return y - mean, mean
+
+    def information(self, x: float) -> float:
+        return capped_exp(x)
 
     def _built_in_law(self, x: Array) -> Law:
         return laws.Poisson(np.exp(x))
 
     def _typical_state(self, values: Array) -> float:
-        return float(np.log(_positive_mean(values)))
+        return float(np.log(positive_mean(values)))
 
     def scipy_distribution(self, x: Array) -> Any:
         return stats.poisson(np.exp(x))
 
 
-class NegativeBinomial(Compiled):
+class NegativeBinomial(BuiltIn, name="negative_binomial", support="counts"):
     """Overdispersed counts with mean ``exp(x)``; ``"negative_binomial"``.
 
     Parameters
@@ -76,8 +86,6 @@ class NegativeBinomial(Compiled):
     1.0
     """
 
-    _code = kernels.NEGATIVE_BINOMIAL
-    _support = COUNTS
     _domains: ClassVar[dict[str, Domain]] = {"shape": Support(0, 1e6, open=True)}
 
     def __init__(self, shape: Any = None) -> None:
@@ -86,20 +94,36 @@ class NegativeBinomial(Compiled):
     def _starts(self, values: Array) -> dict[str, Any]:
         return {"shape": 4.0}
 
-    def _constants(self) -> Constants:
-        return Constants(self.shape, log_constant=-gammaln(self.shape))
+    def log_density(self, y: float, x: float) -> float:
+        # p(y) = C(k + y - 1, y) b**y (1 - b)**k,  b / (1 - b) = exp(x) / k,  k = shape
+        k = self.shape
+        log_odds = x - math.log(k)
+        ways = math.lgamma(k + y) - math.lgamma(y + 1) + self._log_constant
+        return ways + y * log_odds - (k + y) * softplus(log_odds)
+
+    def derivatives(self, y: float, x: float) -> tuple[float, float]:
+        k = self.shape
+        rest = k / (k + capped_exp(x))
+        return (k + y) * rest - k, (k + y) * rest * (1 - rest)
+
+    def information(self, x: float) -> float:
+        return self.shape / (1 + self.shape * capped_exp(-x))
+
+    @property
+    def _log_constant(self) -> float:
+        return -gammaln(self.shape)
 
     def _built_in_law(self, x: Array) -> Law:
         return laws.NegativeBinomial(np.exp(x), self.shape)
 
     def _typical_state(self, values: Array) -> float:
-        return float(np.log(_positive_mean(values)))
+        return float(np.log(positive_mean(values)))
 
     def scipy_distribution(self, x: Array) -> Any:
         return stats.nbinom(self.shape, expit(np.log(self.shape) - x))
 
 
-class PoissonQuadratic(Compiled):
+class PoissonQuadratic(BuiltIn, name="poisson_quadratic", support="counts"):
     """Counts with mean ``x**2``, for ``x >= 0``; ``"poisson_quadratic"``.
 
     See Also
@@ -118,9 +142,27 @@ class PoissonQuadratic(Compiled):
     4.0
     """
 
-    _code = kernels.POISSON_QUADRATIC
-    _support = COUNTS
     _states = NON_NEGATIVE
+    _largest_state = math.inf
+
+    def log_density(self, y: float, x: float) -> float:
+        # p(y) = m**y exp(-m) / y!,  m = x**2
+        return (y * math.log(x * x) if y else 0.0) - x * x - math.lgamma(y + 1)
+
+    def derivatives(self, y: float, x: float) -> tuple[float, float]:
+        if y == 0:
+            return -2 * x, 2.0
+        return 2 * y / x - 2 * x, 2 + 2 * y / (x * x)
+
+    def information(self, x: float) -> float:
+        return 4.0
+
+    def _implicit_update(
+        self, y: float, prediction: float, rate: float, low: float, high: float
+    ) -> float:
+        # The positive root of (1 + 2 rate) x**2 - p x - 2 rate y = 0.
+        discriminant = prediction * prediction + 8 * rate * (1 + 2 * rate) * y
+        return (prediction + math.sqrt(discriminant)) / (2 + 4 * rate)
 
     @property
     def curvature_range(self) -> tuple[float, float]:
@@ -130,13 +172,13 @@ class PoissonQuadratic(Compiled):
         return laws.Poisson(x**2)
 
     def _typical_state(self, values: Array) -> float:
-        return float(np.sqrt(_positive_mean(values)))
+        return float(np.sqrt(positive_mean(values)))
 
     def scipy_distribution(self, x: Array) -> Any:
         return stats.poisson(x**2)
 
 
-class Logistic(Compiled):
+class Logistic(BuiltIn, name="logistic", support="binary"):
     """Zeros and ones with log odds ``x``; ``"logistic"``.
 
     See Also
@@ -154,8 +196,16 @@ class Logistic(Compiled):
     0.5
     """
 
-    _code = kernels.LOGISTIC
-    _support = Support(0, 1, integer=True)
+    def log_density(self, y: float, x: float) -> float:
+        # p(y) = exp(y x) / (1 + exp(x))
+        return y * x - softplus(x)
+
+    def derivatives(self, y: float, x: float) -> tuple[float, float]:
+        chance = 1 / (1 + capped_exp(-x))
+        return y - chance, chance * (1 - chance)
+
+    def information(self, x: float) -> float:
+        return 1 / (2 + capped_exp(x) + capped_exp(-x))
 
     @property
     def curvature_range(self) -> tuple[float, float]:
@@ -166,13 +216,13 @@ class Logistic(Compiled):
 
     def _typical_state(self, values: Array) -> float:
         # A share of zero or one would be an infinite state.
-        return float(logit(np.clip(_positive_mean(values), 0.01, 0.99)))
+        return float(logit(np.clip(positive_mean(values), 0.01, 0.99)))
 
     def scipy_distribution(self, x: Array) -> Any:
         return stats.bernoulli(expit(x))
 
 
-class Exponential(Compiled):
+class Exponential(BuiltIn, name="exponential", support="non_negative"):
     """Waiting times with rate ``exp(x)``; ``"exponential"``.
 
     See Also
@@ -191,20 +241,28 @@ class Exponential(Compiled):
     -2.0
     """
 
-    _code = kernels.EXPONENTIAL
-    _support = NON_NEGATIVE
+    def log_density(self, y: float, x: float) -> float:
+        # p(y) = exp(x - u),  u = y exp(x)
+        return x - y * capped_exp(x)
+
+    def derivatives(self, y: float, x: float) -> tuple[float, float]:
+        u = y * capped_exp(x)
+        return 1 - u, u
+
+    def information(self, x: float) -> float:
+        return 1.0
 
     def _built_in_law(self, x: Array) -> Law:
         return laws.Exponential(np.exp(x))
 
     def _typical_state(self, values: Array) -> float:
-        return float(-np.log(_positive_mean(values)))
+        return float(-np.log(positive_mean(values)))
 
     def scipy_distribution(self, x: Array) -> Any:
         return stats.expon(scale=np.exp(-x))
 
 
-class Gamma(Compiled):
+class Gamma(BuiltIn, name="gamma", support="positive"):
     """Gamma durations with scale ``exp(x)``; ``"gamma"``.
 
     Parameters
@@ -228,8 +286,6 @@ class Gamma(Compiled):
     1.0
     """
 
-    _code = kernels.GAMMA
-    _support = POSITIVE
     _domains: ClassVar[dict[str, Domain]] = {"shape": POSITIVE}
 
     def __init__(self, shape: Any = None) -> None:
@@ -238,8 +294,21 @@ class Gamma(Compiled):
     def _starts(self, values: Array) -> dict[str, Any]:
         return {"shape": 1.5}
 
-    def _constants(self) -> Constants:
-        return Constants(self.shape, log_constant=-gammaln(self.shape))
+    def log_density(self, y: float, x: float) -> float:
+        # p(y) = u**k exp(-u) / (y Gamma(k)),  u = y exp(-x),  k = shape
+        k = self.shape
+        return (k - 1) * math.log(y) - y * capped_exp(-x) - k * x + self._log_constant
+
+    def derivatives(self, y: float, x: float) -> tuple[float, float]:
+        u = y * capped_exp(-x)
+        return u - self.shape, u
+
+    def information(self, x: float) -> float:
+        return self.shape
+
+    @property
+    def _log_constant(self) -> float:
+        return -gammaln(self.shape)
 
     def _built_in_law(self, x: Array) -> Law:
         return laws.Gamma(self.shape, np.exp(x))
@@ -251,7 +320,7 @@ class Gamma(Compiled):
         return stats.gamma(self.shape, scale=np.exp(x))
 
 
-class Weibull(Compiled):
+class Weibull(BuiltIn, name="weibull", support="positive"):
     """Weibull durations with scale ``exp(x)``; ``"weibull"``.
 
     Parameters
@@ -275,8 +344,7 @@ class Weibull(Compiled):
     0.0
     """
 
-    _code = kernels.WEIBULL
-    _support = POSITIVE
+    _second_cell = np.log
     _domains: ClassVar[dict[str, Domain]] = {"shape": POSITIVE}
 
     def __init__(self, shape: Any = None) -> None:
@@ -285,8 +353,20 @@ class Weibull(Compiled):
     def _starts(self, values: Array) -> dict[str, Any]:
         return {"shape": 1.0}
 
-    def _constants(self) -> Constants:
-        return Constants(self.shape)
+    def log_density(self, y: Cells, x: float) -> float:
+        # p(y) = k u exp(-u) / y,  u = (y exp(-x))**k,  k = shape
+        value, log_y = y
+        log_u = self.shape * (log_y - x)
+        return math.log(self.shape / value) + log_u - capped_exp(log_u)
+
+    def derivatives(self, y: Cells, x: float) -> tuple[float, float]:
+        _, log_y = y
+        k = self.shape
+        u = capped_exp(k * (log_y - x))
+        return k * (u - 1), k * k * u
+
+    def information(self, x: float) -> float:
+        return self.shape**2
 
     def _built_in_law(self, x: Array) -> Law:
         return laws.Weibull(self.shape, np.exp(x))

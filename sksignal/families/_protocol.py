@@ -13,7 +13,7 @@ from sksignal.distributions import Law
 from sksignal.distributions._base import Support
 from sksignal.distributions._protocol import Affine
 from sksignal.families._base import Family
-from sksignal.families._compiled import LAW_METHODS, Compiled
+from sksignal.families._compiled import LAW_METHODS, CompiledFamily
 from sksignal.families._kernels import Shape
 from sksignal.families._names import as_family
 from sksignal.families._vector import LinearObservation, Regression, TLocationScale
@@ -110,19 +110,25 @@ def score_and_curvature(family: Family, y: Any, x: float) -> tuple[float, float]
 
 
 def is_compiled(family: Any, *, with_information: bool = False) -> bool:
-    """Tell whether the kernels hold the family's density and its derivatives.
+    """Tell whether compiled formulas give the family's density and its derivatives.
 
-    They do not for a user's family, nor for a subclass that overrides one of those.
+    They do not for a plain ``Family``, nor for a subclass that overrides one of those.
     """
-    if not isinstance(family, Compiled):
+    if not isinstance(family, CompiledFamily) or family._formulas is None:
         return False
-    if with_information and "information" in family._overridden:
+    if with_information and (
+        "information" in family._overridden
+        or "information" not in family._formulas.functions
+    ):
         return False
     return family._overridden.isdisjoint(_IN_EVERY_UPDATE)
 
 
-def kernel_arguments(family: Compiled, values: Array) -> tuple[Shape, Array]:
-    """Return a compiled family and its rows (n, n_columns) as the kernels take them."""
+def kernel_arguments(family: CompiledFamily, values: Array) -> tuple[Shape, Array]:
+    """Return a compiled family and its rows (n, n_columns) as the kernels take them.
+
+    The first holds addresses in this process, so it must not be stored.
+    """
     return family._shape(), family._cells(values)
 
 

@@ -29,7 +29,7 @@ _MEAN_OVER_MEDIAN = 2
 
 def _information(family: Family, rows: Rows, state: float) -> float:
     """Return the information at ``state``: exactly, or from the spread of the scores."""
-    if is_compiled(family):
+    if is_compiled(family, with_information=True):
         return family.information(state) or 1.0
     y = rows.values[~np.isnan(rows.values).any(axis=1)]
     if traits(family).n_columns == 1:
@@ -63,7 +63,7 @@ def for_regression(family: Regression, rows: Rows, power: float) -> tuple[Array,
     y = rows.values[rows.observed, 0]
     state = typical_state(inner, rows.values)
     signal = np.full(len(y), state)
-    if is_compiled(inner):
+    if is_compiled(inner, with_information=True):
         for _ in range(_SCORING_STEPS):
             weights = np.sqrt(inner.information(signal))
             working = weights * signal + inner.score(y, signal) / weights

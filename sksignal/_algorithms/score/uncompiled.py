@@ -1,21 +1,19 @@
-"""The updates for a user's family, which calls back into Python."""
+"""The updates for a family that is not compiled, and so runs in Python."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.score.solver import find_peak
 from sksignal._algorithms.score.updates import EXPLICIT, NEWTON, Rule, newton_update
 from sksignal._utils.typing import Array
 from sksignal.families import Family
 from sksignal.families._kernels import Cells
 from sksignal.families._protocol import score_and_curvature, score_scale, traits
+from sksignal.families._solver import MOVES, NO_BRACKET, find_peak
 
-#: The moves from the prediction that are scanned for the highest peak, in units of the
-#: penalty's width. Nothing is known of the density's own, so they span a millionfold.
-_DISTANCES = np.geomspace(1e-3, 1e3, 40)
-_MOVES = np.concatenate([[0.0], _DISTANCES, -_DISTANCES])
+#: The shortest moves come first, so that a tie goes to the one nearest the prediction.
+_OUTWARD = MOVES[np.argsort(np.abs(MOVES), kind="stable")]
 
 
 class Uncompiled:
@@ -56,10 +54,17 @@ class Uncompiled:
         """
         variance = rate * self.score_scale
         width = math.sqrt(variance)
-        points = np.append(prediction + width * _MOVES, y).clip(rule.low, rule.high)
+        points = np.append(prediction + width * _OUTWARD, y).clip(rule.low, rule.high)
         penalties = (points - prediction) ** 2 / (2 * variance)
         heights = self.family.log_density(y, points) - penalties
         start = points[np.argmax(np.where(np.isnan(heights), -np.inf, heights))]
         return find_peak.py_func(
-            score_and_curvature, self.family, y, prediction, rate, start, width
+            score_and_curvature,
+            self.family,
+            y,
+            prediction,
+            rate,
+            start,
+            width,
+            NO_BRACKET,
         )

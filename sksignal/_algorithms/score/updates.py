@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 import sksignal.families._kernels as kernels
-from sksignal._algorithms.score.solver import implicit_update
 from sksignal._utils.jit import inline, jit
 from sksignal._utils.typing import Array
 from sksignal.families._kernels import Cells, Shape
+from sksignal.families._solver import implicit_update
 
 IMPLICIT, NEWTON, EXPLICIT = range(3)
 
@@ -69,7 +69,8 @@ def newton_update(
     return prediction + rate * score / (1 + rate * max(curvature, 0.0))
 
 
-@jit
+# Merged into the loops, which then make one call a row: that of the family's formula.
+@jit(forceinline=True)
 def update(
     family: Shape, y: Cells, prediction: float, rate: float, rule: Rule
 ) -> float:
@@ -78,8 +79,7 @@ def update(
         return prediction
     if rule.kind == IMPLICIT:
         return implicit_update(family, y, prediction, rate, rule.low, rule.high)
-    takes_exponential = family[0] < kernels.POISSON_QUADRATIC
-    if takes_exponential and abs(prediction) > kernels.MAX_EXPONENT:
+    if abs(prediction) > family.largest_state:
         return math.nan
     if rule.kind == EXPLICIT:
         return explicit_update(family, y, prediction, rate, rule.power)
