@@ -183,6 +183,7 @@ class CompiledFamily(Family):
             values,
             *addresses(formulas),
             formulas.takes_pair,
+            self._location,
             self._score_scale(),
             -math.inf if has_own_update else self.curvature_range[0],
             self._unit,

@@ -21,6 +21,10 @@ _MOST_CHANGE = 30
 #: would take over. The floor ends the search at a state of zero.
 _LEAST_SHARE = 1e-5
 _STEP_FLOOR = 1e-30
+#: A compiled family can afford to seek a step that changes its log density by just under
+#: this. The bound grows for a log density beyond the second, to stay clear of rounding.
+_COMPILED_CHANGE = 5e-4
+_LARGE_LOG_DENSITY = 100.0
 _FLAG = (bool, np.bool_)
 
 
@@ -52,17 +56,27 @@ def _any(flags: Any) -> bool:
 
 @jit
 def of_cells(family: Shape, y: Cells, x: float) -> tuple[float, float]:
-    """Return a compiled family's score and curvature, with the step of ``stencil``."""
+    """Return a compiled family's score and curvature.
+
+    The step is sized by the change that it makes. It grows only for a location, whose
+    units may be vast: another density may be flat because its state is far out.
+    """
     h = CURVATURE_STEP * (1 + abs(x) / _LARGE_STATE)
     least = _LEAST_SHARE * CURVATURE_STEP * abs(x) + _STEP_FLOOR
     at = log_density(family, y, x)
+    most_change = _COMPILED_CHANGE * (1 + abs(at) / _LARGE_LOG_DENSITY)
+    may_grow = family.is_location
     while True:
         below = log_density(family, y, x - h)
         above = log_density(family, y, x + h)
         change = abs(above - at) + abs(below - at)
-        if not (change > _MOST_CHANGE * CURVATURE_STEP * (1 + abs(at)) and h > least):
+        if change > most_change and h > least:
+            h /= 10
+            may_grow = False
+        elif may_grow and change < most_change / 100 and h < 1 / _STEP_FLOOR:
+            h *= 10
+        else:
             break
-        h /= 10
     scale = family.score_scale
     return scale * (above - below) / (2 * h), scale * (2 * at - above - below) / h**2
 

@@ -38,6 +38,7 @@ SHAPE = np.dtype(
         ("implicit_update", np.uintp),
         # Whether the formulas take both cells as ``y``, or only the first.
         ("takes_pair", np.bool_),
+        ("is_location", np.bool_),
         # The hooks of ``CompiledFamily`` that have these names.
         ("score_scale", float),
         ("least_curvature", float),
