@@ -19,6 +19,7 @@ MODULES = (
     "xmc",
     "particle",
     "score",
+    "risk",
     "paths",
     "estimation",
     "posterior",

@@ -1,12 +1,14 @@
 """The static parameters of a score-driven filter, by maximum likelihood."""
 
 from copy import deepcopy
+from functools import partial
 from itertools import product
 
 import numpy as np
 
 from sksignal._algorithms.score.filtering import log_densities, run_from
 from sksignal._algorithms.score.filters import Recursion, is_rugged
+from sksignal._algorithms.score.gradient import gradient, has_gradient
 from sksignal._core.rows import Rows
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.objective import LogLikelihood
@@ -21,6 +23,9 @@ from sksignal.families._protocol import is_compiled
 
 #: An implicit update is solved by iteration, whose error would defeat a finer tolerance.
 _SMOOTH = Smooth(gradient_tolerance=1e-3)
+#: The step of the differences in a gradient, in standard errors. It moves the maximum by
+#: at most half as much, and stays far above rounding.
+_STEP = 1e-4
 #: Starting rates, in the family's typical unit: from a slow filter to a fast one.
 _RATES = (0.03, 0.2, 1.0)
 #: What an explicit filter backs away to, if it diverges at all of those.
@@ -85,7 +90,38 @@ def estimate_recursion(recursion: Recursion, series: list[Rows]) -> Estimation:
 def _log_likelihood(
     parameters: ParameterMap[Recursion], series: list[Rows]
 ) -> LogLikelihood:
-    return LogLikelihood(lambda point: _terms(parameters.build(point), series))
+    def terms(point: Array) -> Array:
+        return _terms(parameters.build(point), series)
+
+    if not has_gradient(parameters.owner):
+        return LogLikelihood(terms)
+    return LogLikelihood(terms, partial(_with_gradient, parameters, series))
+
+
+def _with_gradient(
+    parameters: ParameterMap[Recursion], series: list[Rows], point: Array, scales: Array
+) -> tuple[float, Array]:
+    """Return the log-likelihood and its gradient, given rough standard errors."""
+    of_family = np.array([label.startswith("family__") for label in parameters.labels])
+    steps = _STEP * scales
+    moved_points = point + np.diag(steps)
+    nearby = [parameters.build(moved).family for moved in moved_points[of_family]]
+    recursion = parameters.build(point)
+    parts = [gradient(recursion, rows, nearby) for rows in series]
+
+    changes = np.zeros(len(point))
+    changes[of_family] = sum(part.family_changes for part in parts)
+    here = parameters.whole_values(point)
+    slopes = {
+        name: sum(part.slopes[name] for part in parts)
+        for name in here
+        if name in parts[0].slopes
+    }
+    for i in np.flatnonzero(~of_family):
+        there = parameters.whole_values(moved_points[i])
+        for name, slope in slopes.items():
+            changes[i] += np.vdot(slope, there[name] - here[name])
+    return sum(part.value for part in parts), changes / steps
 
 
 def _pooled(series: list[Rows]) -> Rows:

@@ -137,6 +137,11 @@ class Recursion(Estimable):
             self._vector("mean"),
         )
 
+    def numbers(self) -> tuple[float, ...]:
+        """Return the rate, the persistence, the mean and the leverage of one state."""
+        values = self.learning_rate, self.persistence, self.mean, self.leverage
+        return tuple(np.asarray(value, float).item() for value in values)
+
     def first_prediction(self) -> Array:
         """Return the prediction for the first row, but for the effect of its inputs."""
         unset = self.initial_state is None or isinstance(self.initial_state, str)
@@ -193,16 +198,7 @@ class Recursion(Estimable):
 
     def _fill(self, rows: Rows, chained: bool, predicted: Array, updated: Array) -> int:
         """Fill in the states, and return the row at which they diverge, if any."""
-        parameters = tuple(
-            np.asarray(value, float).item()
-            for value in (
-                self.learning_rate,
-                self.persistence,
-                self.mean,
-                self.leverage,
-            )
-        )
-        shared = self.rule, parameters, chained, predicted.ravel(), updated.ravel()
+        shared = self.rule, self.numbers(), chained, predicted.ravel(), updated.ravel()
         if is_compiled(self.family, with_information=self.rule.power > 0):
             family, y = kernel_arguments(self.family, rows.values)
             return one_state.run_compiled(family, y, *shared)

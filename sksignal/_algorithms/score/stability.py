@@ -142,8 +142,7 @@ def _with_leverage(recursion: Recursion, rate: float) -> Stability:
     Each is monotone in ``h``, so it is steepest at an end of the family's range, or at
     zero, which stands for a missing row.
     """
-    persistence = recursion.matrices()[1].item()
-    leverage = np.asarray(recursion.leverage, dtype=float).item()
+    _, persistence, _, leverage = recursion.numbers()
 
     def slope(h: float, sign: int) -> float:
         if recursion.rule.kind == EXPLICIT:

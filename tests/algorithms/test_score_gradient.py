@@ -1,0 +1,67 @@
+"""The backward pass against differences of the likelihood."""
+
+import numpy as np
+import pytest
+
+from sksignal import ExplicitScoreFilter, Free, ImplicitScoreFilter, families
+from sksignal._algorithms.score.filters import Recursion
+from sksignal._algorithms.score.updates import EXPLICIT, IMPLICIT, Rule
+from sksignal._core.rows import Rows
+from sksignal._estimation.parameters import ParameterMap
+from sksignal._estimation.score import _log_likelihood
+from sksignal.families._protocol import traits
+from sksignal.models import LatentAR
+
+
+@pytest.mark.parametrize("kind", [EXPLICIT, IMPLICIT])
+@pytest.mark.parametrize("initial_state", [None, Free(0.4)])
+@pytest.mark.parametrize(
+    ("family", "shape"),
+    [
+        (families.TVolatility, 6.0),
+        (families.TCorrelation, 6.0),
+        (families.NegativeBinomial, 4.0),
+        (families.Weibull, 1.2),
+    ],
+)
+def test_the_gradient_is_that_of_the_likelihood(family, shape, initial_state, kind):
+    rng = np.random.default_rng(0)
+    paths = (
+        LatentAR(family(shape), 0.2, 0.9, 0.2).simulate(50, 2, 0).observations.copy()
+    )
+    paths[:, 9, 0] = np.nan
+    series = [Rows(y, exog=rng.normal(size=(50, 3))) for y in paths]
+    recursion = Recursion(
+        family(Free(shape)),
+        Rule(kind),
+        learning_rate=Free(0.2),
+        persistence=Free(0.8),
+        mean=Free(0.1),
+        initial_state=initial_state,
+        leverage=Free(0.1) if traits(family(shape)).is_volatility else 0,
+        exog_names=("a", "b", "c"),
+        exog_coefficients=[Free(0.1), 0.05, Free(-0.1)],
+        exog_mean=np.array([0.5, 0.0, -0.5]),
+    )
+    parameters = ParameterMap(recursion, paths[0])
+    f = _log_likelihood(parameters, series)
+    point = 0.1 * rng.normal(size=len(parameters))
+    moves = 1e-5 * np.eye(len(point))
+    expected = [(f(point + move) - f(point - move)) / 2e-5 for move in moves]
+    total = f(point)
+    value, slopes = f.with_gradient(point, np.full(len(point), 0.01))
+    assert value == pytest.approx(total)
+    assert slopes == pytest.approx(expected, rel=1e-4, abs=1e-5)
+
+
+@pytest.mark.parametrize("kind", [ExplicitScoreFilter, ImplicitScoreFilter])
+def test_standardised_returns_give_the_same_fit(kind):
+    # Their log variance, from which the mean starts, is zero but for rounding.
+    model = LatentAR(families.TVolatility(6.0), 1.0, 0.95, 0.3)
+    y = model.simulate(1000, random_state=0).observations[0]
+    size = np.sqrt(np.mean(y**2)) * (1 + 1e-15)
+    raw, scaled = (kind(family="t_volatility").fit(one) for one in (y, y / size))
+    assert scaled.mean_ + 2 * np.log(size) == pytest.approx(raw.mean_, abs=1e-3)
+    assert scaled.estimation_.standard_errors.to_numpy() == pytest.approx(
+        raw.estimation_.standard_errors.to_numpy(), rel=0.01
+    )
