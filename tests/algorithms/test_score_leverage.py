@@ -131,7 +131,7 @@ def test_other_families_refuse_leverage(family, leverage):
 
 @pytest.mark.parametrize("leverage", ["high", np.nan, [0.1, 0.2]])
 def test_a_bad_leverage_is_named(leverage):
-    with pytest.raises(ValueError, match="leverage must be"):
+    with pytest.raises(ValueError, match=r"^leverage must be"):
         make("implicit", leverage=leverage).fit(RETURNS)
 
 

@@ -104,9 +104,18 @@ class Recursion(Estimable):
         check_values(self.family)
         self.matrices()
         self.first_prediction()
-        self._vector("leverage")
+        if self._value("leverage").size != 1:
+            raise ValueError(f"leverage must be one number; got {self.leverage!r}.")
         if self.exog_names:
             self._value("exog_coefficients")
+
+    def _value(self, name: str) -> Array:
+        """Check a parameter as a model would, but name no class that users never see."""
+        value = check_array(name, getattr(self, name))
+        domain = self._domains.get(name, REAL)
+        if isinstance(domain, Support) and domain.excludes(value).any():
+            raise ValueError(f"{name} takes {domain}; got {getattr(self, name)!r}.")
+        return value
 
     def _square(self, name: str) -> Array:
         k = len(self.state_names)

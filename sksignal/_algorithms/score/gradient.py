@@ -86,7 +86,7 @@ def _adjoints(direct: Array, carried: Array) -> Array:
     return adjoints
 
 
-def gradient(recursion: Recursion, rows: Rows, nearby: Sequence[Family]) -> Gradient:
+def gradient(recursion: Recursion, rows: Rows, nearby: Sequence[Any]) -> Gradient:
     """Filter ``rows`` from the start, and differentiate their log-likelihood.
 
     A family gives no derivatives along its own parameters. They are differences to the
