@@ -27,10 +27,9 @@ print(
 )
 
 figure, ax = plt.subplots(figsize=(9, 4), layout="constrained")
-ax.plot(flow, ".", color="0.45", label="observed")
 exact.plot(0.9, ax=ax, label="Kalman filter")
 ax.plot(learned.mean, "--", color="C1", label="XMC filter")
-ax.set(title="The Nile at Aswan", ylabel="annual flow ($10^8$ m$^3$)")
+ax.set(title="The Nile at Aswan", ylabel="annual flow (10⁸ m³)")
 ax.legend(ncols=4)
 figure.savefig("nile.png", dpi=120)
 print("Saved nile.png")
