@@ -120,6 +120,11 @@ class Engine(ABC):
         """Whether one-step predictions of observations have ``pit`` as a diagnostic."""
         return False
 
+    @property
+    def predicts_from_inputs(self) -> bool:
+        """Whether the method itself, not a model, moves each row's state by its inputs."""
+        return False
+
     @abstractmethod
     def run(self, carry: Any, rows: Rows, request: Request) -> Result:
         """Pass over ``rows``; the carry is None where they begin the series."""

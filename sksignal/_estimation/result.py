@@ -2,7 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from sksignal._algorithms.score.filters import Recursion
 from sksignal._estimation.digits import as_text
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.parameters import ParameterMap
+from sksignal._utils import html
 from sksignal._utils.errors import warn
 from sksignal._utils.storage import Stored
 from sksignal._utils.typing import Array
@@ -41,10 +42,15 @@ class Coefficients(NamedTuple):
 
 
 class _Text(str):
-    """Text that a console or notebook shows without quotes."""
+    """Text that a console shows without quotes, and a notebook as a table."""
+
+    html: str | None = None
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _repr_html_(self) -> str | None:
+        return self.html
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -151,14 +157,21 @@ class Estimation(Stored):
         )
         if "label" in estimates:
             estimates = estimates.set_index("label").rename_axis(None)
-        has_content = (estimates != "").any()
-        table = estimates.loc[:, has_content].to_string(
+        estimates = estimates.loc[:, (estimates != "").any()]
+        heading = f"{_heading(self.model)}: {self.n_rows} rows, method {self.method!r}"
+        table = estimates.to_string(
             float_format="{:.6g}".format, na_rep="-", max_rows=_MAX_SUMMARY_ROWS
         )
-        lines = [
-            f"{_heading(self.model)}: {self.n_rows} rows, method {self.method!r}",
-            table if len(estimates) else "no free parameters",
-        ]
+        if not len(estimates):
+            table = "no free parameters"
+        remarks = self._remarks()
+        text = _Text("\n".join([heading, table, *remarks]))
+        text.html = html.block(heading, estimates, *remarks)
+        return text
+
+    def _remarks(self) -> list[str]:
+        """Return the lines under the table of estimates."""
+        lines = []
         if self.log_likelihood is not None:
             lines.append(
                 f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC "
@@ -170,7 +183,7 @@ class Estimation(Stored):
                 f"log-likelihood is {self._coefficients.log_likelihood:.4f}"
             )
         lines += [self._note, "converged" if self.converged else "did NOT converge"]
-        return _Text("\n".join(filter(None, lines)))
+        return [line for line in lines if line]
 
     def _all_estimates(self) -> pd.DataFrame:
         if self._coefficients is None:
@@ -183,6 +196,9 @@ class Estimation(Stored):
         if isinstance(self.model, Recursion | list):
             return f"<Estimation of {_heading(self.model)}>"
         return f"<Estimation of {self.model!r}>"
+
+    def _repr_html_(self) -> str | None:
+        return cast(_Text, self.summary()).html
 
 
 def _heading(model: Any) -> str:

@@ -109,19 +109,18 @@ class Runner:
     def plan(self, series: Series, origin: Position, skips: Skips = "none") -> Pass:
         """Lead up to ``series`` with the pending rows, and fill in its absent times."""
         one = lay_out(series, origin, self.schema.clock, skips)
-        if self.process is None:
-            return one
         n_absent = len(one.rows) - len(series.values) - len(one.origin.pending or ())
-        if (
-            n_absent
-            and "exog" in self.process.reads["transition"]
-            and self.schema.inputs
-        ):
+        moves_by_inputs = self.engine.predicts_from_inputs or (
+            self.process is not None and "exog" in self.process.reads["transition"]
+        )
+        if n_absent and moves_by_inputs and self.schema.inputs:
             raise ValueError(
                 f"{n_absent} times are absent before or among the rows, and the transition "
                 f"needs the inputs {list(self.schema.inputs)} at those times. Include "
                 "their rows, with NaN observations; in a forecast, ask for every step."
             )
+        if self.process is None:
+            return one
         dt = one.rows.dt
         if dt is not None and not any("dt" in r for r in self.process.reads.values()):
             steps = dt[1:] if one.rows.start == 0 else dt

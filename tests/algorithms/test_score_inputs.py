@@ -237,3 +237,10 @@ def test_guarantees_with_inputs():
     assert tracker.mse_bound(1.0, 0.1) == without.mse_bound(1.0, 0.1)
     with pytest.raises(ValueError, match="With inputs"):
         tracker.mse_bound(1.0, increment_variance=0.1)
+
+
+def test_skipped_times_need_their_inputs():
+    dated = X.set_axis(pd.date_range("2020", periods=len(X)))
+    tracker = make("explicit", **INPUTS).fit(dated[:20])
+    with pytest.raises(ValueError, match="5 times are absent"):
+        tracker.transform(dated[25:])

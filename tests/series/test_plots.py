@@ -158,5 +158,7 @@ def test_results_are_tables_in_a_notebook():
         (forecast, forecast.observations.std.iloc[-1, 0]),
         (replicated, replicated.interval().iloc[0, 0]),
         (checks, checks.tests.iloc[0, 0]),
+        (fitted.estimation_, fitted.estimation_.standard_errors.iloc[0]),
+        (fitted.estimation_.summary(), fitted.estimation_.standard_errors.iloc[0]),
     ]:
         assert f"<td>{number:.6g}</td>" in result._repr_html_()

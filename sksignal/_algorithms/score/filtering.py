@@ -88,6 +88,10 @@ class ScoreEngine(Engine):
             is not None
         )
 
+    @property
+    def predicts_from_inputs(self) -> bool:
+        return bool(self.recursions[0].exog_names)
+
     def _rows_of(self, j: int, rows: Rows) -> Rows:
         """Return the columns that recursion ``j`` observes."""
         if len(self.recursions) == 1:
