@@ -14,6 +14,7 @@ from sksignal._utils.angles import NO_COLUMNS, circular_mean, nearest
 from sksignal._utils.errors import RowError
 from sksignal._utils.jit import lean_jit
 from sksignal._utils.lanes import use_widest_lanes
+from sksignal._utils.origin import is_built_in
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._protocol import Affine, parts
@@ -39,7 +40,7 @@ def _moments(x: Array, weights: Array, mean: Array, std: Array, row: int) -> boo
 @cache
 def _inherits_another_mean(kind: type[Law]) -> bool:
     """Tell whether a user's law has draws of its own, but still its parent's mean."""
-    if kind.sample.__module__.startswith("sksignal."):
+    if is_built_in(kind.sample):
         return False
     owner = next(c for c in kind.__mro__ if {"sample", "mean"} & vars(c).keys())
     return "mean" not in vars(owner)

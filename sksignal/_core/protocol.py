@@ -14,6 +14,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 from sksignal._calendar.clock import Clock
 from sksignal._core.rows import Rows, Step
 from sksignal._utils.errors import warn
+from sksignal._utils.origin import is_built_in
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.families import Family
@@ -120,7 +121,7 @@ def shortcut(model: Model, name: Shortcut) -> Callable[..., Any] | None:
     if any(defined_at(model, law) < depth for law in _STANDS_FOR[name]):
         return None
     # A user's own helper may happen to bear the name of a hook.
-    if not getattr(hook, "__module__", "").startswith("sksignal."):
+    if not is_built_in(hook):
         return None
     return getattr(model, f"_{name}")
 

@@ -24,8 +24,8 @@ from sksignal._estimation.problem import Problem
 from sksignal._estimation.restarts import restarted
 from sksignal._estimation.result import Estimation
 from sksignal._estimation.surfaces import Smooth
-from sksignal._parameters.named import is_built_in
 from sksignal._utils.errors import warn
+from sksignal._utils.origin import is_built_in
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 

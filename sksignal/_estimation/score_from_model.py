@@ -18,6 +18,7 @@ from sksignal._core.rows import Rows
 from sksignal._core.system import gaussian_start, is_constant, matrices, nonlinear_part
 from sksignal._estimation.objective import guarded
 from sksignal._utils.errors import warn
+from sksignal._utils.origin import is_built_in
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 from sksignal.families import GaussianLocation, LinearObservation
@@ -111,7 +112,7 @@ def _read_linear(process: Process) -> dict[str, Any]:
 
 def _built_in_parent(model: Any) -> Any:
     """Return the built-in model that ``model`` extends, at the same values, or None."""
-    kind = next(k for k in type(model).__mro__ if k.__module__.startswith("sksignal."))
+    kind = next(filter(is_built_in, type(model).__mro__))
     if kind is type(model):
         return model
     try:

@@ -11,7 +11,8 @@ from sksignal._estimators.gaussian import UnscentedKalmanSmoother
 from sksignal._estimators.hmm import HiddenMarkovSmoother
 from sksignal._estimators.kalman import KalmanSmoother
 from sksignal._estimators.particle import ParticleSmoother
-from sksignal._series.posterior import TABULATED_LEVELS, Posterior, TabulatedSummaries
+from sksignal._series.posterior import Posterior
+from sksignal._series.queries import TABULATED_LEVELS, TabulatedSummaries
 from sksignal._utils.angles import nearest, wrapped
 from sksignal._utils.checks import check_choice
 from sksignal._utils.memory import check_memory

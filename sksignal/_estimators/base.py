@@ -23,7 +23,8 @@ from sksignal._series.columns import Schema
 from sksignal._series.forecasting import forecast
 from sksignal._series.outputs import check_outputs, output_names, without_repeats
 from sksignal._series.passes import Position
-from sksignal._series.posterior import Forecast, Posterior, Query
+from sksignal._series.posterior import Forecast, Posterior
+from sksignal._series.queries import Query
 from sksignal._series.runner import Runner
 from sksignal._series.tables import Panel, read_panel
 from sksignal._storage.engines import describe_engine

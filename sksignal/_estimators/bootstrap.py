@@ -16,7 +16,8 @@ from sksignal._estimation.problem import Options
 from sksignal._estimators.base import SignalEstimator
 from sksignal._estimators.score_base import ScoreFilter
 from sksignal._parameters.protocol import free_names
-from sksignal._series.posterior import GaussianSummaries, Posterior
+from sksignal._series.posterior import Posterior
+from sksignal._series.queries import GaussianSummaries
 from sksignal._utils import html
 from sksignal._utils.angles import wrapped
 from sksignal._utils.checks import check_int, check_real

@@ -34,11 +34,6 @@ def _one_line(value: Any) -> str:
     return " ".join(repr(value).split())
 
 
-def is_built_in(kind: type) -> bool:
-    """Tell whether a class is the package's own, and not a user's subclass of one."""
-    return kind.__module__.startswith("sksignal.")
-
-
 def replaced(owner: Owner, values: dict[str, Any]) -> Owner:
     """Return a shallow copy with other attributes, without running its constructor."""
     result = object.__new__(type(owner))

@@ -13,7 +13,8 @@ from sksignal._calendar.times import DATED, describe_kind, in_zone_of, shown
 from sksignal._core.inputs import as_pandas, read_exog, times_of
 from sksignal._series.index import sort_times
 from sksignal._series.passes import Pass, Position, Skips
-from sksignal._series.posterior import Forecast, Posterior, Query
+from sksignal._series.posterior import Forecast, Posterior
+from sksignal._series.queries import Query
 from sksignal._series.runner import Runner
 from sksignal._series.tables import Panel, Series
 from sksignal._utils.checks import check_int

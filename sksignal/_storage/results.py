@@ -9,7 +9,7 @@ from sksignal._algorithms.score.filters import Recursion
 from sksignal._calendar.calendar import Calendar
 from sksignal._estimation.result import Coefficients
 from sksignal._series.passes import Pass
-from sksignal._series.posterior import GaussianSummaries, Query, TabulatedSummaries
+from sksignal._series.queries import GaussianSummaries, Query, TabulatedSummaries
 from sksignal._series.tables import Panel, Series
 from sksignal._storage.score import describe_recursion, rebuild_recursion
 from sksignal._storage.series import (

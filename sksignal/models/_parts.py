@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from sksignal._parameters.free import Domain, Estimable, first_values
-from sksignal._parameters.named import is_built_in, replaced
+from sksignal._parameters.named import replaced
 from sksignal._parameters.polynomials import Stationary, lag_domain, to_partial
 from sksignal._utils.checks import check_int, check_real
+from sksignal._utils.origin import is_built_in
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import NON_NEGATIVE, REAL
 from sksignal.models._arma import autoregression_cov

@@ -13,11 +13,11 @@ from sksignal._core.rows import Rows, Step
 from sksignal._parameters.free import Domain, holds_free
 from sksignal._parameters.named import (
     Parameterized,
-    is_built_in,
     replaced,
     split_nested,
 )
 from sksignal._parameters.protocol import check_values, free_names, has_parameters
+from sksignal._utils.origin import is_built_in
 from sksignal._utils.typing import Array
 from sksignal.distributions import (
     Diffuse,

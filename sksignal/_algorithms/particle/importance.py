@@ -16,11 +16,12 @@ from sksignal._algorithms.base import Request, Result
 from sksignal._algorithms.particle.particles import Parents, Particles
 from sksignal._algorithms.particle.record import Update
 from sksignal._algorithms.particle.resampling import resample
-from sksignal._algorithms.particle.sequential import SequentialFilter, is_built_in
+from sksignal._algorithms.particle.sequential import SequentialFilter
 from sksignal._algorithms.particle.stacked import Series, run_stacked
 from sksignal._core.rows import Step
 from sksignal._utils.errors import RowError
 from sksignal._utils.linalg import LOG_2PI, covariance_root
+from sksignal._utils.origin import is_built_in
 from sksignal._utils.typing import Array
 from sksignal.distributions._foreign import as_law
 from sksignal.distributions._protocol import (
@@ -264,7 +265,11 @@ class AdaptedFilter(BootstrapFilter):
     def _linear_observation(self, means: Array, step: Step) -> Affine | None:
         """Return the observation's matrices, if it is linear at the predicted means."""
         # A built-in law has one form at all states, so any one state can show it.
-        x = self.process.example if is_built_in(self.process, "observation") else means
+        x = (
+            self.process.example
+            if is_built_in(self.process.model.observation)
+            else means
+        )
         return as_affine(self.process.observation(x, step), x)
 
 

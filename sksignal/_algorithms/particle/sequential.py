@@ -23,6 +23,7 @@ from sksignal._algorithms.summaries import Summaries
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
 from sksignal._core.system import is_constant, is_linear, matrices
+from sksignal._utils.origin import is_built_in
 from sksignal._utils.random import LaneGenerator, RowGenerators
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
@@ -101,7 +102,7 @@ class SequentialFilter(Engine):
         """The matrices of a transition that need not be called at each row."""
         # A user's transition is always called: no probe can show that it stays the
         # same at states and rows that the probe did not visit.
-        if not is_built_in(self.process, "transition"):
+        if not is_built_in(self.process.model.transition):
             return None
         process = self.process
         row = Rows(np.empty((1, 0)))
@@ -288,9 +289,3 @@ class SequentialFilter(Engine):
         """Return the log predictive density of each row of a whole series."""
         with np.errstate(all="ignore"):
             return np.array([update.log_density for update in self.updates(None, rows)])
-
-
-def is_built_in(process: Process, method: str) -> bool:
-    """Tell whether the model's ``method`` is one that this package defines."""
-    module = getattr(getattr(process.model, method), "__module__", None) or ""
-    return module.startswith("sksignal.")

@@ -16,6 +16,7 @@ from sksignal._algorithms.particle.particles import Parents, Particles
 from sksignal._algorithms.particle.record import PassRecord, Recorded, Update
 from sksignal._algorithms.summaries import Summaries
 from sksignal._core.rows import Rows, Step
+from sksignal._utils.origin import is_built_in
 from sksignal._utils.random import LaneGenerator
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law, MultivariateNormal, Normal
@@ -133,8 +134,8 @@ def _update(
             children[k] = own.parked(children[k])
 
     observation = engine.process.observation(x, step)
-    is_built_in = type(observation).__module__.startswith("sksignal.")
-    if not (is_built_in and isinstance(observation, Elementwise | MultivariateNormal)):
+    is_own = is_built_in(type(observation))
+    if not (is_own and isinstance(observation, Elementwise | MultivariateNormal)):
         raise ValueError("A user's law may not take a value for each particle.")
     log_densities = observation.logpdf(y.repeat(n, axis=0)).reshape(len(y), n)
     for k, own in enumerate(parents):
