@@ -105,4 +105,5 @@ for name in ("speed", "heading"):
 # Jeanne slowed to under 10 km/h in its loop. Its heading turned clockwise through a whole
 # circle, which is why the line leaves the panel at the top and returns at the bottom. It
 # then ran west to Florida at about 20 km/h, and was fastest on 28 September, as it turned
-# northeast over land.
+# northeast over land. The bands rest on a linear approximation, so take them as rough
+# where the storm turns sharply.
