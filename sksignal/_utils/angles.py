@@ -5,6 +5,8 @@ import numpy as np
 from sksignal._utils.typing import Array
 
 TURN = 2 * np.pi
+#: The half-widths, in rows, among which that of a running mean direction is chosen.
+_HALF_WIDTHS = (1, 2, 4, 8, 16, 32, 64)
 NO_COLUMNS = np.empty(0, dtype=np.intp)
 
 
@@ -49,3 +51,30 @@ def around_mean(values: Array, weights: Array, circular: Array) -> Array:
     if not len(circular):
         return values
     return nearest(values, circular_mean(values, weights, circular), circular)
+
+
+def unwrapped(angles: Array) -> Array:
+    """Add whole turns to a series (n, 1), so that it follows a continuous path.
+
+    The path is the running mean direction that best predicts each row from the others.
+    Taken from row to row instead, it would slip by a turn at each large error.
+    """
+    seen = ~np.isnan(angles)
+    if not seen.any():
+        return angles
+    vectors = np.exp(1j * angles[seen])
+
+    def neighbours(half_width: int) -> Array:
+        weights = np.bartlett(2 * half_width + 3)[1:-1]
+        return np.convolve(vectors, weights)[half_width:-half_width] - vectors
+
+    def agreement(sums: Array) -> float:
+        return np.cos(np.angle(sums / vectors)).sum()
+
+    path = np.unwrap(
+        np.angle(max(map(neighbours, _HALF_WIDTHS), key=agreement) + vectors)
+    )
+    on_path = path + wrap(angles[seen] - path)
+    result = np.array(angles)
+    result[seen] = on_path + (angles[seen][0] - on_path[0])
+    return result

@@ -3,7 +3,9 @@
 The score-driven filters and ``LatentAR`` take one as ``family=``, by object or by name.
 """
 
+from sksignal.families._asymmetric_laplace import AsymmetricLaplace
 from sksignal.families._base import Family
+from sksignal.families._beta import Beta
 from sksignal.families._compiled import CompiledFamily
 from sksignal.families._dispersion import (
     GaussianCorrelation,
@@ -11,7 +13,9 @@ from sksignal.families._dispersion import (
     TCorrelation,
     TVolatility,
 )
+from sksignal.families._generalised_gamma import GeneralisedGamma
 from sksignal.families._location import EGB2Location, GaussianLocation, TLocation
+from sksignal.families._log_normal import LogNormal
 from sksignal.families._positive import (
     Exponential,
     Gamma,
@@ -21,9 +25,18 @@ from sksignal.families._positive import (
     PoissonQuadratic,
     Weibull,
 )
+from sksignal.families._skellam import Skellam
+from sksignal.families._skewed_t import SkewedTVolatility
 from sksignal.families._vector import LinearObservation, Regression, TLocationScale
+from sksignal.families._von_mises import VonMises
+from sksignal.families._zero_inflated import (
+    ZeroInflatedNegativeBinomial,
+    ZeroInflatedPoisson,
+)
 
 __all__ = [
+    "AsymmetricLaplace",
+    "Beta",
     "CompiledFamily",
     "EGB2Location",
     "Exponential",
@@ -32,15 +45,22 @@ __all__ = [
     "GaussianCorrelation",
     "GaussianLocation",
     "GaussianVolatility",
+    "GeneralisedGamma",
     "LinearObservation",
+    "LogNormal",
     "Logistic",
     "NegativeBinomial",
     "Poisson",
     "PoissonQuadratic",
     "Regression",
+    "Skellam",
+    "SkewedTVolatility",
     "TCorrelation",
     "TLocation",
     "TLocationScale",
     "TVolatility",
+    "VonMises",
     "Weibull",
+    "ZeroInflatedNegativeBinomial",
+    "ZeroInflatedPoisson",
 ]

@@ -69,6 +69,8 @@ class Family(Estimable):
     _volatility: ClassVar[bool] = False
     #: Whether the filter's likelihood may have jumps or several peaks.
     _rugged: ClassVar[bool] = True
+    #: Whether the log density has a kink, at which no Gaussian has its curvature.
+    _kinked: ClassVar[bool] = False
 
     @property
     def curvature_range(self) -> tuple[float, float]:
@@ -91,6 +93,16 @@ class Family(Estimable):
     def _score_scale(self) -> float:
         """Return the factor by which the score and the curvature are multiplied."""
         return 1.0
+
+    def _noise_scale(self) -> float:
+        """Return about the size of the noise around a state that is a location."""
+        return getattr(self, "scale", 1.0)
+
+    def _averaged_derivatives(
+        self, y: Array, x: Array, std: Array
+    ) -> tuple[Array, Array]:
+        """Return a kinked family's unscaled derivatives, averaged over ``N(x, std**2)``."""
+        raise NotImplementedError
 
     def _stencil(self, y: Any, x: Any) -> tuple[Any, Any, Any, Any]:
         at = self.log_density(y, x)

@@ -4,9 +4,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sksignal._parameters.free import first_values
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
-from sksignal.families._base import Family
+from sksignal.distributions._moments import KnownVariances
+from sksignal.families._base import Family, FamilyLaw
 from sksignal.families._compiled import CompiledFamily
 from sksignal.families._kernels import MAX_EXPONENT
 
@@ -45,3 +47,26 @@ class BuiltIn(CompiledFamily):
 
     def _law(self, x: Array) -> Law:
         return self._built_in_law(x)
+
+    def _or_start(self, name: str, start: float) -> float:
+        """Return a parameter's value or, while it is still free, where its search starts."""
+        value = getattr(self, name)
+        return start if value is None else first_values(value).item()
+
+
+class LawWithMoments(FamilyLaw, KnownVariances):
+    """A family's law at states ``x`` (n, 1), with the mean and variance that it states.
+
+    They are those of its ``scipy_distribution``, which must be quick to make.
+    """
+
+    def __init__(self, family: Family, x: Array) -> None:
+        super().__init__(family, x[:, 0])
+
+    @property
+    def mean(self) -> Array:
+        return self._family.scipy_distribution(self._x[:, None]).mean()
+
+    def _means_and_variances(self) -> tuple[Array, Array]:
+        distribution = self._family.scipy_distribution(self._x[:, None])
+        return distribution.mean(), np.square(distribution.std())

@@ -41,6 +41,7 @@ _OUTDATED_BY = {
     "scipy_distribution": {"log_density", "sample"},
     "_law": {"log_density", "sample"},
     "_typical_state": {"log_density"},
+    "_kinked": {"log_density"},
     "_rugged": {"log_density", "score"},
 }
 #: The methods through which a family states its law.

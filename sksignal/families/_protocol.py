@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksignal._utils.angles import unwrapped
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import Support
@@ -37,6 +38,8 @@ class Traits(NamedTuple):
         Whether a filter's likelihood may have jumps or several peaks.
     is_volatility : bool
         Whether the state is a log variance, which the sign of a return may move.
+    is_kinked : bool
+        Whether the log density has a kink, at which no Gaussian has its curvature.
     """
 
     n_columns: int
@@ -45,6 +48,7 @@ class Traits(NamedTuple):
     is_location: bool
     is_multimodal: bool
     is_volatility: bool
+    is_kinked: bool
 
 
 def traits(family: Family) -> Traits:
@@ -56,6 +60,7 @@ def traits(family: Family) -> Traits:
         family._location,
         family._rugged,
         family._volatility,
+        family._kinked,
     )
 
 
@@ -81,6 +86,23 @@ def correlations_at(family: Any, x: Array) -> Array:
 def typical_state(family: Family, values: Array) -> float:
     """Return about the constant state that fits ``values`` (n, n_columns) best."""
     return family._typical_state(values)
+
+
+def noise_scale_of(family: Family) -> float:
+    """Return about the size of the noise around a state that is a location."""
+    return family._noise_scale()
+
+
+def averaged_derivatives(
+    family: Family, y: Array, x: Array, std: Array
+) -> tuple[Array, Array]:
+    """Return a kinked family's unscaled score and curvature, over ``N(x, std**2)``."""
+    return family._averaged_derivatives(y, x, std)
+
+
+def on_a_line(family: Family, values: Array) -> Array:
+    """Return the observations (n, 1) of a location, with any angles unwrapped."""
+    return unwrapped(values) if family._support.circular else values
 
 
 def as_any_family(family: Any) -> Any:

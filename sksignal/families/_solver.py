@@ -35,6 +35,10 @@ MOVES = np.concatenate([-_DISTANCES[::-1], [0.0], _DISTANCES])
 #: An even scan is made coarser, if need be, to keep the cost of a row bounded.
 _MOST_INTERVALS = 2000
 
+#: The spacing of the scan after a count of zero. The steepest dip of a zero-inflated
+#: density, at an inflation of 1e-6, is about four times as wide.
+_SPACING_AT_ZERO = 0.05
+
 NO_BRACKET = (-math.inf, math.inf)
 
 
@@ -200,6 +204,22 @@ def highest_peak(
         left = x
         was_falling = falling
     return best
+
+
+@jit
+def highest_peak_at_zero(
+    family: Shape, prediction: float, rate: float, bounds: tuple[float, float]
+) -> float:
+    """Return the update after a count of zero, whose score lies between -exp(x) and 0.
+
+    At a peak ``0 <= p - x <= rate exp(x)``. So it lies within ``rate exp(p)`` of the
+    prediction and, unless it lies within 1, above ``-log(rate)``.
+    """
+    first = max(
+        prediction - rate * math.exp(prediction), min(prediction - 1, -math.log(rate))
+    )
+    scan = first, prediction, _SPACING_AT_ZERO
+    return highest_peak(family, (0.0, 0.0), prediction, rate, bounds, scan)
 
 
 @jit

@@ -10,10 +10,12 @@ from sksignal._parameters.protocol import (
     check_values,
     has_parameters,
 )
+from sksignal._utils.angles import nearest
 from sksignal._utils.checks import check_real
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law, StudentT
-from sksignal.distributions._base import Support
+from sksignal.distributions._base import Support, circular_columns
+from sksignal.families import Family
 from sksignal.families._names import as_family
 from sksignal.families._protocol import law_at, traits, typical_state
 from sksignal.models._volatility import AutoregressiveState
@@ -108,10 +110,16 @@ class LatentAR(AutoregressiveState):
     def _starts(self, values: Array) -> dict[str, Any]:
         spread = _LINKED_SPREAD
         if traits(self._family).is_location:
-            spread = float(np.nanstd(values)) or 1.0
+            spread = float(np.nanstd(_near_centre(self._family, values))) or 1.0
         own = {
             "mean": typical_state(self._family, values),
             "persistence": _START_PERSISTENCE,
             "sigma": _START_INNOVATION_SHARE * spread,
         }
         return super()._starts(values) | own
+
+
+def _near_centre(family: Family, values: Array) -> Array:
+    """Return a location's observations, with any angles on the turn of their mean."""
+    circular = circular_columns([traits(family).support])
+    return nearest(values, np.array([typical_state(family, values)]), circular)

@@ -29,7 +29,7 @@ from sksignal.distributions._base import NON_NEGATIVE
 from sksignal.distributions._protocol import Affine, unchecked_normal
 from sksignal.families import Family, GaussianLocation
 from sksignal.families._names import as_family
-from sksignal.families._protocol import law_at, traits
+from sksignal.families._protocol import law_at, on_a_line, traits
 from sksignal.models._arima import ARIMA
 from sksignal.models._blocks import RECENT_BLOCKS, Block, on_diagonal
 from sksignal.models._parts import Level, Part, Regression, Sum, Trend
@@ -168,7 +168,8 @@ class Structural(StateSpaceModel):
 
     def _starts_with_inputs(self, values: Array, exog: Array | None) -> dict[str, Any]:
         located = self.family is None or traits(as_family(self.family)).is_location
-        own = structural_starts(self._named_parts(), values, exog, is_located=located)
+        series = values if self.family is None else on_a_line(self._family, values)
+        own = structural_starts(self._named_parts(), series, exog, is_located=located)
         return super()._starts(values) | own
 
     def _terms(self) -> dict[str, Part]:

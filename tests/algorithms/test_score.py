@@ -35,6 +35,15 @@ FAMILIES = [
     (families.GaussianLocation(2.0), 4),
     (families.TLocation(0.5, 3.0), 3 * 0.25 / 4),
     (families.EGB2Location(2.0, 0.3), 4),
+    (families.SkewedTVolatility(6.0, -0.4), 1),
+    (families.ZeroInflatedPoisson(0.3), 1),
+    (families.ZeroInflatedNegativeBinomial(4.0, 0.3), 1),
+    (families.Skellam(), 1),
+    (families.Beta(20.0), 1),
+    (families.LogNormal(0.5), 0.25),
+    (families.GeneralisedGamma(2.0, 0.8), 1),
+    (families.VonMises(4.0), 0.25),
+    (families.AsymmetricLaplace(0.2, 0.5), 0.25),
 ]
 every_family = pytest.mark.parametrize(
     ("family", "factor"), FAMILIES, ids=[type(f).__name__ for f, _ in FAMILIES]
@@ -146,8 +155,11 @@ def test_two_starts_converge_as_fast_as_promised(
     tau, guaranteed, _ = first.stability_
     assert guaranteed == (tau < 1)
     if np.isinf(tau):
-        assert kind is ExplicitScoreFilter
-        assert family.curvature_range[1] == np.inf
+        least, greatest = family.curvature_range
+        if kind is ExplicitScoreFilter:
+            assert greatest == np.inf
+        else:
+            assert rate * least <= -1
     else:
         squares = (first.transform(y) - second.transform(y)).ravel() ** 2
         assert (squares[1:] <= tau * squares[:-1] * (1 + 1e-6) + 1e-20).all()

@@ -4,6 +4,10 @@ The stand-in matches the mode and the curvature of the smoothing law, and import
 weights correct it (Durbin and Koopman, 1997, "Monte Carlo maximum likelihood estimation
 for non-Gaussian state space models"). Unlike particles, it stands many states.
 
+A density with a kink has no curvature to match. Its derivatives are averaged over the
+stand-in's own law of each signal (Opper and Archambeau, 2009, "The variational Gaussian
+approximation revisited"), and the weights correct that in the same way.
+
 A diffuse state that only ever meets zeros has no mode: the likelihood rises for ever as
 the signal of those rows falls. As under separation in a logistic regression, such rows
 are certain in the limit, say nothing of the others, and are left out of the stand-in.
@@ -15,6 +19,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from sksignal._algorithms.kalman.filtering import Wanted, kalman_filter
+from sksignal._algorithms.kalman.moments import mapped, standard_deviations
 from sksignal._algorithms.kalman.signal import SignalDensity, StandIn
 from sksignal._algorithms.kalman.smoothing import (
     Smoothed,
@@ -40,6 +45,11 @@ _SHORTFALL, _MOST_HALVINGS = 2.0, 40
 _CERTAIN = 1e-5
 #: The signal of such a row is running away if it still steps by this many units.
 _RUNNING = 0.3
+#: Under a kink, whole steps swing to and fro, so each goes this share of the way, and
+#: more of them are allowed.
+_DAMPING, _MOST_AVERAGED_STEPS = 0.7, 300
+#: A signal that is known exactly is still averaged over this many units.
+_LEAST_SPREAD = 1e-6
 
 
 def has_gaussian_state(process: Process) -> bool:
@@ -91,6 +101,8 @@ class Approximation(NamedTuple):
 def at_mode(density: SignalDensity, state: State, guess: Array) -> Approximation:
     """Run Newton's method from the signals ``guess`` (n, k). Each step is a smoother."""
     transition = matrices(density.process, "transition", density.rows)
+    if density.is_kinked:
+        return _at_averaged_mode(density, transition, state, guess)
     for _ in range(_MOST_STEPS):
         stand_in = density.stand_in(guess)
         system, smoothed = _smooth(density, stand_in, transition, state)
@@ -115,13 +127,47 @@ def at_mode(density: SignalDensity, state: State, guess: Array) -> Approximation
     return Approximation(density, stand_in, system, state, smoothed, mode, separated)
 
 
+def _at_averaged_mode(
+    density: SignalDensity, transition: Affine, state: State, guess: Array
+) -> Approximation:
+    """Seek the signals' means and deviations that their own stand-in gives back."""
+    to_signal = stacked(density.loadings, np.zeros(1), np.zeros((1, 1)))
+    observed = density.rows.observed[:, None]
+    errors = np.where(observed, np.abs(density.rows.values - guess), 0.0)
+    std = np.maximum(errors, density.unit)
+    for _ in range(_MOST_AVERAGED_STEPS):
+        stand_in = density.averaged_stand_in(guess, std)
+        system, smoothed = _smooth(density, stand_in, transition, state, spread=True)
+        mode = smoothed.moments.means[..., 0]
+        step = np.where(observed, density.of(mode[None])[0] - guess, 0.0)
+        found = standard_deviations(mapped(smoothed.moments, to_signal))
+        found = np.where(observed, found.clip(min=_LEAST_SPREAD * density.unit), std)
+        if (np.abs(step) + np.abs(found - std) <= _CONVERGED * std).all():
+            separated = np.zeros(len(guess), dtype=bool)
+            return Approximation(
+                density, stand_in, system, state, smoothed, mode, separated
+            )
+        # The averages hold for about a deviation each way. A signal that has further to
+        # go keeps a deviation that wide, so that it cannot leap past the kink unseen.
+        guess = guess + _DAMPING * step.clip(-std, std)
+        std = std * (np.maximum(found, np.abs(step)) / std).clip(0.5, 2) ** _DAMPING
+    raise ValueError(
+        "No Gaussian stand-in was found for the kinked observation density. Use a "
+        "particle method."
+    )
+
+
 def _smooth(
-    density: SignalDensity, stand_in: StandIn, transition: Affine, state: State
+    density: SignalDensity,
+    stand_in: StandIn,
+    transition: Affine,
+    state: State,
+    spread: bool = False,
 ) -> tuple[System, Smoothed]:
     k = stand_in.values.shape[1]
     observation = stacked(stand_in.root @ density.loadings, np.zeros(k), np.eye(k))
     system, values = System(transition, observation), stand_in.values[..., None]
-    return system, kalman_smoother(system, state, values, density.rows.start, False)
+    return system, kalman_smoother(system, state, values, density.rows.start, spread)
 
 
 def _runs_away(density: SignalDensity, guess: Array, step: Array) -> Array:

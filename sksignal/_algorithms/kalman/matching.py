@@ -19,10 +19,12 @@ from sksignal._algorithms.kalman.filtering import Wanted, kalman_filter
 from sksignal._algorithms.kalman.moments import mapped, moments_of, standard_deviations
 from sksignal._algorithms.kalman.state import State
 from sksignal._algorithms.kalman.system import System
+from sksignal._utils.angles import TURN, wrap
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
+from sksignal.distributions import WrappedNormal
 from sksignal.families import Family
-from sksignal.families._protocol import traits, typical_state
+from sksignal.families._protocol import noise_scale_of, traits, typical_state
 
 #: The nodes of the quadrature, in standard deviations: four to each, and far into the tails.
 _NODES = np.linspace(-7, 7, 57)
@@ -34,9 +36,15 @@ _MOST_NARROWING = 8
 _LEAST_NARROWING = 3
 #: Enough doublings and narrowings to cross the range of any link.
 _MOST_GRIDS = 100
+#: An angle's nodes are the midpoints of equal parts of a turn, or of this many deviations
+#: each way. Its posterior is wider than two Gaussians would give, where they conflict.
+_ANGLE_NODES = (np.arange(128) + 0.5) / 64 - 1
+_ANGLE_REACH = 24.0
 #: A flat signal has no moments to match, and after a count of zero not even a mode. It is
 #: given this deviation: inside a link, and in units of a location family's scale.
 _WIDE_LINKED, _WIDE_LOCATED = 3.0, 30.0
+#: An angle with this deviation is uniform once it is wrapped, to within 1e-7.
+_WIDE_ANGLE = 6.0
 #: The skewness of this many rows is followed; the least is dropped first.
 _MOST_SKEWS = 64
 #: No law with a concave log density is more skewed than the exponential, at this value.
@@ -117,7 +125,7 @@ def update(system: System, matched: Matched, family: Family, y: float) -> Update
         signal = mapped(moments_of(state), system.observation)
         mean, variance = signal.means.item(), standard_deviations(signal).item() ** 2
         if variance > _wide_variance(family):
-            return _update_flat(system, matched, family, y)
+            return _update_flat(system, matched, family, y, mean)
     if variance <= 0:
         return Update(matched, float(family.log_density(y, mean)))
 
@@ -148,22 +156,33 @@ def update(system: System, matched: Matched, family: Family, y: float) -> Update
     )
 
 
-def _update_flat(system: System, matched: Matched, family: Family, y: float) -> Update:
+def _update_flat(
+    system: System, matched: Matched, family: Family, y: float, mean: float
+) -> Update:
     """Stand in for ``y`` by a Gaussian observation of a signal that is still diffuse."""
     z, wide = system.observation.matrix[0, 0], _wide_variance(family)
-    found = _tilted(family, y, typical_state(family, np.array([[y]])), wide)
+    centre = typical_state(family, np.array([[y]]))
+    # The wide law's own height, by which the integral over a flat signal is divided.
+    log_height = -(LOG_2PI + math.log(wide)) / 2
+    if traits(
+        family
+    ).support.circular:  # Then the signal is flat over the nearest turn.
+        centre = mean + float(wrap(np.array(centre - mean)))
+        log_height = -math.log(TURN)
+    found = _tilted(family, y, centre, wide)
     state, log_density = _observe(system, matched.state, found.mean, found.variance)
     gain = _gain(state, z)
     skews = _next_skews(matched.skews, z, gain, 0.0, found)
     bias = matched.bias - gain * (z @ matched.bias)
-    # The integral of the density over a flat signal, less the wide law's own height.
-    log_mass = found.log_density + (LOG_2PI + math.log(wide)) / 2
+    log_mass = found.log_density - log_height
     return Update(Matched(state, skews, bias), log_density + log_mass)
 
 
 def _wide_variance(family: Family) -> float:
+    if traits(family).support.circular:
+        return _WIDE_ANGLE**2
     if traits(family).is_location:
-        return (_WIDE_LOCATED * getattr(family, "scale", 1.0)) ** 2
+        return (_WIDE_LOCATED * noise_scale_of(family)) ** 2
     return _WIDE_LINKED**2
 
 
@@ -206,6 +225,8 @@ def _tilted(family: Family, y: float, mean: float, variance: float) -> _Tilted:
 
     The log density is NaN if they cannot.
     """
+    if traits(family).support.circular:
+        return _tilted_angle(family, y, mean, variance)
     centre, width = mean, math.sqrt(variance)
     for _ in range(_MOST_GRIDS):
         nodes = centre + width * _NODES
@@ -224,3 +245,33 @@ def _tilted(family: Family, y: float, mean: float, variance: float) -> _Tilted:
             log_density = logs.max() + np.log(mass / math.sqrt(2 * math.pi * variance))
             return _Tilted(centre, spread, weights @ deviations**3 / total, log_density)
     return _Tilted(mean, variance, 0.0, math.nan)
+
+
+def _tilted_angle(family: Family, y: float, mean: float, variance: float) -> _Tilted:
+    """Do as ``_tilted`` for a direction, whose posterior repeats at every turn.
+
+    The prior is wrapped, and the moments are those of the one turn around the mode.
+    """
+    deviation, noise = math.sqrt(variance), noise_scale_of(family)
+    prior = WrappedNormal(mean, deviation)
+
+    def log_posterior(nodes: Array) -> Array:
+        return family.log_density(y, nodes) + prior.logpdf(nodes)
+
+    # The mode lies on the short way from the mean to the observation.
+    centre, reach = mean + float(wrap(np.array(y - mean))) / 2, TURN / 4
+    width = deviation * noise / math.hypot(deviation, noise)
+    steps = _NODES / _NODES[-1]
+    while reach > width:
+        nodes = centre + reach * steps
+        centre = nodes[log_posterior(nodes).argmax()]
+        reach /= _MOST_NARROWING
+    half = min(_ANGLE_REACH * width, TURN / 2)
+    nodes = centre + half * _ANGLE_NODES
+    logs = log_posterior(nodes)
+    weights = np.exp(logs - logs.max())
+    total = weights.sum()
+    centre = weights @ nodes / total
+    spread, third = (weights @ (nodes - centre) ** k / total for k in (2, 3))
+    log_density = logs.max() + np.log(total * 2 * half / len(nodes))
+    return _Tilted(centre, spread, third, log_density)

@@ -36,6 +36,7 @@ from sksignal._core.process import Process
 from sksignal._core.protocol import Signal
 from sksignal._core.rows import Rows
 from sksignal._core.system import gaussian_start
+from sksignal._utils.angles import NO_COLUMNS
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
@@ -132,7 +133,10 @@ class ApproximateEngine(Engine):
         self, draws: Array, weights: Array, unknown: Array, rows: Rows, request: Request
     ) -> Result:
         """Summarise weighted ``draws`` (n_draws, n, dim), or observations at such signals."""
-        summaries = Summaries(len(rows), draws.shape[2], rows.start, request)
+        circular = NO_COLUMNS
+        if request.of == "observations":
+            circular = self.process.circular("observations")
+        summaries = Summaries(len(rows), draws.shape[2], rows.start, request, circular)
         for i in range(len(rows)):
             if request.of == "observations":
                 law = law_at(self._declared.family, draws[:, i])
@@ -170,11 +174,25 @@ class ApproximateSmoothingEngine(ApproximateEngine):
         density = SignalDensity(self.process, rows, unit)
         with np.errstate(all="ignore"):
             found = at_mode(density, self._start(carry).state, guess)
+            if len(self.process.circular("observations")):
+                found = self._likelier_mode(found, carry, rows)
             paths = found.draws(rng or make_rng(self.seed, "summary"), n_draws // 2 + 1)
             logs = found.log_weights(paths)
         weights = np.exp(logs - logs.max())
         weights /= weights.sum()
         return _Weighted(found, paths, weights, found.log_likelihood(logs))
+
+    def _likelier_mode(
+        self, found: Approximation, carry: Carry, rows: Rows
+    ) -> Approximation:
+        """Compare a mode with that near the filter's path, which may count turns better."""
+        filtered = ApproximateEngine.run(self, carry, rows, Request()).mean
+        guess = found.density.of(filtered[None])[0]
+        other = at_mode(found.density, found.start, guess)
+        return max(
+            (found, other),
+            key=lambda one: one.log_likelihood(one.log_weights(one.mode[None])),
+        )
 
     def run(self, carry: Carry, rows: Rows, request: Request) -> Result:
         if not rows.observed.any():

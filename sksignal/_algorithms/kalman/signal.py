@@ -8,14 +8,24 @@ import numpy as np
 from sksignal._algorithms.kalman.system import System
 from sksignal._core.diffuse import noise_scale
 from sksignal._core.process import Process
+from sksignal._core.protocol import shortcut
 from sksignal._core.rows import Rows, was_read
 from sksignal._core.system import matrices, stacked
+from sksignal._utils.angles import TURN
 from sksignal._utils.derivatives import gradient_and_hessian
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine
+from sksignal.families import Family
 from sksignal.families._location import noise_start
-from sksignal.families._protocol import law_at, traits, typical_state
+from sksignal.families._names import as_family
+from sksignal.families._protocol import (
+    averaged_derivatives,
+    law_at,
+    on_a_line,
+    traits,
+    typical_state,
+)
 
 #: In units of the noise: short against the density's width, long against rounding.
 _DERIVATIVE_STEP = 3e-3
@@ -66,10 +76,16 @@ class SignalDensity:
 
     def __post_init__(self) -> None:
         self.declared = self.process.signal
+        self.family = observing_family(self.process)
         if self.declared is None:
             self.loadings = np.eye(self.process.n_states)[None]
         else:
             self.loadings = self.declared.loadings(self.rows)
+
+    @property
+    def is_kinked(self) -> bool:
+        """Whether the density has a kink, so that its curvature must be averaged."""
+        return self.family is not None and traits(self.family).is_kinked
 
     def of(self, x: Array) -> Array:
         """Return the signals (n_draws, n, k) of the paths ``x`` (n_draws, n, m)."""
@@ -117,6 +133,24 @@ class SignalDensity:
         values[~self.rows.observed] = np.nan
         return StandIn(root, values)
 
+    def averaged_stand_in(self, signal: Array, std: Array) -> StandIn:
+        """Do the same for a kinked density, averaged over ``N(signal, std**2)``."""
+        assert self.family is not None
+        y = np.where(np.isnan(self.rows.values), signal, self.rows.values)
+        slopes, curvatures = averaged_derivatives(self.family, y, signal, std)
+        root = np.sqrt(np.hypot(curvatures, slopes / (_LONGEST_STEP * self.unit)))
+        values = root * signal + slopes / root
+        values[~self.rows.observed] = np.nan
+        return StandIn(root[..., None], values)
+
+
+def observing_family(process: Process) -> Family | None:
+    """Return the family that observes the signal, or the one state, if there is one."""
+    if process.signal is not None:
+        return process.signal.family
+    state_family = shortcut(process.model, "state_family")
+    return None if state_family is None else as_family(state_family())
+
 
 def signal_map(process: Process, rows: Rows) -> Affine:
     """Return the map from the states to the signal, which the model must declare."""
@@ -131,11 +165,19 @@ def signal_system(process: Process, rows: Rows) -> System:
 
 def first_guess(process: Process, rows: Rows) -> tuple[Array, Array]:
     """Return a signal's unit (k,), and where to start looking for its mode (n, k)."""
+    family, y = observing_family(process), rows.values
     if process.signal is None:
         centre, unit, _ = noise_scale(process, rows)
-        return unit, np.tile(centre + process.initial()[0].mean, (len(rows), 1))
-    family, y = process.signal.family, rows.values
+        guess = np.tile(centre + process.initial()[0].mean, (len(rows), 1))
+        if family is None or not traits(family).support.circular:
+            return unit, guess
+        # Angles give a mode on every turn. The highest keeps near the state's mean.
+        y = on_a_line(family, y)
+        y = y + TURN * np.round(np.nanmean(guess - y) / TURN)
+        return unit, np.where(np.isnan(y), guess, y)
+    assert family is not None
     guess = np.full((len(rows), 1), typical_state(family, y))
     if traits(family).is_location:
+        y = on_a_line(family, y)
         return np.array([noise_start(y)]), np.where(np.isnan(y), guess, y)
     return np.array([_LINKED_UNIT]), guess
