@@ -53,7 +53,8 @@ class AsymmetricLaplace(BuiltIn, name="asymmetric_laplace", is_location=True):
 
     The score is multiplied by ``scale**2``, which frees the learning rate of the data's
     units. It is then a step: ``level * scale`` for an observation above the state, and
-    ``(level - 1) * scale`` for one below.
+    ``(level - 1) * scale`` for one below. The implicit update stops at the observation,
+    which at a large rate draws the state toward the median; the explicit one does not.
 
     Parameters
     ----------

@@ -71,6 +71,8 @@ class Family(Estimable):
     _rugged: ClassVar[bool] = True
     #: Whether the log density has a kink, at which no Gaussian has its curvature.
     _kinked: ClassVar[bool] = False
+    #: Whether the curvature jumps, as where two halves of a density are joined.
+    _curvature_jumps: ClassVar[bool] = False
 
     @property
     def curvature_range(self) -> tuple[float, float]:

@@ -40,6 +40,8 @@ class Traits(NamedTuple):
         Whether the state is a log variance, which the sign of a return may move.
     is_kinked : bool
         Whether the log density has a kink, at which no Gaussian has its curvature.
+    curvature_jumps : bool
+        Whether the curvature jumps, as where two halves of a density are joined.
     """
 
     n_columns: int
@@ -49,6 +51,7 @@ class Traits(NamedTuple):
     is_multimodal: bool
     is_volatility: bool
     is_kinked: bool
+    curvature_jumps: bool
 
 
 def traits(family: Family) -> Traits:
@@ -61,6 +64,7 @@ def traits(family: Family) -> Traits:
         family._rugged,
         family._volatility,
         family._kinked,
+        family._curvature_jumps,
     )
 
 

@@ -87,6 +87,7 @@ class SkewedTVolatility(BuiltIn, name="skewed_t_volatility", is_volatility=True)
     np.float64(-3.01)
     """
 
+    _curvature_jumps = True
     _domains: ClassVar[dict[str, Domain]] = {
         "df": FINITE_VARIANCE,
         "skew": Support(-1, 1, open=True),

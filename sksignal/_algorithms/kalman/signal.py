@@ -119,6 +119,10 @@ class SignalDensity:
         gradient, hessian = gradient_and_hessian(
             self.log_density, signal, h * np.diag(self.unit)
         )
+        if self.family is not None and traits(self.family).curvature_jumps:
+            # Taken over a whole unit it is smooth, and so is the likelihood.
+            wide = np.diag(self.unit)
+            hessian = h**2 * gradient_and_hessian(self.log_density, signal, wide)[1]
         if not np.isfinite(hessian).all():
             raise ValueError(
                 "The observation density is zero or overflows in the search for its mode. "
