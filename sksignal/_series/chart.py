@@ -19,10 +19,10 @@ _SAME_SCALE = 1.05
 _MOST_DATA_PANELS = 3
 #: Up to this many rows the data are marked by dots. More would merge.
 _MOST_DOTS = 300
-_DATA_COLOUR = "0.55"
+_DATA_COLOUR = "0.45"
 #: The opacity of the widest band, what each narrower one adds, and that of a regime.
 _BAND_OPACITY = 0.18
-_OPACITY_STEP = 0.06
+_OPACITY_STEP = 0.12
 _REGIME_OPACITY = 0.2
 
 
@@ -128,7 +128,7 @@ class Chart:
                         lower[name].to_numpy() + shift,
                         upper[name].to_numpy() + shift,
                         color=colour,
-                        alpha=_BAND_OPACITY + _OPACITY_STEP * rank,
+                        alpha=min(_BAND_OPACITY + _OPACITY_STEP * rank, 1),
                         linewidth=0,
                         label=f"{100 * level:g}% interval" if is_first else None,
                     )
@@ -137,7 +137,15 @@ class Chart:
 
     def _draw_signal(self, top: Any, bottom: Any, times: Any) -> None:
         assert self.signal is not None
-        top.plot(times, self.signal.to_numpy(), label="sum of the components")
+        # It lies under the data, which it would hide where it fits them closely.
+        top.plot(
+            times,
+            self.signal.to_numpy(),
+            linewidth=2.5,
+            alpha=0.5,
+            zorder=0,
+            label="sum of the components",
+        )
         top.legend()
         remainder = self.data.iloc[:, 0].to_numpy() - self.signal.to_numpy()
         bottom.plot(times, remainder, ".", color=_DATA_COLOUR, markersize=3)

@@ -49,7 +49,10 @@ def as_times(index: pd.Index) -> pd.Index:
 
 def label_axis(axis: Any, name: Any) -> None:
     """Label an axis with a name, in which a dollar sign does not begin a formula."""
-    axis.set_label_text(str(name), parse_math=False)
+    axis.set_label_text(str(name))
+    # This setting outlives the text, and the caller's own label may be a formula.
+    if "$" in str(name):
+        axis.label.set_parse_math(False)
 
 
 def legend(ax: Any, handles: Sequence[Any], names: Iterable[Any]) -> None:

@@ -148,6 +148,11 @@ def test_names_stay_text(name):
     assert "<b>" not in checks._repr_html_()
 
 
+def test_the_caller_s_own_label_may_be_a_formula():
+    ax = sk.KalmanFilter().fit(LEVEL).infer(NILE).plot()
+    assert ax.set_ylabel("$10^8$").get_parse_math()
+
+
 def test_results_are_tables_in_a_notebook():
     fitted = sk.KalmanFilter(Structural(Level())).fit(NILE)
     posterior, forecast = fitted.infer(NILE), fitted.forecast(NILE, 2)
