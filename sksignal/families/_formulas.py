@@ -51,7 +51,8 @@ class Formulas(NamedTuple):
 
 def collect(kind: type, base: type, takes_pair: bool) -> Formulas:
     """Return the formulas of the class ``kind``: those not inherited from ``base``."""
-    functions, reads = {}, {}
+    functions: dict[str, Callable[..., Any]] = {}
+    reads = {}
     for name in FORMULA_NAMES:
         function: Any = getattr(kind, name, None)
         if function is getattr(base, name, None):

@@ -14,6 +14,9 @@ from sksignal import (
     estimate,
     families,
 )
+from sksignal._algorithms.score.filters import Recursion
+from sksignal._algorithms.score.updates import IMPLICIT, Rule
+from sksignal._core.rows import Rows
 from sksignal._utils.angles import wrap
 from sksignal.models import LatentAR, Level, Structural, Trend
 
@@ -159,9 +162,12 @@ def test_a_score_driven_filter_recovers_its_parameters(family, centre):
         "persistence": 0.95,
         "mean": centre,
     }
-    true = ImplicitScoreFilter(family=family, **truth)
-    first = family.sample(np.random.default_rng(0), np.array([centre]))
-    y = true.fit(first).forecast(first, 1500).sample(1, random_state=0)[0]
+    recursion = Recursion(family, Rule(IMPLICIT), **truth, initial_state=None)
+    rng, x, y = np.random.default_rng(0), np.array([centre]), np.empty((1500, 1))
+    for t in range(len(y)):
+        y[t] = family.sample(rng, x)
+        updated = recursion.run(Rows(y[[t]]), x)[1][0]
+        x = centre + truth["persistence"] * (updated - centre)
     result = ImplicitScoreFilter(family=left_free(family)).fit(y).estimation_
     assert_recovered(result, true_values(family, **truth))
 
@@ -170,9 +176,9 @@ def test_a_score_driven_filter_recovers_its_parameters(family, centre):
 @every_case
 def test_a_latent_autoregression_is_recovered(family, centre):
     _, y = simulated(family, centre, 300)
-    model = LatentAR(left_free(family), persistence=0.95)
-    result = estimate(model, y)
-    truth = true_values(family, mean=centre, sigma=0.15)
+    model = LatentAR(left_free(family))
+    result = estimate(model, y, n_simulations=40)
+    truth = true_values(family, mean=centre, persistence=0.95, sigma=0.15)
     for name, value in result.parameters.items():
         assert abs(value - truth[name]) < 4 * result.standard_errors[name], name
 
