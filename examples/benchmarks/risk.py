@@ -10,7 +10,7 @@ from examples.benchmarks.measure import side_by_side
 from sksignal import ExplicitScoreFilter, ImplicitScoreFilter
 from sksignal._estimators.coverage import coverage_tests
 
-FAMILIES = ("t_volatility",)
+FAMILIES = ("t_volatility", "skewed_t_volatility")
 FILTERS = {
     f"{kind} {family}{suffix}": partial(
         estimator, family=family, leverage=leverage, horizon=1

@@ -50,6 +50,11 @@ def _has_few_states(process: Process) -> bool:
     return process.n_states <= FEW_STATES
 
 
+def _may_have_several_modes(process: Process) -> bool:
+    """Tell whether a nonlinear mean, or the turns of an angle, may leave the states so."""
+    return has_additive_noise(process) or len(process.circular("observations")) > 0
+
+
 def _always(process: Process) -> bool:
     return True
 
@@ -85,8 +90,7 @@ ROUTES = {
         by_laplace,
         lambda p: has_density(p) and has_gaussian_state(p),
         "a linear Gaussian state and an observation density",
-        # A nonlinear mean may give the states several modes, of which it sees one.
-        needs_check=has_additive_noise,
+        needs_check=_may_have_several_modes,
     ),
     "particle": Route(
         partial(by_particles, method="particle"),

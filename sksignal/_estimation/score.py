@@ -9,6 +9,7 @@ import numpy as np
 from sksignal._algorithms.score.filtering import log_densities, run_from
 from sksignal._algorithms.score.filters import Recursion, is_rugged
 from sksignal._algorithms.score.gradient import gradient, has_gradient
+from sksignal._algorithms.score.updates import IMPLICIT
 from sksignal._core.rows import Rows
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.objective import LogLikelihood
@@ -18,14 +19,18 @@ from sksignal._estimation.result import Estimation, report
 from sksignal._estimation.surfaces import NEGLIGIBLE, Smooth, WithJumps
 from sksignal._parameters.free import Free
 from sksignal._parameters.protocol import free_names
+from sksignal._utils.errors import warn
 from sksignal._utils.typing import Array
-from sksignal.families._protocol import is_compiled
+from sksignal.families._protocol import is_compiled, quantile_level
 
 #: An implicit update is solved by iteration, whose error would defeat a finer tolerance.
 _SMOOTH = Smooth(gradient_tolerance=1e-3)
 #: The step of the differences in a gradient, in standard errors. It moves the maximum by
 #: at most half as much, and stays far above rounding.
 _STEP = 1e-4
+#: A tracked quantile is off its level beyond this many binomial standard errors. A filter
+#: corrects its own misses, so chance alone moves the share by less than one.
+_OFF_LEVEL = 2.5
 #: Starting rates, in the family's typical unit: from a slow filter to a fast one.
 _RATES = (0.03, 0.2, 1.0)
 #: What an explicit filter backs away to, if it diverges at all of those.
@@ -84,7 +89,28 @@ def estimate_recursion(recursion: Recursion, series: list[Rows]) -> Estimation:
         found = _better(
             found, maximise(log_likelihood, bounded, surface, start=found.point)
         )
-    return report(parameters, found, "score", n_rows)
+    estimation = report(parameters, found, "score", n_rows)
+    _warn_if_off_level(estimation.model, series)
+    return estimation
+
+
+def _warn_if_off_level(recursion: Recursion, series: list[Rows]) -> None:
+    """Warn if an implicit filter's predicted quantile has the wrong share below it."""
+    level = quantile_level(recursion.family)
+    if level is None or recursion.rule.kind != IMPLICIT:
+        return
+    errors = np.vstack(
+        [rows.values - run_from(recursion, rows, None)[0] for rows in series]
+    )
+    errors = errors[~np.isnan(errors)]
+    # Rows that tie with the prediction may count on either side.
+    share = np.clip(level, np.mean(errors < 0), np.mean(errors <= 0))
+    if abs(share - level) > _OFF_LEVEL * np.sqrt(level * (1 - level) / len(errors)):
+        warn(
+            f"{share:.1%} of the rows lie below the predicted quantile, whose level is "
+            f"{level:.1%}. The implicit update stops at each observation, which draws the "
+            "state toward the median. Use ExplicitScoreFilter."
+        )
 
 
 def _log_likelihood(

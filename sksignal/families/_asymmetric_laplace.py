@@ -54,7 +54,8 @@ class AsymmetricLaplace(BuiltIn, name="asymmetric_laplace", is_location=True):
     The score is multiplied by ``scale**2``, which frees the learning rate of the data's
     units. It is then a step: ``level * scale`` for an observation above the state, and
     ``(level - 1) * scale`` for one below. The implicit update stops at the observation,
-    which at a large rate draws the state toward the median; the explicit one does not.
+    which at a large rate draws the state toward the median. ``fit`` warns if that shows
+    in the series. The explicit update has no such pull.
 
     Parameters
     ----------
@@ -131,6 +132,9 @@ class AsymmetricLaplace(BuiltIn, name="asymmetric_laplace", is_location=True):
 
     def _noise_scale(self) -> float:
         return self.scale / (self.level * (1 - self.level))
+
+    def _quantile_level(self) -> float:
+        return self.level
 
     def _averaged_derivatives(
         self, y: Array, x: Array, std: Array

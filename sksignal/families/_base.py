@@ -100,6 +100,10 @@ class Family(Estimable):
         """Return about the size of the noise around a state that is a location."""
         return getattr(self, "scale", 1.0)
 
+    def _quantile_level(self) -> float | None:
+        """Return the share of observations below the state, if that is what it tracks."""
+        return None
+
     def _averaged_derivatives(
         self, y: Array, x: Array, std: Array
     ) -> tuple[Array, Array]:

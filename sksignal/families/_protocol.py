@@ -87,6 +87,11 @@ def correlations_at(family: Any, x: Array) -> Array:
     return np.ones((1, 1, 1))
 
 
+def quantile_level(family: Any) -> float | None:
+    """Return the level of the quantile that the state is; None if it is no quantile."""
+    return family._quantile_level() if isinstance(family, Family) else None
+
+
 def typical_state(family: Family, values: Array) -> float:
     """Return about the constant state that fits ``values`` (n, n_columns) best."""
     return family._typical_state(values)

@@ -240,3 +240,15 @@ def test_a_quantile_is_tracked_under_another_law_and_in_any_units(kind):
     assert_array_equal(paths[0], paths[1])
     assert_array_equal(paths[0], paths[2])
     assert paths[0][500:].mean() == pytest.approx(stats.norm.ppf(0.1), abs=0.1)
+
+
+def test_a_quantile_that_is_drawn_off_its_level_warns():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=500).cumsum() + rng.normal(size=500)
+    settings = {"persistence": 1, "initial_state": "first", "horizon": 1}
+    family = families.AsymmetricLaplace(0.1)
+    with pytest.warns(UserWarning, match="toward the median. Use ExplicitScoreFilter"):
+        drawn = ImplicitScoreFilter(family=family, **settings).fit_transform(y)
+    assert np.mean(y < drawn[:, 0]) > 0.15
+    remedied = ExplicitScoreFilter(family=family, **settings).fit_transform(y)
+    assert np.mean(y < remedied[:, 0]) == pytest.approx(0.1, abs=0.03)
