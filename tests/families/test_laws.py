@@ -242,6 +242,7 @@ def test_a_quantile_is_tracked_under_another_law_and_in_any_units(kind):
     assert paths[0][500:].mean() == pytest.approx(stats.norm.ppf(0.1), abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_quantile_that_is_drawn_off_its_level_warns():
     rng = np.random.default_rng(0)
     y = rng.normal(size=500).cumsum() + rng.normal(size=500)
