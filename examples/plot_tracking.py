@@ -58,14 +58,11 @@ class Storm(StateSpaceModel):
 
 
 # %%
-# ``fit`` estimates the three noises by the unscented filter's likelihood. The heading is
-# hard to predict, and the default sigma points lie far apart on it. They would put sudden
-# changes in the distance covered down to that, and flatten the speed. These settings keep
-# the points close together.
+# ``fit`` estimates the three noises by the unscented filter's likelihood.
 
 track = load_hurricane()
 model = Storm(Free(1.0, low=0), Free(0.1, low=0), Free(0.05, low=0))
-smoother = UnscentedKalmanSmoother(model, alpha=0.1, beta=0, kappa=0).fit(track)
+smoother = UnscentedKalmanSmoother(model).fit(track)
 print(smoother.estimation_.summary())
 
 # %%

@@ -211,12 +211,19 @@ class UnscentedKalmanFilter(Filter):
 
 
 class UnscentedKalmanSmoother(PathSmoother):
-    """The smoother of the unscented filter's lines: every row uses the whole series.
+    """The iterated unscented smoother: every row uses the whole series.
+
+    Where the filter's line for the transition does not hold, it is drawn again around the
+    smoothed law, until the two agree. The likelihood stays the filter's.
 
     Parameters
     ----------
-    model, alpha, beta, kappa, max_steps
+    model, alpha, beta, kappa
         As in :class:`UnscentedKalmanFilter`.
+    max_steps : int, default=50
+        The most passes over the series, and the most linearisations of one observation in
+        a pass. With 1 this is the textbook smoother, and a second pass only checks it. If
+        the passes do not settle, the first is returned with a warning.
     output, carry_state, random_state, n_jobs
         As in :class:`KalmanSmoother`.
 
@@ -233,6 +240,9 @@ class UnscentedKalmanSmoother(PathSmoother):
     References
     ----------
     Särkkä (2008), "Unscented Rauch-Tung-Striebel smoother".
+
+    García-Fernández, Svensson and Särkkä (2017), "Iterated posterior linearization
+    smoother".
 
     Examples
     --------

@@ -203,6 +203,7 @@ class Pass:
         self._watch = Watch(engine.process, _WATCH_SEED, suspicion, _REMEDY_IF_LOST)
         self._watched = watched
         self._doubt: RowError | None = None
+        self.has_drawn_transition = False
         self.log_density = np.zeros(len(rows))
         self._innovations = np.full(rows.values.shape, np.nan)
 
@@ -214,12 +215,21 @@ class Pass:
         rows, law = self._rows, self._engine.transition
         if rows.start + i == 0:
             return belief
-        state = belief.head(self._m)
-        if (line := law.exact_line(state, rows, i)) is None:
-            line = law.line(state, rows.step(i), self._engine.rule)
-            if state.is_diffuse and law.bends(state, rows.step(i)).any():
-                self._warn(rows.start + i, UNIDENTIFIED.format(law.name))
-        return predict(belief, line)
+        if (line := law.exact_line(belief.head(self._m), rows, i)) is not None:
+            return predict(belief, line)
+        self.has_drawn_transition = True
+        return self._predicted_by_drawn_line(belief, i)
+
+    def _predicted_by_drawn_line(self, belief: Belief, i: int) -> Belief:
+        return predict(belief, self._transition_line(belief.head(self._m), i))
+
+    def _transition_line(self, state: Belief, i: int) -> Line:
+        """Draw the line into the ``i``-th row, over the law of the state before it."""
+        law, step = self._engine.transition, self._rows.step(i)
+        line = law.line(state, step, self._engine.rule)
+        if state.is_diffuse and law.bends(state, step).any():
+            self._warn(self._rows.start + i, UNIDENTIFIED.format(law.name))
+        return line
 
     def take(self, i: int, previous: Belief) -> Belief:
         """Predict and observe the ``i``-th row; ``previous`` begins with ``self.belief``."""

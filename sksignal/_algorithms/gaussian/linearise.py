@@ -16,6 +16,7 @@ from sksignal._core.diffuse import noise_scale
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
 from sksignal._core.system import is_constant, is_linear, matrices
+from sksignal._utils.angles import nearest
 from sksignal._utils.errors import RowError
 from sksignal._utils.typing import Array
 from sksignal.distributions._moments import (
@@ -147,6 +148,24 @@ class Lineariser:
         tangent = self.tangent(belief.mean, self.scales(belief), step)
         return Line(mean, slope, noise, tangent.line(belief).flat)
 
+    def line_around(
+        self, region: Belief, belief: Belief, step: Step, rule: Rule
+    ) -> Line:
+        """Return the line that ``rule`` finds over ``region``, under ``belief``.
+
+        ``region`` must spread in every direction in which ``belief`` does.
+        """
+        centre, root = (
+            nearest(region.mean, belief.mean, self._state_angles),
+            region.root,
+        )
+        mean, slope, noise = self.regress(centre, root, step, rule)
+        if belief.is_diffuse:
+            matrix = self.tangent(centre, self.scales(belief), step).jacobian
+        else:
+            matrix = slope @ inverse_root(root)
+        return Tangent(centre, mean, matrix, noise).line(belief)
+
     def tangent(self, x: Array, scales: Array, step: Step) -> Tangent:
         """Differentiate at ``x``, by steps in proportion to each state's scale."""
         mean, slope, noise = self.regress(x, np.diag(scales), step, DERIVATIVES)
@@ -219,6 +238,14 @@ class Lineariser:
         means, cov = self.moments(x[None], _ONE, step)
         return means[0], np.sqrt(cov.diagonal())
 
+    def means(self, points: Array, step: Step) -> Array:
+        """Return the law's mean at each point, and spare the draws for a covariance."""
+        weights = np.full(len(points), 1 / len(points))
+        try:
+            return moments(self._law(points, step), weights, self.dim)[0]
+        except ValueError as error:
+            raise self._outside(step.t, str(error)) from error
+
     def moments(self, points: Array, weights: Array, step: Step) -> tuple[Array, Array]:
         """Return the law's mean at each point, and the expectation of its covariance."""
         try:
@@ -259,6 +286,14 @@ def lacks_moments(name: str, error: NoMoments) -> str:
         f"the extended and unscented methods need the mean and the variance of {name}, "
         f"and {error}. Use ParticleFilter, or XMCFilter if there is no density either."
     )
+
+
+def inverse_root(root: Array) -> Array:
+    """Invert a triangular root, in which a state that is known exactly has only zeros."""
+    sizes = np.linalg.norm(root, axis=1)
+    sizes[sizes == 0] = 1.0
+    unitless = root / sizes[:, None]
+    return np.linalg.inv(unitless + np.diag(unitless.diagonal() == 0)) / sizes
 
 
 def _with_root(affine: Affine) -> tuple[Array, Array, Array]:

@@ -7,9 +7,10 @@ coordinates ``w[t - 1]`` through row ``t`` beside the state, which leaves::
 
 Later rows tell of ``w[t - 1]`` only through ``w[t]``, so this is the backward recursion.
 It inverts no covariance, and holds as it stands for singular and for diffuse laws.
+
+A nonlinear transition is then made linear again around the result: see ``relinearise``.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,26 @@ import numpy as np
 from sksignal._algorithms.base import Request, Result
 from sksignal._algorithms.gaussian.belief import Belief, Line, predict
 from sksignal._algorithms.gaussian.filtering import Carry, GaussianFilter, Pass
+from sksignal._algorithms.gaussian.relinearise import RedrawnPass, Regions, damped
 from sksignal._core.rows import Rows
 from sksignal._utils.angles import wrapped
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
+
+#: The iteration ends once no smoothed mean or deviation is further than this many
+#: deviations from that of its line's region.
+_SETTLED = 0.1
+#: The last pass allowed stands within this many, where an 80% band still covers 74%.
+_NEAR_ENOUGH = 0.5
+#: An iteration that fails in fewer passes than this may only have needed more.
+_FEW_PASSES = 50
+#: The first pass, the last and the next are held at once, with regions as large as a fourth.
+_PASSES_HELD = 4
+_UNSETTLED = (
+    "{} is far from linear, and the smoothed states did not settle when its lines were "
+    "drawn again around them. The estimates rest on the filter's lines, and are unreliable."
+)
 
 
 class Link(NamedTuple):
@@ -65,15 +81,34 @@ def _with_coordinates(state: Belief) -> Belief:
     return Belief(mean, root, np.concatenate([state.flat, np.eye(m + k, k, -m)]))
 
 
+class Smoothed(NamedTuple):
+    """What one pass forward and back leaves.
+
+    Attributes
+    ----------
+    links : list of (Link, Link)
+        From each row's coordinates to its state, and to the coordinates before.
+    last : Belief
+        The filtered law of the last row.
+    laws : list of Belief
+        The smoothed law of the state that the pass began with, then those of the rows.
+    """
+
+    links: list[tuple[Link, Link]]
+    last: Belief
+    laws: list[Belief]
+
+
 class GaussianSmoother(GaussianFilter):
     """Estimates each state from the whole series, and draws whole paths."""
 
     def run(self, carry: Carry | None, rows: Rows, request: Request) -> Result:
         forward = Pass(self, carry, rows)
         with np.errstate(all="ignore"):
-            links = self._links(forward, len(rows))
-            states = list(_backward(links, forward.belief))[::-1]
-            return forward.complete(self.summarise(states, rows, request))
+            smoothed, warning = self._iterate(forward, carry, rows)
+            result = forward.complete(self.summarise(smoothed.laws[1:], rows, request))
+        result.warning = warning
+        return result
 
     def advance(self, carry: Carry | None, rows: Rows) -> Carry:
         return super().run(carry, rows, Request(point=True)).carry
@@ -85,45 +120,85 @@ class GaussianSmoother(GaussianFilter):
         self, carry: Carry | None, rows: Rows, rng: np.random.Generator, n_draws: int
     ) -> Array:
         """Draw paths given all of ``rows``, shape (n_draws, n, n_states)."""
-        forward = Pass(self, carry, rows)
         with np.errstate(all="ignore"):
-            links = self._links(forward, len(rows))
-        if forward.belief.flat.size:
-            unknown = [x.is_diffuse for x in _backward(links, forward.belief)][::-1]
-            if any(unknown):
-                raise RowError(
-                    rows.start + unknown.index(True),
-                    "the data do not identify a diffuse state, so it cannot be drawn. "
-                    "Give it a proper initial law, or more rows.",
-                )
-        if forward.warning is not None:
-            warn(str(forward.warning))
+            smoothed, warning = self._iterate(Pass(self, carry, rows), carry, rows)
+        unknown = [law.is_diffuse for law in smoothed.laws[1:]]
+        if any(unknown):
+            raise RowError(
+                rows.start + unknown.index(True),
+                "the data do not identify a diffuse state, so it cannot be drawn. "
+                "Give it a proper initial law, or more rows.",
+            )
+        if warning is not None:
+            warn(str(warning))
         draws = np.empty((n_draws, len(rows), self.process.n_states))
-        w = _coordinates(forward.belief).draw(rng, n_draws)
-        for i, (to_state, to_previous) in reversed(list(enumerate(links))):
+        w = _coordinates(smoothed.last).draw(rng, n_draws)
+        for i, (to_state, to_previous) in reversed(list(enumerate(smoothed.links))):
             draws[:, i] = to_state.draw(w, rng)
             w = to_previous.draw(w, rng)
         return wrapped(draws, self.process.circular("states"))
 
-    def _links(self, forward: Pass, n: int) -> list[tuple[Link, Link]]:
-        """Filter, and link each row's coordinates to its state and to those before."""
-        m = self.process.n_states
+    def _iterate(
+        self, forward: Pass, carry: Carry | None, rows: Rows
+    ) -> tuple[Smoothed, RowError | None]:
+        """Smooth on the lines of ``forward``, then on lines drawn around the result."""
+        self._check_memory(len(rows), n_passes=1)
+        first = self._smooth(forward, len(rows))
+        # Where the filter is in doubt, new lines would close in on what may be a wrong mode.
+        if not forward.has_drawn_transition or forward.warning is not None:
+            return first, forward.warning
+        self._check_memory(len(rows), n_passes=_PASSES_HELD)
+        angles = self.process.circular("states")
+        regions = Regions.of(first.laws)
+        share, last_change = np.ones(len(first.laws)), np.zeros(1)
+        failed: set[int] = set()
+        # Even the textbook smoother takes a second pass, as a check.
+        n_further = max(self.max_steps - 1, 1)
+        for iteration in range(n_further):
+            again = RedrawnPass(self, carry, rows, regions, failed)
+            try:
+                smoothed = self._smooth(again, len(rows))
+            except RowError as error:
+                return first, self._unsettled(error.t, may_need_more=False)
+            found = Regions.of(smoothed.laws)
+            change = regions.change_to(found, angles)
+            # The state that the pass began with is not reported.
+            distances = np.abs(change[1:]).max(axis=1)
+            is_last = iteration == n_further - 1
+            if distances.max() <= (_NEAR_ENOUGH if is_last else _SETTLED):
+                return (smoothed, again.warning) if iteration else (first, None)
+            share = damped(share, change, last_change)
+            regions = regions.towards(found, share, angles)
+            last_change = change
+        worst = rows.start + int(distances.argmax())
+        return first, self._unsettled(worst, self.max_steps < _FEW_PASSES)
+
+    def _unsettled(self, t: int, may_need_more: bool) -> RowError:
+        reason = _UNSETTLED.format(self.transition.name)
+        if may_need_more:
+            return RowError(t, f"{reason} Raise max_steps from {self.max_steps}.")
+        return RowError(t, f"{reason} Use ParticleSmoother.")
+
+    def _check_memory(self, n: int, n_passes: int) -> None:
         check_memory(
-            8.0 * n * (4 * m * m + 200),
+            8.0 * n_passes * n * (4 * self.process.n_states**2 + 200),
             "Smoothing",
             "Smooth the series in overlapping parts, or use UnscentedKalmanFilter.",
         )
+
+    def _smooth(self, forward: Pass, n: int) -> Smoothed:
+        """Filter, link each row's coordinates to those before, and go back over them."""
+        m = self.process.n_states
+        to_start = Link.of(forward.belief, slice(0, m), m)
         links = []
         for i in range(n):
             joint = forward.take(i, _with_coordinates(forward.belief))
             to_state = Link.of(joint, slice(0, m), m)
             links.append((to_state, Link.of(joint, slice(m, len(joint.mean)), m)))
-        return links
-
-
-def _backward(links: list[tuple[Link, Link]], last: Belief) -> Iterator[Belief]:
-    """Yield the smoothed law of each state, from the last row to the first."""
-    w = _coordinates(last)
-    for to_state, to_previous in reversed(links):
-        yield to_state.law(w)
-        w = to_previous.law(w)
+        laws = []
+        w = _coordinates(forward.belief)
+        for to_state, to_previous in reversed(links):
+            laws.append(to_state.law(w))
+            w = to_previous.law(w)
+        laws.append(to_start.law(w))
+        return Smoothed(links, forward.belief, laws[::-1])
