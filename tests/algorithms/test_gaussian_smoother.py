@@ -76,6 +76,15 @@ def test_a_speed_that_only_positions_show_has_its_posterior():
     assert found.log_likelihood == pytest.approx(filtered.log_likelihood)
 
 
+def test_exact_positions_give_the_exact_speed():
+    class Surveyed(Vehicle):
+        def observation(self, x, step):
+            return d.Constant(x[:, :2])
+
+    found = sk.UnscentedKalmanSmoother().fit(Surveyed()).transform(TRACK)
+    assert_allclose(found[:, 2], SPEEDS, atol=1e-6)
+
+
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_redrawn_lines_do_not_depend_on_units(unit):
     expected = sk.UnscentedKalmanSmoother().fit(Vehicle()).transform(TRACK)

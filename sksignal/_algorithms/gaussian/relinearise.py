@@ -66,10 +66,10 @@ class Regions(NamedTuple):
         """Return the ``i``-th region, with some spread in every direction.
 
         A line needs a slope wherever the filtered law spreads, even if later rows leave no
-        doubt there. ``scales`` stand in for deviations of zero.
+        doubt there. A share of its ``scales`` stands in for a deviation that is rounding.
         """
         std = np.sqrt(self.cov[i].diagonal())
-        least = _LEAST_SPREAD * np.where(std > 0, std, scales)
+        least = _LEAST_SPREAD * np.maximum(std, _LEAST_SPREAD * scales)
         root = kernels.noise_root(self.cov[i] + np.diag(least**2), 0)
         return Belief(self.mean[i], root, np.empty((len(root), 0)))
 
