@@ -21,7 +21,13 @@ from sksignal._parameters.free import Free
 from sksignal._parameters.protocol import free_names
 from sksignal._utils.errors import warn
 from sksignal._utils.typing import Array
-from sksignal.families._protocol import is_compiled, quantile_level
+from sksignal.families import Family
+from sksignal.families._protocol import (
+    is_compiled,
+    quantile_level,
+    traits,
+    typical_state,
+)
 
 #: An implicit update is solved by iteration, whose error would defeat a finer tolerance.
 _SMOOTH = Smooth(gradient_tolerance=1e-3)
@@ -31,6 +37,8 @@ _STEP = 1e-4
 #: A tracked quantile is off its level beyond this many binomial standard errors. A filter
 #: corrects its own misses, so chance alone moves the share by less than one.
 _OFF_LEVEL = 2.5
+#: A log variance this far below the typical one is a deviation 150 times as small.
+_COLLAPSED = 10.0
 #: Starting rates, in the family's typical unit: from a slow filter to a fast one.
 _RATES = (0.03, 0.2, 1.0)
 #: What an explicit filter backs away to, if it diverges at all of those.
@@ -89,9 +97,31 @@ def estimate_recursion(recursion: Recursion, series: list[Rows]) -> Estimation:
         found = _better(
             found, maximise(log_likelihood, bounded, surface, start=found.point)
         )
-    estimation = report(parameters, found, "score", n_rows)
+    note = ""
+    if quantile_level(recursion.family) is not None:
+        note = "the likelihood has kinks, so its standard errors may be far too small"
+    estimation = report(parameters, found, "score", n_rows, note)
+    _warn_if_collapsed(estimation.model, series)
     _warn_if_off_level(estimation.model, series)
     return estimation
+
+
+def _warn_if_collapsed(recursion: Recursion, series: list[Rows]) -> None:
+    """Warn where a variance closes in on exact zeros, whose density has no bound."""
+    family = recursion.family
+    if not (isinstance(family, Family) and traits(family).is_volatility):
+        return
+    for rows in series:
+        is_zero = rows.values[:, 0] == 0
+        if is_zero.any():
+            states = run_from(recursion, rows, None)[0][is_zero]
+            if states.min() < typical_state(family, rows.values) - _COLLAPSED:
+                warn(
+                    "The variance collapses on runs of returns that are exactly zero, "
+                    "where the likelihood rises without limit. If no trade took place "
+                    "there, mark them as NaN. Otherwise give ImplicitScoreFilter bounds."
+                )
+                return
 
 
 def _warn_if_off_level(recursion: Recursion, series: list[Rows]) -> None:

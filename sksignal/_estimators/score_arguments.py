@@ -1,9 +1,11 @@
 """From a score-driven filter's arguments to its recursions."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sksignal._algorithms.score.filters import Recursion
 from sksignal._algorithms.score.updates import Rule
@@ -21,12 +23,14 @@ PARAMETERS = ("learning_rate", "persistence", "mean", "initial_state", "leverage
 
 
 def build_recursions(
-    family: Any, rule: Rule, values: dict[str, Any], n_columns: int | None
+    family: Any, rule: Rule, values: dict[str, Any], columns: Sequence[Any]
 ) -> list[Recursion]:
     """Return the one recursion, or one for each column under a family of one column.
 
-    ``values`` holds the ``PARAMETERS``. ``n_columns`` is None where there is no series.
+    ``values`` holds the ``PARAMETERS``. ``columns`` are the labels of the observed ones,
+    and are empty where there is no series.
     """
+    n_columns = len(columns) or None
     _check_leverage(family, values["leverage"])
     is_scalar = isinstance(family, Family)
     if isinstance(values["initial_state"], str):
@@ -38,7 +42,7 @@ def build_recursions(
     if values["mean"] is None and _mean_is_idle(values):
         values = values | {"mean": 0.0}  # No data could determine it.
     if n_columns and n_columns > 1 and is_scalar and traits(family).n_columns == 1:
-        return _one_for_each_column(family, rule, values, n_columns)
+        return _one_for_each_column(family, rule, values, columns)
     recursion = recursion_class(family)(family, rule, **values)
     if n_columns not in (None, len(recursion.supports)):
         raise ValueError(
@@ -59,6 +63,10 @@ def _entries(value: Any) -> Array:
 
 
 def _check_leverage(family: Any, leverage: Any) -> None:
+    if leverage is True:
+        raise ValueError(
+            "leverage is a number, not a switch. To estimate it, give None."
+        )
     if all(entry == 0 for entry in _entries(leverage).flat):
         return
     if isinstance(family, Family):
@@ -73,9 +81,13 @@ def _check_leverage(family: Any, leverage: Any) -> None:
 
 
 def _one_for_each_column(
-    family: Family, rule: Rule, values: dict[str, Any], n_columns: int
+    family: Family, rule: Rule, values: dict[str, Any], columns: Sequence[Any]
 ) -> list[Recursion]:
+    n_columns = len(columns)
+
     def by_column(name: str, value: Any) -> list[Any]:
+        if isinstance(value, pd.Series) and set(value.index) == set(columns):
+            value = value.loc[list(columns)].tolist()
         entries = _entries(value)
         if entries.shape not in ((), (n_columns,)):
             raise ValueError(
@@ -93,7 +105,7 @@ def _one_for_each_column(
     }
     recursions = []
     for j in range(n_columns):
-        own = {name: columns[j] for name, columns in split.items()}
+        own = {name: entries[j] for name, entries in split.items()}
         recursions.append(Recursion(deepcopy(family), rule, **values).set_params(**own))
     return recursions
 

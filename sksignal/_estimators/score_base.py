@@ -94,8 +94,8 @@ class ScoreFilter(Filter):
 
         family = deepcopy(as_any_family(values.pop("family")))
         rule = self._rule(family)
-        n_columns = len(source.panel.observed) if source.panel else None
-        recursions = build_recursions(family, rule, values, n_columns)
+        columns = source.panel.observed if source.panel else ()
+        recursions = build_recursions(family, rule, values, columns)
         names = input_names(self.exog_names)
         exog = None
         if names and source.panel is not None:

@@ -17,6 +17,8 @@ from sksignal._core.paths import Paths
 from sksignal._series.cells import as_floats, as_table
 from sksignal._series.columns import Schema
 from sksignal._series.index import check_date_column, check_panel_levels, sort_times
+from sksignal._utils.angles import looks_like_degrees
+from sksignal._utils.errors import warn
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import REAL, Support
 
@@ -112,6 +114,11 @@ class Panel:
                         f"{series.label(i)}, but the model observes {support}. Correct "
                         "it, mark it as NaN, or choose another model."
                     )
+            if support.circular and looks_like_degrees(self.series[0].values[:, j]):
+                warn(
+                    f"Column {self.observed[j]!r} seems to hold degrees, and the model "
+                    "observes radians. Convert it with np.radians."
+                )
 
 
 def read_panel(X: Any, schema: Schema) -> Panel:

@@ -8,6 +8,10 @@ TURN = 2 * np.pi
 #: The half-widths, in rows, among which that of a running mean direction is chosen.
 _HALF_WIDTHS = (1, 2, 4, 8, 16, 32, 64)
 NO_COLUMNS = np.empty(0, dtype=np.intp)
+#: The mean cosine of the changes is 1 for an angle at rest. Where they scatter it is 0,
+#: with a deviation of 0.16 over this many rows.
+_FEWEST_JUDGED = 20
+_SCATTERED = 0.4
 
 
 def wrap(angles: Array) -> Array:
@@ -78,3 +82,15 @@ def unwrapped(angles: Array) -> Array:
     result = np.array(angles)
     result[seen] = on_path + (angles[seen][0] - on_path[0])
     return result
+
+
+def looks_like_degrees(angles: Array) -> bool:
+    """Tell whether a series spans several turns, and makes no sense as radians.
+
+    Radians may lie on any turn, but one row is then near the last on the circle. Degrees
+    that are read as radians scatter all round it.
+    """
+    angles = angles[~np.isnan(angles)]
+    if len(angles) < _FEWEST_JUDGED or not 2 * TURN < np.abs(angles).max() <= 360:
+        return False
+    return bool(np.cos(np.diff(angles)).mean() < _SCATTERED)

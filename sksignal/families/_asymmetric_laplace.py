@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from sksignal._parameters.free import Domain
+from sksignal._utils.checks import check_real
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
@@ -94,7 +95,7 @@ class AsymmetricLaplace(BuiltIn, name="asymmetric_laplace", is_location=True):
 
     def _starts(self, values: Array) -> dict[str, Any]:
         # The law's deviation is near scale / (level (1 - level)).
-        level = self._or_start("level", 0.5)
+        level = check_real("level", self._or_start("level", 0.5), 0, 1, closed=False)
         return {"level": level, "scale": level * (1 - level) * noise_start(values)}
 
     @property

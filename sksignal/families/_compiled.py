@@ -97,6 +97,7 @@ class CompiledFamily(Family):
     """
 
     _formulas: ClassVar[Formulas | None] = None
+    _rugged: ClassVar[bool] = False
     #: The methods of the law that do not follow the formulas.
     _overridden: ClassVar[frozenset[str]] = frozenset()
     #: A function of a one-column observation. If there is one, ``y`` is the pair of both.
@@ -119,6 +120,9 @@ class CompiledFamily(Family):
             cls._support = _SUPPORTS[support]
         if is_location is not None:
             cls._location = is_location
+            # A location may jump to an outlier, unless its class knows better.
+            if _owner(cls, "_rugged") is CompiledFamily:
+                cls._rugged = is_location
         if is_volatility is not None:
             cls._volatility = is_volatility
         if n_columns is not None:

@@ -22,7 +22,12 @@ from sksignal.families._kernels import (
     as_shape,
 )
 from sksignal.families._solver import highest_peak, only_peak
-from sksignal.families._special import capped_exp, t_constant
+from sksignal.families._special import (
+    LOWEST_PLAIN_STATE,
+    capped_exp,
+    softplus,
+    t_constant,
+)
 
 #: At the upper end the law is all but Gaussian, and a search may as well stop.
 FINITE_VARIANCE = Support(2, 1e4, open=True)
@@ -154,8 +159,11 @@ class TVolatility(BuiltIn, name="t_volatility", is_volatility=True):
 
     def log_density(self, y: float, x: float) -> float:
         # p(y) = c exp(-x / 2) (1 + u)**(-(df + 1) / 2),  u = y**2 exp(-x) / (df - 2)
-        u = y * y * capped_exp(-x) / (self.df - 2)
-        return self._log_constant - (x + (self.df + 1) * math.log(1 + u)) / 2
+        if x > LOWEST_PLAIN_STATE:
+            tail = math.log(1 + y * y * math.exp(-x) / (self.df - 2))
+        else:
+            tail = softplus(np.log(y * y / (self.df - 2)) - x)
+        return self._log_constant - (x + (self.df + 1) * tail) / 2
 
     def derivatives(self, y: float, x: float) -> tuple[float, float]:
         df = self.df

@@ -104,8 +104,9 @@ def numbers(formulas: Formulas, family: Any) -> list[float]:
         try:
             values[i] = float(value)
         except (TypeError, ValueError):
+            remedy = "To estimate it, give Free(start)." if value is None else _REMEDY
             raise TypeError(
-                f"{label} needs a number for self.{name}; got {value!r}. {_REMEDY}"
+                f"{label} needs a number for self.{name}; got {value!r}. {remedy}"
             ) from None
     return values
 

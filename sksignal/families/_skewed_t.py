@@ -22,7 +22,7 @@ from sksignal.families._built_in import BuiltIn, LawWithMoments
 from sksignal.families._dispersion import FINITE_VARIANCE, START_DF
 from sksignal.families._kernels import MAX_HALF_EXPONENT, as_shape
 from sksignal.families._solver import highest_peak, only_peak
-from sksignal.families._special import t_constant
+from sksignal.families._special import LOWEST_PLAIN_STATE, softplus, t_constant
 
 #: The spacing of the scan for peaks. The score turns over a unit or more of the state.
 _SPACING = 0.1
@@ -116,7 +116,11 @@ class SkewedTVolatility(BuiltIn, name="skewed_t_volatility", is_volatility=True)
     def log_density(self, y: float, x: float) -> float:
         u = self._b * y * math.exp(min(-x / 2, MAX_HALF_EXPONENT)) + self._a
         s = (self.df - 2) * (1 + self.skew if u > 0 else 1 - self.skew) ** 2
-        return self._log_constant - (x + (self.df + 1) * math.log1p(u * u / s)) / 2
+        if x > LOWEST_PLAIN_STATE or y == 0:
+            tail = math.log1p(u * u / s)
+        else:
+            tail = softplus(np.log((self._b * y) ** 2 / s) - x)
+        return self._log_constant - (x + (self.df + 1) * tail) / 2
 
     def derivatives(self, y: float, x: float) -> tuple[float, float]:
         z = y * math.exp(min(-x / 2, MAX_HALF_EXPONENT))

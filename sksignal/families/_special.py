@@ -8,6 +8,10 @@ from scipy.special import betaln
 from sksignal._utils.jit import jit
 from sksignal.families._kernels import MAX_EXPONENT
 
+#: Below this log variance a squared standardised return may overflow. A heavy-tailed
+#: density then works with its logarithm: a cap would make such a state look likely.
+LOWEST_PLAIN_STATE = -300.0
+
 
 @jit
 def capped_exp(x: float) -> float:
