@@ -21,6 +21,19 @@ from sksignal._utils.storage import Stored
 from sksignal._utils.typing import Array, Seed
 
 
+def _agreeing(result: Any, first: Result) -> Array:
+    """Return a pass's covariances, scaled to the deviations that the first pass gave.
+
+    They differ where a stored result was simulated by a release that drew otherwise.
+    """
+    if first.std is None or np.array_equal(first.std, result.std):
+        return result.covariance
+    with np.errstate(all="ignore"):
+        ratios = first.std / result.std
+    ratios[~np.isfinite(ratios)] = 1.0
+    return ratios[:, :, None] * result.covariance * ratios[:, None, :]
+
+
 class Posterior(Stored):
     """The law of each state at each row, as returned by ``infer`` and ``forecast``.
 
@@ -100,7 +113,7 @@ class Posterior(Stored):
         check_memory(size, "The covariances", "Pass fewer rows at a time, or use std.")
         request = self._request._replace(spread=True, levels=(), covariance=True)
         results: list[Any] = self._compute(request)
-        return self._panel.gather([result.covariance for result in results])
+        return self._panel.gather(list(map(_agreeing, results, self._results)))
 
     @cached_property
     def _scored(self) -> list[Any]:
