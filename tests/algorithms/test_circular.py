@@ -45,6 +45,7 @@ def assert_same_on_the_circle(found, exact, atol):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", FILTERS + SMOOTHERS, ids=repr)
 def test_a_heading_is_estimated_as_on_the_line(estimator):
     kalman = sk.KalmanFilter() if estimator in FILTERS else sk.KalmanSmoother()
@@ -60,6 +61,7 @@ def test_a_heading_is_estimated_as_on_the_line(estimator):
     assert np.abs(fitted.forecast(Y, 30).sample(50, 0)).max() <= np.pi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", FILTERS, ids=repr)
 def test_innovations_are_wrapped_and_data_may_lie_on_any_turn(estimator):
     fitted = type(estimator)(**estimator.get_params() | {"output": "innovations"})
@@ -77,6 +79,7 @@ def test_innovations_are_wrapped_and_data_may_lie_on_any_turn(estimator):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", FILTERS[2:], ids=repr)
 def test_a_gaussian_update_stands_in_for_von_mises_noise(estimator):
     model = Heading(lambda loc, scale: VonMises(loc, scale**-2))

@@ -17,6 +17,7 @@ def ensemble(**params):
     return EnsembleKalmanFilter(**{"n_particles": 100_000, "random_state": 0} | params)
 
 
+@pytest.mark.slow
 def test_twenty_localised_members_follow_forty_chaotic_states():
     model = Lorenz96()
     path = model.simulate(400, random_state=0)

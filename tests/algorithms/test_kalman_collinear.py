@@ -79,6 +79,7 @@ def test_a_state_that_is_never_seen_stays_unknown():
         assert np.isinf(std).tolist() == [False] * 7 + [True]
 
 
+@pytest.mark.slow
 def test_counts_with_slow_harmonics():
     signal = 2 + waves(365.25, 1)[:, 1]
     y = np.random.default_rng(0).poisson(np.exp(signal))

@@ -306,6 +306,7 @@ def test_refusals(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "variance", "published"),
     [

@@ -262,6 +262,7 @@ def small(request):
     return xmc(learner=request.param, window=3, n_paths=500, n_steps=12).fit(AR)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.integers(0, 19))
 def test_an_error_is_forgotten_once_it_leaves_the_window(small, seed, k):
     y = np.random.default_rng(seed).uniform(-2, 2, 20)

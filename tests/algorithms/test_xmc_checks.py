@@ -84,6 +84,7 @@ def test_a_named_learner_reports_its_loss_and_coverage(learner):
     assert coverage == pytest.approx(0.8, abs=0.06)
 
 
+@pytest.mark.slow
 def test_the_chain_warns_where_counts_hide_that_the_state_has_left_it():
     class Fading(StateSpaceModel):
         def initial(self):

@@ -31,6 +31,7 @@ def smoother(**params):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "learner", "error"),
     [

@@ -94,6 +94,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.slow
 @newer
 @pytest.mark.parametrize("shape", [(), (2,), (1, 2), (300,), (300, 1), (300, 2)])
 @pytest.mark.parametrize("name", PAIRS)

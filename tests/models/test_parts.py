@@ -106,6 +106,7 @@ def test_values_changed_in_place_take_effect():
     assert (matrix[0, 0], cov[0, 0]) == (0.2, 9.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize(
     ("estimator", "exact"),
