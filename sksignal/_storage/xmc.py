@@ -43,8 +43,8 @@ from sksignal._algorithms.xmc.chain.engine import ChainEngine
 from sksignal._algorithms.xmc.checks.findings import Findings
 from sksignal._algorithms.xmc.checks.likelihood import LikelihoodCheck
 from sksignal._algorithms.xmc.prediction import XMCEngine
+from sksignal._algorithms.xmc.recurrent.encoder import Memory
 from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
-from sksignal._algorithms.xmc.recurrent.reader import Memory
 from sksignal._algorithms.xmc.simulation.arrays import PathArrays
 from sksignal._algorithms.xmc.simulation.inputs import Inputs
 from sksignal._algorithms.xmc.simulation.scaling import Standardiser

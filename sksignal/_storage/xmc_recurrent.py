@@ -10,12 +10,12 @@ from dataclasses import asdict
 from sksignal._algorithms.xmc.recurrent.backward import BackwardLaws
 from sksignal._algorithms.xmc.recurrent.baseline import Baseline
 from sksignal._algorithms.xmc.recurrent.covariates import Covariates
-from sksignal._algorithms.xmc.recurrent.curve import STRAIGHT, Curve
+from sksignal._algorithms.xmc.recurrent.curve import NO_CURVE, Curve
+from sksignal._algorithms.xmc.recurrent.encoder import Encoder
 from sksignal._algorithms.xmc.recurrent.engine import Heads, RecurrentEngine
 from sksignal._algorithms.xmc.recurrent.examples import Responses
 from sksignal._algorithms.xmc.recurrent.laws import ColumnLaws, Correlations
 from sksignal._algorithms.xmc.recurrent.network import RecurrentNetwork
-from sksignal._algorithms.xmc.recurrent.reader import Reader
 from sksignal._algorithms.xmc.simulation.scaling import Scale
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._algorithms.xmc.windowed.windows import UNLIMITED
@@ -28,7 +28,7 @@ def describe(engine: RecurrentEngine) -> Record:
     """Return the weights, and what turns rows into features."""
     responses, baseline, backward = (
         engine.responses,
-        engine.reader.baseline,
+        engine.encoder.baseline,
         engine.backward,
     )
     return {
@@ -76,7 +76,7 @@ def rebuild(record: Record, data: TrainingSet) -> RecurrentEngine:
         lead=UNLIMITED if record["lead"] is None else record["lead"],
         covariates=Covariates(**record["covariates"]),
         responses=Responses(scale=scale, **responses),
-        reader=Reader(
+        encoder=Encoder(
             filter.network, record["baseline"] and _rebuild_baseline(record["baseline"])
         ),
         is_steady=record["is_steady"],
@@ -100,7 +100,7 @@ def _describe_baseline(baseline: Baseline) -> Record:
 
 
 def _rebuild_baseline(record: Record) -> Baseline:
-    curve = Curve(**record["curve"]) if "curve" in record else STRAIGHT
+    curve = Curve(**record["curve"]) if "curve" in record else NO_CURVE
     return Baseline(**{**record, "curve": curve})
 
 

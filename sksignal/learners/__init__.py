@@ -1,4 +1,4 @@
-"""What the XMC estimators regress with.
+"""The regressors and conditional densities that the XMC estimators train.
 
 Pass an instance as ``learner=`` to change its settings, or to search them as
 ``learner__num_leaves`` and so on.

@@ -1,4 +1,4 @@
-"""The protocol by which XMC regresses, and the adapter for outside regressors."""
+"""The base classes of learners and densities, and the adapter for other regressors."""
 
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
@@ -16,7 +16,7 @@ _MEDIAN_ROWS = 10_000
 
 
 class Learner(Stored, RegressorMixin, BaseEstimator, ABC):
-    """A regressor that may watch validation rows while it learns.
+    """The base class of XMC's regressors, whose ``fit`` is also given validation rows.
 
     The XMC estimators accept any scikit-learn regressor as their ``learner``. Subclass
     this one to be given the validation rows as well, and NaN for missing cells. A
@@ -56,11 +56,26 @@ class Learner(Stored, RegressorMixin, BaseEstimator, ABC):
     def fit(
         self, X: Array, y: Array, X_val: Array | None = None, y_val: Array | None = None
     ) -> Self:
-        """Learn the mean of ``y`` (n,) given ``X`` (n, n_features)."""
+        """Learn the mean of ``y`` given ``X``.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, n_features)
+            The features, with NaN for missing cells.
+        y : ndarray of shape (n,)
+            The target.
+        X_val, y_val : ndarray, optional
+            Validation rows in the same form, on which training may be stopped early.
+            Without them, a built-in learner that needs some holds out the last tenth.
+
+        Returns
+        -------
+        self
+        """
 
     @abstractmethod
     def predict(self, X: Array) -> Array:
-        """Return the mean, of shape ``(n,)``."""
+        """Return the mean of the target, of shape (n,), at ``X`` (n, n_features)."""
 
     def _suggest(self, trial: Any) -> dict[str, Any]:
         """Draw settings from an Optuna trial."""
@@ -69,15 +84,18 @@ class Learner(Stored, RegressorMixin, BaseEstimator, ABC):
 
 def seeded(estimator: Any, seed: int) -> Any:
     """Return a clone in which every ``random_state`` left None is ``seed``."""
-    params = estimator.get_params().items()
-    unset = [k for k, value in params if k.endswith("random_state") and value is None]
+    unset = [
+        name
+        for name, value in estimator.get_params().items()
+        if name.endswith("random_state") and value is None
+    ]
     return clone(estimator).set_params(**dict.fromkeys(unset, seed))
 
 
 def hold_out(
     X: Array, y: Array, X_val: Array | None, y_val: Array | None
 ) -> tuple[Array, Array, Array, Array]:
-    """Return training and validation rows; the last tenth if none are given."""
+    """Return X, y, X_val and y_val. If the last two are None, hold out the last tenth."""
     X, y = np.asarray(X), np.asarray(y)
     if X_val is not None and y_val is not None:
         return X, y, np.asarray(X_val), np.asarray(y_val)
@@ -86,7 +104,11 @@ def hold_out(
 
 
 class MedianImputer:
-    """Replaces NaN by a column's median, and appends flags for where it was."""
+    """Replaces NaN by a column's median, and appends a flag for each such column.
+
+    Only the columns that had NaN in the fitted rows get a median and a flag. In the
+    others a NaN becomes 0, which is near the centre of a standardised feature.
+    """
 
     def __init__(self, X: Array) -> None:
         missing = np.isnan(X)
@@ -158,14 +180,31 @@ class Density(Stored, BaseEstimator, ABC):
     def fit(
         self, X: Array, y: Array, X_val: Array | None = None, y_val: Array | None = None
     ) -> Self:
-        """Learn the law of ``y`` (n, n_targets) given ``X`` (n, n_features)."""
+        """Learn the law of ``y`` given ``X``.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, n_features)
+            The features, with NaN for missing cells.
+        y : ndarray of shape (n, n_targets)
+            The targets.
+        X_val, y_val : ndarray, optional
+            Validation rows in the same form, as for :meth:`Learner.fit`.
+
+        Returns
+        -------
+        self
+        """
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, X: Array) -> Array:
-        """Draw one ``y`` for each row, of shape ``(n, n_targets)``."""
+        """Draw targets (n, n_targets), one for each row of ``X`` (n, n_features)."""
 
     def logpdf(self, X: Array, y: Array) -> Array:
-        """Return the log density, of shape ``(n,)``. Importance weights need it."""
+        """Return the log density, of shape (n,), of ``y`` (n, n_targets) given ``X``.
+
+        A subclass need define it only for importance weights.
+        """
         raise ValueError(
             f"{type(self).__name__} has no density. Use learner='network'."
         )

@@ -24,7 +24,11 @@ def _thinned(values: Array, most: int) -> Array:
 
 
 def bin_edges(values: Array, n_bins: int) -> Array:
-    """Return inner edges: half at quantiles, half evenly spaced, or one per value."""
+    """Return the inner edges of at most about ``n_bins`` bins for ``values`` (n,).
+
+    If there are no more distinct values than bins, each gets its own. Otherwise half of
+    the edges lie at quantiles, and half are evenly spaced.
+    """
     values = _thinned(values, _EDGE_VALUES)
     distinct = np.unique(values).astype(float)
     if len(distinct) <= n_bins:

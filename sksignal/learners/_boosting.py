@@ -39,10 +39,11 @@ class Boosting(Learner):
     ----------
     learning_rate : float, default=0.08
         The share of each tree that is added.
+    num_leaves : int, optional
+        The most leaves in a tree. By default it grows with the cube root of the number
+        of rows.
     min_child_samples : int, default=3
         The fewest rows in a leaf.
-    num_leaves : int, optional
-        By default it grows with the cube root of the number of rows.
     max_rounds : int, default=1000
         The most trees that are grown.
     random_state : int, optional
@@ -61,8 +62,16 @@ class Boosting(Learner):
 
     Examples
     --------
-    >>> from sksignal import XMCFilter
+    >>> import numpy as np
     >>> from sksignal.learners import Boosting
+    >>> X = np.random.default_rng(0).normal(size=(2000, 1))
+    >>> fitted = Boosting().fit(X, np.abs(X[:, 0]))
+    >>> fitted.predict(np.array([[-1.0], [0.5]])).round(1)
+    array([1. , 0.5])
+
+    An estimator trains the learner that it is given:
+
+    >>> from sksignal import XMCFilter
     >>> XMCFilter(learner=Boosting(num_leaves=63))
     XMCFilter(learner=Boosting(num_leaves=63))
     """

@@ -22,6 +22,9 @@ _SPREAD_QUANTILE = 0.9
 _SPREAD_ROWS = 10_000
 #: Keeps the spread of a feature that is nearly always zero positive.
 _TINY = 1e-30
+#: Each tree lists every row in a leaf, and has a node for every few rows. That takes
+#: about this many bytes for each row and tree.
+_BYTES_PER_ROW = 32.0
 #: A leaf keeps at most this multiple of ``min_samples_split`` rows. Tied features can
 #: make a leaf vast, and every prediction passes over its rows.
 _LEAF_CAPACITY = 2
@@ -41,7 +44,7 @@ class Forest(Learner):
     min_samples_split : int, default=16
         The fewest rows in a node that is split.
     max_features : float, default=1.0
-        The share of the features that a split tries. All three are as in
+        The share of the features that a split tries. This and the two above are as in
         scikit-learn's ``ExtraTreesRegressor``.
     random_state : int, optional
         The seed.
@@ -59,8 +62,16 @@ class Forest(Learner):
 
     Examples
     --------
-    >>> from sksignal import XMCFilter
+    >>> import numpy as np
     >>> from sksignal.learners import Forest
+    >>> X = np.random.default_rng(0).normal(size=(2000, 1))
+    >>> fitted = Forest().fit(X, np.abs(X[:, 0]))
+    >>> fitted.predict(np.array([[-1.0], [0.5]])).round(1)
+    array([1. , 0.5])
+
+    An estimator trains the learner that it is given:
+
+    >>> from sksignal import XMCFilter
     >>> XMCFilter(learner=Forest(n_estimators=100), loss="median")
     XMCFilter(learner=Forest(n_estimators=100), loss='median')
     """
@@ -87,9 +98,8 @@ class Forest(Learner):
         """Grow trees that explain ``split_targets``, and keep ``y`` in their leaves."""
         from sklearn.ensemble import ExtraTreesRegressor  # Slow to import.
 
-        # Each tree lists the rows in its leaves, and has a node for every few.
-        size = 32.0 * check_int("n_estimators", self.n_estimators) * len(X)
-        check_memory(size, "The forest", "Lower n_estimators or n_paths.")
+        n_bytes = _BYTES_PER_ROW * check_int("n_estimators", self.n_estimators) * len(X)
+        check_memory(n_bytes, "The forest", "Lower n_estimators or n_paths.")
         self.filler_ = MedianImputer(np.asarray(X, dtype=np.float32))
         # Cuts are drawn evenly over a feature's range, which outliers would stretch.
         sizes = np.abs(self.filler_(X)[:_SPREAD_ROWS])
@@ -108,6 +118,7 @@ class Forest(Learner):
         return self
 
     def _features(self, X: Array) -> Array:
+        """Return the features for the trees: imputed, and with outliers compressed."""
         squashed = np.arcsinh(self.filler_(np.asarray(X)) / self.spread_)
         return np.ascontiguousarray(squashed, dtype=np.float32)
 
@@ -136,10 +147,11 @@ class Forest(Learner):
 
 
 class ForestDensity(Density):
-    """Draws the error of a training row that shares a leaf with the features.
+    """A conditional law that resamples training errors from the leaves of a forest.
 
-    A draw picks a tree, then a member of its leaf, so its cost does not grow with the
-    number of rows. The law is discrete, and gives no importance weights.
+    A draw is a baseline, as in :class:`Network`, plus the error of one training row. It
+    picks a tree, and then a row in the leaf that the features fall in, so its cost does
+    not grow with the number of rows. The law is discrete, and gives no importance weights.
 
     Parameters
     ----------
@@ -165,8 +177,17 @@ class ForestDensity(Density):
 
     Examples
     --------
-    >>> from sksignal import XMCSmoother
+    >>> import numpy as np
     >>> from sksignal.learners import ForestDensity
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3))
+    >>> y = X[:, :2] + rng.normal(size=(500, 2))
+    >>> ForestDensity().fit(X, y).sample(rng, X[:4]).shape
+    (4, 2)
+
+    The smoother trains the density that it is given:
+
+    >>> from sksignal import XMCSmoother
     >>> XMCSmoother(learner=ForestDensity(n_estimators=50))
     XMCSmoother(learner=ForestDensity(n_estimators=50))
     """
@@ -194,9 +215,14 @@ class ForestDensity(Density):
         self.outputs_ = TargetScaler(FeatureMap(X), X, y)
         errors = y - self.outputs_.baseline(X)
         split_targets = errors / self.outputs_.spread
-        self.forest_ = Forest(**self.get_params())._grow(
-            X, errors, split_targets.squeeze()
+        # A subclass may have parameters of its own, which a forest does not take.
+        forest = Forest(
+            n_estimators=self.n_estimators,
+            min_samples_split=self.min_samples_split,
+            max_features=self.max_features,
+            random_state=self.random_state,
         )
+        self.forest_ = forest._grow(X, errors, split_targets.squeeze())
         return self
 
     def sample(self, rng: np.random.Generator, X: Array) -> Array:

@@ -43,8 +43,9 @@ _RATE_FACTOR = 4.0
 #: rows passed over in all.
 _ROWS_PER_EPOCH = 12_000
 _ROW_BUDGET = 6e5
-#: If a neighbouring time's network loses less than this much log density per row here,
-#: and one epoch at this share of the rate gains no more, the law has hardly changed.
+#: The law has hardly changed between neighbouring times if the neighbour's network
+#: loses less than this much log density per row here, and one epoch of fine-tuning
+#: gains no more than that. Fine-tuning uses this share of the learning rate.
 _UNCHANGED_LOSS = 0.03
 _FINE_TUNING_RATE = 1 / 8
 #: A row with unusual features is repeated at most this many times in an epoch.
@@ -65,7 +66,7 @@ class _Evaluation(NamedTuple):
 
 
 def _components(output: Array, k: int) -> tuple[Array, Array, Array]:
-    """Read outputs as log weights (C, n), and means and log deviations (k, C, n)."""
+    """Return the log weights (C, n), means and log deviations (k, C, n) in the outputs."""
     table = np.ascontiguousarray(output.T).reshape(2 * k + 1, -1, len(output))
     log_weights = table[0] - table[0].max(axis=0)
     log_weights -= np.log(np.exp(log_weights.clip(_MIN_EXPONENT)).sum(axis=0))
@@ -125,9 +126,9 @@ def _default_epochs(n_rows: int) -> int:
 
 
 def _with_rare_rows_repeated(features: Array) -> Array:
-    """Return each row's number, as many times as its leverage is above the average.
+    """Return the rows' indices, each repeated by its leverage over the mean leverage.
 
-    A choice of rows by their features alone leaves the law of the targets as it is.
+    Choosing rows by their features alone leaves the targets' conditional law unchanged.
     """
     centred = features - features.mean(axis=0)
     cov = centred.T.astype(float) @ centred / len(centred)
@@ -169,8 +170,18 @@ class MixtureNetwork(Density):
 
     Examples
     --------
-    >>> from sksignal import XMCSmoother
+    >>> import numpy as np
     >>> from sksignal.learners import MixtureNetwork
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3))
+    >>> y = X[:, :2] + rng.normal(size=(500, 2))
+    >>> fitted = MixtureNetwork(epochs=2).fit(X, y)
+    >>> fitted.sample(rng, X[:4]).shape, fitted.logpdf(X[:4], y[:4]).shape
+    ((4, 2), (4,))
+
+    The smoother trains the density that it is given:
+
+    >>> from sksignal import XMCSmoother
     >>> XMCSmoother(learner=MixtureNetwork(n_components=10))
     XMCSmoother(learner=MixtureNetwork(n_components=10))
     """
@@ -214,23 +225,40 @@ class MixtureNetwork(Density):
         self.net_ = self._untrained(features.shape[1], targets.shape[1], rng)
         rows = _with_rare_rows_repeated(features)
         data = (features[rows], targets[rows], features_val, targets_val)
+        # The neighbour is removed, so that a fit does not keep all earlier ones alive.
         neighbour = self.__dict__.pop("_neighbour", None)
-        if neighbour is not None and neighbour.net_.shapes == self.net_.shapes:
-            cold_loss, _ = mixture_loss(self.net_(features_val), targets_val)
-            warm_loss, _ = mixture_loss(neighbour.net_(features_val), targets_val)
-            if warm_loss < cold_loss:
-                self.net_.weights = neighbour.net_.weights.copy()
-            if warm_loss < neighbour.loss_ + _UNCHANGED_LOSS:
-                rate = _FINE_TUNING_RATE * _RATE_FACTOR * self.learning_rate
-                self.loss_ = self.net_.train(data, mixture_loss, 1, rate, rng)
-                # A law that has changed may have a low loss because it is sharper.
-                if self.loss_ > warm_loss - _UNCHANGED_LOSS:
-                    return self
+        if neighbour is not None and self._start_from(neighbour, data, rng):
+            return self
         epochs = self.epochs or _default_epochs(len(rows))
         self.loss_ = self.net_.train(
             data, mixture_loss, epochs, _RATE_FACTOR * self.learning_rate, rng
         )
         return self
+
+    def _start_from(
+        self,
+        neighbour: "MixtureNetwork",
+        data: tuple[Array, Array, Array, Array],
+        rng: np.random.Generator,
+    ) -> bool:
+        """Start from the neighbour's weights if they are better than random ones.
+
+        Return whether the law has hardly changed, so that no more training is needed.
+        """
+        if neighbour.net_.shapes != self.net_.shapes:
+            return False
+        _, _, features_val, targets_val = data
+        cold_loss, _ = mixture_loss(self.net_(features_val), targets_val)
+        warm_loss, _ = mixture_loss(neighbour.net_(features_val), targets_val)
+        if warm_loss < cold_loss:
+            self.net_.weights = neighbour.net_.weights.copy()
+        if not warm_loss < neighbour.loss_ + _UNCHANGED_LOSS:
+            return False
+        # A law that has changed may have a low loss because it is sharper, which a gain
+        # from fine-tuning reveals.
+        rate = _FINE_TUNING_RATE * _RATE_FACTOR * self.learning_rate
+        self.loss_ = self.net_.train(data, mixture_loss, 1, rate, rng)
+        return self.loss_ > warm_loss - _UNCHANGED_LOSS
 
     def _untrained(
         self, n_features: int, k: int, rng: np.random.Generator
@@ -245,7 +273,10 @@ class MixtureNetwork(Density):
         return net
 
     def _decorrelate(self, X: Array, y: Array) -> None:
-        """Find the directions in which the errors vary; in others they are exactly 0."""
+        """Set ``unwhiten_``, which maps uncorrelated values of unit scale to the errors.
+
+        It has a row for each direction in which the errors vary.
+        """
         z = (y - self.outputs_.baseline(X)) / self.outputs_.spread
         cov = np.cov(z.clip(-OUTLIER_LIMIT, OUTLIER_LIMIT).T)
         variances, axes = np.linalg.eigh(np.atleast_2d(cov))

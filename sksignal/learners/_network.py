@@ -21,14 +21,15 @@ _RATE_FACTOR = 2.0
 
 
 class Network(Learner):
-    """A small float32 perceptron; one serves all states and all times.
+    """A small float32 multilayer perceptron, one fit of which serves all states and times.
 
     It minimises the squared error of::
 
         prediction(x) = baseline(x) + spread * perceptron(x)
 
     where the baseline is a least squares fit if that explains most of the target, and a
-    constant otherwise.
+    constant otherwise. Unlike the other learners, it also takes targets of shape
+    (n, n_targets), and then predicts that shape.
 
     Parameters
     ----------
@@ -38,13 +39,14 @@ class Network(Learner):
         The most passes over the rows; the best on the validation rows is kept. By
         default 6 for 30,000 rows, and 2 for a million.
     learning_rate : float, default=0.005
-        Sets the size of the optimiser's first steps, which falls linearly to zero.
+        Sets the size of the optimiser's steps, which rises briefly and then falls
+        linearly to zero.
     random_state : int, optional
         The seed.
 
     See Also
     --------
-    Boosting : FlatForest, with a fit for each state.
+    Boosting : Boosted trees, with a fit for each state.
     Forest : Gives quantiles as well as the mean.
     MixtureNetwork : A network that gives a whole law, for drawing paths.
 
@@ -54,8 +56,16 @@ class Network(Learner):
 
     Examples
     --------
-    >>> from sksignal import XMCFilter
+    >>> import numpy as np
     >>> from sksignal.learners import Network
+    >>> X = np.random.default_rng(0).normal(size=(2000, 1))
+    >>> fitted = Network().fit(X, np.abs(X[:, 0]))
+    >>> fitted.predict(np.array([[-1.0], [0.5]])).round(1)
+    array([1. , 0.5])
+
+    An estimator trains the learner that it is given:
+
+    >>> from sksignal import XMCFilter
     >>> XMCFilter(learner=Network(hidden=(128, 128)))
     XMCFilter(learner=Network(hidden=(128, 128)))
     """

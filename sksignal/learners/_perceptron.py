@@ -115,7 +115,7 @@ class DenseNetwork:
         return [*values, values[-1] @ matrix + bias], slopes
 
     def __call__(self, X: Array) -> Array:
-        """Return the outputs."""
+        """Return the outputs (n, n_outputs) for the features ``X`` (n, n_features)."""
         outputs = []
         for start in range(0, len(X), _BLOCK_ROWS):
             values, _ = self._forward(X[start : start + _BLOCK_ROWS])
@@ -127,7 +127,7 @@ class DenseNetwork:
         return self.backpropagate(X, y, loss)[0]
 
     def backpropagate(self, X: Array, y: Any, loss: Loss) -> tuple[Array, Array]:
-        """Return the gradients in the flat weights, and in the first layer's sums."""
+        """Return the gradients in the flat weights and in the first pre-activations."""
         values, slopes = self._forward(X)
         gradient = np.empty_like(self.weights)
         delta = loss(values[-1], y)[1]
@@ -141,6 +141,21 @@ class DenseNetwork:
                 delta *= slopes[i - 1]
         return gradient, delta
 
+    def descend(
+        self,
+        batch: Callable[[], tuple[Array, Any]],
+        loss: Loss,
+        n_steps: int,
+        *,
+        rate: float,
+        max_norm: float,
+    ) -> None:
+        """Take ``n_steps`` steps, each on the features and targets that ``batch`` draws."""
+        optimiser = Soap(self.matrices(self.weights), rate, n_steps, max_norm)
+        for _ in range(n_steps):
+            X, y = batch()
+            optimiser.step(self.matrices(self.gradient(X, y, loss)))
+
     def train(
         self,
         data: tuple[Array, Array, Array, Array],
@@ -149,7 +164,10 @@ class DenseNetwork:
         rate: float,
         rng: np.random.Generator,
     ) -> float:
-        """Descend, keep the best weights on the validation rows, and return their loss."""
+        """Train, keep the best weights on the validation rows, and return their loss.
+
+        ``data`` is (X, y, X_val, y_val), and ``rate`` is the peak learning rate.
+        """
         X, y, X_val, y_val = data
         batch = int(np.clip(len(X) // _STEPS_PER_EPOCH, *_BATCH_LIMITS))
         n_steps = epochs * math.ceil(len(X) / batch)

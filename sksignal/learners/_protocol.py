@@ -95,9 +95,9 @@ def has_leaf_quantiles(learner: Learner) -> bool:
     return _behaves_as(learner, Forest)
 
 
-def grow_forest(X: Array, y: Array, guide: Array, **settings: Any) -> Forest:
-    """Return a forest whose leaves keep ``y``, and whose splits explain ``guide``."""
-    return Forest(**settings)._grow(X, y, guide)
+def grow_forest(X: Array, y: Array, split_targets: Array, **settings: Any) -> Forest:
+    """Return a forest that splits on ``split_targets``, and keeps ``y`` in its leaves."""
+    return Forest(**settings)._grow(X, y, split_targets)
 
 
 def leaf_quantiles(forest: Forest, X: Array, levels: tuple[float, ...]) -> Array:

@@ -1,4 +1,4 @@
-"""Scaling that extreme draws cannot wreck."""
+"""Robust scaling of a network's features and targets."""
 
 from typing import Any
 
@@ -8,8 +8,9 @@ from scipy.linalg import solve_triangular
 from sksignal._utils.typing import Array
 from sksignal.learners._base import MedianImputer
 
-#: Scales need not be precise, so they are taken from the first rows. The baseline's
-#: errors pass into every prediction, so it gets more; a trial of its worth needs fewer.
+#: Scales need not be precise, so they are taken from the first rows only. The baseline
+#: is fitted on more, since its errors enter every prediction, and the trial that
+#: decides whether to use one on fewer.
 SCALING_ROWS = 50_000
 _BASELINE_ROWS = 200_000
 _TRIAL_ROWS = 10_000
@@ -20,14 +21,16 @@ _DESIGN_BLOCK_ROWS = 10_000
 _INTERDECILE_RANGE = 2.563
 #: Squashing sets in at about this many deviations, which Gaussian values seldom pass.
 _SQUASH_ONSET = 3
-#: Values are cut at this many deviations, so that no outlier rules a covariance.
+#: Values are clipped at this many deviations, so that no outlier dominates a
+#: covariance.
 OUTLIER_LIMIT = 20
 #: A feature that never strays this many deviations has light tails.
 _LIGHT_TAIL_LIMIT = 10
 #: Keeps the Gram matrix of collinear features positive definite.
 _RIDGE = 1e-12
-#: A feature's innovation is an input if it holds less than this share of its variance,
-#: since otherwise it repeats the feature, and more than the ridge could account for.
+#: A feature's innovation becomes an input only if it has less than this share of the
+#: feature's variance, since otherwise it repeats the feature. Its variance must also be
+#: well above the ridge.
 _MAX_INNOVATION_SHARE = 0.7
 _MIN_INNOVATION_VARIANCE = 1e-10
 #: Keep the logarithm of a size finite, and the sign continuous, at zero.
@@ -116,7 +119,7 @@ class FeatureMap:
 
 
 class TargetScaler:
-    """Subtracts a least squares baseline from the targets, and scales the errors.
+    """A least squares baseline for the targets, and the robust spread of its errors.
 
     The regressors are the light-tailed features themselves, and bounded forms of the
     values and sizes of all, so that no outlier moves the fit far.
@@ -124,7 +127,8 @@ class TargetScaler:
 
     def __init__(self, inputs: FeatureMap, X: Array, y: Array) -> None:
         self.inputs = inputs
-        X, y = X[:_BASELINE_ROWS], y[:_BASELINE_ROWS].astype(float)
+        X = X[:_BASELINE_ROWS]
+        y = y[:_BASELINE_ROWS].astype(float)
         largest = np.abs(inputs.standardised(X[:SCALING_ROWS])).max(axis=0)
         self.light = largest < _LIGHT_TAIL_LIMIT
         self.centre, spread = robust_scale(y)
@@ -137,7 +141,7 @@ class TargetScaler:
         if well_fitted.any():
             self.slopes = self._least_squares(X, y) * well_fitted
 
-        # The shift is the median error of a baseline that has none.
+        # The shift is the baseline's median error, which is found with a shift of zero.
         self.shift = np.zeros(y.shape[1])
         self.shift, self.spread = robust_scale((y - self.baseline(X))[:SCALING_ROWS])
 
@@ -158,7 +162,7 @@ class TargetScaler:
         return np.linalg.lstsq(gram[:-k, :-k], gram[:-k, -k:], rcond=_RANK_TOLERANCE)[0]
 
     def baseline(self, X: Array) -> Array:
-        """Return what is subtracted from the targets of these rows."""
+        """Return the baseline at ``X``, in an array that broadcasts to (n, n_targets)."""
         if self.slopes is None:
             return self.centre + self.shift
         blocks = _row_blocks(len(X), _DESIGN_BLOCK_ROWS)

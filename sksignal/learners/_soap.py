@@ -46,6 +46,7 @@ class _Basis:
         self.vectors: Array | None = None
 
     def observe(self, gradient: Array, refresh: bool) -> None:
+        """Add a gradient to the average and, if ``refresh``, find its eigenvectors anew."""
         if self.average is None:
             return
         self.average += (1 - _DECAY**_STEPS_PER_SAMPLE) * (
@@ -63,7 +64,7 @@ class _Basis:
 
 
 class _Averages:
-    """What is kept of one matrix's gradients."""
+    """The running averages of one matrix's gradients: M, the transpose of V, L and R."""
 
     def __init__(self, matrix: Array) -> None:
         self.left = _Basis(matrix.shape[0], matrix.dtype)
@@ -83,14 +84,15 @@ class _Averages:
         return self.left.restore(self.right.restore(scaled).T)
 
     def _rotated(self, matrix: Array) -> Array:
+        """Return the transpose of L' matrix R."""
         return self.right.rotate(self.left.rotate(matrix).T)
 
 
 class Soap:
-    """Changes ``matrices`` in place, over ``n_steps`` steps. A bias is a row of its matrix.
+    """Updates ``matrices`` in place over ``n_steps`` steps, with the peak rate ``rate``.
 
-    Gradients are cut to the length ``max_norm``, so that an outlier cannot move the
-    weights far.
+    A bias is a row of its layer's matrix. Gradients are clipped to the norm
+    ``max_norm``, so that an outlier cannot move the weights far.
     """
 
     def __init__(
@@ -109,9 +111,11 @@ class Soap:
         if not np.isfinite(norm):
             return
         shrink = self.max_norm / max(norm, self.max_norm)
-        t = self.n_taken = self.n_taken + 1
+        self.n_taken += 1
+        t = self.n_taken
         warm_up = min(_WARM_UP_STEPS, _WARM_UP_SHARE * self.n_steps)
         rate = self.rate * min(t / warm_up, _DECAY_END - t / self.n_steps)
+        # Adam's correction for the averages' start at zero.
         size = rate * (1 - _DECAY**t) ** 0.5 / (1 - _MOMENTUM**t)
         for matrix, averages, gradient in zip(
             self.matrices, self._averages, gradients, strict=True

@@ -11,6 +11,7 @@ from sksignal.distributions import (
     Normal,
     Poisson,
     Simulator,
+    Uniform,
 )
 from sksignal.models import LatentAR, StochasticVolatility
 
@@ -119,6 +120,17 @@ def test_a_likelihood_that_fails_its_validation_warns():
     fitted = fit(model, learner="chain")
     with pytest.warns(UserWarning, match="failed its validation"):
         fitted.score(model.simulate(20, random_state=1).observations[0])
+
+
+@pytest.mark.filterwarnings("ignore:.*failed its validation")
+def test_a_reference_filter_that_loses_every_particle_does_not_overflow():
+    class Sharp(StochasticVolatility):
+        def observation(self, x, step):
+            return Uniform(x - 0.005, x + 0.005)
+
+    model = Sharp(**VOLATILITY.get_params())
+    fitted = fit(model, learner="chain", n_paths=500)
+    assert np.isfinite(fitted.score(model.simulate(10, random_state=1).observations[0]))
 
 
 def test_a_likelihood_below_a_particle_filter_s_warns():

@@ -19,8 +19,8 @@ from sksignal import (
 )
 from sksignal._algorithms.xmc.recurrent.baseline import Baseline
 from sksignal._algorithms.xmc.recurrent.curve import Curve
-from sksignal._algorithms.xmc.recurrent.laws import Cells, cell_loss
-from sksignal._algorithms.xmc.recurrent.network import Goals, RecurrentNetwork
+from sksignal._algorithms.xmc.recurrent.mixture import Intervals, interval_loss
+from sksignal._algorithms.xmc.recurrent.network import Labels, RecurrentNetwork
 from sksignal._algorithms.xmc.recurrent.training import Training
 from sksignal._storage import xmc_recurrent
 from sksignal.distributions import LinearNormal, Normal, Poisson
@@ -111,7 +111,7 @@ def test_the_gradient_through_time_is_the_numerical_one():
         mean, std = network.moments(network.contexts(features, start))
         return -np.sum(held * stats.norm.logpdf(values, mean, std)) / 24
 
-    gradients, _ = network.gradients(features, start, Goals(values, values, weights))
+    gradients, _ = network.gradients(features, start, Labels(values, values, weights))
     for matrix, gradient in zip(network.matrices, gradients, strict=True):
         change = 1e-6 * rng.normal(size=matrix.shape)
         matrix += change
@@ -125,13 +125,14 @@ def test_the_gradient_through_time_is_the_numerical_one():
 def test_the_gradient_of_the_laws_is_the_numerical_one():
     rng = np.random.default_rng(0)
     output = rng.uniform(-1, 0.5, (7, 30))
-    cells = Cells.around(rng.normal(size=(7, 2)), np.array([0.0, 0.7]))
+    cells = Intervals.around(rng.normal(size=(7, 2)), np.array([0.0, 0.7]))
     change = 1e-6 * rng.normal(size=output.shape)
     difference = (
-        cell_loss(output + change, cells)[0] - cell_loss(output - change, cells)[0]
+        interval_loss(output + change, cells)[0]
+        - interval_loss(output - change, cells)[0]
     )
     assert_allclose(
-        np.vdot(cell_loss(output, cells)[1], change), difference / 2, rtol=1e-5
+        np.vdot(interval_loss(output, cells)[1], change), difference / 2, rtol=1e-5
     )
 
 
@@ -306,7 +307,7 @@ def test_a_stored_baseline_without_a_curve_is_linear():
     engine = fit(model=model, n_paths=100, n_steps=10)._fitted().engine.inner
     record = xmc_recurrent.describe(engine)
     del record["baseline"]["curve"]
-    assert xmc_recurrent.rebuild(record, engine.data).reader.holds_at_any_level
+    assert xmc_recurrent.rebuild(record, engine.data).encoder.holds_at_any_level
 
 
 @pytest.mark.slow
@@ -346,3 +347,22 @@ def test_what_the_network_cannot_resolve_warns():
 
 def test_the_comparison_holds_the_coverage(xmc):
     assert 0.75 < xmc.comparison_.loc["recurrent", "coverage"] < 0.85
+
+
+@pytest.mark.filterwarnings("ignore:.*failed its validation")
+def test_a_real_state_that_starts_at_whole_numbers_is_not_taken_for_a_count():
+    class WholeStart(StateSpaceModel):
+        def initial(self):
+            return Poisson(2.0)
+
+        def transition(self, x, step):
+            return Normal(0.5 * x - 2, 1.0)
+
+        def observation(self, x, step):
+            return Normal(x, 0.5)
+
+    # At this size, every tenth of the simulated rows is the first of its path.
+    xmc = XMCFilter(learner="recurrent", n_paths=1900, n_steps=10, random_state=0)
+    xmc.set_params(loss="median").fit(WholeStart())
+    medians = xmc.transform(WholeStart().simulate(10, random_state=1).observations[0])
+    assert np.abs(medians - medians.round()).mean() > 0.1

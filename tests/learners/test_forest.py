@@ -1,4 +1,4 @@
-"""A forest depends on its own seed alone."""
+"""A forest depends on its own seed alone, and can be subclassed."""
 
 import random
 
@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 
 from sksignal import XMCFilter
 from sksignal.distributions import Poisson
+from sksignal.learners import ForestDensity
 from sksignal.models import StochasticVolatility
 
 
@@ -30,3 +31,14 @@ def test_the_global_generator_and_n_jobs_play_no_part():
     ]
     assert random.getstate() == before
     assert_array_equal(*found)
+
+
+def test_a_subclass_of_the_density_may_have_parameters_of_its_own():
+    class Labelled(ForestDensity):
+        def __init__(self, label="mine"):
+            super().__init__(n_estimators=2)
+            self.label = label
+
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(2, 100, 1))
+    assert len(Labelled().fit(X, y).forest_.trees_.roots) == 2

@@ -29,9 +29,9 @@ def extremum_monte_carlo(
     Returns
     -------
     engine : XMCEngine
-        Its ``run`` predicts.
+        The fitted functions f_t, which its ``run`` evaluates on a series.
     choice : Choice
-        What regularisation decided.
+        The learner, the window and the steady state that were chosen.
     """
     # 1. Simulate N paths of the states and the observations.
     data = simulate(problem, settings, workers)
@@ -42,7 +42,7 @@ def extremum_monte_carlo(
     # 2b. Regularise: at t*, choose the learner, W and the settings by validation loss.
     choice = regularise(validation, settings)
 
-    # 2c. Regress at all times. The other learners were fitted when they were tried.
+    # 2c. Regress at all times. The chain and the recurrent learner were fitted in 2b.
     if isinstance(choice.engine, WindowedEngine):
         choice.engine.prepare()
 

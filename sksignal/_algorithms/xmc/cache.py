@@ -1,4 +1,4 @@
-"""What an engine computes at first use, and keeps."""
+"""A thread-safe cache for what an engine computes at first use."""
 
 import threading
 from collections.abc import Callable, Iterable, Mapping
@@ -22,7 +22,8 @@ class Cache(Generic[K, V]):
     transient : bool
         Whether a copy, such as the one sent to another process, starts empty.
     max_bytes : float, optional
-        Past this size all is forgotten. The values then need an ``nbytes``.
+        The cache is emptied when it would exceed this size. If it is given, each value
+        must have an attribute ``nbytes``.
     """
 
     def __init__(self, transient: bool = False, max_bytes: float | None = None) -> None:
@@ -56,7 +57,7 @@ class Cache(Generic[K, V]):
                     self.update(compute(absent))
 
     def update(self, entries: Mapping[K, V]) -> None:
-        """Take in values that were computed elsewhere."""
+        """Store values that were computed elsewhere."""
         with self._lock:
             for key, value in entries.items():
                 self._store(key, value)
@@ -66,7 +67,7 @@ class Cache(Generic[K, V]):
         return self._entries.copy()
 
     def clear(self) -> None:
-        """Forget everything."""
+        """Remove all entries."""
         with self._lock:
             self._entries = {}
             self._n_bytes = 0
@@ -81,7 +82,9 @@ class Cache(Generic[K, V]):
 
     def __getstate__(self) -> dict[str, Any]:
         state = vars(self) | {"_entries": self.snapshot(), "_lock": None}
-        return state | {"_entries": {}, "_n_bytes": 0} if self._transient else state
+        if self._transient:
+            state.update(_entries={}, _n_bytes=0)
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())

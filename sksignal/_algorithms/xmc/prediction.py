@@ -1,4 +1,4 @@
-"""Step 3: the fitted functions, applied in the data's own units and with guards."""
+"""Step 3: evaluate the fitted functions in the data's units, and warn where in doubt."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,37 +29,46 @@ from sksignal._utils.typing import Array
 #: holds 28% of the mass. That sets the all-or-nothing loss's tolerance without units.
 _MODE_LEVELS = tuple(np.linspace(0.02, 0.98, 49).round(2).tolist())
 _MODE_SPAN = 14
-#: The range of all paths is compared with that of one in this many, to see how it grows.
+#: To see how the range grows with the number of paths, that of all paths is compared
+#: with that of one path in this many.
 _FEW_ONE_IN = 50
-#: The margin is this share of the growth that more paths might bring, and at least this
-#: share of the range, so that data from the model itself do not warn.
+#: The plausible range has a margin, so that data from the model itself do not warn. It
+#: is the first share of the growth that more paths might bring, and at least the second
+#: share of the range.
 _GROWTH_MARGIN = 0.5
 _MIN_MARGIN = 0.05
-#: An integrated random walk spreads as t ** 1.5, which covers a plain one too.
+#: An integrated random walk spreads as t ** 1.5, which bounds a plain random walk too.
 _SPREAD_POWER = 1.5
-#: A diffuse state that keeps this share of its stand-in's spread is still unknown: the
-#: stand-in is many times wider than anything the data leave.
+#: Diffuse states are simulated from a wide law that stands in for the flat one. A state
+#: counts as still diffuse while its standard deviation exceeds this share of that
+#: law's, which is many times what any informative observation would leave.
 _STILL_DIFFUSE = 0.3
-#: Rounding leaves a fit an error of about 2e-8 of the paths' spread, so a standard
-#: deviation under this share of it may be mostly that.
+#: Rounding leaves an error of about 2e-8 of the paths' spread in a fit, so a standard
+#: deviation below this share of that spread may be mostly rounding.
 _LEAST_RESOLVED = 1e-7
-#: The first law is the cause of the paths' spread if it has this share of it.
+#: The initial law is blamed for that if its own spread exceeds this share of the
+#: paths'.
 _WIDE_START = 0.5
-#: That is judged from this many draws.
+#: The spread of the initial law is estimated from this many draws.
 _N_FIRST_STATES = 200
 
 
 @dataclass
 class XMCEngine(Engine):
-    """Wraps an engine that works on standardised values.
+    """Standardises a series, runs a learner's engine on it, and restores the units.
 
     Attributes
     ----------
+    inner : ChainEngine, RecurrentEngine or WindowedEngine
+        The learner's engine, which works on standardised values.
     loss : {"mean", "median", "mode"}
+        Which summary of the state's law is the point estimate.
     low, high : ndarray of shape (n_observations,)
         The range of the standardised simulated observations, with a margin.
     extrapolates : bool
         Whether the learner is linear, or corrects a linear filter.
+    findings : Findings or None
+        The outcome of the checks at the end of the fit. The recurrent learner has none.
     """
 
     inner: ChainEngine | RecurrentEngine | WindowedEngine
@@ -73,17 +82,17 @@ class XMCEngine(Engine):
 
     @classmethod
     def of(cls, choice: Choice, loss: str, findings: Findings | None) -> "XMCEngine":
-        """Note what later calls need of the paths, and let go of them if large."""
-        data = choice.engine.data
-        seen = choice.observations
-        low, high = _plausible_range(
-            data.paths().observations if seen is None else seen
-        )
+        """Record what later calls need from the paths, and free the paths if large."""
+        inner = choice.engine
+        data = inner.data
+        observations = choice.observations
+        if observations is None:
+            observations = data.paths().observations
+        low, high = _plausible_range(observations)
         _ = data.count_spacing  # Cached now, so that a likelihood need not simulate.
         data.source.release()
-        inner = choice.engine
         follows_level = (
-            isinstance(inner, RecurrentEngine) and inner.reader.holds_at_any_level
+            isinstance(inner, RecurrentEngine) and inner.encoder.holds_at_any_level
         )
         extrapolates = choice.winner.is_linear or follows_level
         return cls(inner, loss, low, high, extrapolates, findings)
@@ -95,10 +104,10 @@ class XMCEngine(Engine):
 
     @cached_property
     def _of_components(self) -> "XMCEngine":
-        """The same learner and carry, with the components in the place of the states."""
+        """An engine with the same learner and carry, whose targets are the components."""
         if isinstance(self.inner, RecurrentEngine):
             return replace(self, inner=self.inner.of_components())
-        return replace(self, inner=self.inner.learning(self.data.of_components()))
+        return replace(self, inner=self.inner.with_data(self.data.of_components()))
 
     def run(self, carry: Any, rows: Rows, request: Request) -> Result:
         if request.of == "components":
@@ -127,7 +136,7 @@ class XMCEngine(Engine):
         ]
 
     def log_density(self, carry: Any, rows: Rows) -> Any:
-        """Return the rows' one-step log predictive densities."""
+        """Return the one-step log predictive density of each row, of shape (n,)."""
         request = Request("observations", horizon=1, likelihood=True)
         found = self.inner.run(carry, self.standardised(rows, check=False), request)
         return self._restored(found, rows, request).log_density
@@ -144,7 +153,7 @@ class XMCEngine(Engine):
     def draw_ahead(
         self, carry: Any, rows: Rows, rng: np.random.Generator, n_draws: int
     ) -> Array:
-        """Continue the series by the learned law of each row given those before."""
+        """Draw future rows (n_draws, n, p), each from its law given the rows before."""
         self._check_steps(rows)
         draws = self.data.as_observations(
             self.inner.draw_ahead(carry, rows, rng, n_draws)
@@ -153,7 +162,11 @@ class XMCEngine(Engine):
         return draws
 
     def standardised(self, rows: Rows, check: bool = True) -> Rows:
-        """Return ``rows`` in the paths' units, checked against what was simulated."""
+        """Return ``rows`` with standardised values.
+
+        If ``check``, warn of values or rows beyond those that were simulated, and
+        refuse rows for which a time-varying model has no regression.
+        """
         data = self.data
         self._check_steps(rows)
         scale = data.standardiser.observations
@@ -171,7 +184,10 @@ class XMCEngine(Engine):
         return Rows(values, rows.start, rows.dt, rows.exog)
 
     def _check_steps(self, rows: Rows) -> None:
-        if rows.dt is None or (self.data.inputs and self.data.inputs.dt is not None):
+        """Refuse time steps that differ from the even step of the simulated paths."""
+        inputs = self.data.inputs
+        trained_on_uneven_steps = inputs is not None and inputs.dt is not None
+        if rows.dt is None or trained_on_uneven_steps:
             return
         steps = rows.dt[1:] if rows.start == 0 else rows.dt
         odd = steps[np.abs(steps / self.data.dt - 1) > STEP_TOLERANCE]
@@ -183,10 +199,11 @@ class XMCEngine(Engine):
             )
 
     def _warn_outside(self, values: Array, rows: Rows) -> None:
+        """Warn of the first standardised value that lies outside the plausible range."""
         middle = (self.high + self.low) / 2
         half = (self.high - self.low) / 2
         if self.extrapolates and self.data.traits.nonstationary:
-            # Longer paths would have got there, and a line holds wherever they go.
+            # Longer paths would spread further, and a linear fit stays valid there.
             half = half * max(rows.stop / self.data.n_steps, 1) ** _SPREAD_POWER
         outside = np.argwhere(np.abs(values - middle) > half)
         if len(outside):
@@ -199,14 +216,14 @@ class XMCEngine(Engine):
             )
 
     def _for_loss(self, request: Request) -> Request:
-        """Ask for the quantiles from which a median or a mode is read."""
+        """Return the request, with the quantiles added that a median or a mode needs."""
         if not request.point or self.loss == "mean":
             return request
         levels = (0.5,) if self.loss == "median" else _MODE_LEVELS
         return request._replace(levels=levels)
 
     def _restored(self, result: Result, rows: Rows, request: Request) -> Result:
-        """Return a standardised result in the data's units."""
+        """Convert a standardised result to the data's units, in place, and return it."""
         data = self.data
         scale = data.standardiser.scale_of(request.of)
         centre, unit = scale.centre, scale.unit
@@ -227,6 +244,7 @@ class XMCEngine(Engine):
         if result.log_density is not None:
             if self.findings is not None:
                 self.findings.of_likelihood(self.inner).warn(result.log_density, rows)
+            # The Jacobian of the standardisation, for the cells that are observed.
             seen = ~np.isnan(rows.values)
             result.log_density -= seen @ np.log(data.standardiser.observations.unit)
         if rows.start == 0 and data.simulator and data.simulator.diffuse.std.any():
@@ -246,7 +264,7 @@ class XMCEngine(Engine):
             self.warn_of_cut(scale)
 
     def warn_of_cut(self, scale: Scale) -> None:
-        """Warn if a regression is asked for an angle that goes round the circle."""
+        """Warn if a regression estimates an angle that goes all round the circle."""
         if scale.crosses_cut.any() and not isinstance(self.inner, ChainEngine):
             j = scale.crosses_cut.argmax()
             warn(
@@ -257,13 +275,14 @@ class XMCEngine(Engine):
             )
 
     def _warn_if_start_is_wide(self, std: Array, unit: Array, rows: Rows) -> None:
-        """Warn of a standardised ``std`` that a wide first law has left to rounding."""
-        process, i = self.data.process, int(rows.observed.argmax())
-        is_lost = std[i] < _LEAST_RESOLVED
+        """Warn if a very wide initial law leaves only rounding in ``std``."""
+        process = self.data.process
+        first_observed = int(rows.observed.argmax())
+        is_lost = std[first_observed] < _LEAST_RESOLVED
         is_state = self.data.standardiser.target is None
         if process is None or not is_state or not is_lost.any():
             return
-        # Without noise in the observation, or if it is discrete, a state may be known.
+        # A discrete state, or one that is observed without noise, may be known exactly.
         if (
             not process.has_laws
             or process.jumps
@@ -274,26 +293,31 @@ class XMCEngine(Engine):
         is_wide = first.std(axis=0) > _WIDE_START * unit
         if (is_wide & is_lost).any():
             warn(
-                f"The spread at position {i} is lost to rounding, "
-                "since the initial law is ten million times as wide or more. Narrow it, "
-                "or use Diffuse."
+                f"The spread at position {first_observed} is lost to rounding, since the "
+                "initial law is ten million times as wide or more. Narrow the initial "
+                "law, or use Diffuse."
             )
 
     def _undo_stand_in(
         self, diffuse: StandIn, result: Result, rows: Rows, request: Request
     ) -> None:
-        """Report what an exactly diffuse start would, where the wide law shows."""
+        """Correct a result for the wide law that stood in for a diffuse start.
+
+        The likelihood becomes the diffuse likelihood, and a standard deviation that the
+        data have not yet reduced becomes infinite.
+        """
         if result.log_density is not None and rows.observed.any():
             result.log_density[rows.observed.argmax()] += diffuse.log_volume
         if request.of == "observations" or self.data.standardiser.target is None:
             self._mark_diffuse(result, rows, request.of)
 
     def _mark_diffuse(self, result: Result, rows: Rows, of: Subject) -> None:
-        """Make infinite each spread that still shows the stand-in's."""
+        """Set to infinity each standard deviation that is still that of a diffuse start."""
         simulator = self.data.simulator
         if result.std is None or rows.start or simulator is None:
             return
-        process, widths = simulator.process, simulator.diffuse.std
+        process = simulator.process
+        widths = simulator.diffuse.std
         if not widths.any():
             return
         if of == "components":
@@ -313,9 +337,9 @@ class XMCEngine(Engine):
 
 def _plausible_range(y: Array) -> tuple[Array, Array]:
     """Return the range of each column of ``y`` (n_steps, n_paths, p), with a margin."""
-    lows, highs = y.min(axis=0), y.max(axis=0)
+    lows, highs = y.min(axis=0), y.max(axis=0)  # The extremes of each path.
     low, high = lows.min(axis=0), highs.max(axis=0)
-    # The range may grow again as it did since the first few paths.
+    # With more paths, the range may grow by as much as it did after the first few.
     few = len(lows) // _FEW_ONE_IN + 1
     growth = (high - low) - (highs[:few].max(axis=0) - lows[:few].min(axis=0))
     # Under a Gumbel law, extremes grow with the log of the number of paths.
@@ -331,7 +355,10 @@ def _plausible_range(y: Array) -> tuple[Array, Array]:
 
 
 def _median_or_mode(quantiles: Array) -> Array:
-    """Return the only quantile, or the mode from those at ``_MODE_LEVELS``."""
+    """Return the median if it is the only quantile given, and otherwise the mode.
+
+    For the mode, the last axis of ``quantiles`` holds those at ``_MODE_LEVELS``.
+    """
     if quantiles.shape[-1] == 1:
         return quantiles[..., 0]
     widths = quantiles[..., _MODE_SPAN:] - quantiles[..., :-_MODE_SPAN]

@@ -9,11 +9,13 @@ from scipy.spatial import KDTree
 from sksignal._utils.typing import Array
 from sksignal.learners._binning import bin_edges, find_bins
 
-#: States for each cell: those drawn as candidates, and those kept to place its centre.
-#: Keeping a third leaves room to favour the candidates in rare regions.
+#: For each cell, this many states are drawn as candidates, and this many of them are
+#: kept to place the centres. Keeping a third leaves room to favour those in rare
+#: regions.
 _CANDIDATES_PER_CELL = 60
 _KEPT_PER_CELL = 20
-#: The distance r to this nearest neighbour measures sparsity; the first is too noisy.
+#: Sparsity is measured by the distance r to the k-th nearest neighbour, with this k.
+#: The distance to the nearest one is too noisy.
 _SPARSITY_NEIGHBOUR = 4
 #: In d dimensions a state is kept with a chance of r ** (power * d). A power of 0 would
 #: follow the states' law, and leave rare regions vast cells; 1 would cover all evenly.
@@ -82,6 +84,7 @@ class Cells(NamedTuple):
 def _favouring_rare_regions(
     states: Array, n_cells: int, rng: np.random.Generator
 ) -> Array:
+    """Return a sample of the states in which sparse regions are over-represented."""
     picks = rng.integers(len(states), size=_CANDIDATES_PER_CELL * n_cells)
     pool = states[picks].astype(float)
     distances, _ = KDTree(pool[:n_cells]).query(pool, _SPARSITY_NEIGHBOUR)

@@ -16,16 +16,18 @@ _BINS_DIVISOR = 5
 _MIN_BINS, _MAX_BINS = 20, 200
 #: One training path in this many is held out to choose the smoothing.
 _HOLD_OUT_ONE_IN = 10
-#: The candidates, from no smoothing to much, in roughly even ratios: the deviation of a
-#: Gaussian kernel in bins, and the rounds of averaging each cell with its neighbours.
+#: The amounts of smoothing that are tried, in roughly even ratios. A width is the
+#: standard deviation of a Gaussian kernel, in bins. A round averages each cell with its
+#: neighbours.
 _WIDTHS = (0.0, 0.7, 1.5, 3.0, 6.0)
 _ROUNDS = (0, 1, 3, 10, 30)
 #: A kernel this narrow changes nothing, and stands for a width of 0.
 _NO_WIDTH = 0.1
 #: Tables by time are compared with a pooled one at this many times, to save work.
 _N_TRIAL_TIMES = 7
-#: A wide kernel, of one part in 20 of the bins, ranks the cells for a bin that none has
-#: seen. Its weight is small enough to leave the counted probabilities alone.
+#: A second, wide kernel spans one part in this many of the bins. It ranks the cells for
+#: a bin that none of them has emitted, and its weight is too small to disturb the
+#: counted probabilities.
 _WIDE_DIVISOR = 20
 _WIDE_WEIGHT = 2e-4
 #: A still smaller floor, so that no bin is impossible in any cell.
@@ -43,7 +45,7 @@ class Emission(NamedTuple):
     table : ndarray of shape (1 or n_steps, n_bins, n_cells)
         The probability of each bin.
     moments : BinMoments
-        Those of the values within each bin.
+        The mean and variance of the values within each bin.
     """
 
     edges: Array
@@ -54,7 +56,7 @@ class Emission(NamedTuple):
     def of(
         cls, cells: Array, y: Array, neighbour_average: Any, time_invariant: bool
     ) -> "Emission":
-        """Count in ``cells`` and ``y``, each (n_steps, n_paths).
+        """Count the values ``y`` that each of ``cells`` emits; both are (n_steps, n_paths).
 
         Held-out paths decide how far to smooth and, for a model that changes with
         time, whether its observation law does.
@@ -80,7 +82,7 @@ class Emission(NamedTuple):
         return cls(edges, np.stack(tables), moments)
 
     def log_widths(self, y: Array, bins: Array, count_spacing: float) -> Array:
-        """Return what turns each bin's log probability into a log density at ``y``.
+        """Return the log width (n,) that turns a bin's probability into a density at ``y``.
 
         The outer bins are unbounded, and get a tail that falls like 1 / y**2. In a
         column of counts, a bin of one value is ``count_spacing`` wide.
@@ -107,7 +109,10 @@ class _Smoothing(NamedTuple):
 
 @dataclass
 class _Counter:
-    """Tables of ``pairs`` (n_steps, n_paths), each coded as bin * n_cells + cell."""
+    """Counts and smooths tables of bins against cells.
+
+    ``pairs`` (n_steps, n_paths) holds each row's bin * n_cells + cell.
+    """
 
     pairs: Array
     n_bins: int

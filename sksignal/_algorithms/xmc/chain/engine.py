@@ -26,7 +26,8 @@ from sksignal._utils.workers import Workers
 _CHUNK_VALUES = 2_000_000
 #: A smoother holds three float32 laws for every row: predicted, filtered and smoothed.
 _SMOOTHING_BYTES = 12.0
-#: With this much probability in the outermost cells, the missing ones beyond them matter.
+#: With this much probability in the outermost cells, the lack of cells beyond them
+#: matters.
 _AT_EDGE = 0.03
 
 
@@ -39,10 +40,10 @@ class ChainEngine(Engine):
     lead : int
         As in a ``Window``: positive for a smoother.
     calibration : float
-        Scales the states' spread: coarse cells blur the dynamics, and so overstate it.
+        A factor on the states' spread, which coarse cells overstate.
     chains : Cache
-        The counts, by the length of the paths. A model that changes with time needs
-        longer ones to forecast.
+        The counted chains, by the length of their paths. A model that changes with time
+        needs longer paths to forecast.
     visits : Cache
         The cells of those paths, once covariances or joint draws have needed them.
     """
@@ -104,22 +105,28 @@ class ChainEngine(Engine):
     def forecast(self, carry: Array | None, rows: Rows, request: Request) -> Result:
         return self._pass(carry, rows, request, lead=0)[0]
 
-    def learning(self, data: TrainingSet) -> "ChainEngine":
-        """Return this engine for other targets of the same paths."""
+    def with_data(self, data: TrainingSet) -> "ChainEngine":
+        """Return this engine for ``data``, which has other targets of the same paths."""
         return replace(self, data=data, chains=Cache())
 
     def draw_ahead(
         self, carry: Array | None, rows: Rows, rng: np.random.Generator, n_draws: int
     ) -> Array:
-        """Walk the chain: each step is that of a simulated path in the same cell."""
+        """Draw future rows (n_draws, n, p), by resampling the moves of the simulated paths.
+
+        At each row, a draw copies the next cell and observation of a path that was in
+        the same cell. That keeps the dependence between the observed columns.
+        """
         paths, visited = self._visits(rows.stop)
-        n_cells, n_paths = self.cells.n_cells, visited.shape[1]
+        n_cells = self.cells.n_cells
+        n_paths = visited.shape[1]
         pooled = Donors(visited[:-1], n_cells) if self.data.time_invariant else None
         if carry is not None:
             p = carry.astype(float)
             cells = rng.choice(n_cells, n_draws, p=p / p.sum())
         draws = np.empty((n_draws, *rows.values.shape))
         for i, t in enumerate(range(rows.start, rows.stop)):
+            # ``place`` holds the time and the path that each draw copies.
             if t == 0:
                 place: Any = 0, rng.integers(n_paths, size=n_draws)
             elif pooled is None:
@@ -127,7 +134,8 @@ class ChainEngine(Engine):
             else:
                 before, path = np.divmod(pooled.draw(cells, rng), n_paths)
                 place = before + 1, path
-            cells, draws[:, i] = visited[place], paths.observations[place]
+            cells = visited[place]
+            draws[:, i] = paths.observations[place]
         return draws
 
     def _visits(self, stop: int) -> tuple[PathArrays, Array]:
@@ -190,7 +198,7 @@ class ChainEngine(Engine):
     def _warning_at_edge(
         self, chain: CountedChain, carry: Array | None, p: Array, rows: Rows
     ) -> RowError | None:
-        """Name the first row at which a wandering state reaches the outermost cells."""
+        """Return a warning for the first row whose state is in the outermost cells."""
         at_edge = p @ chain.edge_cells > _AT_EDGE
         was_at_edge = carry is not None and carry @ chain.edge_cells > _AT_EDGE
         # A stream is warned as it arrives there, and not at every row.

@@ -19,24 +19,26 @@ from sksignal._utils.typing import Array
 from sksignal._utils.workers import Workers
 from sksignal.learners._binning import find_bins
 
-#: A single state gets factor * sqrt(n) cells from n moves, as a matrix has the square
-#: of that many entries. Pooled moves are many but alike; at one time, few cells are in
-#: use at all.
+#: From n moves, a single state gets factor * sqrt(n) cells, since the transition matrix
+#: has the square of that many entries. The factor is smaller for pooled moves, which
+#: are dependent, than for the moves at one time, which use only some of the cells.
 _POOLED_CELLS_FACTOR, _CELLS_FACTOR = 0.5, 2
 #: The limits keep some resolution for few paths, and a pass cheap for many.
 _MIN_INTERVALS, _MAX_INTERVALS = 30, 400
-#: A vector's matrix is sparse, so its cells grow in step with the moves: one for this
-#: many. Each further state allows more cells, up to what a pass can afford.
+#: A vector's transition matrix is sparse, so its cells grow in proportion to the moves,
+#: with one cell for this many. Each further state allows more cells, up to the most
+#: that a pass can afford.
 _POOLED_MOVES_PER_CELL, _MOVES_PER_CELL = 600, 50
 _CELLS_PER_FURTHER_STATE = 1500
 _MIN_CELLS, _MAX_CELLS = 50, 4000
 #: The most pooled vectors that are counted, since each costs a search in a k-d tree.
 _MAX_POOLED_VECTORS = 4_000_000
-#: The paths that place the cells, which takes fewer than counting their moves.
+#: The cells are placed from this many paths, which is fewer than counting needs.
 _PLACING_PATHS = 20_000
 #: The search for cells is cut into this many tasks, for workers to share.
 _N_TASKS = 8
-#: An edge is this share of the range, where it holds less than this share of the rows.
+#: An edge is this share of a target's range at either end, provided that it holds less
+#: than this share of the rows.
 _EDGE_SHARE = 0.1
 _RARE = 2e-3
 
@@ -71,7 +73,10 @@ def choose_cells(data: TrainingSet, seed: int) -> Cells:
 def find_visits(
     paths: PathArrays, cells: Cells, time_invariant: bool, workers: Workers
 ) -> Array:
-    """Return the cells (n_steps, n_counted) of the paths that are counted, the first."""
+    """Return the cell that each counted path visits at each time, (n_steps, n_counted).
+
+    The counted paths are the first ``n_counted`` training paths.
+    """
     n_paths = len(paths.training)
     if time_invariant and not cells.are_intervals:
         n_paths = min(n_paths, _MAX_POOLED_VECTORS // paths.n_steps)
@@ -92,7 +97,7 @@ class CountedChain:
     def of(
         cls, paths: PathArrays, cells: Cells, time_invariant: bool, workers: Workers
     ) -> "CountedChain":
-        """Count in the training paths."""
+        """Count the moves and the emissions of the training paths."""
         visited = find_visits(paths, cells, time_invariant, workers)
         _, y, targets = (array[:, : visited.shape[1]] for array in paths)
         average = cells.neighbour_average()
@@ -119,7 +124,8 @@ class CountedChain:
 
         An end at which many paths gather is a bound of the model's own, and no edge.
         """
-        means, occupancy = self.targets.mean, self.transitions.occupancy.mean(axis=0)
+        means = self.targets.mean
+        occupancy = self.transitions.occupancy.mean(axis=0)
         reach = _EDGE_SHARE * np.ptp(means, axis=0)
         ends = np.hstack(
             [means < means.min(axis=0) + reach, means > means.max(axis=0) - reach]
@@ -127,7 +133,7 @@ class CountedChain:
         return ends[:, occupancy @ ends < _RARE].any(axis=1).astype(float)
 
     def bins(self, rows: Rows) -> Array:
-        """Return the bin of each observed value; negative where it is missing."""
+        """Return the bin (n, p) of each observed value, and -1 where it is missing."""
         bins = np.empty(rows.values.shape, dtype=np.int64)
         for j, emission in enumerate(self.emissions):
             column = np.ascontiguousarray(rows.values[:, j])
@@ -136,6 +142,7 @@ class CountedChain:
 
     def filter(self, carry: Array | None, rows: Rows) -> Filtered:
         """Run the forward pass from the law of the cells at the row before."""
+        # Turn each value's bin into its row of the stacked table.
         places = self.bins(rows)
         missing = places < 0
         base = 0

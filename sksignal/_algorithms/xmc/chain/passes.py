@@ -52,7 +52,11 @@ def predict(chain: Transitions, t: int, p: Array, out: Array) -> None:
 
 @fast_jit
 def smooth(chain: Transitions, t: int, p: Array, ratio: Array, out: Array) -> None:
-    """Set ``out`` to ``p`` at row ``t - 1`` times the mean of ``ratio`` at row ``t``."""
+    """Take one step of the backward pass: out = p * A ratio, which is not normalised.
+
+    ``p`` is the filtered law at row ``t - 1``, and ``ratio`` is the smoothed law at row
+    ``t`` over the predicted one.
+    """
     first, column, bounds, data, occupancy = chain
     now = min(t, len(first) - 1)
     matrix = (first[now], column, bounds, data)
@@ -108,7 +112,7 @@ def forward(
 
 @fast_jit
 def ahead(chain: Transitions, filtered: Array, start: int, horizon: int) -> Array:
-    """Return the law at each row given the rows up to ``horizon`` before it."""
+    """Return each row's law (n, n_cells), given the rows up to ``horizon`` before."""
     result = np.empty_like(filtered)
     spare = np.empty_like(filtered[0])
     for i in range(len(filtered)):
@@ -126,7 +130,7 @@ def ahead(chain: Transitions, filtered: Array, start: int, horizon: int) -> Arra
 def backward(
     chain: Transitions, predicted: Array, filtered: Array, start: int, lag: int
 ) -> Array:
-    """Return the law at each row given the rows up to ``lag`` after it."""
+    """Return the law (n, n_cells) at each row, given the rows up to ``lag`` after it."""
     n, n_cells = filtered.shape
     result = filtered.copy()
     p = np.empty_like(filtered[0])
@@ -151,7 +155,11 @@ def draw_before(
 ) -> tuple[Array, Array]:
     """Draw cells at row ``t - 1``, whose filtered law is ``p``, given ``later`` ones.
 
-    Returns the cells and the probability of each draw.
+    With the chance ``escape`` of a move that was never simulated::
+
+        P(cell i | later cell j) ~ p[i] (A[i, j] + escape occupancy[j])
+
+    Returns the cells and the probability of each draw, both shaped like ``later``.
     """
     first, column, bounds, data, occupancy = chain
     now = min(t, len(first) - 1)

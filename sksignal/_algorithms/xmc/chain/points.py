@@ -1,4 +1,4 @@
-"""From drawn cells to drawn states, whose law does not show the cells."""
+"""From drawn cells to continuous states, whose density is smooth across the cells."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -37,7 +37,7 @@ class SmoothedRow(NamedTuple):
 def smoothed_rows(
     chain: CountedChain, laws: Filtered, start: int
 ) -> Iterator[SmoothedRow]:
-    """Yield the rows from the last to the first."""
+    """Yield the smoothed law and moments of each row, from the last to the first."""
     centres = chain.targets.mean
 
     def step_back(i: int, ratio: Array) -> Array:
@@ -72,7 +72,7 @@ def around_centres(
 ) -> Array:
     """Spread each cell's draws over a Gaussian that overlaps its neighbours.
 
-    With the cell's mean c and variance v, and the row's mean m, that is
+    With the cell's mean c and variance v, and the row's mean m, the states are
 
         x = m + a (c + sqrt(3 v) noise - m),
 
@@ -93,8 +93,9 @@ def within_intervals(
 ) -> tuple[Array, Array]:
     """Place uniform numbers ``u`` in the cells; return the points and their log density.
 
-    The outer two cells have exponential tails. Given the cells' probabilities ``p``, the
-    density in the others slopes so as to meet its neighbours, and is otherwise flat.
+    The points have shape (n, 1), and their densities are conditional on the cells. The
+    outer two cells have exponential tails. Within the others the density is flat or, if
+    the cells' probabilities ``p`` are given, slopes so as to meet its neighbours.
     """
     starts = np.append(edges[0], edges)
     # An outer cell's width is its tail's mean, which is negative for the first.

@@ -10,8 +10,9 @@ from sksignal._core.rows import Rows
 from sksignal._utils.angles import TURN, wrap
 from sksignal._utils.typing import Array
 
-#: Rows whose mean directions lie in one sector of this width share a cut, opposite its
-#: middle, and so are summarised together. That cut is at most 0.05 from their own.
+#: Rows whose mean directions lie in one sector of this width are summarised together,
+#: with the circle cut opposite the sector's middle. That is within 0.05 radians of each
+#: row's own cut.
 _SECTOR = TURN / 64
 
 
@@ -22,17 +23,21 @@ def summarise(
     request: Request,
     calibration: float = 1.0,
 ) -> Result:
-    """Summarise the bins' values under the laws ``p`` (n, n_bins)."""
+    """Return the requested summaries of the bins' values, under laws ``p`` (n, n_bins).
+
+    An angle that goes all round the circle gets its circular mean, and its spread and
+    quantiles are taken around that mean.
+    """
     result = _on_the_line(p, moments, request, calibration)
     for j in np.flatnonzero(scale.crosses_cut):
-        unit, column = scale.unit[j], [j]
-        angles = unit * moments.mean[:, column]
+        unit = scale.unit[j]
+        angles = unit * moments.mean[:, [j]]
         direction = np.angle(p @ np.exp(1j * angles))[:, 0]
         sectors = _SECTOR * np.round(direction / _SECTOR)
         for sector in np.unique(sectors):
             rows = sectors == sector
             turned = (sector + wrap(angles - sector)) / unit
-            bins = BinMoments(turned, moments.variance[:, column])
+            bins = BinMoments(turned, moments.variance[:, [j]])
             part = _on_the_line(p[rows], bins, request, calibration)
             result.mean[rows, j] = mean = direction[rows] / unit
             if result.std is not None and part.std is not None:
@@ -45,6 +50,7 @@ def summarise(
 def _on_the_line(
     p: Array, moments: BinMoments, request: Request, calibration: float
 ) -> Result:
+    """Return the summaries that ``summarise`` gives, treating no column as an angle."""
     result = Result(p @ moments.mean)
     if request.spread:
         result.std = calibration * moments.std(p, result.mean)

@@ -8,12 +8,12 @@ from scipy.sparse import coo_array
 
 from sksignal._utils.typing import Array
 
-#: A run goes on over this many zeros, which vectorised code multiplies more cheaply
-#: than it starts a new run.
+#: A run continues across up to this many zeros, since vectorised code multiplies them
+#: faster than it starts a new run.
 _MAX_RUN_GAP = 12
 #: Added to every cell's count, so that no cell is impossible.
 _OCCUPANCY_FLOOR = 1e-6
-#: Pairs are counted in a dense table where it has under this many entries for each.
+#: Pairs are counted in a dense table if that has under this many entries for each pair.
 _DENSE_ENTRIES_PER_PAIR = 10
 
 
@@ -76,7 +76,7 @@ def _pack(row: Array, column: Array, values: Array) -> tuple[Array, Array, Array
 
 
 def _count_pairs(before: Array, after: Array, n: int) -> tuple[Array, Array, Array]:
-    """Return the distinct pairs in order, and how often each occurs."""
+    """Return the distinct pairs of cells in order, as (before, after, count)."""
     if n * n < _DENSE_ENTRIES_PER_PAIR * len(before):
         counts = np.bincount(before.astype(np.intp) * n + after)
         seen = np.flatnonzero(counts)

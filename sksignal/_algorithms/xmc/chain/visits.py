@@ -1,7 +1,7 @@
 """Joint laws, read from the simulated rows that fell in each cell.
 
-The counted chain keeps each column's law on its own. What ties columns together is
-found in the paths again, when it is asked for.
+The counted chain keeps only the marginal law of each column. The dependence between the
+columns is taken from the paths again, when it is asked for.
 """
 
 import numpy as np
@@ -12,12 +12,12 @@ from sksignal._utils.typing import Array
 
 
 def mixture_covariances(p: Array, visited: Array, values: Array) -> Array:
-    """Return the covariances of ``values`` (..., k) under laws ``p`` (n, n_cells).
+    """Return the covariances (n, k, k) of ``values`` (..., k) under ``p`` (n, n_cells).
 
     ``visited`` holds the cell of each row of the values.
     """
-    cells, k = visited.ravel().astype(np.intp), values.shape[-1]
-    values = values.reshape(-1, k).astype(float)
+    cells = visited.ravel().astype(np.intp)
+    values = values.reshape(-1, values.shape[-1]).astype(float)
     counts = np.bincount(cells, minlength=p.shape[1])
     places = cells, np.arange(len(cells))
     average = csr_array((1 / counts[cells], places), (p.shape[1], len(cells)))

@@ -1,1 +1,1 @@
-"""What the chain and the windowed learners find out about themselves on new paths."""
+"""Checks of the fitted chain and windowed learners, on paths that they have not seen."""

@@ -19,15 +19,20 @@ _LEVELS = (0.1, 0.9)
 #: coverage is then good to one or two points.
 _ROWS = 10_000
 _MIN_PATHS, _MAX_PATHS = 50, 200
-#: A learner's intervals take a forest for each target, which is dear beyond this many.
+#: A learner's intervals need a forest for each target, which costs too much beyond this
+#: many targets.
 _MAX_TARGETS = 8
 
 
 def loss_and_coverage(
     engine: ChainEngine | WindowedEngine, times: tuple[int, ...], horizon: int
 ) -> tuple[float, float]:
-    """Return the mean squared error at ``times``, and the share in the 80% intervals."""
-    data, at = engine.data, np.array(times)
+    """Return the mean squared error at ``times``, and the coverage of the 80% intervals.
+
+    The coverage is NaN if it was not measured.
+    """
+    data = engine.data
+    at = np.array(times)
     n_paths = int(np.clip(_ROWS // data.n_steps, _MIN_PATHS, _MAX_PATHS))
     paths = unseen_paths(data, data.n_steps, n_paths)
     truth = paths.targets[at].swapaxes(0, 1)
@@ -40,7 +45,7 @@ def loss_and_coverage(
         mean = np.stack([found.mean for found in results])
         band = np.array([found.quantiles for found in results])
     else:
-        regressions = engine.regressions("states", engine.window.lead)
+        regressions = engine.regressions("states", engine.lead)
         if isinstance(regressions, LearnedRegressions):
             # The forests of errors are not kept, so that a stored fit stays small. Given
             # paths have no rows to spare: those forests learn from the validation ones.

@@ -1,6 +1,6 @@
 """Running the checks at the end of a fit, and warning of what they found."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,29 +13,29 @@ from sksignal._algorithms.xmc.checks.steady_state import first_unsteady_row
 from sksignal._algorithms.xmc.regularisation.choice import Choice
 from sksignal._algorithms.xmc.regularisation.validation import Validation
 from sksignal._algorithms.xmc.settings import Settings
-from sksignal._algorithms.xmc.simulation.sizing import is_only_linear
+from sksignal._algorithms.xmc.simulation.sizing import is_linear_gaussian
 from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
 from sksignal._utils.errors import warn
 
 
 @dataclass
 class Findings:
-    """What later calls are to be warned of.
+    """The outcome of the checks, from which later calls warn.
 
     Attributes
     ----------
     unsteady_from : int or None
         The row from which the steady state fails; None if it holds.
     likelihood : Cache
-        Under the key None, the check of the density. A windowed learner's is made when
-        that density is trained.
+        Its one entry, under the key None, is the check of the predictive density. For a
+        windowed learner that check waits until the density is first needed.
     """
 
     unsteady_from: int | None
     likelihood: Cache[None, LikelihoodCheck] = field(default_factory=Cache)
 
     def warn_if_unsteady(self, stop: int) -> None:
-        """Warn of a series that has ``stop`` rows so far."""
+        """Warn if the steady state fails within a series of ``stop`` rows."""
         if self.unsteady_from is not None and stop > self.unsteady_from:
             warn(
                 f"The estimates from position {self.unsteady_from} on are unreliable: on "
@@ -51,17 +51,22 @@ class Findings:
 
 
 def check(
-    choice: Choice, validation: Validation, settings: Settings, judge: bool = True
+    choice: Choice,
+    validation: Validation,
+    settings: Settings,
+    measure_accuracy: bool = True,
 ) -> tuple[Choice, Findings | None]:
-    """Check the winner; return the choice as that corrects it, and the findings.
+    """Check the chosen learner, and return the updated choice and the findings.
 
-    Its loss and coverage are measured only if ``judge``.
+    The choice gains the loss and the coverage if ``measure_accuracy``, and loses its
+    steady state if longer paths do not confirm it.
     """
     engine = choice.engine
     if not isinstance(engine, ChainEngine | WindowedEngine):
-        return choice, None  # The recurrent learner is judged as it is trained.
-    times, horizon = validation.on(engine.data).times, max(-settings.lead, 0)
-    if judge:
+        return choice, None  # The recurrent learner is validated as it is trained.
+    times = validation.on(engine.data).times
+    horizon = max(-settings.lead, 0)
+    if measure_accuracy:
         loss, coverage = loss_and_coverage(engine, times, horizon)
         candidates = [
             one._replace(loss=loss) if np.isnan(one.loss) else one
@@ -70,11 +75,10 @@ def check(
         choice = choice._replace(candidates=candidates, coverage=coverage)
 
     findings = Findings(unsteady_from=None)
-    # For a linear Gaussian model, the choice of the window has warned of what it omits.
-    if not is_only_linear(engine.data, replace(settings, learner="auto")):
-        chose_window = settings.window is None
+    # For a linear Gaussian model, the choice of the window has warned if it is too short.
+    if not is_linear_gaussian(engine.data):
         findings.unsteady_from = first_unsteady_row(
-            engine, times, horizon, chose_window
+            engine, times, horizon, chose_window=settings.window is None
         )
     if findings.unsteady_from is not None:
         choice = choice._replace(steady_state=None)

@@ -7,7 +7,7 @@ import numpy as np
 from sksignal._algorithms.base import Request
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
 from sksignal._algorithms.xmc.checks.passes import pass_over
-from sksignal._algorithms.xmc.checks.yardsticks import (
+from sksignal._algorithms.xmc.checks.references import (
     ORDER,
     by_autoregression,
     by_particles,
@@ -17,18 +17,18 @@ from sksignal._core.rows import Rows
 from sksignal._utils.errors import warn
 from sksignal._utils.typing import Array
 
-#: The validation rows, and the fewest paths that they are taken from.
+#: The density is validated on about this many rows, from at least this many paths.
 _ROWS = 4000
 _MIN_PATHS = 20
-#: The density fails if it is this much a row below a yardstick's, and by this many
-#: standard errors more.
+#: The density fails if its mean logarithm is below that of a reference density by this
+#: much per row, plus this many standard errors.
 _SHORTFALL = 0.1
 _STANDARD_ERRORS = 3.0
-#: A yardstick that is this much a row too low has lost that path. It counts for no
-#: more, so that one such path cannot hide what the others show.
+#: A reference that is lower by this much per row has lost track of that path. The
+#: difference is clipped there, so that one such path cannot hide what the others show.
 _LOST = 1.0
-#: The lowest log densities, this share of all, have about an exponential law. That gives
-#: the value under which a row from the model falls with this chance.
+#: The lowest log densities, this share of all, are about exponentially distributed.
+#: That law gives the floor below which a row from the model falls with this chance.
 _TAIL_SHARE = 0.02
 _TAIL_CHANCE = 1e-6
 
@@ -41,9 +41,9 @@ class LikelihoodCheck(NamedTuple):
     Attributes
     ----------
     shortfall : float
-        By how much a row they are too low, at least; 0 if they pass.
+        A lower bound on how much too low they are per row; 0 if they pass.
     floor : float
-        A lower one lies beyond all that was simulated.
+        A row with a lower log density is unlike any that was simulated.
     """
 
     shortfall: float
@@ -53,8 +53,9 @@ class LikelihoodCheck(NamedTuple):
         """Warn if the density failed, or if it cannot be trusted at one of ``rows``."""
         if self.shortfall:
             warn(
-                "XMC's likelihood failed its validation: on simulated paths it is at "
-                f"least {self.shortfall:.2g} a row too low. {_REMEDY}, or another learner."
+                "XMC's likelihood failed its validation: on simulated paths it is too "
+                f"low by at least {self.shortfall:.2g} per row. {_REMEDY}, or another "
+                "learner."
             )
             return
         # In a gap and just after it, the density is wider than any that was validated.
@@ -78,17 +79,18 @@ def check_likelihood(engine: ChainEngine | WindowedEngine) -> LikelihoodCheck:
     paths = engine.data.paths()
     is_gaussian = isinstance(engine, WindowedEngine) and engine.density().gaussian
     if is_gaussian or paths.n_steps <= ORDER or len(paths.validation) < 2:
-        # Least squares with Gaussian errors are their own yardstick, in the tails too.
+        # Least squares with Gaussian errors need no check, even in the tails. Very short
+        # or very few paths allow none.
         return LikelihoodCheck(0.0, -np.inf)
     numbers = paths.validation[: max(_ROWS // paths.n_steps, _MIN_PATHS)]
     y = paths.observations[:, numbers.start : numbers.stop]
-    request = Request(horizon=max(-_lead(engine), 0), likelihood=True)
+    request = Request(horizon=max(-engine.lead, 0), likelihood=True)
     results = pass_over(engine, y, request)
     learned = np.array([result.log_density for result in results]).T
 
-    yardsticks = by_autoregression(engine.data, y), by_particles(engine.data, y)
+    references = by_autoregression(engine.data, y), by_particles(engine.data, y)
     shortfall = max(
-        _shortfall(learned[ORDER:], other) for other in yardsticks if other is not None
+        _shortfall(learned[ORDER:], other) for other in references if other is not None
     )
 
     threshold = np.quantile(learned, _TAIL_SHARE)
@@ -98,13 +100,11 @@ def check_likelihood(engine: ChainEngine | WindowedEngine) -> LikelihoodCheck:
     return LikelihoodCheck(shortfall, float(floor))
 
 
-def _shortfall(learned: Array, yardstick: Array) -> float:
-    """Return by how much a row the yardstick is higher, or 0 if that may be chance."""
-    by_path = (yardstick - learned).mean(axis=0).clip(-_LOST)
+def _shortfall(learned: Array, reference: Array) -> float:
+    """Return how much higher the reference is per row, or 0 if that may be chance.
+
+    Both arrays hold log densities, of shape (n_rows, n_paths).
+    """
+    by_path = (reference - learned).mean(axis=0).clip(-_LOST)
     noise = _STANDARD_ERRORS * by_path.std() / np.sqrt(len(by_path))
     return float(by_path.mean()) if by_path.mean() > _SHORTFALL + noise else 0.0
-
-
-def _lead(engine: ChainEngine | WindowedEngine) -> int:
-    """Return how many rows past its own an estimate may use."""
-    return engine.lead if isinstance(engine, ChainEngine) else engine.window.lead

@@ -4,21 +4,19 @@ import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.xmc.simulation.arrays import PathArrays
+from sksignal._algorithms.xmc.simulation.sources import CHECK_BATCH
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._core.rows import Rows
 from sksignal._utils.typing import Array
 
-#: The number of a batch that is neither for training nor the pilot.
-_CHECK_BATCH = 2**31 + 7
-
 
 def unseen_paths(data: TrainingSet, n_steps: int, n_paths: int) -> PathArrays:
-    """Return new paths or, where none can be drawn, validation paths of their length."""
+    """Return new paths, or validation paths at their own length if none can be drawn."""
     if data.simulator is None:
         paths = data.paths()
         numbers = paths.validation[:n_paths]
         return PathArrays(*(part[:, numbers.start : numbers.stop] for part in paths))
-    drawn = data.simulator(n_steps + data.traits.lookahead, _CHECK_BATCH, n_paths)
+    drawn = data.simulator(n_steps + data.traits.lookahead, CHECK_BATCH, n_paths)
     return data.standardiser(*drawn, n_steps)
 
 

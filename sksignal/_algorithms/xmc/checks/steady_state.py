@@ -21,7 +21,7 @@ _GROWTH = 1.5
 _STANDARD_ERRORS = 3.0
 #: A learner forgets if earlier estimates explain this share of its squared error.
 _FORGOTTEN = 0.5
-#: Errors with under this share of the late ones' variance are too small to matter.
+#: Errors with under this share of the late errors' variance are too small to matter.
 _MATERIAL = 0.1
 #: Forgetting is tested at this many rows, each with this many earlier estimates.
 _N_TESTED_ROWS = 12
@@ -38,8 +38,8 @@ def first_unsteady_row(
 ) -> int | None:
     """Return the row from which the steady state fails; None if it is confirmed.
 
-    It fails if the error grows beyond that at the fitted ``times``. Unless the user set a
-    window, it also fails once the estimates have let go of what the data showed.
+    It fails if the error grows beyond that at the fitted ``times``. If XMC chose the
+    window, it also fails once the estimates lose information that earlier ones had.
     """
     data = engine.data
     if not data.time_invariant or starts_as_it_ends(data.paths()):
@@ -66,7 +66,10 @@ def first_unsteady_row(
 
 
 def _has_grown(before: Array, after: Array) -> bool:
-    """Compare errors (n_times, n_paths, n_targets) of the same paths, in any target."""
+    """Tell whether the mean absolute error of any target has grown significantly.
+
+    Both arrays hold errors on the same paths, of shape (n_times, n_paths, n_targets).
+    """
     excess = np.abs(after).mean(axis=0) - _GROWTH * np.abs(before).mean(axis=0)
     noise = _STANDARD_ERRORS * excess.std(axis=0) / np.sqrt(len(excess))
     return not (excess.mean(axis=0) <= noise + _ROUNDING).all()
@@ -75,9 +78,11 @@ def _has_grown(before: Array, after: Array) -> bool:
 def _first_forgetting_row(
     estimates: Array, errors: Array, memory: int, n_steps: int
 ) -> int | None:
-    """Return how many rows passed, if a later one's error shows in earlier estimates.
+    """Return the row from which the estimates may forget, or None if they never do.
 
-    An optimal estimate's error is unrelated to all that was known before.
+    An optimal estimate's error is uncorrelated with all that was known before. So at a
+    few rows beyond the learner's ``memory``, the error is regressed on earlier
+    estimates. The result is the row after the last that passed this test.
     """
     passed = memory
     floors = _MATERIAL * errors[len(errors) // 2 :].var(axis=1).mean(axis=0)
@@ -95,7 +100,11 @@ def _first_forgetting_row(
 
 
 def _explained_share(X: Array, errors: Array, floor: float) -> float:
-    """Return the smaller R-squared of each half of the paths, fitted on the other."""
+    """Return the R-squared of ``errors`` on ``X``, out of sample.
+
+    Each half of the paths is predicted from the other, and the smaller result is taken.
+    ``floor`` is added to both variances, so that tiny errors count as unexplained.
+    """
     X = np.column_stack([np.ones(len(X)), X])
     halves = slice(0, None, 2), slice(1, None, 2)
     shares = []

@@ -1,23 +1,33 @@
 """A learner that is not in the papers: one recurrent network for all rows and gaps.
 
-It solves the papers' regression with C_t = y_{1:t}, and the inputs and time steps, by
-keeping a summary h_t = cell(h_{t-1}, row t) in place of a window.
+It solves the papers' regression with C_t = y_{1:t}, together with the inputs and the
+time steps. In place of a window it keeps the network's hidden vector, which is called
+the *summary* here, to tell it from the model's hidden state::
 
-==============  ======================================================================
-``cell``        The compiled recursions of the gated recurrent unit.
-``network``     The cell under a head of means and deviations, and its training.
-``laws``        Heads that give whole laws: quantiles, densities and draws.
-``examples``    The simulated rows that all of these learn from, and their gaps.
-``covariates``  The inputs, the time step and the time.
-``kernels``     The compiled steps from observations to features.
-``baseline``    A linear filter that follows a level wherever it wanders.
-``curve``       The observations' nonlinear part, which makes that filter an extended one.
-``one_row``     A stream's update, in one compiled call.
-``reader``      From rows to the network's features, and from its outputs to moments.
-``backward``    The law of a state given the next, for drawing paths.
-``engine``      Filtering, smoothing, forecasts and the likelihood.
-``validation``  The check on paths that the networks have not seen.
-``likelihood``  A series' density as a function of the parameters, for estimation.
-``training``    The stages of a fit.
-==============  ======================================================================
+    features_t = the values of row t, flags for its gaps, and its covariates
+    summary_t  = GRU(summary_{t-1}, features_t)
+    context_t  = (summary_t, features_t)
+
+A *head* is a dense network that reads the context. One gives the means and standard
+deviations of the responses, and others give the laws of their errors.
+
+=====================  ===============================================================
+``cell``               The compiled recursions of the gated recurrent unit (GRU).
+``network``            The GRU with its head of means and deviations, and its training.
+``mixture``            Mixtures of logistic laws: masses, gradients and quantiles.
+``laws``               The heads that give quantiles, densities, draws and correlations.
+``covariates``         The inputs, the time step and the time, as features.
+``examples``           The simulated training paths, and their random gaps.
+``kernels``            The compiled steps from observations to features.
+``curve``              A learned nonlinear observation equation, for the baseline.
+``baseline``           A Kalman filter that follows a nonstationary state to any level.
+``one_row``            A stream's update, in one compiled call.
+``encoder``            The pass from rows to contexts, through the baseline and the GRU.
+``backward``           The law of a state given the next, for drawing paths.
+``backward_training``  The training of that law.
+``engine``             Filtering, smoothing, forecasts and the likelihood.
+``validation``         The checks on paths that the networks have not seen.
+``training``           The stages of a fit.
+``likelihood``         A series' density as a function of the parameters, for estimation.
+=====================  ===============================================================
 """

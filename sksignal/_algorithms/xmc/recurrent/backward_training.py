@@ -1,8 +1,7 @@
-"""Training the laws of backward sampling, on what the filter has read."""
+"""Training the laws of backward sampling, whose notation is that of ``backward``."""
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -12,18 +11,19 @@ from sksignal._algorithms.xmc.recurrent.backward import (
     following,
     given_next_state,
 )
+from sksignal._algorithms.xmc.recurrent.encoder import Encoder
 from sksignal._algorithms.xmc.recurrent.examples import Block, Responses
-from sksignal._algorithms.xmc.recurrent.laws import ColumnLaws
-from sksignal._algorithms.xmc.recurrent.reader import Reader
+from sksignal._algorithms.xmc.recurrent.laws import ColumnLaws, Errors, stacked_rows
 from sksignal._utils.typing import Array
 from sksignal.learners._scaling import squash
 
-#: The law given the next state is sharp, and gets this many times the steps of another.
+#: The law given the next state is sharp, so it is trained for this many times the steps
+#: of the other laws.
 BACKWARD_MULTIPLE = 4
-#: A state that the next one fixes to within this share of the filter's error is tied to
-#: it. No scale is smaller.
+#: A combination of states is taken as exactly constrained if the next state fixes it to
+#: within this share of the filter's error. No residual gets a smaller spread.
 _MIN_SPREAD = 1e-3
-#: The rows that the ties are read from.
+#: The number of rows from which the constraints are estimated.
 _TIE_ROWS = 20_000
 #: The chance that a row is shown as if the series ended within ``n_lags`` rows of it.
 _END_CHANCE = 0.15
@@ -31,33 +31,41 @@ _END_CHANCE = 0.15
 
 def fit_backward(
     batches: Iterable[tuple[Block, Array]],
-    reader: Reader,
+    encoder: Encoder,
     responses: Responses,
     *,
     n_lags: int,
     n_steps: int,
     rng: np.random.Generator,
 ) -> BackwardLaws:
-    """Learn from paths and their observations with gaps; a plain law gets ``n_steps``."""
+    """Learn the laws from ``batches`` of paths and of their observations with gaps.
+
+    Each law is trained for ``n_steps`` steps, or a multiple of them.
+    """
     parts = defaultdict(list)
     for block, y in batches:
-        for name, array in _tables(block, y, reader, responses, n_lags, rng).items():
-            parts[name].append(array.reshape(-1, array.shape[-1]).astype(np.float32))
+        for name, array in _tables(block, y, encoder, responses, n_lags, rng).items():
+            parts[name].append(stacked_rows([array]))
     table = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
 
-    def fit(contexts: Array, z: Array, spacing: Array, steps: int) -> ColumnLaws:
-        usable = np.ones(z.shape, bool)
-        return ColumnLaws.fit(contexts, (z, spacing), usable, steps, rng)
+    def fit(errors: Errors, steps: int) -> ColumnLaws:
+        return ColumnLaws.fit(errors, np.ones(errors.z.shape, bool), steps, rng)
 
-    last = fit(table["contexts"], table["last_z"], table["last_spacing"], n_steps)
-    given, z, e, spacing = (table[name] for name in ("given", "z", "e", "spacing"))
+    errors = Errors(table["last_features"], table["last_z"], table["last_spacing"])
+    last = fit(errors, n_steps)
+
+    # z_t = e_{t+1} gain + spread r_t, fitted on squashed values to resist outliers.
+    z, e = table["z"], table["e"]
     gain = np.linalg.lstsq(squash(e).astype(float), squash(z), rcond=_MIN_SPREAD)[0]
-    rest = z - e @ gain
-    spread = np.maximum(squash(rest).std(axis=0), _MIN_SPREAD)
-    earlier = fit(given, rest / spread, spacing / spread, BACKWARD_MULTIPLE * n_steps)
+    residuals = z - e @ gain
+    spread = np.maximum(squash(residuals).std(axis=0), _MIN_SPREAD)
+    errors = Errors(table["features"], residuals / spread, table["spacing"] / spread)
+    earlier = fit(errors, BACKWARD_MULTIPLE * n_steps)
+
     missing = None
     if n_lags:
-        missing = fit(table["around"], table["cells"], table["cell_spacing"], n_steps)
+        errors = Errors(table["gap_features"], table["gap_z"], table["gap_spacing"])
+        missing = fit(errors, n_steps)
     ties = _ties(table["pairs"], np.median(table["std"], axis=0))
     return BackwardLaws(last, earlier, gain, spread, missing, ties)
 
@@ -65,34 +73,37 @@ def fit_backward(
 def _tables(
     block: Block,
     y: Array,
-    reader: Reader,
+    encoder: Encoder,
     responses: Responses,
     n_lags: int,
     rng: np.random.Generator,
 ) -> dict[str, Array]:
-    """Return the features and the errors of a batch, by name."""
+    """Return the training rows that one batch gives, by name.
+
+    Names that begin with "last" are for the law of the last state, and those that begin
+    with "gap" for that of missing cells. The rest are for the law given the next state.
+    """
     states = np.s_[..., responses.columns("states")]
-    cells = np.s_[..., responses.columns("observations")]
+    observations = np.s_[..., responses.columns("observations")]
     values = np.concatenate([block.values[states], block.observations], axis=2)
-    drawn = np.s_[..., : values.shape[2]]
-    start = reader.blank()
-    reading = reader.read(y, block.covariates, start)
-    predicted = reader.one_row_later(reading, block.covariates, start, y.shape[2])
-    mean, std = (moment[drawn] for moment in reading.moments(reader.network))
-    ahead, ahead_std = (moment[drawn] for moment in predicted.moments(reader.network))
+    both = np.s_[..., : values.shape[2]]
+    start = encoder.initial_memory()
+    encoding = encoder.encode(y, block.covariates, start)
+    predicted = encoder.one_step_ahead(encoding, block.covariates, start, y.shape[2])
+    mean, std = (moment[both] for moment in encoding.moments(encoder.network))
+    ahead, ahead_std = (moment[both] for moment in predicted.moments(encoder.network))
     z = (values - mean) / std
-    spacing = responses.spacing[drawn] / std
+    spacing = responses.spacing[both] / std
     e = ((values - ahead) / ahead_std)[states][1:]
-    # Under a baseline the network must not depend on the level.
-    levels = values * (reader.baseline is None)
-    # Any row could be the last of a series, and that law needs fewer of them.
-    some = np.s_[:, ::BACKWARD_MULTIPLE]
+    levels = encoder.visible_levels(values)
+    # Any row could be the last of a series. That law takes fewer steps, so fewer paths.
+    some_paths = np.s_[:, ::BACKWARD_MULTIPLE]
     tables = {
-        "contexts": reading.contexts[some],
-        "last_z": z[states][some],
-        "last_spacing": spacing[states][some],
-        "given": given_next_state(
-            reading.contexts[:-1], block.covariates[1:], e, levels[states][1:]
+        "last_features": encoding.contexts[some_paths],
+        "last_z": z[states][some_paths],
+        "last_spacing": spacing[states][some_paths],
+        "features": given_next_state(
+            encoding.contexts[:-1], block.covariates[1:], e, levels[states][1:]
         ),
         "z": z[states][:-1],
         "e": e,
@@ -103,32 +114,51 @@ def _tables(
     if not n_lags:
         return tables
 
+    # The next n_lags rows are measured against the one-step prediction from this row.
     errors = following(values, n_lags) - following(ahead, 1)
     errors /= following(ahead_std, 1)
-    ends = rng.random(y.shape[:2]) < _END_CHANCE
-    n_left = np.where(ends, rng.integers(n_lags, size=ends.shape), n_lags)
-    errors[np.arange(n_lags) >= n_left[..., None]] = np.nan
+    _hide_rows_past_random_ends(errors, rng)
     later = describe_later(
         errors, following(levels, n_lags), following(block.covariates, n_lags)
     )
-    has_gap: Any = np.isnan(y).any(axis=2)
+    is_missing = np.isnan(y)
+    has_gap = np.asarray(is_missing.any(axis=2))
     # The later rows tell more than the next state only through a gap that they read.
-    reads_gap = has_gap.copy()
-    for k in range(1, n_lags):
-        reads_gap[k:] |= has_gap[:-k]
-    relevant = (later * reads_gap[..., None])[:-1]
-    tables["given"] = np.concatenate([tables["given"], relevant], axis=2)
-    around = [reading.contexts, squash(z[states]), squash(levels[states]), later]
-    tables["around"] = np.concatenate(around, axis=2)[has_gap]
-    # What is drawn for a cell that was seen is never used: any law will do.
+    relevant = later * _within_lags_of(has_gap, n_lags)[..., None]
+    tables["features"] = np.concatenate([tables["features"], relevant[:-1]], axis=2)
+
+    parts = [encoding.contexts, squash(z[states]), squash(levels[states]), later]
+    tables["gap_features"] = np.concatenate(parts, axis=2)[has_gap]
+    # The draw for an observed cell is never used, so it is trained on noise.
     noise = rng.standard_normal(y.shape)
-    tables["cells"] = np.where(np.isnan(y), z[cells], noise)[has_gap]
-    tables["cell_spacing"] = (spacing[cells] * np.isnan(y))[has_gap]
+    tables["gap_z"] = np.where(is_missing, z[observations], noise)[has_gap]
+    tables["gap_spacing"] = (spacing[observations] * is_missing)[has_gap]
     return tables
 
 
+def _hide_rows_past_random_ends(errors: Array, rng: np.random.Generator) -> None:
+    """Set some later rows in ``errors`` (n, n_paths, n_lags, k) to NaN, as at an end."""
+    n_lags = errors.shape[2]
+    is_near_end = rng.random(errors.shape[:2]) < _END_CHANCE
+    n_left = np.where(is_near_end, rng.integers(n_lags, size=is_near_end.shape), n_lags)
+    errors[np.arange(n_lags) >= n_left[..., None]] = np.nan
+
+
+def _within_lags_of(has_gap: Array, n_lags: int) -> Array:
+    """Flag each row (n, n_paths) that has a gap, or follows one by under ``n_lags``."""
+    flags = has_gap.copy()
+    for lag in range(1, n_lags):
+        flags[lag:] |= has_gap[:-lag]
+    return flags
+
+
 def _ties(pairs: Array, std: Array) -> Array | None:
-    """Find the directions in which x_t is a linear function of x_{t+1}, if any."""
+    """Return the constraints that make some of x_t a linear function of x_{t+1}, or None.
+
+    ``pairs`` has rows of (x_t, x_{t+1}), and ``std`` is the filter's typical error. The
+    constraints are the directions in which the regression of x_t on x_{t+1} leaves no
+    residual.
+    """
     k = len(std)
     pairs = pairs[:_TIE_ROWS].astype(float)
     regressors = np.hstack([pairs[:, k:], np.ones((len(pairs), 1))])

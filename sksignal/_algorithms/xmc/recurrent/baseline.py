@@ -1,60 +1,77 @@
-"""A linear filter that follows a level wherever it wanders.
+"""A Kalman filter whose estimates the network corrects, for nonstationary states.
 
-A network cannot extrapolate to levels that it never saw. But where shifting a wandering
-state only shifts what follows, a linear filter's errors do not depend on the level. The
-network then reads those errors in place of the observations, and corrects its estimates.
+A network cannot extrapolate to levels that it never saw. But if shifting a
+nonstationary state only shifts the later states and observations, a linear filter's
+innovations do not depend on the level. The network then reads those innovations in
+place of the observations, and corrects the filter's estimates.
 
-Where a wandering state enters the observations in another way, its spread is still far
-larger than the filter's error, and a network alone would spend itself on tracking it. The
-filter is then an extended one, on a learned ``Curve``, and the network is told the level
-too. That holds only as far as the paths went.
+If such a state enters the observations in another way, its spread is still far larger
+than a filter's error, and a network alone would use most of its capacity to track it.
+The baseline is then an extended Kalman filter on a learned ``Curve``, and the network
+also reads the level. That filter is valid only within the range of the paths.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.xmc.recurrent.curve import STRAIGHT, Curve, fit_curve
+from sksignal._algorithms.xmc.recurrent.curve import NO_CURVE, Curve, fit_curve
 from sksignal._algorithms.xmc.recurrent.examples import Block, Examples
 from sksignal._algorithms.xmc.recurrent.kernels import linear_filter
-from sksignal._algorithms.xmc.recurrent.network import Goals
+from sksignal._algorithms.xmc.recurrent.network import Labels
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._algorithms.xmc.simulation.traits import is_nonstationary
 from sksignal._core.rows import Step
 from sksignal._utils.typing import Array
 from sksignal.learners._scaling import robust_scale
 
-#: The paths that the filter is fitted on, and the states at which shifts are tried.
+#: The number of paths that the filter is fitted on, and the number of states at which
+#: the effect of a shift is tested.
 _FITTED_PATHS = 1000
 _PROBED_STATES = 50
-#: The shifts, in the state's own units of spread, and the runs of inputs they meet.
+#: The shifts that are tested, in standardised units. Each is made at a different time,
+#: and under a different run of inputs.
 _SHIFTS = (1.0, -10.0, 10.0)
 #: A response to a shift that varies by less than this varies only by rounding.
 _SHIFT_TOLERANCE = 1e-6
 #: Errors are cut at this many robust deviations, so that heavy tails have a variance.
 _OUTLIER = 5.0
-#: Keeps a response that is known exactly from having no scale, relative to the noise.
+#: The robust regression takes this many rounds, and its scale from about this many rows.
+_ROBUST_ROUNDS = 3
+_ROBUST_SCALE_ROWS = 5000
+#: This share of the largest variance is added to each response's, so that one which is
+#: known exactly still has a scale.
 _VARIANCE_FLOOR = 1e-6
-#: A curve is learned from more paths than a line, as it must know their whole range.
+#: A curve is learned from this many rows. It needs more than a linear fit does, since
+#: it must cover the whole range of the states.
 _CURVE_ROWS = 300_000
-#: An extended filter is kept if its RMSE is under the first share of the spread for some
-#: state that wanders, and under the second for every state. Above the first, the network
-#: does as well alone.
+#: An extended filter is kept if its RMSE is under the first share of the spread for
+#: some nonstationary state, and under the second share for every state. Above the
+#: first, the network does as well alone.
 _TRACKED_SHARE = 0.1
 _LOST_SHARE = 1.1
 
 
 class Baseline(NamedTuple):
-    """x_t = A (x_{t-1}, c_t, 1) + N(0, Q), and responses R (x_t, c_t, 1) + N(0, noise).
+    """A Gaussian state space model that is fitted to the paths by regression.
+
+    With the covariates c_t::
+
+        x_t         = A (x_{t-1}, c_t, 1) + N(0, Q)
+        responses_t = R (x_t, c_t, 1) + N(0, diag(noise))
 
     Attributes
     ----------
+    A : ndarray of shape (n_states, n_states + n_covariates + 1)
+    Q : ndarray of shape (n_states, n_states)
+    R : ndarray of shape (n_responses, n_states + n_covariates + 1)
+    noise : ndarray of shape (n_responses,)
     start : ndarray of shape (n_states + 1, n_states)
         The covariance of the first state, with its mean as the last row.
     first_observed : int
-        Where the observations begin among the responses.
+        The index of the first observed column among the responses.
     curve : Curve
-        What is added to the observations' rows of R, and scales their noise.
+        A nonlinear term that is added to the observations' means, and scales their noise.
     """
 
     A: Array
@@ -63,15 +80,15 @@ class Baseline(NamedTuple):
     noise: Array
     start: Array
     first_observed: int
-    curve: Curve = STRAIGHT
+    curve: Curve = NO_CURVE
 
     @property
     def is_linear(self) -> bool:
-        """Whether its errors are the same at any level."""
+        """Whether there is no curve, so that its errors do not depend on the level."""
         return not self.curve.hidden.size
 
     def with_level(self, covariates: Array, laws: Array) -> Array:
-        """Return the covariates, followed by the state's mean if the errors depend on it."""
+        """Return the covariates, followed by the state's mean if there is a curve."""
         if self.is_linear:
             return covariates
         return np.concatenate([covariates, laws[..., -1, :]], axis=2)
@@ -79,15 +96,25 @@ class Baseline(NamedTuple):
     def filter(
         self, y: Array, covariates: Array, start: Array
     ) -> tuple[Array, Array, Array]:
-        """Return the innovations, the laws after each row, and the responses' moments."""
+        """Filter ``y`` (n, n_series, p), from the state's law ``start`` at the row before.
+
+        Returns
+        -------
+        innovations : ndarray of shape (n, n_series, p)
+            They are standardised, and NaN where ``y`` is.
+        laws : ndarray of shape (n, n_series, n_states + 1, n_states)
+            The state's filtered covariance, with its mean as the last row.
+        moments : ndarray of shape (2, n, n_series, n_responses)
+            The responses' means and standard deviations.
+        """
         n, n_series, _ = y.shape
         innovations = y.astype(float)
         laws = np.empty((n + 1, n_series, *self.start.shape))
         laws[0] = start
         moments = np.empty((2, n, n_series, len(self.R)))
         linear_filter(
-            self[:4],
-            self.curve[:],
+            (self.A, self.Q, self.R, self.noise),
+            tuple(self.curve),
             self.first_observed,
             innovations,
             covariates,
@@ -100,7 +127,7 @@ class Baseline(NamedTuple):
 def fit_baseline(
     data: TrainingSet, examples: Examples, n_steps: int, rng: np.random.Generator
 ) -> Baseline | None:
-    """Return the filter, or None if no state wanders or no such filter follows it.
+    """Return the baseline, or None if the states are stationary or no filter tracks them.
 
     A curve, if one is needed, is trained for ``n_steps`` steps.
     """
@@ -115,19 +142,19 @@ def fit_baseline(
     block = examples.training.take(np.arange(0, n_paths, n_paths // _FITTED_PATHS + 1))
     x = block.states.astype(float)
     k = x.shape[2]
-    wandering = np.flatnonzero(
+    nonstationary = np.flatnonzero(
         [process.diffuse[i] or is_nonstationary(x[..., [i]]) for i in range(k)]
     )
-    slopes = _exact_slopes(data, x[-1, :_PROBED_STATES], wandering)
+    slopes = _exact_slopes(data, x[-1, :_PROBED_STATES], nonstationary)
     if slopes is not None:
-        return _linear(block, examples, wandering, slopes)
+        return _linear(block, examples, nonstationary, slopes)
     if process.diffuse.any():
         return None  # No curve is precise over so wide a law.
-    linear = _linear(block, examples, wandering[:0], None)
+    linear = _linear(block, examples, fixed=np.empty(0, int), slopes=None)
     if linear is None:
         return None
     extended = _extended(linear, examples, n_steps, rng)
-    return extended if _tracks(extended, block, wandering) else None
+    return extended if _tracks(extended, block, nonstationary) else None
 
 
 def _regressors(states: Array, covariates: Array) -> Array:
@@ -140,7 +167,11 @@ def _regressors(states: Array, covariates: Array) -> Array:
 def _linear(
     block: Block, examples: Examples, fixed: Array, slopes: Array | None
 ) -> Baseline | None:
-    """Fit by regression, but for the ``fixed`` states, whose ``slopes`` are known."""
+    """Fit the linear model by regression; return None if it has no noise at all.
+
+    The coefficients of the ``fixed`` states are not estimated, but taken from
+    ``slopes``, as ``_exact_slopes`` gives them.
+    """
     x = block.states.astype(float)
     k = x.shape[2]
     if slopes is None:
@@ -155,10 +186,11 @@ def _linear(
     R, errors = _regression(now, values, fixed, known)
     Q = moves.T @ moves / len(moves)
     noise = (errors**2).mean(axis=0)
-    if not (smallest := max(Q.diagonal().max(), noise.max())):
+    largest_variance = max(Q.diagonal().max(), noise.max())
+    if not largest_variance:
         return None
     start = np.vstack([np.atleast_2d(np.cov(x[0].T)), x[0].mean(axis=0)])
-    noise += _VARIANCE_FLOOR * smallest
+    noise += _VARIANCE_FLOOR * largest_variance
     return Baseline(A, Q, R, noise, start, observed.start)
 
 
@@ -166,21 +198,23 @@ def _extended(
     linear: Baseline, examples: Examples, n_steps: int, rng: np.random.Generator
 ) -> Baseline:
     """Add a curve that is learned from the errors of the observations' regression."""
-    paths, observed = examples.training, examples.responses.columns("observations")
+    paths = examples.training
+    observed = examples.responses.columns("observations")
     stride = len(paths.states) * paths.n_paths // _CURVE_ROWS + 1
     block = paths.take(np.arange(0, paths.n_paths, stride))
     now = _regressors(block.states, block.covariates)
-    fitted, unit = now @ linear.R[observed].T, np.sqrt(linear.noise[observed])
+    fitted = now @ linear.R[observed].T
+    unit = np.sqrt(linear.noise[observed])
     signals, values = (
         (responses[..., observed].reshape(fitted.shape) - fitted) / unit
         for responses in (block.signals, block.values)
     )
-    errors = Goals(signals, values, np.ones_like(values))
+    errors = Labels(signals, values, np.ones_like(values))
     return linear._replace(curve=fit_curve(now[:, :-1], errors, n_steps, rng))
 
 
-def _tracks(baseline: Baseline, block: Block, wandering: Array) -> bool:
-    """Tell whether the filter leaves the network much less to do, and loses no state."""
+def _tracks(baseline: Baseline, block: Block, nonstationary: Array) -> bool:
+    """Tell whether the filter tracks some nonstationary state closely, and loses none."""
     covariates = block.covariates.astype(float)
     _, laws, _ = baseline.filter(block.observations, covariates, baseline.start)
     x = block.states.astype(float)
@@ -188,19 +222,24 @@ def _tracks(baseline: Baseline, block: Block, wandering: Array) -> bool:
     spread = np.sqrt(x.var(axis=(0, 1)) + _VARIANCE_FLOOR)
     shares = error / spread
     return bool(
-        (shares[wandering] < _TRACKED_SHARE).any() and (shares < _LOST_SHARE).all()
+        (shares[nonstationary] < _TRACKED_SHARE).any() and (shares < _LOST_SHARE).all()
     )
 
 
 def _regression(X: Array, y: Array, fixed: Array, slopes: Array) -> tuple[Array, Array]:
-    """Return coefficients, with ``slopes`` for the ``fixed`` columns, and cut errors."""
+    """Regress ``y`` on ``X`` robustly; return the coefficients and the clipped residuals.
+
+    The ``fixed`` columns of ``X`` get the coefficients ``slopes``.
+    """
     free = np.setdiff1d(np.arange(X.shape[1]), fixed)
     y = y - X[:, fixed] @ slopes.T
     inverse = np.linalg.pinv(X[:, free])
     fitted = np.median(y, axis=0) + np.zeros_like(y)
+    stride = len(y) // _ROBUST_SCALE_ROWS + 1
     # Each round pulls outliers towards the fit, and fits again (Huber's estimate).
-    for _ in range(3):
-        limit = _OUTLIER * robust_scale((y - fitted)[:: len(y) // 5000 + 1])[1]
+    for _ in range(_ROBUST_ROUNDS):
+        _, spread = robust_scale((y - fitted)[::stride])
+        limit = _OUTLIER * spread
         found = inverse @ (fitted + (y - fitted).clip(-limit, limit))
         fitted = X[:, free] @ found
     coefficients = np.empty((y.shape[1], X.shape[1]))
@@ -209,45 +248,50 @@ def _regression(X: Array, y: Array, fixed: Array, slopes: Array) -> tuple[Array,
     return coefficients, (y - fitted).clip(-limit, limit)
 
 
-def _exact_slopes(data: TrainingSet, z: Array, wandering: Array) -> Array | None:
-    """Return how the next state and the observation follow each wandering state.
+def _exact_slopes(data: TrainingSet, z: Array, nonstationary: Array) -> Array | None:
+    """Return the slopes of (x_{t+1}, y_t) in each nonstationary state, if constant.
 
-    The laws are drawn from with the same random numbers before and after a shift. The
-    result is None unless the draws move by the same amount at all states and times.
+    The laws are drawn from at the standardised states ``z``, with the same random numbers
+    before and after a shift. The result has shape (n_states + p, len(nonstationary)). It
+    is None unless the draws move by the same amount at all states and times.
     """
-    process, scales = data.process, data.standardiser
+    process = data.process
+    scales = data.standardiser
     assert process is not None
 
     def draws(z: Array, step: Step) -> Array:
-        x, rng = scales.states.undo(z), np.random.default_rng(0)
+        rng = np.random.default_rng(0)
+        x = scales.states.undo(z)
         after = process.transition(x, step).sample(rng, len(x))
         y = process.observation(x, step).sample(rng, len(x))
         return np.hstack([scales.states.apply(after), scales.observations.apply(y)])
 
-    steps = [
-        Step(t, data.dt)
-        if data.simulator is None
-        else data.simulator.rows(data.n_steps, batch).step(t)
-        for batch, t in enumerate(
-            np.linspace(1, data.n_steps - 1, len(_SHIFTS), dtype=int)
-        )
-    ]
+    steps = _spaced_steps(data, len(_SHIFTS))
     slopes = []
-    for direction in np.eye(z.shape[1])[wandering]:
+    for direction in np.eye(z.shape[1])[nonstationary]:
         try:
             with np.errstate(all="ignore"):
-                changes = np.vstack(
-                    [
-                        (draws(z + shift * direction, step) - draws(z, step)) / shift
-                        for shift, step in zip(_SHIFTS, steps, strict=True)
-                    ]
-                )
+                by_shift = [
+                    (draws(z + shift * direction, step) - draws(z, step)) / shift
+                    for shift, step in zip(_SHIFTS, steps, strict=True)
+                ]
         except ValueError:  # The shift left a law's domain.
             return None
-        if (
-            not np.isfinite(changes).all()
-            or np.ptp(changes, 0).max() > _SHIFT_TOLERANCE
-        ):
+        changes = np.vstack(by_shift)
+        if not np.isfinite(changes).all():
+            return None
+        if np.ptp(changes, axis=0).max() > _SHIFT_TOLERANCE:
             return None
         slopes.append(changes.mean(axis=0))
     return np.transpose(slopes) if slopes else None
+
+
+def _spaced_steps(data: TrainingSet, n: int) -> list[Step]:
+    """Return ``n`` steps at evenly spaced times, each from its own run of inputs."""
+    times = np.linspace(1, data.n_steps - 1, n, dtype=int)
+    if data.simulator is None:
+        return [Step(t, data.dt) for t in times]
+    return [
+        data.simulator.rows(data.n_steps, batch).step(t)
+        for batch, t in enumerate(times)
+    ]

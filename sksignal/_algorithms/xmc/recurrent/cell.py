@@ -46,9 +46,16 @@ def forward(gates: Array, U: Array, h: Array, products: Array) -> None:
 
 @fast_jit
 def backward(gates: Array, U_T: Array, h: Array, products: Array, d_h: Array) -> None:
-    """Overwrite ``gates`` and ``products`` by the loss's gradients in a and in g.
+    """Backpropagate through time, over the arrays that ``forward`` left.
 
-    ``d_h`` (n, n_series, n_units) holds its direct gradient in each ``h[1:]``.
+    ``U_T`` is the transpose of U, and ``d_h`` (n, n_series, n_units) holds the loss's
+    direct gradient in ``h[1:]``. ``gates`` and ``products`` are overwritten by its
+    gradients in a and in g. With d_t its whole gradient in h_t::
+
+        d a_3 = d_t (1 - keep) s'                     d g_3 = reset d a_3
+        d a_2 = d_t (h_{t-1} - new) sigmoid'          d g_2 = d a_2
+        d a_1 = d a_3 g_3 sigmoid'                    d g_1 = d a_1
+        d_{t-1} = d_h[t-1] + keep d_t + U' d g
     """
     n = h.shape[2]
     half, one, zero = h.dtype.type(0.5), h.dtype.type(1.0), h.dtype.type(0.0)

@@ -1,4 +1,4 @@
-"""What the network is told of a row besides its observations."""
+"""The features of a row other than its observations: inputs, time step and time."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,16 +14,20 @@ from sksignal.learners._scaling import squash
 #: New inputs may leave the trained range by this share of it, as more draws from the
 #: same law would.
 _MARGIN = 0.25
-#: A step must also be this share of the shortest one, since noise scales with its root.
+#: A time step must also be at least this share of the shortest trained one, since the
+#: noise scales with its square root.
 _SHORTEST_STEP = 0.25
-#: A time is described by the correlations of states with observations, if they are few.
+#: A time's description includes the correlations of the states with the observations,
+#: if there are at most this many pairs of them.
 _MAX_PAIRS = 24
+#: The descriptions are taken from this many paths.
 _DESCRIBING_PATHS = 5000
 #: Keeps a constant column from dividing by zero.
 _TINY = 1e-6
 
 
 def _columns(exog: Array | None, dt: Array | None, n: int) -> Array:
+    """Return the inputs of ``n`` rows, with any time steps as one more column."""
     inputs = np.empty((n, 0)) if exog is None else exog
     return inputs if dt is None else np.concatenate([inputs, dt[:, None]], axis=1)
 
@@ -36,8 +40,10 @@ class Covariates:
     ----------
     centre, unit, low, high : ndarray of shape (n_inputs + has_steps,)
         The scale and the range of the inputs, followed by those of uneven steps.
+    has_steps : bool
+        Whether the time steps are uneven, and so are a covariate.
     times : ndarray of shape (n_steps, n_descriptions) or None
-        None if the model does not change with time.
+        The result of ``describe_times``, if the model changes with time.
     """
 
     centre: Array
@@ -58,6 +64,7 @@ class Covariates:
 
     @cached_property
     def _trusted_range(self) -> tuple[Array, Array]:
+        """The limits beyond which an input or a time step is warned of."""
         margin = _MARGIN * (self.high - self.low)
         lowest = self.low - margin
         if self.has_steps:
@@ -65,6 +72,7 @@ class Covariates:
         return lowest, self.high + margin
 
     def _given(self, rows: Rows) -> Array:
+        """Return the inputs and the time steps of ``rows``, in the data's units."""
         dt = None
         if self.has_steps:
             dt = np.ones(len(rows)) if rows.dt is None else rows.dt.copy()
@@ -90,7 +98,7 @@ class Covariates:
         return np.hstack([result, self.times[rows.start : rows.stop]])
 
     def warning(self, rows: Rows) -> RowError | None:
-        """Name the first input or step that lies well outside the trained range."""
+        """Return a warning for the first input or step well outside the trained range."""
         if not len(self.centre):
             return None
         values = self._given(rows)
@@ -100,16 +108,17 @@ class Covariates:
             return None
         i, j = np.argwhere(outside)[0]
         is_step = self.has_steps and j == len(self.centre) - 1
+        name = "the time step" if is_step else f"input {j}"
         return RowError(
             rows.start + int(i),
-            f"{'the time step' if is_step else f'input {j}'} is {values[i, j]:g}, outside "
+            f"{name} is {values[i, j]:g}, outside "
             f"the range {self.low[j]:g} to {self.high[j]:g} that XMC was trained on, so "
             "the estimates from there on are extrapolated. Fit with inputs= that cover it.",
         )
 
 
 def describe_times(states: Array, observations: Array) -> Array:
-    """Return, for each time, its place in the path and what the paths are like there.
+    """Return features (n_steps, k) for each time: its position, and the paths' moments.
 
     A network cannot learn a season from the bare time, but it can read one from the
     paths' means, deviations and correlations.
@@ -121,7 +130,8 @@ def describe_times(states: Array, observations: Array) -> Array:
         parts += [values.mean(axis=1), values.std(axis=1)]
         values -= values.mean(axis=1, keepdims=True)
         values /= values.std(axis=1, keepdims=True) + _TINY
-    parts.append((x * np.concatenate([x[:1], x[:-1]])).mean(axis=1))
+    lagged = np.concatenate([x[:1], x[:-1]])
+    parts.append((x * lagged).mean(axis=1))
     if x.shape[2] * y.shape[2] <= _MAX_PAIRS:
         parts.append((x.swapaxes(1, 2) @ y).reshape(len(x), -1) / x.shape[1])
     return np.hstack(parts)

@@ -1,5 +1,6 @@
-"""The simulated rows that the network learns from, and the gaps that it is shown."""
+"""The simulated paths that the recurrent learner is trained on, and their random gaps."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -9,9 +10,9 @@ import numpy as np
 from sksignal._algorithms.xmc.recurrent.covariates import Covariates, describe_times
 from sksignal._algorithms.xmc.simulation.arrays import VALIDATION_SHARE, PathArrays
 from sksignal._algorithms.xmc.simulation.scaling import Scale, Standardiser
-from sksignal._algorithms.xmc.simulation.sources import Simulator
+from sksignal._algorithms.xmc.simulation.sources import RECURRENT_BATCH, Simulator
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
-from sksignal._algorithms.xmc.simulation.traits import count_spacing
+from sksignal._algorithms.xmc.simulation.traits import is_whole
 from sksignal._core.components import component_map
 from sksignal._core.process import Process
 from sksignal._core.protocol import shortcut
@@ -21,17 +22,21 @@ from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 from sksignal._utils.workers import Workers
 
-#: The paths of one task. Under inputs they share one run of them, so they are fewer.
+#: The number of paths in one task. The paths of a task share one run of inputs, so a
+#: model with inputs gets smaller tasks, and at least ``_MIN_RUNS`` of them.
 _BATCH_PATHS = 2000
 _BATCH_PATHS_UNDER_INPUTS = 80
 _MIN_RUNS = 10
-#: Batches are numbered from here, clear of those on which learners are compared.
-_FIRST_BATCH = 2**30
-#: A path loses cells at a rate drawn evenly from this range and cut at zero, so that a
-#: third of the paths lose none.
+#: With their responses, covariates and copies, paths take about this many times the
+#: memory of their states and observations.
+_WORKING_MEMORY = 8.0
+#: About this many rows are searched for a fraction, to tell counts from real values.
+_COUNT_ROWS = 2000
+#: A path's rate of missing cells is uniform over this range and then clipped at zero,
+#: so that a third of the paths have none.
 _GAP_RATES = (-0.25, 0.5)
-#: The chances that a path loses whole rows rather than single cells, that it loses a run
-#: of rows, which teaches forecasts, and that a column loses a run of its own.
+#: The chances that a path misses whole rows rather than single cells, that it misses a
+#: run of rows (from which forecasts are learned), and that one column misses a run.
 _WHOLE_ROWS_CHANCE = 0.2
 _RUN_CHANCE = 0.25
 _COLUMN_RUN_CHANCE = 0.08
@@ -42,10 +47,12 @@ class Block(NamedTuple):
 
     Attributes
     ----------
+    states, observations, covariates : ndarray
     values : ndarray
-        The responses: the targets, a fresh draw of the observations, any components.
+        The responses: the targets, a fresh draw of the observations, and any components.
     signals : ndarray
-        The same, with E[y_t | x_t] in place of that draw.
+        The same with E[y_t | x_t] in place of that draw, from which the means are
+        learned with less noise.
     """
 
     states: Array
@@ -66,14 +73,14 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Responses:
-    """Where each subject lies among the responses, and their units.
+    """The layout, scales and bounds of the responses that the network predicts.
 
     Attributes
     ----------
     spacing : ndarray of shape (n_responses,)
         The standardised spacing of each column of whole numbers; 0 for the others.
     bounds : ndarray of shape (2, n_responses)
-        Their standardised limits, which are infinite where none is known.
+        The standardised lower and upper limits, which are infinite if unknown.
     redrawn : bool
         Whether the observations could be drawn afresh. If not, the network learns them
         only where it does not see them.
@@ -101,13 +108,12 @@ class Responses:
         return slice(stop, len(self.spacing))
 
     def snapped(self, z: Array, of: str) -> Array:
-        """Move standardised values (..., k) to the nearest that can occur."""
+        """Round the counts among standardised values (..., k), and clip to the bounds."""
         columns = self.columns(of)
         scale = self.scale.take(columns)
         whole = scale.apply(scale.undo(z).round())
-        return np.where(self.spacing[columns] > 0, whole, z).clip(
-            *self.bounds[:, columns]
-        )
+        low, high = self.bounds[:, columns]
+        return np.where(self.spacing[columns] > 0, whole, z).clip(low, high)
 
 
 class Examples(NamedTuple):
@@ -121,7 +127,8 @@ class Examples(NamedTuple):
 
 def draw_examples(data: TrainingSet, n_rows: int, workers: Workers) -> Examples:
     """Simulate paths with at most about ``n_rows`` rows in all, or take the given ones."""
-    simulator, standardiser = data.simulator, data.standardiser
+    simulator = data.simulator
+    standardiser = data.standardiser
     covariates = Covariates.of(data.inputs)
     if simulator is None:
         rows = Rows(np.empty((data.n_steps, 0)), 0, np.full(data.n_steps, data.dt))
@@ -137,13 +144,9 @@ def draw_examples(data: TrainingSet, n_rows: int, workers: Workers) -> Examples:
         parts = [block.covariates, np.broadcast_to(times[:, None], shape)]
         block = block._replace(covariates=np.concatenate(parts, 2, dtype=np.float32))
     cut = block.n_paths - int(np.ceil(VALIDATION_SHARE * block.n_paths))
-    training, validation = (
-        Block(*(array[:, part] for array in block))
-        for part in (slice(cut), slice(cut, None))
-    )
     # Taking paths is fast only from contiguous arrays.
-    training = Block(*map(np.ascontiguousarray, training))
-    validation = Block(*map(np.ascontiguousarray, validation))
+    training = Block(*(np.ascontiguousarray(array[:, :cut]) for array in block))
+    validation = Block(*(np.ascontiguousarray(array[:, cut:]) for array in block))
     return Examples(training, validation, covariates, responses)
 
 
@@ -154,25 +157,27 @@ def _simulated(
     n_rows: int,
     workers: Workers,
 ) -> Block:
+    """Simulate paths of about ``n_rows`` rows in all, in batches on the workers."""
     # A model that changes with time gets some rows beyond the series, for forecasts.
     n_steps = data.n_steps if data.time_invariant else data.length_for(data.n_steps + 1)
     n_paths = min(data.n_paths, max(n_rows // n_steps, _BATCH_PATHS))
-    n_values = 8.0 * n_steps * n_paths * data.standardiser.width
+    n_values = _WORKING_MEMORY * n_steps * n_paths * data.standardiser.width
     n_bytes = n_values * data.standardiser.dtype.itemsize
     check_memory(n_bytes, "The simulated paths", "Lower n_paths or n_steps.")
     size = _BATCH_PATHS
     if simulator.inputs is not None:
         size = min(_BATCH_PATHS_UNDER_INPUTS, n_paths // _MIN_RUNS)
     tasks = [
-        (_FIRST_BATCH + i, min(size, n_paths - start))
+        (RECURRENT_BATCH + i, min(size, n_paths - start))
         for i, start in enumerate(range(0, n_paths, size))
     ]
     draw = partial(
         _draw_block,
-        simulator,
-        data.standardiser,
-        covariates,
-        (n_steps, data.traits.lookahead),
+        simulator=simulator,
+        standardiser=data.standardiser,
+        covariates=covariates,
+        n_steps=n_steps,
+        lookahead=data.traits.lookahead,
     )
     blocks = list(workers.map(draw, tasks, len(tasks), "Simulating"))
     block = Block(
@@ -183,22 +188,21 @@ def _simulated(
 
 
 def _draw_block(
+    batch: int,
+    n_paths: int,
+    *,
     simulator: Simulator,
     standardiser: Standardiser,
     covariates: Covariates,
-    lengths: tuple[int, int],
-    batch: int,
-    n_paths: int,
+    n_steps: int,
+    lookahead: int,
 ) -> Block:
-    n_steps, lookahead = lengths
-    paths = standardiser(*simulator(n_steps + lookahead, batch, n_paths), n_steps)
+    """Simulate one batch, with ``lookahead`` further rows for the targets to read."""
+    states, observations = simulator(n_steps + lookahead, batch, n_paths)
+    paths = standardiser(states, observations, n_steps)
     rows = simulator.rows(n_steps + lookahead, batch)[:n_steps]
     rng = make_rng(simulator.seed, "redrawn", batch)
     return _block(paths, rows, simulator.process, standardiser, covariates, rng)
-
-
-def _can_redraw(process: Process | None) -> bool:
-    return process is not None and process.has_laws
 
 
 def _block(
@@ -213,7 +217,7 @@ def _block(
     x = standardiser.states.undo(paths.states)
     draws = means = paths.observations
     components = np.empty((*x.shape[:2], 0))
-    if process is not None and _can_redraw(process):
+    if process is not None and process.has_laws:
         y = standardiser.observations.undo(paths.observations)
         draws, means = map(
             standardiser.observations.apply, _redrawn(process, x, y, rows, rng)
@@ -235,7 +239,11 @@ def _block(
 def _redrawn(
     process: Process, x: Array, y: Array, rows: Rows, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Return a fresh draw of each y_t, and its mean where the law has one."""
+    """Return a fresh draw of each y_t given x_t, and its mean; both shaped like ``y``.
+
+    A draw that is not finite is replaced by ``y``, and a mean that is unknown or not
+    finite by the draw.
+    """
     shape = y.shape
     if process.is_same_at_every_row("observation"):
         x = x.reshape(1, -1, x.shape[2])
@@ -252,14 +260,13 @@ def _redrawn(
                 means[t] = law.mean
             except ValueError:
                 means[t] = np.nan
-    draws = np.where(np.isfinite(draws.reshape(shape)), draws.reshape(shape), y)
-    return draws, np.where(
-        np.isfinite(means.reshape(shape)), means.reshape(shape), draws
-    )
+    draws, means = draws.reshape(shape), means.reshape(shape)
+    draws = np.where(np.isfinite(draws), draws, y)
+    return draws, np.where(np.isfinite(means), means, draws)
 
 
 def _with_responses(block: Block, data: TrainingSet) -> tuple[Block, Responses]:
-    """Standardise the components, and find the columns that are whole or bounded."""
+    """Standardise the components in place, and describe all the responses."""
     scales = [data.standardiser.targets, data.standardiser.observations]
     n_targets, n_observations = (len(scale.unit) for scale in scales)
     components = np.s_[..., n_targets + n_observations :]
@@ -268,24 +275,34 @@ def _with_responses(block: Block, data: TrainingSet) -> tuple[Block, Responses]:
         block.values[components] = scales[-1].apply(block.values[components])
         block.signals[components] = block.values[components]
     scale = Scale(*(np.concatenate(parts) for parts in zip(*scales, strict=True)))
-    # All the times count, since a state may have died out by the last.
-    pooled = (
-        block.values[:, :_BATCH_PATHS].swapaxes(0, 1).reshape(1, -1, len(scale.unit))
-    )
-    pooled = pooled[:, :: pooled.shape[1] // _BATCH_PATHS + 1]
-    spacing = count_spacing(PathArrays(pooled, pooled, pooled), scale)
+    spacing = is_whole(scale.undo(_rows_of_all_times(block.values))) / scale.unit
 
     bounds = np.repeat([[-np.inf], [np.inf]], len(spacing), axis=1)
     for j in np.flatnonzero(spacing).tolist():
         extremes = np.array([block.values[..., j].min(), block.values[..., j].max()])
         lowest, highest = (scale.centre[j] + scale.unit[j] * extremes).round()
-        # Whole numbers that never fell below 0 are counts, and never rose past 1 flags.
-        bounds[:, j] = 0 if lowest >= 0 else -np.inf, 1 if highest == 1 else np.inf
+        if lowest >= 0:  # A count.
+            bounds[0, j] = 0
+        if highest == 1:  # An indicator.
+            bounds[1, j] = 1
     for j, support in enumerate(data.process.supports if data.process else ()):
         bounds[:, n_targets + j] = support.low, support.high
     bounds = (bounds - scale.centre) / scale.unit
-    redrawn = _can_redraw(data.process)
+    redrawn = data.process is not None and data.process.has_laws
     return block, Responses(n_targets, n_observations, scale, spacing, bounds, redrawn)
+
+
+def _rows_of_all_times(values: Array) -> Array:
+    """Return a sample of rows (n, k) from paths (n_steps, n_paths, k), over all times.
+
+    One time would not do, since a state may start at a whole number, or die out.
+    """
+    rows = values[:, :_COUNT_ROWS].swapaxes(0, 1).reshape(-1, values.shape[2])
+    stride = len(rows) // _COUNT_ROWS + 1
+    # A stride that shares a factor with the paths' length would skip some times.
+    while math.gcd(stride, len(values)) > 1:
+        stride += 1
+    return rows[::stride]
 
 
 def with_gaps(observations: Array, rng: np.random.Generator) -> Array:
@@ -293,7 +310,7 @@ def with_gaps(observations: Array, rng: np.random.Generator) -> Array:
     n_steps, n_paths, p = observations.shape
 
     def runs(width: int, chance: float) -> Array:
-        """Flag runs whose lengths are even on a log scale, up to the whole path."""
+        """Flag runs whose lengths are uniform on a log scale, up to the whole path."""
         shape = n_paths, width
         length = (2 * n_steps) ** rng.random(shape) * (rng.random(shape) < chance)
         middle = rng.uniform(0, n_steps, shape)

@@ -15,17 +15,18 @@ _MAX_LOG_STD = 7.0
 
 @fast_jit
 def _compressed(z: float) -> float:
-    """Leave ordinary values alone, and continue with their logarithm, smoothly."""
+    """Return ``z`` up to the onset, and beyond it a logarithm that joins it smoothly."""
     if abs(z) <= _ONSET:
         return z
     return np.sign(z) * _ONSET * (1 + np.log(abs(z) / _ONSET))
 
 
 @fast_jit
-def encode(z: Array, covariates: Array, features: Array) -> None:
-    """Write each cell's value, its size and a flag for a gap, then the covariates.
+def write_features(z: Array, covariates: Array, features: Array) -> None:
+    """Fill ``features`` with each cell's value, log size and gap flag, and the covariates.
 
-    All three arrays have shape (n, n_series, ...). The size shows volatility directly.
+    All three arrays have shape (n, n_series, ...). The log size shows volatility
+    directly.
     """
     p = z.shape[2]
     for t in range(z.shape[0]):
@@ -43,7 +44,14 @@ def encode(z: Array, covariates: Array, features: Array) -> None:
 
 @fast_jit
 def _predict(A: Array, Q: Array, c: Array, m: Array, P: Array, work: Array) -> None:
-    """Set m = A (m, c) and P = A P A' + Q, using only the states' columns of A in P."""
+    """Predict the state's mean ``m`` and covariance ``P`` in place, given covariates ``c``.
+
+    With A_x the states' columns of A::
+
+        m = A (m, c, 1),    P = A_x P A_x' + Q
+
+    ``work`` is scratch space of shape (n_states + 1, n_states).
+    """
     k = len(m)
     for a in range(k):
         total = 0.0
@@ -70,7 +78,10 @@ def _predict(A: Array, Q: Array, c: Array, m: Array, P: Array, work: Array) -> N
 def _project(
     loadings: Array, c: Array, m: Array, P: Array, cross: Array
 ) -> tuple[float, float]:
-    """Return the mean and variance of loadings' (x, c, 1); set ``cross`` to P loadings."""
+    """Return the mean and variance of loadings' (x, c, 1), for x ~ N(m, P).
+
+    ``cross`` is set to the covariance of x with that quantity.
+    """
     k = len(m)
     mean, variance = loadings[-1], 0.0
     for b in range(len(c)):
@@ -112,7 +123,11 @@ def _linearise(
     loadings: Array,
     noise: Array,
 ) -> None:
-    """Add the curve's tangent at ``m`` to the observations' ``loadings``; scale ``noise``."""
+    """Add the curve's tangent at ``m`` to the observations' ``loadings``, in place.
+
+    ``noise`` is multiplied by the curve's variance there. ``values`` and ``slopes`` are
+    those that ``_layer`` set.
+    """
     hidden, means, log_stds = curve
     for i in range(len(means)):
         unit = np.sqrt(noise[i])
@@ -140,15 +155,24 @@ def linear_filter(
     laws: Array,
     moments: Array,
 ) -> None:
-    """Run a Kalman filter, cell by cell, whose step at an outlier is compressed.
+    """Run the baseline's Kalman filter, updating on one cell at a time.
 
-    ``y`` is overwritten by the standardised innovations. ``laws[1:]`` is filled from
-    ``laws[0]``; each holds P with m as one more row. ``moments`` (2, n, n_series, k)
-    gets the responses' means and deviations. The first covariate flags the first row.
-    A ``curve`` with any units is linearised at each predicted state.
+    For a cell y with the predicted mean f and variance F, and cross = Cov(x, y)::
+
+        v = (y - f) / sqrt(F)
+        m += cross compressed(v) / sqrt(F)
+        P -= cross cross' / F
+
+    This is the usual update, except that an outlier's innovation v is compressed. A
+    ``curve`` that has any units is linearised at each predicted state.
+
+    ``system`` is (A, Q, R, noise), and the first covariate flags the first row. ``y``
+    (n, n_series, p) is overwritten by v. ``laws[1:]`` is filled from ``laws[0]``, where
+    each law holds P with m as one more row. ``moments`` (2, n, n_series, k) is filled
+    with the responses' means and standard deviations.
     """
-    A, Q, straight_R, straight_noise = system
-    R, noise = straight_R.copy(), straight_noise.copy()
+    A, Q, linear_R, linear_noise = system
+    R, noise = linear_R.copy(), linear_noise.copy()
     observed_R, observed_noise = R[first_observed:], noise[first_observed:]
     n_units = curve[0].shape[1]
     values, slopes = np.empty(n_units), np.empty(n_units)
@@ -165,9 +189,9 @@ def linear_filter(
                 _predict(A, Q, c, m, P, work)
             if n_units:
                 for j in range(first_observed, first_observed + y.shape[2]):
-                    noise[j] = straight_noise[j]
+                    noise[j] = linear_noise[j]
                     for a in range(R.shape[1]):
-                        R[j, a] = straight_R[j, a]
+                        R[j, a] = linear_R[j, a]
                 _layer(curve[0], c, m, values, slopes)
                 _linearise(curve, m, values, slopes, observed_R, observed_noise)
             for j in range(y.shape[2]):

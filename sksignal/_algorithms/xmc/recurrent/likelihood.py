@@ -10,33 +10,32 @@ A missing cell has no term, and is flagged among the features of the cells after
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.xmc.recurrent.kernels import encode
-from sksignal._algorithms.xmc.recurrent.laws import (
-    _N_COMPONENTS,
-    _NARROW,
-    _START_LOG_SCALE,
-    _START_MEANS,
-    Cells,
-    _log_masses,
-    cell_loss,
+from sksignal._algorithms.xmc.recurrent.kernels import write_features
+from sksignal._algorithms.xmc.recurrent.mixture import (
+    REAL_WIDTH,
+    Intervals,
+    interval_loss,
+    log_masses,
+    untrained_mixture,
 )
-from sksignal._algorithms.xmc.recurrent.network import Goals, RecurrentNetwork
+from sksignal._algorithms.xmc.recurrent.network import RecurrentNetwork
 from sksignal._utils.typing import Array
-from sksignal.learners._perceptron import DenseNetwork, Loss
 from sksignal.learners._scaling import robust_scale, squash_log_slope
 
-#: The cell and the head's layers have this many units, and more for each later column.
+#: The GRU and the head's layers have this many units for one column, and this many more
+#: for each further column.
 _UNITS, _UNITS_PER_COLUMN = 32, 8
-#: A column is predicted by its change if that has less than this share of its spread. A
-#: network would not carry a wandering level forward with the precision that is needed.
+#: A column is differenced if its changes have less than this share of its spread. A
+#: network could not carry a nonstationary level forward precisely enough.
 _PERSISTENT = 0.5
 #: Keeps the square of a standardised value within single precision.
 _LARGEST = 1e15
-#: The cells of all paths that are evaluated at once, so as to stay in the cache.
+#: This many cells, over all the paths, are evaluated at once, so as to stay in the
+#: cache.
 _BLOCK_CELLS = 2048
 
 
@@ -46,14 +45,15 @@ class Coded(NamedTuple):
     Attributes
     ----------
     features : ndarray of shape (n_cells, n_paths, n_features)
-    cells : Cells
-        Each part has shape (n_cells, n_paths, 1). A missing cell has no weight.
+    cells : Intervals
+        The interval around each cell's value, in arrays of shape (n_cells, n_paths, 1).
+        A missing cell has no weight.
     log_widths : ndarray of shape (n_paths,)
         The summed log widths of the real cells' intervals, in the data's units.
     """
 
     features: Array
-    cells: Cells
+    cells: Intervals
     log_widths: Array
 
 
@@ -62,7 +62,8 @@ class Coding:
     """How each column is standardised. Every attribute has shape (n_columns,).
 
     A cell becomes ``z = (y - base) / unit``. The base is the ``centre``, or for a column
-    that is ``differenced`` its last observed value. ``spread`` is that of the levels.
+    that is ``differenced`` its last observed value. ``spread`` is the scale of the
+    undifferenced values, and ``whole`` flags the columns of whole numbers.
     """
 
     centre: Array
@@ -82,14 +83,14 @@ class Coding:
         return cls(centre, spread, unit, np.asarray(differenced), whole)
 
     def _last_observed(self, y: Array) -> Array:
-        """Return the value of each column before each row, and after the last."""
+        """Return each column's last observed value before each row, and at the end."""
         padded = np.concatenate([np.broadcast_to(self.centre, y[:1].shape), y])
         rows = np.arange(len(padded))[:, None, None]
         latest = np.maximum.accumulate(np.where(np.isnan(padded), 0, rows), axis=0)
         return np.take_along_axis(padded, latest, axis=0)
 
     def __call__(self, y: Array, covariates: Array, parameters: Array) -> Coded:
-        """Code ``y`` (n, n_paths, p), under ``covariates`` (n, c) that the paths share.
+        """Encode ``y`` (n, n_paths, p), with ``covariates`` (n, c) that the paths share.
 
         ``parameters`` has shape (n_paths, k). They are the last of the features.
         """
@@ -113,25 +114,20 @@ class Coding:
         )
         width = 3 * latest.shape[3] + known.shape[3]
         features = np.empty((n * p, n_paths, width), np.float32)
-        encode(*(a.reshape(n * p, n_paths, -1) for a in (latest, known)), features)
+        write_features(
+            *(a.reshape(n * p, n_paths, -1) for a in (latest, known)), features
+        )
 
         seen = ~np.isnan(z)
         z = np.where(seen, z, 0.0)
-        cells = Cells.around(z, self.whole / self.unit)._replace(weights=seen)
-        log_widths = np.log(_NARROW * self.unit) - squash_log_slope(z)
+        cells = Intervals.around(z, self.whole / self.unit)._replace(weights=seen)
+        log_widths = np.log(REAL_WIDTH * self.unit) - squash_log_slope(z)
         in_turn = (a.swapaxes(1, 2).reshape(n * p, n_paths, 1) for a in cells)
         return Coded(
             features,
-            Cells(*(a.astype(np.float32) for a in in_turn)),
+            Intervals(*(a.astype(np.float32) for a in in_turn)),
             (log_widths * (seen & ~self.whole)).sum(axis=(0, 2)),
         )
-
-
-class _MixtureHead(DenseNetwork):
-    """A head whose goals are ``Cells``, and whose loss is minus their log mass."""
-
-    def backpropagate(self, X: Array, y: Any, loss: Loss) -> tuple[Array, Array]:
-        return super().backpropagate(X, Cells(*y), cell_loss)
 
 
 def train_density(
@@ -141,18 +137,16 @@ def train_density(
     n_features = next(batches).features.shape[2]
     n_units = _UNITS + _UNITS_PER_COLUMN * (n_columns - 1)
     network = RecurrentNetwork.untrained(n_features, n_units, 1, rng)
-    sizes = [n_units + n_features, n_units, n_units, 3 * _N_COMPONENTS]
-    network.head = head = _MixtureHead(sizes, rng)
-    _, means, log_scales = head.layers(head.weights)[-1][1].reshape(3, -1)
-    means[:] = _START_MEANS
-    log_scales[:] = _START_LOG_SCALE
-    network.train(((b.features, Goals(*b.cells)) for b in batches), n_steps)
+    network.head = untrained_mixture([n_units + n_features, n_units, n_units], 1, rng)
+    examples = ((batch.features, batch.cells) for batch in batches)
+    network.train(examples, n_steps, loss=interval_loss)
     return network
 
 
 def log_densities(network: RecurrentNetwork, coded: Coded, parameters: Array) -> Array:
     """Return the log density (m, n_paths) of each path, at ``parameters`` (m, k)."""
-    (n_cells, n_paths, _), (m, k) = coded.features.shape, parameters.shape
+    n_cells, n_paths, _ = coded.features.shape
+    m, k = parameters.shape
     totals = np.zeros(m * n_paths)
     summary: Array | float = 0.0
     length = max(_BLOCK_CELLS // len(totals), 1)
@@ -162,10 +156,10 @@ def log_densities(network: RecurrentNetwork, coded: Coded, parameters: Array) ->
         features[..., -k:] = np.repeat(parameters, n_paths, axis=0)
         contexts = network.contexts(features, summary)
         summary = contexts[-1, :, : network.n_units]
-        cells = Cells(
+        cells = Intervals(
             *(np.tile(a[block], (1, m, 1)).reshape(-1, 1) for a in coded.cells)
         )
         output = network.head(contexts.reshape(-1, contexts.shape[2]))
-        terms = cells.weights * _log_masses(output, cells)[0]
+        terms = cells.weights * log_masses(output, cells)[0]
         totals += terms.reshape(len(features), -1).sum(axis=0, dtype=float)
     return totals.reshape(m, n_paths) - coded.log_widths

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sksignal._algorithms.xmc.recurrent.cell import forward
-from sksignal._algorithms.xmc.recurrent.kernels import encode
+from sksignal._algorithms.xmc.recurrent.kernels import write_features
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
 from sksignal.learners._perceptron import activate
@@ -29,10 +29,13 @@ def update(
     hidden: Array,
     last: Array,
 ) -> tuple[Array, Array]:
-    """Return the next summary, and the head's outputs; ``z`` has shape (1, 1, p)."""
+    """Return the next summary and the head's outputs, after the row ``z`` (1, 1, p).
+
+    The last four arguments are the ``matrices`` of a ``RecurrentNetwork``.
+    """
     n = len(summary)
     context = np.empty(n + len(entry) - 1)
-    encode(z, covariates, context[n:].reshape(1, 1, -1))
+    write_features(z, covariates, context[n:].reshape(1, 1, -1))
     gates = _affine(context[n:], entry).reshape(1, 1, -1)
     h = np.empty((2, 1, n))
     for j in range(n):

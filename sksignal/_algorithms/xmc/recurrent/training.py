@@ -12,6 +12,12 @@ from sksignal._algorithms.xmc.recurrent.backward_training import (
     fit_backward,
 )
 from sksignal._algorithms.xmc.recurrent.baseline import fit_baseline
+from sksignal._algorithms.xmc.recurrent.encoder import (
+    Encoder,
+    Encoding,
+    backward_features,
+    encode_backward,
+)
 from sksignal._algorithms.xmc.recurrent.engine import (
     MAX_CORRELATED,
     Heads,
@@ -23,43 +29,44 @@ from sksignal._algorithms.xmc.recurrent.examples import (
     draw_examples,
     with_gaps,
 )
-from sksignal._algorithms.xmc.recurrent.laws import ColumnLaws, Correlations
+from sksignal._algorithms.xmc.recurrent.laws import ColumnLaws, Correlations, Errors
 from sksignal._algorithms.xmc.recurrent.network import (
     SEGMENT_ROWS,
-    Goals,
+    Labels,
     RecurrentNetwork,
 )
-from sksignal._algorithms.xmc.recurrent.reader import (
-    Reader,
-    Reading,
-    backward_features,
-    read_backward,
+from sksignal._algorithms.xmc.recurrent.validation import (
+    ValidationReport,
+    is_steady,
+    validate,
 )
-from sksignal._algorithms.xmc.recurrent.validation import Verdict, is_steady, judge
 from sksignal._algorithms.xmc.settings import DEFAULT_PATHS, Settings
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 from sksignal._utils.workers import Workers, single_blas_thread
 
-#: The steps at the default number of paths. They follow this power of that number, so
-#: that few paths are a quick fit, and are passed over more often.
+#: The number of training steps at the default number of paths. It grows with this power
+#: of the number of paths, so a fit on few paths is quick, but passes over them more
+#: often.
 _DEFAULT_STEPS = 3750
 _STEPS_EXPONENT = 0.7
 #: The paths of a batch: few enough for its gates to stay in the cache.
 _BATCH_PATHS = 32
-#: The filter takes a step for each of this many parts of a batch, since many small steps
-#: gain more from the same rows. A batch of paths shorter than a segment is small already.
+#: The filter takes a step for each of this many parts of a batch, since many small
+#: steps gain more from the same rows. Paths shorter than a segment make small batches
+#: already, and are not split.
 _FILTER_PARTS = 2
-#: No more rows are simulated than would be passed over this many times.
+#: Each simulated row is to be used at least this many times, which limits their number.
 _MIN_PASSES = 2.5
-#: The cell has this many units for each state, within these limits.
+#: The GRU has this many units for each state, within these limits.
 _UNITS_PER_STATE = 8
 _UNIT_LIMITS = (48, 96)
-#: The weight of the observations, and that of the components, beside the targets' 1.
+#: The weight in the loss of the observations, and of the components. The targets have
+#: 1.
 _SIDE_WEIGHT = 0.2
-#: The laws' steps at the default, which fall more slowly than the network's since they
-#: are cheap, and the correlations' share of those.
+#: The steps for each head of laws at the default size, and the power of the network's
+#: steps with which they grow. The heads of correlations get this share of them.
 _LAW_STEPS = 750
 _LAW_EXPONENT = 0.65
 _CORRELATION_SHARE = 0.4
@@ -68,27 +75,15 @@ _LAW_ROWS_PER_STEP = 300
 _MAX_LAW_ROWS = 800_000
 
 
-class Errors(NamedTuple):
-    """Rows of contexts, with the errors and their spacing over their deviation."""
-
-    contexts: Array
-    z: Array
-    spacing: Array
-
-    @classmethod
-    def joined(cls, parts: list["Errors"]) -> "Errors":
-        """Join blocks of shape (n, n_series, ...) into float32 rows."""
-        return cls(
-            *(
-                np.concatenate([a.reshape(-1, a.shape[-1]) for a in arrays], dtype="f4")
-                for arrays in zip(*parts, strict=True)
-            )
-        )
-
-
 @dataclass
 class Training:
-    """What the stages share."""
+    """The stages of a fit, which share the paths and one random generator.
+
+    Attributes
+    ----------
+    n_steps : int
+        The number of steps of gradient descent for a recurrent network.
+    """
 
     examples: Examples
     n_steps: int
@@ -97,12 +92,11 @@ class Training:
     @property
     def n_law_steps(self) -> int:
         """The steps for each head of laws."""
-        return int(
-            np.ceil(_LAW_STEPS * (self.n_steps / _DEFAULT_STEPS) ** _LAW_EXPONENT)
-        )
+        size = self.n_steps / _DEFAULT_STEPS
+        return int(np.ceil(_LAW_STEPS * size**_LAW_EXPONENT))
 
     def batches(self) -> Iterator[tuple[Block, Array]]:
-        """Yield paths without end, and their observations with gaps drawn afresh."""
+        """Yield batches of paths for ever, each with its observations under new gaps."""
         paths = self.examples.training
         while True:
             order = self.rng.permutation(paths.n_paths)
@@ -111,14 +105,15 @@ class Training:
                 yield block, with_gaps(block.observations, self.rng)
 
     def law_batches(self, n_steps: int) -> Iterator[tuple[Block, Array]]:
-        """Yield as many batches as a head of laws learns from."""
+        """Yield the batches for a head of laws that is trained for ``n_steps`` steps."""
         n_rows = min(_LAW_ROWS_PER_STEP * n_steps, _MAX_LAW_ROWS)
         for block, y in self.batches():
             yield block, y
-            if (n_rows := n_rows - len(y) * block.n_paths) <= 0:
+            n_rows -= len(y) * block.n_paths
+            if n_rows <= 0:
                 return
 
-    def goals(self, block: Block, y: Array, reading: Reading) -> Goals:
+    def labels(self, block: Block, y: Array, encoding: Encoding) -> Labels:
         """Return the responses of a batch, with their weights."""
         responses = self.examples.responses
         weights = np.empty(block.values.shape, np.float32)
@@ -127,14 +122,15 @@ class Training:
             part[:] = (1 if of == "states" else _SIDE_WEIGHT) / max(part.shape[2], 1)
         if not responses.redrawn:
             weights[..., responses.columns("observations")] *= np.isnan(y)
-        return Goals(
-            reading.relative(block.signals), reading.relative(block.values), weights
+        return Labels(
+            encoding.relative(block.signals), encoding.relative(block.values), weights
         )
 
-    def filter(self, data: TrainingSet) -> Reader:
+    def filter(self, data: TrainingSet) -> Encoder:
         """Train the forward network."""
         paths = self.examples.training
         baseline = fit_baseline(data, self.examples, self.n_steps, self.rng)
+        # Each observed cell gives its value, its log size and a flag for a gap.
         n_features = 3 * paths.observations.shape[2] + paths.covariates.shape[2]
         if baseline is not None and not baseline.is_linear:
             n_features += data.n_states
@@ -142,96 +138,102 @@ class Training:
         network = RecurrentNetwork.untrained(
             n_features, n_units, paths.values.shape[2], self.rng
         )
-        reader = Reader(network, baseline)
+        encoder = Encoder(network, baseline)
         n_parts = _FILTER_PARTS if len(paths.states) >= SEGMENT_ROWS else 1
 
-        def batches() -> Iterator[tuple[Array, Goals]]:
+        def batches() -> Iterator[tuple[Array, Labels]]:
             for block, y in self.batches():
-                reading = reader.features(y, block.covariates, reader.blank())
-                goals = self.goals(block, y, reading)
+                encoding = encoder.features(
+                    y, block.covariates, encoder.initial_memory()
+                )
+                labels = self.labels(block, y, encoding)
                 for part in np.array_split(np.arange(block.n_paths), n_parts):
                     yield (
-                        reading.contexts.take(part, axis=1),
-                        Goals(*(array.take(part, axis=1) for array in goals)),
+                        encoding.contexts.take(part, axis=1),
+                        Labels(*(array.take(part, axis=1) for array in labels)),
                     )
 
-        # Behind a baseline the network has less to learn, and needs no more steps.
+        # A network that corrects a baseline has less to learn, and needs no extra steps.
         n_steps = n_parts * self.n_steps if baseline is None else self.n_steps
         network.train(batches(), n_steps)
-        return reader
+        return encoder
 
-    def smoother(self, reader: Reader) -> RecurrentNetwork:
-        """Train the backward network, on what the forward one has read."""
-        n_units = reader.network.n_units
+    def smoother(self, encoder: Encoder) -> RecurrentNetwork:
+        """Train the backward network, whose features are the forward one's contexts."""
+        n_units = encoder.network.n_units
         n_responses = len(self.examples.responses.spacing)
-        n_features = reader.network.head.shapes[0][0] + n_responses
+        n_features = encoder.network.head.shapes[0][0] + n_responses
         network = RecurrentNetwork.untrained(n_features, n_units, n_responses, self.rng)
 
-        def batches() -> Iterator[tuple[Array, Goals]]:
+        def batches() -> Iterator[tuple[Array, Labels]]:
             for block, y in self.batches():
-                reading = reader.read(y, block.covariates, reader.blank())
-                features = backward_features(reading, reader.network)[::-1].copy()
-                goals = self.goals(block, y, reading)
-                yield features, Goals(*(array[::-1] for array in goals))
+                encoding = encoder.encode(y, block.covariates, encoder.initial_memory())
+                features = backward_features(encoding, encoder.network)[::-1].copy()
+                labels = self.labels(block, y, encoding)
+                yield features, Labels(*(array[::-1] for array in labels))
 
         network.train(batches(), self.n_steps)
         return network
 
     def errors(
-        self, values: Array, reading: Reading, network: RecurrentNetwork
+        self, values: Array, encoding: Encoding, network: RecurrentNetwork
     ) -> Errors:
-        """Return the errors of all the responses ``values``."""
-        mean, std = reading.moments(network)
+        """Return the standardised errors of ``network`` in all the responses ``values``."""
+        mean, std = encoding.moments(network)
         spacing = self.examples.responses.spacing
-        return Errors(reading.contexts, (values - mean) / std, spacing / std)
+        return Errors(encoding.contexts, (values - mean) / std, spacing / std)
 
-    def heads(self, reader: Reader, smoother: RecurrentNetwork | None = None) -> Heads:
+    def heads(
+        self, encoder: Encoder, smoother: RecurrentNetwork | None = None
+    ) -> Heads:
         """Train the laws of the filter's errors, or those of the smoother's."""
-        responses, network = self.examples.responses, smoother or reader.network
+        responses = self.examples.responses
+        network = smoother or encoder.network
         parts = []
         for block, y in self.law_batches(self.n_law_steps):
-            reading = reader.read(y, block.covariates, reader.blank())
+            encoding = encoder.encode(y, block.covariates, encoder.initial_memory())
             if smoother is not None:
-                reading = read_backward(reading, reader.network, smoother, len(y))
-            parts.append(self.errors(block.values, reading, network))
+                encoding = encode_backward(encoding, encoder.network, smoother, len(y))
+            parts.append(self.errors(block.values, encoding, network))
             if not responses.redrawn:
-                # The network is never asked about cells that it sees: any law will do.
+                # The law of an observed cell is never used, so it is trained on noise.
                 seen = ~np.isnan(y)
                 z = parts[-1].z[..., responses.columns("observations")]
                 z[seen] = self.rng.standard_normal(seen.sum())
-        contexts, z, spacing = Errors.joined(parts)
-        marginals = ColumnLaws.fit(
-            contexts, (z, spacing), np.zeros(z.shape, bool), self.n_law_steps, self.rng
-        )
+        errors = Errors.joined(parts)
+        none_given = np.zeros(errors.z.shape, bool)
+        marginals = ColumnLaws.fit(errors, none_given, self.n_law_steps, self.rng)
         n_steps = int(np.ceil(_CORRELATION_SHARE * self.n_law_steps))
-        correlations = {
-            of: Correlations.fit(contexts, own, n_steps, self.rng)
-            for of in ("states", "observations", "components")
-            if 1 < (own := z[:, responses.columns(of)]).shape[1] <= MAX_CORRELATED
-        }
+        correlations = {}
+        for of in ("states", "observations", "components"):
+            z = errors.z[:, responses.columns(of)]
+            if 1 < z.shape[1] <= MAX_CORRELATED:
+                correlations[of] = Correlations.fit(
+                    errors.contexts, z, n_steps, self.rng
+                )
         return Heads(network.in_double(), marginals, correlations)
 
-    def predictive(self, reader: Reader) -> ColumnLaws:
+    def predictive(self, encoder: Encoder) -> ColumnLaws:
         """Train the law of a row, given the rows before it."""
         columns = self.examples.responses.columns("observations")
         parts, seen = [], []
         for block, y in self.law_batches(self.n_law_steps):
-            start, p = reader.blank(), y.shape[2]
-            reading = reader.read(y, block.covariates, start)
-            predicted = reader.one_row_later(reading, block.covariates, start, p)
-            contexts, z, spacing = self.errors(block.values, predicted, reader.network)
+            start = encoder.initial_memory()
+            p = y.shape[2]
+            encoding = encoder.encode(y, block.covariates, start)
+            predicted = encoder.one_step_ahead(encoding, block.covariates, start, p)
+            contexts, z, spacing = self.errors(block.values, predicted, encoder.network)
             parts.append(Errors(contexts, z[..., columns], spacing[..., columns]))
             seen.append(~np.isnan(y).reshape(-1, p))
-        contexts, z, spacing = Errors.joined(parts)
         return ColumnLaws.fit(
-            contexts, (z, spacing), np.concatenate(seen), self.n_law_steps, self.rng
+            Errors.joined(parts), np.concatenate(seen), self.n_law_steps, self.rng
         )
 
-    def backward(self, reader: Reader, data: TrainingSet) -> BackwardLaws:
+    def backward(self, encoder: Encoder, data: TrainingSet) -> BackwardLaws:
         """Train the laws of the last state, and of each state given the next."""
         return fit_backward(
             self.law_batches(BACKWARD_MULTIPLE * self.n_law_steps),
-            reader,
+            encoder,
             self.examples.responses,
             n_lags=0 if data.process is None else data.process.n_lags,
             n_steps=self.n_law_steps,
@@ -240,40 +242,41 @@ class Training:
 
 
 class Trained(NamedTuple):
-    """An engine, how it did, and the standardised observations that it learned from."""
+    """An engine, its validation report, and the observations that it was trained on."""
 
     engine: RecurrentEngine
-    verdict: Verdict
+    report: ValidationReport
     observations: Array
 
 
 def train(data: TrainingSet, settings: Settings, workers: Workers) -> Trained:
-    """Simulate and train all that a filter, or for a positive lead a smoother, can need."""
-    n_paths = (
-        data.n_paths if data.simulator is None else settings.n_paths or DEFAULT_PATHS
-    )
+    """Simulate paths, train every network that ``settings`` call for, and validate them."""
+    n_paths = settings.n_paths or DEFAULT_PATHS
+    if data.simulator is None:
+        n_paths = data.n_paths
     n_steps = round(_DEFAULT_STEPS * (n_paths / DEFAULT_PATHS) ** _STEPS_EXPONENT)
     n_rows = int(n_steps * _BATCH_PATHS * SEGMENT_ROWS / _MIN_PASSES)
     examples = draw_examples(data, n_rows, workers)
     responses = examples.responses
+    # Set here, so that the main paths need not be simulated only to find the counts.
     data.count_spacing = responses.spacing[responses.columns("observations")]
     training = Training(examples, n_steps, make_rng(settings.seed, "recurrent"))
     with single_blas_thread():
-        reader = training.filter(data)
-        heads = training.heads(reader)
+        encoder = training.filter(data)
+        heads = training.heads(encoder)
         engine = RecurrentEngine(
             data=data,
             lead=settings.lead,
             covariates=examples.covariates,
             responses=responses,
-            reader=replace(reader, network=heads.network),
+            encoder=replace(encoder, network=heads.network),
             filter=heads,
-            predictive=training.predictive(reader),
+            predictive=training.predictive(encoder),
         )
         if settings.lead > 0:
-            engine.smoother = training.heads(reader, training.smoother(reader))
+            engine.smoother = training.heads(encoder, training.smoother(encoder))
         if settings.draws_paths:
-            engine.backward = training.backward(reader, data)
-        verdict = judge(engine, examples.validation)
+            engine.backward = training.backward(encoder, data)
+        report = validate(engine, examples.validation)
         engine.is_steady = is_steady(engine)
-    return Trained(engine, verdict, examples.training.observations)
+    return Trained(engine, report, examples.training.observations)

@@ -7,7 +7,11 @@ import numpy as np
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
 from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
 from sksignal._algorithms.xmc.recurrent.training import Trained, train
-from sksignal._algorithms.xmc.regularisation.race import Candidate, race
+from sksignal._algorithms.xmc.regularisation.comparison import (
+    Candidate,
+    compare_learners,
+    linear_candidate,
+)
 from sksignal._algorithms.xmc.regularisation.steady_state import find_steady_state
 from sksignal._algorithms.xmc.regularisation.tuning import can_tune, tune
 from sksignal._algorithms.xmc.regularisation.validation import Validation
@@ -26,24 +30,28 @@ from sksignal.learners import Learner
 
 #: Least squares extrapolate and cost least, so their loss is discounted to win a tie.
 _LINEAR_DISCOUNT = 0.997
-#: A trial of the search has this many rows for each path: nearer to the final fit than
-#: the race's trials, as the best settings depend on the number of rows.
+#: A trial in the search over settings has this many rows for each path. That is nearer
+#: to the final fit than a trial in the comparison of learners, since the best settings
+#: depend on the number of rows.
 _TUNING_ROWS_PER_PATH = 3
 
 
 class Choice(NamedTuple):
-    """What the validation paths decided.
+    """What was chosen on the validation paths.
 
     Attributes
     ----------
     engine : ChainEngine, RecurrentEngine or WindowedEngine
-        The winner's. A windowed one has fitted none of its regressions yet.
+        The winner's engine. A windowed one has fitted none of its regressions yet.
+    winner : Candidate
+    steady_state : int or None
+        The row from which one fit serves all later rows; None if there is no such row.
     candidates : list of Candidate
         Every learner that was tried.
     observations : ndarray or None
-        Those that the winner learned from, if not those of the main paths.
+        The observations that the winner learned from, if not those of the main paths.
     coverage : float
-        That of the winner's 80% intervals; NaN where it was not measured.
+        The coverage of the winner's 80% intervals; NaN where it was not measured.
     """
 
     engine: ChainEngine | RecurrentEngine | WindowedEngine
@@ -55,14 +63,15 @@ class Choice(NamedTuple):
 
 
 def regularise(validation: Validation, settings: Settings) -> Choice:
-    """Choose all that ``settings`` leave open."""
+    """Choose the learner, the window and the steady state, unless ``settings`` fix them."""
     if settings.learner == "recurrent" or validation.data.inputs is not None:
         trained = train(validation.data, settings, validation.workers)
-        winner = Candidate("recurrent", None, None, trained.verdict.loss)
+        winner = Candidate("recurrent", None, None, trained.report.loss)
         return _recurrent_choice(trained, winner, [winner], settings)
 
     chain = recurrent = None
-    learner, size = settings.learner, settings.window
+    learner = settings.learner
+    size = settings.window
     if learner == "chain":
         chain = ChainEngine.fit(
             validation.data, settings.lead, settings.seed, validation.workers
@@ -74,12 +83,14 @@ def regularise(validation: Validation, settings: Settings) -> Choice:
     elif is_only_linear(validation.data, settings):
         if size is None:
             validation, size = unconfined_linear_window(validation, settings)
-        candidates = [_linear_candidate(validation, size)]
+        candidates = [linear_candidate(validation, size)]
     else:
-        candidates, chain, recurrent = race(validation, settings)
+        candidates, chain, recurrent = compare_learners(validation, settings)
 
     # The chain's cells end where the paths do, while a baseline holds at any level.
-    follows_level = recurrent is not None and recurrent.engine.reader.holds_at_any_level
+    follows_level = (
+        recurrent is not None and recurrent.engine.encoder.holds_at_any_level
+    )
     eligible = [
         one for one in candidates if not (follows_level and one.name == "chain")
     ]
@@ -90,7 +101,16 @@ def regularise(validation: Validation, settings: Settings) -> Choice:
         _warn_of_what_is_ignored("the chain", settings)
         steady_state = 0 if validation.data.time_invariant else None
         return Choice(chain, winner, steady_state, candidates)
+    return _windowed_choice(validation, winner, candidates, settings)
 
+
+def _windowed_choice(
+    validation: Validation,
+    winner: Candidate,
+    candidates: list[Candidate],
+    settings: Settings,
+) -> Choice:
+    """Tune a windowed learner if that is asked for, and find its steady state."""
     if can_tune(winner.learner, settings):
         winner = _tuned(winner, validation, settings)
     assert winner.window is not None
@@ -115,16 +135,21 @@ def regularise(validation: Validation, settings: Settings) -> Choice:
 def _recurrent_choice(
     trained: Trained, winner: Candidate, candidates: list[Candidate], settings: Settings
 ) -> Choice:
+    """Return the choice of the recurrent learner, and warn if it cannot be trusted."""
     _warn_of_what_is_ignored("the recurrent network", settings)
     simulator = trained.engine.data.simulator
-    if simulator and simulator.diffuse.std.any() and not trained.engine.reader.baseline:
+    if (
+        simulator
+        and simulator.diffuse.std.any()
+        and not trained.engine.encoder.baseline
+    ):
         warn(
             "The recurrent learner cannot resolve the wide law that stands in for "
             f"{simulator.process.name}'s diffuse start, so it may be far off. Give the "
             "model an initial law near the data, or use a Kalman or particle method."
         )
     else:
-        trained.verdict.warn()
+        trained.report.warn()
     is_steady = trained.engine.data.time_invariant and trained.engine.is_steady
     steady_state = 0 if is_steady else None
     return Choice(
@@ -133,12 +158,8 @@ def _recurrent_choice(
         steady_state=steady_state,
         candidates=candidates,
         observations=trained.observations,
-        coverage=trained.verdict.coverage,
+        coverage=trained.report.coverage,
     )
-
-
-def _linear_candidate(validation: Validation, size: int) -> Candidate:
-    return Candidate("linear", None, size, validation.linear_loss(size))
 
 
 def _discounted_loss(candidate: Candidate) -> float:
@@ -146,6 +167,7 @@ def _discounted_loss(candidate: Candidate) -> float:
 
 
 def _tuned(winner: Candidate, validation: Validation, settings: Settings) -> Candidate:
+    """Return ``winner`` with the settings and the window that the search finds best."""
     n_rows = _TUNING_ROWS_PER_PATH * validation.data.n_paths
 
     def loss(learner: Learner | None, size: int) -> float:
@@ -162,6 +184,7 @@ def _tuned(winner: Candidate, validation: Validation, settings: Settings) -> Can
 
 
 def _warn_of_what_is_ignored(learner: str, settings: Settings) -> None:
+    """Warn of the arguments that have no effect on a learner without a window."""
     if settings.tune:
         warn(
             f"tune={settings.tune} has no effect: the learner is {learner}, which has "

@@ -31,7 +31,7 @@ class _Search(NamedTuple):
 
 
 #: Least squares are cheap and precise, so their search is fine and strict. A learner's
-#: trials are dear and noisy, so its search doubles and allows more.
+#: trials are costly and noisy, so its search doubles t and has a wider tolerance.
 _LINEAR = _Search(tolerance=1.002, stop_divisor=2, step_divisor=8)
 _LEARNED = _Search(tolerance=1.02, stop_divisor=4, step_divisor=1)
 
@@ -39,7 +39,7 @@ _LEARNED = _Search(tolerance=1.02, stop_divisor=4, step_divisor=1)
 def find_steady_state(
     validation: Validation, learner: Learner | None, window: Window
 ) -> int:
-    """Return the first time at which the pooled regression is about as good as its own.
+    """Return the first time at which the pooled regression matches that time's own.
 
     The test is that of equation 7 in the filter paper:
 
@@ -51,10 +51,10 @@ def find_steady_state(
     if learner is not None and stationary and starts_as_it_ends(data.paths()):
         return t  # The test would pass, at the price of several fits.
 
-    def loss(judge: Validation) -> float:
+    def loss(validation: Validation) -> float:
         if learner is None:
-            return judge.linear_loss(window.size)
-        return judge.learned_loss(learner, window.size, TRIAL_ROWS)
+            return validation.linear_loss(window.size)
+        return validation.learned_loss(learner, window.size, TRIAL_ROWS)
 
     search = _LINEAR if learner is None else _LEARNED
     stop = min(data.n_steps - _RUN - window.ahead, data.n_steps // search.stop_divisor)

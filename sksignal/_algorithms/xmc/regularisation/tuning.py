@@ -8,15 +8,15 @@ from sksignal._utils.errors import warn
 from sksignal._utils.random import derive_seed
 from sksignal.learners._protocol import has_search_space, suggest
 
-#: Optuna's own number of random trials before TPE starts. A short search gets fewer, so
-#: that half of its trials are guided.
+#: Optuna's default number of random trials before the guided ones. A short search gets
+#: fewer, so that half of its trials are guided.
 _MAX_RANDOM_TRIALS = 10
 #: The starting window is already a good one, so none over this many times it is tried.
 _MAX_WINDOW_FACTOR = 4
 
 
 def can_tune(learner: Any, settings: Settings) -> bool:
-    """Tell whether a search is wanted and possible; warn if it is only wanted."""
+    """Tell whether a search is asked for and possible, and warn if it is not possible."""
     if not settings.tune:
         return False
     if settings.window is None or (learner is not None and has_search_space(learner)):
@@ -36,10 +36,11 @@ def tune(
     max_window: int,
     settings: Settings,
 ) -> tuple[Any, int]:
-    """Improve on a learner and, unless the user set it, on the window's ``size``.
+    """Return the learner and the window's size that have the lowest ``loss``.
 
-    The search is by the tree-structured Parzen estimator. ``learner`` is None for least
-    squares, and is returned as it came if no trial has a lower ``loss``.
+    The search is by the tree-structured Parzen estimator, and must beat the given
+    ``learner`` and ``size`` to replace them. ``learner`` is None for least squares. The
+    window is searched only if the user did not set it.
     """
     import optuna
 

@@ -23,20 +23,21 @@ from sksignal.learners._protocol import fits_jointly
 
 #: The training rows of a trial: enough to rank candidates, and few beside a full fit.
 TRIAL_ROWS = 30_000
-#: The validation rows. All candidates share them, so most of the noise cancels.
+#: The number of validation rows. All candidates share them, so most of the noise
+#: cancels when they are compared.
 _JUDGED_ROWS = 16_000
-#: A model that changes with time is judged at this many times, since one alone may be
-#: unlike the rest. Where each time has its own trial, that has fewer rows.
+#: A time-varying model is judged at this many times, since a single time may be unlike
+#: the rest. If each time needs its own fit, each fit gets this many times fewer rows.
 _N_CHANGING_TIMES = 8
 _PER_TIME_DIVISOR = 3
-#: Any other is judged over one part in this many of the path. A smoother's times end at
-#: most as far from the last row, which leaves its window rows on both sides.
+#: A time-invariant model is judged over the last of this many equal parts of the paths.
+#: For a smoother the times move back by up to one part, to leave rows on both sides.
 _JUDGED_ONE_IN = 3
 #: The longest pooled window, as a share of the path: the rest gives times to pool over.
 _MAX_WINDOW_SHARE = 0.75
-#: Each target may cost a regression, so beyond this many a few stand for all.
+#: Each target may cost a regression. With more than this many, only a few are judged.
 _MAX_JUDGED_TARGETS = 8
-_N_STAND_INS = 3
+_N_SAMPLED_TARGETS = 3
 
 
 @dataclass
@@ -87,14 +88,14 @@ class Validation:
         n = self.data.n_responses("states")
         if n <= _MAX_JUDGED_TARGETS:
             return np.arange(n)
-        return np.linspace(0, n - 1, _N_STAND_INS).astype(int)
+        return np.linspace(0, n - 1, _N_SAMPLED_TARGETS).astype(int)
 
     def on(self, data: TrainingSet) -> "Validation":
-        """Return the same judge for another training set."""
+        """Return a validation with the same settings, on another training set."""
         return replace(self, data=data)
 
     def engine_loss(self, engine: Engine) -> tuple[float, float]:
-        """Return a finished engine's loss, and the loss that it expects itself."""
+        """Return a fitted engine's loss, and the loss that its own variances predict."""
         request = Request(horizon=max(-self.lead, 0), spread=True)
         times = np.array(self.times)
         means, stds = [], []
@@ -126,15 +127,8 @@ class Validation:
             for block in design.blocks
             if np.isin(block.responses, self._targets).any()
         ]
-        every_row = np.arange(len(self.times))
-        if self.data.time_invariant:
-            groups = {Group(Kind.USUAL): every_row}
-        elif joint:
-            groups = {Group(Kind.USUAL, self.times): every_row}
-        else:
-            groups = {
-                Group(Kind.USUAL, (t,)): np.array([i]) for i, t in enumerate(self.times)
-            }
+        groups = self._groups(joint)
+        if not (self.data.time_invariant or joint):
             n_rows //= _PER_TIME_DIVISOR
 
         prototype = seeded(learner, derive_seed(self.seed, "trial"))
@@ -155,8 +149,19 @@ class Validation:
                 estimates[:, rows[:, None], block.responses] = mean
         return self._loss(estimates.swapaxes(0, 1))
 
+    def _groups(self, joint: bool) -> dict[Group, Array]:
+        """Return the groups that a trial fits, each with its indices into ``times``."""
+        every_time = np.arange(len(self.times))
+        if self.data.time_invariant:
+            return {Group(Kind.USUAL): every_time}
+        if joint:
+            return {Group(Kind.USUAL, self.times): every_time}
+        return {
+            Group(Kind.USUAL, (t,)): np.array([i]) for i, t in enumerate(self.times)
+        }
+
     def _loss(self, estimates: Array) -> float:
-        """Judge estimates of shape (n_times, n_paths, n_targets)."""
+        """Return the mean squared error of ``estimates`` (n_times, n_paths, n_targets)."""
         truth = self.data.paths().targets[self.times, self._paths]
         truth = self.data.standardiser.targets.nearest(truth, estimates)
         errors = estimates[..., self._targets] - truth[..., self._targets]
@@ -164,7 +169,8 @@ class Validation:
 
     def _windows(self, window: Window) -> tuple[WindowPatterns, Array]:
         """Return the judged rows' patterns, and values (n_paths, n_times, size, p)."""
-        paths, t = self.data.paths(), np.array(self.times)
+        paths = self.data.paths()
+        t = np.array(self.times)
         patterns = WindowPatterns.without_gaps(
             window, t, paths.n_steps, self.data.n_observations
         )

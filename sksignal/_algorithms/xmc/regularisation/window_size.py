@@ -40,24 +40,27 @@ _REQUIRED_GAIN = 0.997
 #: The final fit has more rows than the trials, and can use a window this much longer.
 _FINAL_STRETCH = 1.5
 #: A window over this share of the longest allowed may have been held back by the limit.
-_CRAMPED = 0.8
+_NEAR_LIMIT = 0.8
 #: Fewer paths than this are not lengthened: a longer window would mostly fit noise.
 _MIN_PATHS_TO_LENGTHEN = 10_000
-#: The error "still falls" if the window's last third takes it below this share. Short
-#: windows are exempt, since their first rows always gain that much.
+#: The window is warned of as too short if its last third takes the loss below this
+#: share. Windows under this many rows are exempt, since their rows always gain that
+#: much.
 _STILL_FALLING = 0.9
 _MIN_WARNED_WINDOW = 12
 
 
 def _sizes(largest: int, ratio: float) -> list[int]:
+    """Return distinct sizes from 1 to ``largest``, on a geometric grid."""
     sizes = np.round(ratio ** np.arange(_N_SIZES)).clip(max=largest)
     return np.unique(sizes).astype(int).tolist()
 
 
 def linear_window(validation: Validation) -> int:
-    """Return the shortest window whose least squares are as good as any."""
+    """Return the shortest window size at which least squares do as well as at any."""
     data = validation.data
-    paths, n_columns = data.paths(), data.n_observations
+    paths = data.paths()
+    n_columns = data.n_observations
     affordable = max(_MAX_LINEAR_COVARIATES // n_columns, _MIN_LINEAR_ROWS)
     widest = Window(min(validation.max_window, affordable), validation.lead)
     if data.time_invariant:
@@ -88,7 +91,10 @@ def linear_window(validation: Validation) -> int:
 def unconfined_linear_window(
     validation: Validation, settings: Settings
 ) -> tuple[Validation, int]:
-    """Choose the window, lengthening the paths for as long as they hold it back."""
+    """Choose the linear window, doubling the paths' length for as long as that limits it.
+
+    Returns the validation on the final paths, and the window's size.
+    """
     size = linear_window(validation)
     while _can_lengthen(validation, size):
         validation = validation.on(lengthened(validation.data, settings))
@@ -105,9 +111,10 @@ def unconfined_linear_window(
 
 
 def _can_lengthen(validation: Validation, size: int) -> bool:
+    """Tell whether the paths' length limits the window, and can be doubled."""
     data = validation.data
     return (
-        size > _CRAMPED * validation.max_window
+        size > _NEAR_LIMIT * validation.max_window
         and 2 * data.n_steps < MAX_POOLED_STEPS
         and data.time_invariant
         and data.simulator is not None
@@ -116,17 +123,19 @@ def _can_lengthen(validation: Validation, size: int) -> bool:
 
 
 def _is_cut_short(validation: Validation, size: int) -> bool:
+    """Tell whether the window is near its limit, and the loss is still falling there."""
     if not validation.data.time_invariant:
         return False
-    if size < max(_CRAMPED * validation.max_window, _MIN_WARNED_WINDOW):
+    if size < max(_NEAR_LIMIT * validation.max_window, _MIN_WARNED_WINDOW):
         return False
     without_last_third = validation.linear_loss(2 * size // 3)
     return validation.linear_loss(size) < _STILL_FALLING * without_last_third
 
 
 def learned_window(validation: Validation, learner: Learner) -> int:
-    """Double the window while that helps a small fit, and lean to the longer."""
-    data, stand_in = validation.data, cheaper(learner)
+    """Return a learner's window size, doubling it for as long as a small fit gains."""
+    data = validation.data
+    stand_in = cheaper(learner)
     affordable = _MAX_LEARNED_COVARIATES // min(data.n_observations, MAX_COLUMNS)
     sizes = _sizes(min(validation.max_window, affordable), _LEARNED_RATIO)
     losses: dict[int, float] = {}

@@ -6,7 +6,7 @@ import numpy as np
 
 from sksignal._utils.typing import Array
 
-#: c_val in step 2a of both algorithms.
+#: The share of the paths that are kept for validation: c_val in step 2a of both papers.
 VALIDATION_SHARE = 0.1
 
 
@@ -28,13 +28,13 @@ class PathArrays(NamedTuple):
 
     @property
     def training(self) -> range:
-        """The numbers of the training paths: N_tr = N - ceil(c_val N)."""
+        """The indices of the training paths, of which there are N - ceil(c_val N)."""
         n_paths = self.targets.shape[1]
         return range(n_paths - int(np.ceil(VALIDATION_SHARE * n_paths)))
 
     @property
     def validation(self) -> range:
-        """The numbers of the validation paths."""
+        """The indices of the validation paths."""
         return range(len(self.training), self.targets.shape[1])
 
     def responses(self, of: str) -> Array:
@@ -42,7 +42,7 @@ class PathArrays(NamedTuple):
         return self.targets if of == "states" else self.observations
 
     def responses_at(self, of: str, t: int, paths: slice) -> Array:
-        """Return one time's responses; "pairs" are the state and the next one."""
+        """Return the responses (n_paths, k) at time ``t``; "pairs" are (x_t, x_{t+1})."""
         if of == "pairs":
             return np.hstack([self.states[t, paths], self.states[t + 1, paths]])
         return self.responses(of)[t, paths]

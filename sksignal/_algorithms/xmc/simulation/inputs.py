@@ -1,4 +1,7 @@
-"""The inputs and time steps of simulated paths, drawn in blocks from typical ones."""
+"""The inputs and time steps of simulated paths, resampled from typical ones.
+
+A *run* is one sequence of inputs and time steps, which a batch of paths shares.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,16 +13,17 @@ from sksignal._utils.typing import Array
 
 #: Time steps that differ by a smaller share differ only by rounding.
 STEP_TOLERANCE = 1e-9
-#: A run's blocks have a mean length between this and the run's own. Long blocks keep
-#: the inputs' persistence, and short ones keep a network from learning their order.
+#: The mean length of a run's blocks is drawn between this and the length of the run.
+#: Long blocks keep the inputs' persistence, and short ones keep a network from
+#: memorising their order.
 _SHORTEST_BLOCKS = 4
-#: In this share of the runs the steps are varied, so that the network meets every step
-#: in the typical range beside every input. The others stay as the data are.
+#: In this share of the runs the time steps are varied, so that the network meets every
+#: step in the typical range with every input. The other runs keep the typical steps.
 _VARIED_RUNS = 0.35
 
 
 class Inputs(NamedTuple):
-    """Typical rows.
+    """The inputs and time steps of some typical rows.
 
     Attributes
     ----------
@@ -34,7 +38,7 @@ class Inputs(NamedTuple):
 
     @classmethod
     def of(cls, series: Sequence[Rows]) -> "Inputs | None":
-        """Collect those of some series; None if they have no inputs and even steps."""
+        """Pool those of some series, or return None for even steps and no inputs."""
         exog = np.vstack(
             [np.empty((len(r), 0)) if r.exog is None else r.exog for r in series]
         )
@@ -48,9 +52,10 @@ class Inputs(NamedTuple):
         return cls(exog, np.concatenate(dt))
 
     def draw(self, n_steps: int, even_step: float, rng: np.random.Generator) -> Rows:
-        """Draw one run, by the method of Politis and Romano (1994).
+        """Draw one run of ``n_steps`` rows, which hold no observations.
 
-        That is "The stationary bootstrap": blocks of geometric length, wrapped around.
+        The run is made of blocks of geometric length, which wrap around the end of the
+        typical rows (Politis and Romano, 1994, "The stationary bootstrap").
         """
         longest = max(n_steps, _SHORTEST_BLOCKS)
         mean_length = np.exp(rng.uniform(np.log(_SHORTEST_BLOCKS), np.log(longest)))
@@ -64,7 +69,7 @@ class Inputs(NamedTuple):
         return Rows(np.empty((n_steps, 0)), 0, dt, exog)
 
     def held_constant(self) -> "Inputs":
-        """Return a single row, of each column's middle value."""
+        """Return inputs of a single row, which holds the median of each column."""
         middle = len(self.exog) // 2
         dt = None if self.dt is None else np.sort(self.dt)[[middle]]
         return Inputs(np.sort(self.exog, axis=0)[[middle]], dt)
@@ -74,10 +79,13 @@ def _varied(dt: Array, typical: Array, rng: np.random.Generator) -> Array:
     """Replace a random share of the steps by any in the range of the ``typical`` ones.
 
     Hourly rows with weekends off have two kinds of step, and none in between. The new
-    steps are even on a log scale within a band, which is narrow in some runs, as it is
-    for a regular series of another frequency.
+    steps are uniform on a log scale within a random band. A narrow band resembles a
+    regular series of another frequency.
     """
     low, high = np.log([typical.min(), typical.max()])
-    middle, reach = rng.uniform(low, high), rng.uniform(0, high - low)
+    middle = rng.uniform(low, high)
+    reach = rng.uniform(0, high - low)
     steps = np.exp(rng.uniform(middle - reach, middle + reach, len(dt)).clip(low, high))
-    return np.where(rng.random(len(dt)) < 2 * rng.random(), steps, dt)
+    uniforms = rng.random(len(dt))
+    share = 2 * rng.random()  # In half of the runs, every step is replaced.
+    return np.where(uniforms < share, steps, dt)

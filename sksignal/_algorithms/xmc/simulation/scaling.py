@@ -1,4 +1,4 @@
-"""Freeing paths of their units."""
+"""Standardising paths, so that no result depends on the data's units."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,16 +15,16 @@ from sksignal.learners._scaling import robust_scale
 
 #: A scale need only be roughly right, so it is taken from about this many values.
 _SCALE_ROWS = 20_000
-#: Values centred within this many units of zero are left uncentred. They keep their
-#: sign and size, which carry volatility.
+#: A column whose median lies within this many units of zero is not centred, so that its
+#: values keep their sign and size, which carry information on volatility.
 _NEGLIGIBLE_CENTRE = 0.25
 #: Standardised values are clipped here, so that float32 can hold their squares.
 _LARGEST_VALUE = 1e12
-#: float32 has seven digits. A state that moves by less than this share of its scale
-#: would keep under four of them for its moves, and is held in float64.
+#: float32 has seven digits. If a state moves by less than this share of its scale in
+#: one step, its moves would keep under four of them, so the paths are held in float64.
 _SMALLEST_FLOAT32_MOVE = 1e-3
-#: An angle goes round the circle if more than this share of its values lie within this
-#: many radians of the cut. Of a uniform angle's, a hundred times as many do.
+#: An angle goes all round the circle if more than this share of its values lie within
+#: this many radians of the cut. For a uniform angle, the share is a hundred times this.
 _RARE_AT_CUT = 1e-3
 _NEAR_CUT = 0.3
 
@@ -34,10 +34,11 @@ class Scale(NamedTuple):
 
     Attributes
     ----------
-    is_angle : boolean ndarray
+    centre, unit : ndarray of shape (dim,)
+    is_angle : boolean ndarray of shape (dim,)
         An angle's centre is its mean direction, and its circle is cut opposite that.
-    crosses_cut : boolean ndarray
-        The angles that go all round the circle, so that z jumps.
+    crosses_cut : boolean ndarray of shape (dim,)
+        Which angles go all round the circle, so that z jumps at the cut.
     """
 
     centre: Array
@@ -47,7 +48,7 @@ class Scale(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, circular: Array = NO_COLUMNS) -> "Scale":
-        """Take the scale from values of shape (n_steps, n_paths, dim)."""
+        """Estimate the scale robustly from values of shape (n_steps, n_paths, dim)."""
         flat = values.reshape(-1, values.shape[2])
         flat = flat[:: len(flat) // _SCALE_ROWS + 1]
         is_angle = np.isin(np.arange(flat.shape[1]), circular)
@@ -61,7 +62,7 @@ class Scale(NamedTuple):
 
     @classmethod
     def without_angles(cls, centre: Array, unit: Array) -> "Scale":
-        """Return the plain affine map."""
+        """Return the scale of columns none of which is an angle."""
         no_flags = np.zeros(len(unit), dtype=bool)
         return cls(centre, unit, no_flags, no_flags)
 
@@ -75,21 +76,21 @@ class Scale(NamedTuple):
         return Scale(*(part[columns] for part in self))
 
     def apply(self, values: Array) -> Array:
-        """Standardise."""
+        """Return the standardised ``values`` (..., dim)."""
         z = wrapped(values - self.centre, self.circular) / self.unit
         return np.minimum(np.maximum(z, -_LARGEST_VALUE), _LARGEST_VALUE)
 
     def apply_within(self, values: Array, low: Array, high: Array) -> tuple[Array, int]:
-        """Standardise rows (n, dim), and count the cells that then lie outside a range."""
+        """Return the standardised rows (n, dim), and how many cells leave [low, high]."""
         values = nearest(values, self.centre, self.circular)
         return _standardise(values, self.centre, self.unit, low, high)
 
     def undo(self, z: Array) -> Array:
-        """Return to the data's units."""
+        """Return standardised values (..., dim) in the data's units."""
         return wrapped(self.centre + self.unit * z, self.circular)
 
     def nearest(self, z: Array, reference: Array) -> Array:
-        """Put standardised angles on the turn that is nearest to ``reference``."""
+        """Shift standardised angles by whole turns, to lie nearest to ``reference``."""
         if not self.crosses_cut.any():
             return z
         return nearest(self.unit * z, self.unit * reference, self.circular) / self.unit
@@ -99,7 +100,7 @@ class Scale(NamedTuple):
 def _standardise(
     values: Array, centre: Array, unit: Array, low: Array, high: Array
 ) -> tuple[Array, int]:
-    """Compiled for a stream, where each of NumPy's calls would cost more than all this."""
+    """Standardise and count in one loop, since NumPy's overhead would slow a stream."""
     z = np.empty(values.shape)
     n_outside = 0
     for i in range(len(z)):
@@ -114,7 +115,16 @@ def _standardise(
 
 @dataclass(frozen=True)
 class Standardiser:
-    """Turns raw paths into the arrays that the learners see."""
+    """Turns raw paths into the arrays that the learners see.
+
+    Attributes
+    ----------
+    target : callable, list of int or None
+        What is estimated in place of all the states.
+    states, observations, targets : Scale
+    dtype : numpy.dtype
+        The precision in which the standardised paths are held.
+    """
 
     target: Target
     states: Scale
@@ -126,7 +136,7 @@ class Standardiser:
     def of(
         cls, target: Target, paths: PathArrays, process: Process | None
     ) -> "Standardiser":
-        """Take the scales and the precision from some paths, laid out by time."""
+        """Choose the scales and the precision from some raw paths."""
         states, observations, targets = paths
         angles = {
             of: NO_COLUMNS if process is None else process.circular(of)
@@ -154,7 +164,7 @@ class Standardiser:
         return len(self.states.unit) + len(self.observations.unit) + n_targets
 
     def scale_of(self, of: str) -> Scale:
-        """Return the scale of what a request for "states" or "observations" gets."""
+        """Return the scale of the targets for "states", and else of the observations."""
         return self.targets if of == "states" else self.observations
 
     def __call__(self, states: Array, observations: Array, n_steps: int) -> PathArrays:

@@ -1,12 +1,12 @@
-"""Choosing, for each response, the few observed columns that bear on it."""
+"""Variable screening: choosing, for each response, the observed columns to regress on."""
 
 import numpy as np
 
 from sksignal._algorithms.xmc.simulation.arrays import PathArrays
 from sksignal._utils.typing import Array
 
-#: With more columns than this, a nonlinear learner sees only a selection: its cost
-#: grows with the columns, and those that say nothing only add noise.
+#: With more columns than this, a nonlinear learner sees only a selection. Its cost
+#: grows with the number of columns, and uninformative ones only add noise.
 MAX_COLUMNS = 6
 #: Correlations are taken at a few late times. These sizes put their standard error
 #: near 0.01.
@@ -17,13 +17,14 @@ _MIN_RELATIVE_SCORE = 0.1
 
 
 def _ranks(values: Array) -> Array:
-    """Return ranks with mean 0 and norm 1, whose products are correlations."""
+    """Return ranks with mean 0 and norm 1, whose inner products are rank correlations."""
     ranks = values.argsort(axis=0).argsort(axis=0).astype(np.float32)
     ranks -= ranks.mean(axis=0)
     return ranks / np.linalg.norm(ranks, axis=0)
 
 
 def _ranks_of_value_and_size(values: Array, order: Array) -> tuple[Array, Array]:
+    """Return the ranks of the values, and those of their distances from the median."""
     sizes = np.abs(values - np.median(values, axis=0))
     return _ranks(values[order]), _ranks(sizes[order])
 
@@ -31,9 +32,11 @@ def _ranks_of_value_and_size(values: Array, order: Array) -> tuple[Array, Array]
 def screen(paths: PathArrays, of: str) -> list[Array]:
     """Return, for each response, the columns to regress it on.
 
-    First come those whose value or size moves with the response. A column that is
-    independent of the response still helps if it shares noise with those, so the
-    columns most correlated with the best one fill the places left.
+    A column's strength is the largest rank correlation between its value or size and
+    the response's value or size. A column that is independent of the response still
+    helps if it shares noise with the strongest column. So columns are ranked by
+
+        score = max(strength, best strength * correlation with the best column ** 2).
     """
     times = np.linspace(paths.n_steps - 1, paths.n_steps // 2, _N_TIMES).astype(int)
     used = slice(min(_N_PATHS, len(paths.training)))

@@ -14,6 +14,7 @@ from sksignal._algorithms.xmc.settings import (
 from sksignal._algorithms.xmc.simulation.arrays import PathArrays
 from sksignal._algorithms.xmc.simulation.scaling import Standardiser
 from sksignal._algorithms.xmc.simulation.sources import (
+    PILOT_BATCH,
     GivenPaths,
     SimulatedPaths,
     Simulator,
@@ -29,23 +30,24 @@ from sksignal._utils.errors import warn
 from sksignal._utils.typing import Array
 from sksignal._utils.workers import Workers
 
-#: The values simulated when the size is left to the defaults: 1.3 GB in float32.
+#: The most values that are simulated at the default size, which take 1.3 GB in float32.
 VALUE_BUDGET = 3.2e8
 #: The longest paths of a time-invariant model, whatever the length of the series.
 MAX_POOLED_STEPS = 1000
-#: The budget may not cut the paths below these, which leave room for a short window
-#: and enough rows to regress on.
+#: The budget never cuts the length and the number of the paths below these, which leave
+#: room for a short window and enough rows to regress on.
 _MIN_BUDGET_STEPS = 16
 _MIN_BUDGET_PATHS = 5000
-#: Pooled paths longer than this give so many rows each that a part of the budget does.
+#: Pooled paths longer than this give so many rows each that they get only a fraction of
+#: the budget.
 _LONG_STEPS = 200
 _LONG_BUDGET_DIVISOR = 8
-#: Beyond the window, paths have a third as many rows again and these few, to pool over.
+#: To leave times to pool over, paths are longer than the window by a third of its
+#: length plus this many rows.
 _SPARE_STEPS = 4
-#: A small first batch sets the scales. Its number is one that no other batch has.
+#: A small pilot sample sets the scales and the traits.
 _PILOT_PATHS = 500
-_PILOT_BATCH = 2**31
-#: Under inputs, its paths are shared among this many runs of them.
+#: If the model has inputs, the pilot's paths are divided among this many runs of them.
 _PILOT_RUNS = 20
 
 
@@ -56,6 +58,8 @@ class Problem(NamedTuple):
     ----------
     paths : Simulator or Paths
         What draws the paths, or the paths themselves.
+    target : callable, list of int or None
+        What is estimated in place of all the states.
     process : Process or None
         The model, where it is known.
     dt : float
@@ -82,18 +86,26 @@ def simulate(problem: Problem, settings: Settings, workers: Workers) -> Training
     return data
 
 
-def is_only_linear(data: TrainingSet, settings: Settings) -> bool:
-    """Tell whether least squares are asked for, or known to be the best there is."""
-    if settings.learner != "auto":
-        return bool(settings.learner == "linear")
+def is_linear_gaussian(data: TrainingSet) -> bool:
+    """Tell whether the targets and the observations are known to be jointly Gaussian."""
     if data.process is None or callable(data.standardiser.target):
         return False
-    # The past may enter a linear law's matrices in any way.
+    # Past observations may enter a linear law's matrices in any way.
     return not (data.process.n_lags or nonlinear_part(data.process))
 
 
+def is_only_linear(data: TrainingSet, settings: Settings) -> bool:
+    """Tell whether least squares are asked for, or are known to be optimal."""
+    if settings.learner == "auto":
+        return is_linear_gaussian(data)
+    return bool(settings.learner == "linear")
+
+
 def lengthened(data: TrainingSet, settings: Settings) -> TrainingSet:
-    """Return paths twice as long: half as many, unless the user set their number."""
+    """Return a training set of paths twice as long.
+
+    They are half as many, unless the user set their number and memory allows it.
+    """
     n_steps = 2 * data.n_steps
     if settings.n_paths is None:
         return data.resized(n_steps, data.n_paths // 2)
@@ -109,6 +121,7 @@ def lengthened(data: TrainingSet, settings: Settings) -> TrainingSet:
 def _inspect(
     paths: tuple[Array, Array], target: Target, may_pool: bool, process: Process | None
 ) -> tuple[Standardiser, Traits]:
+    """Return the scales and the traits of raw ``paths``, the states and observations."""
     states, observations = paths
     targets = apply_target(target, states, observations)
     standardiser = Standardiser.of(target, PathArrays(*paths, targets), process)
@@ -122,6 +135,7 @@ def _inspect(
 
 
 def _from_paths(paths: Paths, problem: Problem, settings: Settings) -> TrainingSet:
+    """Return the training set of paths that the user gave."""
     n_missing = np.isnan(paths.observations).sum()
     if n_missing or len(paths) < MIN_PATHS:
         raise ValueError(
@@ -142,6 +156,7 @@ def _from_paths(paths: Paths, problem: Problem, settings: Settings) -> TrainingS
 def _from_simulator(
     simulator: Simulator, problem: Problem, settings: Settings, workers: Workers
 ) -> TrainingSet:
+    """Return a training set of simulated paths, sized to the model and the budget."""
     may_pool = simulator.time_invariant and settings.may_pool
     length = min(settings.n_steps, DEFAULT_STEPS) if may_pool else settings.n_steps
     standardiser, traits = _pilot(simulator, length, problem.target, may_pool)
@@ -160,25 +175,28 @@ def _from_simulator(
 def _pilot(
     simulator: Simulator, n_steps: int, target: Target, may_pool: bool
 ) -> tuple[Standardiser, Traits]:
+    """Simulate a few paths, and return their scales and traits."""
     if simulator.inputs is None:
-        paths = simulator(n_steps, _PILOT_BATCH, _PILOT_PATHS)
+        paths = simulator(n_steps, PILOT_BATCH, _PILOT_PATHS)
         return _inspect(paths, target, may_pool, simulator.process)
     size = _PILOT_PATHS // _PILOT_RUNS
-    runs = [simulator(n_steps, _PILOT_BATCH + i, size) for i in range(_PILOT_RUNS)]
+    runs = [simulator(n_steps, PILOT_BATCH + i, size) for i in range(_PILOT_RUNS)]
     states, observations = (np.hstack(parts) for parts in zip(*runs, strict=True))
     standardiser, _ = _inspect(
         (states, observations), target, may_pool, simulator.process
     )
-    # Moving inputs would hide whether the states settle of their own accord.
+    # Varying inputs would hide whether the states are stationary.
     steady = replace(simulator, inputs=simulator.inputs.held_constant())
-    paths = steady(n_steps, _PILOT_BATCH, _PILOT_PATHS)
-    return standardiser, _inspect(paths, target, may_pool, simulator.process)[1]
+    paths = steady(n_steps, PILOT_BATCH, _PILOT_PATHS)
+    _, traits = _inspect(paths, target, may_pool, simulator.process)
+    return standardiser, traits
 
 
 def _pooled_length(data: TrainingSet, settings: Settings) -> int:
-    """Return the length for a time-invariant model, which needs only short paths."""
+    """Return the length of the paths of a time-invariant model, which can be short."""
     if data.traits.nonstationary and not is_only_linear(data, settings):
-        # Only least squares extrapolate to where such a state gets later on.
+        # Nonlinear learners cannot extrapolate, so the paths must spread as far as the
+        # series may.
         n_steps = min(data.n_steps, MAX_POOLED_STEPS)
     else:
         affordable = int(VALUE_BUDGET / (data.n_paths * data.standardiser.width))
@@ -189,6 +207,7 @@ def _pooled_length(data: TrainingSet, settings: Settings) -> int:
 
 
 def _affordable_paths(data: TrainingSet) -> int:
+    """Return the number of paths that the budget of values allows."""
     affordable = VALUE_BUDGET / (data.n_steps * data.standardiser.width)
     if data.time_invariant and data.n_steps > _LONG_STEPS:
         affordable /= _LONG_BUDGET_DIVISOR

@@ -27,18 +27,29 @@ _MIN_BATCH, _MAX_BATCH = 500, 10_000
 _BYTES_PER_RAW_VALUE = 16.0
 #: The memory that simulating needs, over that of its result: batches are in flight.
 _WORKING_MEMORY = 1.5
-#: Paths that take more are let go after each use, and drawn again from the seed.
+#: Paths that take more memory are freed after each use, and drawn again from the seed.
 _MAX_KEPT_BYTES = 3e8
-#: Where some paths have overflowed, one that ends this many robust standard deviations
-#: out is on its way, and would outweigh all the others in a regression.
+#: If some paths of a batch overflowed, a path that ends this many robust standard
+#: deviations out is dropped too. It is exploding, and would dominate a regression.
 _EXPLODING = 1e3
-#: Added to a batch's number, it gives a batch of spare paths that no other shares.
+
+# A batch's number sets its seed. The main paths are numbered from 0, and the batches
+# for other purposes start at these numbers, so that their paths are independent.
+#: The long paths that confirm the recurrent learner's steady state.
+LONG_BATCH = 2**30 - 1
+#: The paths that the recurrent learner is trained on.
+RECURRENT_BATCH = 2**30
+#: The pilot sample, which sets the scales.
+PILOT_BATCH = 2**31
+#: The paths on which the other learners are checked.
+CHECK_BATCH = 2**31 + 7
+#: Added to a batch's number, this gives the spare paths that replace exploded ones.
 _SPARE_BATCH = 2**32
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """Draws a batch of paths from the batch's number alone, wherever it runs.
+    """Draws batches of paths. A batch depends only on the seed and its own number.
 
     Attributes
     ----------
@@ -64,7 +75,7 @@ class Simulator:
         return not any("t" in reads for reads in process.reads.values())
 
     def rows(self, n_steps: int, batch: int) -> Rows:
-        """Return the clock and the inputs that the paths of a batch share."""
+        """Return the time steps and the inputs that the paths of a batch share."""
         if self.inputs is None:
             return Rows(np.empty((n_steps, 0)), 0, np.full(n_steps, self.dt))
         return self.inputs.draw(n_steps, self.dt, make_rng(self.seed, "inputs", batch))
@@ -99,7 +110,7 @@ class Simulator:
         return drawn.states[:, sound], drawn.observations[:, sound]
 
     def warn_of_dropped(self, n_dropped: int, n_paths: int, n_steps: int) -> None:
-        """Give the share of the paths that exploded, the first time that any did."""
+        """Warn of the share of the paths that exploded, the first time that any do."""
         if n_dropped and "dropped" not in self._warned:
             self._warned.add("dropped")
             warn(
@@ -112,7 +123,7 @@ class Simulator:
 
 @dataclass(frozen=True)
 class SimulatedPaths:
-    """Paths of any size, drawn again from the seed whenever they are not at hand."""
+    """Paths of any size, which are drawn from the seed whenever they are not cached."""
 
     simulator: Simulator
     standardiser: Standardiser
@@ -139,6 +150,7 @@ class SimulatedPaths:
             self._drawn.clear()
 
     def _simulate(self, n_steps: int, n_paths: int, lookahead: int) -> PathArrays:
+        """Draw the paths in batches on the workers, and gather them."""
         dtype = self.standardiser.dtype
         per_path = n_steps * self.standardiser.width
         check_memory(
@@ -175,7 +187,7 @@ class SimulatedPaths:
     def _draw_batch(
         self, n_steps: int, lookahead: int, batch: int, n_paths: int
     ) -> tuple[PathArrays, int]:
-        """Return ``n_paths`` paths, and how many are spares for those that exploded."""
+        """Return ``n_paths`` standardised paths, and how many had to be replaced."""
         length = n_steps + lookahead
         states, observations = self.simulator(length, batch, n_paths)
         n_exploded = n_paths - states.shape[1]
@@ -189,12 +201,12 @@ class SimulatedPaths:
 
 @dataclass(frozen=True)
 class GivenPaths:
-    """Paths from outside, which cannot be drawn again and so are kept.
+    """Paths that the user gave, which cannot be drawn again and so are kept.
 
     Attributes
     ----------
     new_target : bool
-        Whether ``arrays`` hold another target than that of the ``standardiser``.
+        Whether the ``standardiser`` has a target other than the one in ``arrays``.
     """
 
     arrays: PathArrays
@@ -205,7 +217,7 @@ class GivenPaths:
     )
 
     def get(self, n_steps: int, n_paths: int, lookahead: int) -> PathArrays:
-        """Return the paths, which have one size only."""
+        """Return the paths at their given size, whatever size is asked for."""
         if not self.new_target:
             return self.arrays
         return self._retargeted.get(n_steps, self._apply_new_target)
@@ -215,7 +227,7 @@ class GivenPaths:
         return GivenPaths(self.arrays, standardiser, new_target=True)
 
     def release(self) -> None:
-        """Keep the paths, whatever their size."""
+        """Do nothing, since these paths could not be drawn again."""
 
     def _apply_new_target(self) -> PathArrays:
         states = self.standardiser.states.undo(self.arrays.states)

@@ -1,4 +1,4 @@
-"""What is estimated in place of all the states."""
+"""Targets: the functions of a path that are estimated in place of its states."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,14 +14,19 @@ from sksignal._utils.typing import Array
 #: A function of the paths, the positions of some states, or None for all of them.
 Target = Callable[[Paths], Any] | list[int] | None
 
-#: Locality is tested by cutting off one part in this many, leaving most of the path.
+#: To test whether a target is local, the first rows of the paths are cut off: one part
+#: in this many, which leaves most of each path.
 _CUT_ONE_IN = 4
 #: A change in a target below this share of its spread is too small to matter.
 _LOCAL_TOLERANCE = 0.01
 
 
 def apply_target(target: Target, states: Array, observations: Array) -> Array:
-    """Return the targets of paths laid out by time, without trailing unknown rows."""
+    """Return the targets (n, n_paths, n_targets) of paths (n_steps, n_paths, dim).
+
+    ``n`` is less than ``n_steps`` if the target looks ahead, and so is unknown at the
+    last rows.
+    """
     if target is None:
         return states
     if not callable(target):
@@ -63,6 +68,7 @@ def is_local(target: Target, states: Array, observations: Array) -> bool:
 
 
 def _step_of(paths: Paths, t: int) -> Step:
+    """Return the step at row ``t``, with each path's earlier observations as its past."""
     return Step(t, earlier=paths.observations[:, :t].swapaxes(0, 1))
 
 
@@ -81,7 +87,7 @@ def observation_means(process: Process, paths: Paths) -> Array:
 
 def observation_draws(process: Process, paths: Paths) -> Array:
     """Return a fresh draw of y_t given x_t."""
-    # The order of the paths gives each batch a seed of its own, whatever the units.
+    # The ranks of the paths give each batch its own seed, which is free of the units.
     rng = np.random.default_rng(paths.observations[:, -1, 0].argsort(kind="stable"))
     values = np.empty(paths.shape)
     for t in range(paths.shape[1]):

@@ -26,19 +26,24 @@ from sksignal._algorithms.xmc.simulation.traits import Traits, count_spacing
 from sksignal._core.process import Process
 from sksignal._utils.typing import Array
 
-#: Longer paths of a time-invariant model come in fewer numbers, so as to take no more
-#: memory, but in no fewer than this, or their regressions would be noise.
+#: When a time-invariant model needs longer paths, fewer are drawn, so that they take no
+#: more memory. But with fewer than this many, their regressions would be too noisy.
 _MIN_LONG_PATHS = 2000
-#: Under a model that changes with time, every path is needed at every time. Paths then
-#: grow by only one part in this many at once.
+#: A time-varying model needs all its paths at every time. To save memory, they are
+#: lengthened by only one part in this many at once.
 _GROW_ONE_IN = 4
 #: A scale need only be roughly right, so it is taken from this many paths.
 _SCALE_PATHS = 500
 
+NO_OBSERVATION_LAW = (
+    "Denoised observations need a model with an observation law. Without one, "
+    "XMCFilter(horizon=1) gives the one-step predictions."
+)
+
 
 @dataclass
 class TrainingSet:
-    """A source of paths, with the size at which it is used.
+    """A source of paths, and the number and length of the paths taken from it.
 
     Attributes
     ----------
@@ -65,7 +70,7 @@ class TrainingSet:
 
     @property
     def simulator(self) -> Simulator | None:
-        """What draws the paths; None where they were given."""
+        """The simulator of the paths, or None if the user gave them."""
         if isinstance(self.source, GivenPaths):
             return None
         return self.source.simulator
@@ -99,10 +104,13 @@ class TrainingSet:
     @cached_property
     def count_spacing(self) -> Array:
         """The standardised spacing of each column of counts; 0 for the others."""
-        return count_spacing(self.paths(), self.standardiser.observations)
+        return count_spacing(self.paths().observations, self.standardiser.observations)
 
     def as_observations(self, z: Array) -> Array:
-        """Return standardised draws in the data's units, as values that can occur."""
+        """Return standardised draws (..., p) in the data's units.
+
+        Counts are rounded, and every column is kept within the support of its law.
+        """
         y = self.standardiser.observations.undo(z)
         y = np.where(self.count_spacing > 0, y.round(), y)
         for j, support in enumerate(self.process.supports if self.process else ()):
@@ -113,11 +121,11 @@ class TrainingSet:
         return y
 
     def screened_columns(self, of: str) -> list[Array]:
-        """Return, for each response, the few observed columns that bear on it."""
+        """Return, for each response, the few observed columns to regress it on."""
         return self._screened.get(of, lambda: screen(self.paths(), of))
 
     def length_for(self, n_rows: int) -> int:
-        """Return the length of the paths that serve for ``n_rows`` rows."""
+        """Return the length of the paths that are used for a series of ``n_rows`` rows."""
         if n_rows > self.n_steps and self.simulator is None:
             raise ValueError(
                 f"This needs paths of {n_rows} rows, and the fitted ones have "
@@ -138,7 +146,7 @@ class TrainingSet:
         return self.source.get(length, n_paths, self.traits.lookahead)
 
     def resized(self, n_steps: int, n_paths: int) -> "TrainingSet":
-        """Return a training set of another size, which holds none of these paths."""
+        """Return a training set of another size, with an empty cache of paths."""
         return replace(
             self,
             source=replace(self.source),
@@ -148,16 +156,13 @@ class TrainingSet:
         )
 
     def unpooled(self) -> "TrainingSet":
-        """Return the same paths, to be regressed at each time on its own."""
+        """Return the same paths, marked so that each time gets its own regression."""
         return replace(self, traits=self.traits._replace(time_invariant=False))
 
     def denoising(self, with_noise: bool = False) -> "TrainingSet":
         """Return the same paths with E[y_t | x_t], or a new draw of y_t, as targets."""
         if self.process is None or not self.process.has_laws:
-            raise ValueError(
-                "Denoised observations need a model with an observation law. Without "
-                "one, XMCFilter(horizon=1) gives the one-step predictions."
-            )
+            raise ValueError(NO_OBSERVATION_LAW)
         target = observation_draws if with_noise else observation_means
         return self.retargeted(
             partial(target, self.process), self.standardiser.observations
@@ -166,7 +171,8 @@ class TrainingSet:
     def of_components(self) -> "TrainingSet":
         """Return the same paths with the model's components as their targets."""
         assert self.process is not None
-        target, paths = partial(components, self.process), self.paths()
+        target = partial(components, self.process)
+        paths = self.paths()
         states = self.standardiser.states.undo(paths.states[:, :_SCALE_PATHS])
         y = self.standardiser.observations.undo(paths.observations[:, :_SCALE_PATHS])
         return self.retargeted(target, Scale.of(apply_target(target, states, y)))

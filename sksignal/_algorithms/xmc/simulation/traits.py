@@ -1,4 +1,4 @@
-"""What some paths show about the process that made them."""
+"""Properties of a process that are read from its simulated paths."""
 
 from typing import NamedTuple
 
@@ -9,18 +9,20 @@ from sksignal._algorithms.xmc.simulation.scaling import Scale
 from sksignal._utils.typing import Array
 from sksignal.learners._scaling import robust_scale
 
-#: Over twice the time, a random walk's spread grows by sqrt(2) and a settled state's
-#: by 1. This lies between the two.
+#: Over twice the time, the spread of a state's move grows by a factor of sqrt(2) for a
+#: random walk, and of 1 for a stationary state. This threshold lies between the two.
 _SPREAD_GROWTH = 1.25
-#: From a stationary start, the correlation of the move with the start is
-#: -spread / (2 * initial spread). A state reverts if it shows most of that half, and
-#: more than the sampling noise of a few hundred paths.
+#: From a stationary start, the correlation of a state's move with its start is -0.5 *
+#: spread / initial spread. A state reverts to its mean if it shows at least the first
+#: factor in place of that 0.5. The correlation must also pass the second number, which
+#: exceeds the sampling noise of a few hundred paths.
 _REVERSION_FACTOR = 0.3
 _MIN_REVERSION = 0.15
 #: Keeps a known start or a constant state from dividing by zero.
 _TINY = 1e-300
 
-#: A continuous column is all but sure to show a fraction among this many values.
+#: The paths that are searched for a fraction, which a continuous column is sure to
+#: show.
 _COUNT_PATHS = 2000
 #: How far from a whole number float32 standardisation may have moved a count.
 _COUNT_TOLERANCE = 1e-3
@@ -28,12 +30,13 @@ _COUNT_TOLERANCE = 1e-3
 #: The start is compared with the end at these quantiles, over this many paths.
 _START_LEVELS = (0.1, 0.5, 0.9)
 _START_PATHS = 5000
-#: Times 1 / sqrt(n), this is 3.5 standard errors of a difference of two shares of 1/2.
+#: Divided by sqrt(n), this is 3.5 standard errors of the difference between two sample
+#: proportions near 1/2.
 _START_TOLERANCE = 2.5
 
 
 class Traits(NamedTuple):
-    """What decides how regressions may be shared between times.
+    """The properties that decide how regressions may be shared between times.
 
     Attributes
     ----------
@@ -42,7 +45,7 @@ class Traits(NamedTuple):
     nonstationary : bool
         Whether some state spreads out without bound.
     lookahead : int
-        The rows beyond its own that a target needs.
+        How many rows after its own a target reads.
     """
 
     time_invariant: bool
@@ -51,7 +54,10 @@ class Traits(NamedTuple):
 
 
 def is_nonstationary(states: Array) -> bool:
-    """Tell whether some state keeps spreading out, with nothing pulling it back."""
+    """Tell whether some state keeps spreading out, and does not revert to its mean.
+
+    ``states`` has shape (n_steps, n_paths, n_states).
+    """
     start = states[0] - states[0].mean(axis=0)
     moves = states[-1] - states[0]
     _, halfway_spread = robust_scale(states[len(states) // 2] - states[0])
@@ -73,11 +79,18 @@ def starts_as_it_ends(paths: PathArrays) -> bool:
     return bool(np.abs(drift).max() < _START_TOLERANCE / np.sqrt(len(first)))
 
 
-def count_spacing(paths: PathArrays, scale: Scale) -> Array:
-    """Return the standardised spacing of each column of counts; 0 for the others."""
-    # All the rows, since at the last the counts of an epidemic are zero on every path.
-    z = paths.observations[:, :_COUNT_PATHS]
-    y = scale.undo(z.reshape(-1, z.shape[2]))
-    whole = (np.abs(y - y.round()) < _COUNT_TOLERANCE).all(axis=0)
-    varies = np.ptp(y.round(), axis=0) > 0
-    return (whole & varies) / scale.unit
+def is_whole(values: Array) -> Array:
+    """Flag the columns of ``values`` (n, k) that hold whole numbers, not all the same."""
+    rounded = values.round()
+    has_no_fraction = (np.abs(values - rounded) < _COUNT_TOLERANCE).all(axis=0)
+    return has_no_fraction & (np.ptp(rounded, axis=0) > 0)
+
+
+def count_spacing(z: Array, scale: Scale) -> Array:
+    """Return the standardised spacing of each column of counts, and 0 for the others.
+
+    ``z`` holds standardised paths, of shape (n_steps, n_paths, k).
+    """
+    # Every row is read, since an epidemic's counts are zero on all paths by the last.
+    values = scale.undo(z[:, :_COUNT_PATHS].reshape(-1, z.shape[2]))
+    return is_whole(values) / scale.unit

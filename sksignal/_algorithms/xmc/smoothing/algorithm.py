@@ -1,6 +1,5 @@
 """The Extremum Monte Carlo simulation smoother."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from sksignal._algorithms.xmc.checks.findings import check
@@ -8,7 +7,11 @@ from sksignal._algorithms.xmc.prediction import XMCEngine
 from sksignal._algorithms.xmc.regularisation.choice import Choice
 from sksignal._algorithms.xmc.regularisation.validation import Validation
 from sksignal._algorithms.xmc.settings import Settings
-from sksignal._algorithms.xmc.simulation.sizing import Problem, is_only_linear, simulate
+from sksignal._algorithms.xmc.simulation.sizing import (
+    Problem,
+    is_linear_gaussian,
+    simulate,
+)
 from sksignal._algorithms.xmc.smoothing.choice import choose_sampler
 from sksignal._algorithms.xmc.smoothing.engine import PathEngine
 from sksignal._algorithms.xmc.smoothing.limits import StateLimits
@@ -41,7 +44,7 @@ def simulation_smoother(
     engine : PathEngine
         Its ``sample`` draws paths, and its ``run`` summarises them.
     choice : Choice
-        What regularisation decided.
+        The learner, the window and the steady state that were chosen.
     """
     # 1. Simulate N paths of the states and the observations.
     data = simulate(problem, settings, workers)
@@ -57,14 +60,15 @@ def simulation_smoother(
     if isinstance(sampler, DensitySampler):
         sampler.prepare()
 
-    # Beyond the paper: check the filter, which learned densities have no other use for,
-    # and note what no path does. A linear Gaussian state may do anything, and so may
-    # one under other inputs than those of a batch.
-    judge = not isinstance(sampler, DensitySampler)
-    choice, findings = check(choice, validation, settings, judge)
+    # Beyond the paper: check the filter. Learned densities draw paths without it, so
+    # its accuracy is not measured for them.
+    uses_filter = not isinstance(sampler, DensitySampler)
+    choice, findings = check(choice, validation, settings, measure_accuracy=uses_filter)
+
+    # Also find the limits that every path obeys. A linear Gaussian state has none, and
+    # those found under one run of inputs need not hold under another.
     limits = None
-    is_gaussian = is_only_linear(data, replace(settings, learner="auto"))
-    if not is_gaussian and data.inputs is None:
+    if not is_linear_gaussian(data) and data.inputs is None:
         limits = StateLimits.of(choice.engine.data)
 
     # 3. Sample backward, with C_t from the data and from the draws of x_{t+1}.

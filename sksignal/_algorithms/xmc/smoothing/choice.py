@@ -32,6 +32,7 @@ from sksignal.learners._protocol import has_logpdf
 
 #: A whole density takes more rows to learn than a mean does.
 _TUNING_ROWS = 3 * TRIAL_ROWS
+#: The names by which the built-in densities are reported.
 _NAMES: dict[type, str] = {MixtureNetwork: "network", ForestDensity: "forest"}
 
 
@@ -42,6 +43,7 @@ def choose_sampler(
 
     A backward law depends on the window only through the filter's law, so a filter
     also sets the window and the steady state. The choice's engine is that filter.
+    ``keep`` says whether learned densities are kept between calls.
     """
     is_density = isinstance(settings.learner, Density)
     filter_learner = Network() if is_density else settings.learner
@@ -72,6 +74,15 @@ def choose_sampler(
             return linear, choice
 
     density = settings.learner if is_density else MixtureNetwork()
+    return _density_sampler(choice, density, settings, keep)
+
+
+def _density_sampler(
+    choice: Choice, density: Density, settings: Settings, keep: bool
+) -> tuple[Sampler, Choice]:
+    """Return a sampler of learned densities, and the filter's choice updated for it."""
+    filter = choice.engine
+    assert isinstance(filter, WindowedEngine)
     if not can_tune(density, settings):
         settings = replace(settings, tune=0)
     last = _densities(filter, density, settings, keep, given_next_state=False)
@@ -91,6 +102,7 @@ def choose_sampler(
 
 
 def _with_window(filter: WindowedEngine, size: int) -> WindowedEngine:
+    """Return an unfitted filter like this one, with a window of ``size`` rows."""
     window = Window(size, lead=0)
     return WindowedEngine(
         data=filter.data,
@@ -103,6 +115,7 @@ def _with_window(filter: WindowedEngine, size: int) -> WindowedEngine:
 
 
 def _warn_of_density_settings(learner: str, settings: Settings, keep: bool) -> None:
+    """Warn of the arguments that have no effect on a sampler without learned densities."""
     if settings.tune:
         warn(
             f"tune={settings.tune} has no effect: the paths are drawn by {learner}, "
@@ -111,7 +124,7 @@ def _warn_of_density_settings(learner: str, settings: Settings, keep: bool) -> N
     if not keep:
         warn(
             f"low_memory=True has no effect: the paths are drawn by {learner}, with no "
-            "densities to let go of. Set low_memory=False."
+            "densities to free. Set low_memory=False."
         )
 
 
@@ -138,8 +151,8 @@ def _densities(
 def _density_loss(density: Density, design: Design) -> float:
     """Return the validation loss at the latest time: minus the mean log density.
 
-    For a law that can only be drawn from it is twice the energy score, which is proper
-    too: E|X - x| + E|X' - x| - E|X - X'|, for independent draws X and X'.
+    A law without a density gets twice the energy score, which is also a proper scoring
+    rule: E|X - x| + E|X' - x| - E|X - X'|, for independent draws X and X'.
     """
     latest = design.data.n_steps - 1 - int(design.given_next_state)
     group = Group(Kind.USUAL, () if design.data.time_invariant else (latest,))

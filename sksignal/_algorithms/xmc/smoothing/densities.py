@@ -14,8 +14,9 @@ from sksignal.learners import Density
 from sksignal.learners._base import seeded
 from sksignal.learners._protocol import rows_per_path, warm_started
 
-#: Fits at this many successive times start from one another, as one task. Longer runs
-#: would have fewer cold starts, and leave fewer tasks for the workers.
+#: The fits at this many successive times form a run, which is one task, and each starts
+#: from the fit before it. Longer runs would have fewer cold starts, but leave fewer
+#: tasks for the workers.
 _RUN_LENGTH = 16
 
 
@@ -43,6 +44,7 @@ def _fit_in_turn(jobs: Iterable[tuple[Density, Table]]) -> Iterator[Density]:
 
 
 def _fit_run(jobs: list[tuple[Density, Table]]) -> list[Density]:
+    """Fit the densities of one run, as a task for a worker."""
     return list(_fit_in_turn(jobs))
 
 
@@ -53,7 +55,7 @@ class StateDensities:
     Attributes
     ----------
     keep : bool
-        If False, each density is fitted anew at every use, and then let go.
+        If False, each density is fitted anew at every use, and then freed.
     """
 
     design: Design
@@ -102,6 +104,7 @@ class StateDensities:
         return tuple(Group(Kind.USUAL, (t,)) for t in reversed(times))
 
     def _jobs(self, run: Sequence[Group]) -> Iterator[tuple[Density, Table]]:
+        """Yield an unfitted density and its table, for each group of a run."""
         for group in run:
             n_rows = self.design.n_rows(group, rows_per_path(self.density))
             (table,) = self.design.tables(group, n_rows)

@@ -9,6 +9,7 @@ import numpy as np
 from sksignal._algorithms.base import Engine, Request, Result
 from sksignal._algorithms.summaries import Summaries
 from sksignal._algorithms.xmc.prediction import XMCEngine
+from sksignal._algorithms.xmc.simulation.training_set import NO_OBSERVATION_LAW
 from sksignal._algorithms.xmc.smoothing.importance import (
     collapse_warning,
     effective_size,
@@ -39,7 +40,8 @@ class PathEngine(Engine):
     importance : bool
         Whether the paths are weighted by the model's densities.
     limits : StateLimits or None
-        What unweighted draws are kept within. Weights rule impossible paths out anyway.
+        The limits that unweighted draws are confined to. Weighted draws need none,
+        since an impossible path gets no weight.
     """
 
     filter: XMCEngine
@@ -63,7 +65,8 @@ class PathEngine(Engine):
     def run(self, carry: Any, rows: Rows, request: Request) -> Result:
         if isinstance(self.sampler, ChainSampler) and not self.importance:
             return self.filter.run(carry, rows, request)  # Its marginal laws are exact.
-        rng, n = make_rng(self.seed, "summary"), self.n_draws
+        rng = make_rng(self.seed, "summary")
+        n = self.n_draws
         n_bytes = _WORKING_BYTES_PER_VALUE * n * self.filter.data.n_states
         check_memory(n_bytes, "The draws of one row", "Lower n_draws.")
         if self.importance:
@@ -98,6 +101,7 @@ class PathEngine(Engine):
         rows: Rows,
         request: Request,
     ) -> Result:
+        """Summarise ``draws``, which yields each row's index and its drawn states."""
         data = self.filter.data
         if data.process is None:
             dim = data.n_responses(request.of)
@@ -110,9 +114,7 @@ class PathEngine(Engine):
             if request.of != "observations":
                 summaries.add_states(i, x, weights)
             elif data.process is None or not data.process.has_laws:
-                raise ValueError(
-                    "Denoised observations need a model with an observation law."
-                )
+                raise ValueError(NO_OBSERVATION_LAW)
             else:
                 law = data.process.observation(x, rows.step(i))
                 summaries.add_law(i, law, weights, make_rng(self.seed, "observe"))
@@ -121,7 +123,11 @@ class PathEngine(Engine):
     def _backward(
         self, carry: Any, rows: Rows, rng: np.random.Generator, n: int
     ) -> Iterator[tuple[int, Array, Any]]:
-        """Yield each row's number, its draws in the data's units, their log density."""
+        """Yield each row's index, its ``n`` draws and their log densities, last row first.
+
+        The draws are in the data's units. The densities are 0 without importance
+        weights.
+        """
         data = self.filter.data
         draws_gaps = (
             isinstance(self.sampler, RecurrentSampler) and self.sampler.draws_gaps
@@ -160,7 +166,7 @@ class PathEngine(Engine):
     def _paths(
         self, carry: Any, rows: Rows, rng: np.random.Generator, n: int
     ) -> tuple[Array, Array]:
-        """Return whole paths, and their log density up to a constant."""
+        """Return paths (n, n_rows, n_states), and their log densities up to a constant."""
         shape = len(rows), n, self.filter.data.n_states
         n_bytes = _BYTES_PER_VALUE * np.prod(shape, dtype=float)
         check_memory(n_bytes, "The draws", "Lower n_draws.")
@@ -187,7 +193,11 @@ class PathEngine(Engine):
 
 
 def _refuse_missing_past(process: Process | None, rows: Rows) -> None:
-    """Refuse a gap through which a state bears on later rows, beside the next state."""
+    """Refuse rows whose laws read a missing cell through ``step.past``.
+
+    Through such a cell a state affects later rows, and not only the next state, so
+    backward sampling of the states alone would be wrong.
+    """
     if process is None or not process.n_lags:
         return
     for i in range(len(rows)):

@@ -13,8 +13,8 @@ from sksignal.distributions import Diffuse
 from sksignal.distributions._foreign import as_law
 from sksignal.distributions._protocol import dimension, parts
 
-#: Weights have collapsed when a handful of paths hold them: an effective size under 10
-#: (under one in 10, where there are few draws), or under one draw in 200.
+#: The weights have collapsed if their effective size is under 10, or under one draw in
+#: 200. With fewer than 100 draws, the first limit is one draw in 10 instead.
 _MIN_EFFECTIVE_SIZE = 10
 _FEW_DRAWS_ONE_IN = 10
 _MANY_DRAWS_ONE_IN = 200
@@ -37,7 +37,7 @@ def importance_weights(
 
 
 def effective_size(weights: Array) -> float:
-    """Return 1 / sum(w**2)."""
+    """Return the effective sample size, 1 / sum(w**2), of normalised weights."""
     return float(1 / (weights @ weights))
 
 

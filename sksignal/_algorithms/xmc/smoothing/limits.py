@@ -1,4 +1,4 @@
-"""What no simulated state does, and so no drawn one may."""
+"""The limits that every simulated state obeys, and to which drawn states are confined."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,12 @@ import numpy as np
 
 from sksignal._algorithms.xmc.checks.passes import unseen_paths
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
+from sksignal._algorithms.xmc.simulation.traits import is_whole
 from sksignal._utils.typing import Array
 
 #: The limits are read from about this many rows of paths.
 _ROWS = 200_000
-#: How far float32 standardisation may have moved a count from a whole number, and any
-#: value as a share of its unit.
-_COUNT_TOLERANCE = 1e-3
+#: How far float32 standardisation may have moved a value, as a share of its unit.
 _ROUNDING = 1e-6
 #: An extreme is a bound if this share of the values lie on it, and at least this many.
 _ATOM_SHARE = 1e-3
@@ -21,17 +20,20 @@ _MIN_ATOM = 10
 #: of their deviations, and this many units of the state.
 _DISTORTION = 1.0
 _LEAST_DISTORTION = 0.02
+#: Fewer draws than this are too few to show a distortion.
+_MIN_DRAWS = 10
 
 
 class StateLimits(NamedTuple):
-    """Arrays of shape (n_states,), in the data's units.
+    """What holds for each state on every path, in arrays of shape (n_states,).
 
     Attributes
     ----------
     low, high : ndarray
-        Zero for a state that keeps its sign, and any extreme that states come to rest on.
-    whole, never_rises, never_falls : ndarray
-        Flags.
+        The bounds, in the data's units. A bound is an extreme that many states lie on, or
+        else zero for a state that keeps its sign, or else infinite.
+    whole, never_rises, never_falls : boolean ndarray
+        Which states are whole numbers, and which move in one direction only.
     """
 
     low: Array
@@ -43,27 +45,31 @@ class StateLimits(NamedTuple):
     @classmethod
     def of(cls, data: TrainingSet) -> "StateLimits":
         """Read the limits from the paths."""
-        scale, n_paths = data.standardiser.states, _ROWS // data.n_steps + 1
+        scale = data.standardiser.states
+        n_paths = _ROWS // data.n_steps + 1
         if data.simulator is None:
             z = data.paths().states[:, :n_paths]
         else:
             z = unseen_paths(data, data.n_steps, min(n_paths, data.n_paths)).states
         x = scale.undo(z).reshape(-1, data.n_states)
-        whole = (np.abs(x - x.round()) < _COUNT_TOLERANCE).all(axis=0)
-        whole &= np.ptp(x.round(), axis=0) > 0
+        whole = is_whole(x)
         x = np.where(whole, x.round(), x)
         rounding = _ROUNDING * scale.unit
         moves = np.diff(z, axis=0)
+        has_moves = len(moves) > 0
         return cls(
             low=_lower_bound(x, rounding),
             high=-_lower_bound(-x, rounding),
             whole=whole,
-            never_rises=np.logical_and(len(moves), (moves <= 0).all(axis=(0, 1))),
-            never_falls=np.logical_and(len(moves), (moves >= 0).all(axis=(0, 1))),
+            never_rises=np.logical_and(has_moves, (moves <= 0).all(axis=(0, 1))),
+            never_falls=np.logical_and(has_moves, (moves >= 0).all(axis=(0, 1))),
         )
 
     def confine(self, x: Array, later: Array | None) -> Array:
-        """Return the nearest possible states (n, n_states), given those ``later``."""
+        """Return the possible states nearest to ``x`` (n, n_states).
+
+        ``later`` holds the states of the next row, and is None at the last row.
+        """
         x = np.where(self.whole, x.round(), x).clip(self.low, self.high)
         if later is None:
             return x
@@ -72,12 +78,14 @@ class StateLimits(NamedTuple):
 
     def distorts(self, drawn: Array, confined: Array, unit: Array) -> bool:
         """Tell whether confining the draws has changed their law materially."""
+        # Rounding alone may move a whole number's mean by up to a half.
         shift = np.abs((confined - drawn).mean(axis=0)) - 0.5 * self.whole
         allowed = np.maximum(_DISTORTION * drawn.std(axis=0), _LEAST_DISTORTION * unit)
-        return bool(len(drawn) >= _MIN_ATOM and (shift > allowed).any())
+        return bool(len(drawn) >= _MIN_DRAWS and (shift > allowed).any())
 
 
 def _lower_bound(x: Array, rounding: Array) -> Array:
+    """Return the lower bound of each column of ``x``, as ``StateLimits`` defines it."""
     least = x.min(axis=0)
     is_atom = (x == least).sum(axis=0) >= max(_ATOM_SHARE * len(x), _MIN_ATOM)
     least = np.where(np.abs(least) < rounding, 0.0, least)

@@ -20,6 +20,7 @@ from sksignal._algorithms.xmc.chain.points import (
     smoothed_rows,
     within_intervals,
 )
+from sksignal._algorithms.xmc.correlations import eigen_root
 from sksignal._algorithms.xmc.smoothing.densities import StateDensities
 from sksignal._algorithms.xmc.smoothing.recurrent import RecurrentSampler
 from sksignal._algorithms.xmc.windowed.design import Design
@@ -37,8 +38,9 @@ from sksignal.distributions import MultivariateNormal
 _KNOWN_DIRECTION = 1e-9
 #: Keeps a state without variance from dividing by zero.
 _TINY = 1e-300
-#: Importance weights can mend only what is drawn. For them the chain mixes in this share
-#: of the cells' marginal law, which gives every cell a chance and wastes few draws.
+#: Importance weights cannot correct for states that are never drawn. So under them the
+#: chain mixes in this share of the cells' marginal law, which gives every cell a chance
+#: and wastes few draws.
 _DEFENSIVE_SHARE = 0.01
 #: A state counts as continuous if it varies within more than this share of its cells.
 _CONTINUOUS_SHARE = 0.5
@@ -47,7 +49,7 @@ _FILTERING_BYTES = 8.0
 
 
 class Draw(NamedTuple):
-    """One row's standardised draws (n, n_states); if asked, their log densities."""
+    """One row's standardised draws (n, n_states), and their log densities if asked for."""
 
     states: Array
     log_density: Array | float = 0.0
@@ -60,7 +62,7 @@ class LinearSampler:
     Attributes
     ----------
     last, pairs : LinearRegressions
-        Those of x_t, and of (x_t, x_{t+1}) together, on the window.
+        The regressions on the window of x_t, and of (x_t, x_{t+1}) together.
     """
 
     last: LinearRegressions
@@ -87,8 +89,7 @@ class LinearSampler:
             cov = fit.cov
             if x is not None:
                 mean, cov = _given_next_state(mean, cov, x)
-            variances, axes = np.linalg.eigh((cov + cov.T) / 2)
-            root = axes * np.sqrt(variances.clip(0))
+            root = eigen_root(cov)
             x = mean + rng.standard_normal((n, len(cov))) @ root.T
             if density:
                 yield Draw(x, MultivariateNormal(mean, root @ root.T).logpdf(x))
@@ -193,8 +194,10 @@ class ChainSampler:
         cumulative = filtered[-1].cumsum(dtype=float)
         cells = np.searchsorted(cumulative, rng.random(n) * cumulative[-1])
         chances = filtered[-1, cells] / cumulative[-1]
+
         has_density = self.has_density
-        edges, means = self.engine.cells.points, chain.targets.mean[:, 0]
+        edges = self.engine.cells.points
+        means = chain.targets.mean[:, 0]
         smoothed = smoothed_rows(chain, laws, rows.start)
         noise = np.zeros((n, chain.targets.mean.shape[1]))
         for i in reversed(range(len(rows))):
@@ -204,19 +207,19 @@ class ChainSampler:
                     chain.transitions, t, filtered[i], cells, rng.random(n), escape
                 )
             if has_density and density:
-                # The importance weights will take out the steps between the cells.
+                # The density is flat within a cell, which the weights will correct.
                 x, log_density = within_intervals(cells, rng.random(n), edges, means)
                 yield Draw(x, np.log(chances) + log_density)
             elif has_density:
                 p = next(smoothed).p
                 yield Draw(within_intervals(cells, rng.random(n), edges, means, p)[0])
             else:
-                # Noise as persistent as the state itself leaves the paths no rougher.
+                # The noise has the state's own autocorrelation, to keep the paths smooth.
                 row = next(smoothed)
-                fresh = np.sqrt(1 - row.correlation**2) * rng.standard_normal(
-                    noise.shape
+                fresh = rng.standard_normal(noise.shape)
+                noise = (
+                    row.correlation * noise + np.sqrt(1 - row.correlation**2) * fresh
                 )
-                noise = row.correlation * noise + fresh
                 yield Draw(around_centres(cells, noise, chain.targets, row))
 
 

@@ -19,19 +19,22 @@ from sksignal._utils.memory import check_memory
 from sksignal._utils.random import derive_seed, make_rng
 from sksignal._utils.typing import Array
 
-#: Limits on the time of a fit: the rows of one regression, of one for a model with many
-#: columns (which needs many regressions), and of all of a group's together.
+#: Three limits on the training rows bound the time of a fit. They apply to one
+#: regression, to one regression of a model with many columns (which needs many
+#: regressions), and to all the regressions of a group together.
 MAX_ROWS = 1.2e6
 _MAX_WIDE_ROWS = 5e5
 _MAX_GROUP_ROWS = 5e7
 #: The limit on a table's memory: 320 MB in float32.
 _MAX_TABLE_VALUES = 8e7
-#: Enough rows to stop training on and to learn spreads from, yet quick to predict.
+#: These many validation rows suffice for early stopping and for learning the spread of
+#: the errors, and are quick to predict.
 _VALIDATION_ROWS = 40_000
-#: A path teaches something new under each pattern of gaps, so it gives more rows.
+#: A path gives a new example under each pattern of gaps, so it yields more rows there.
 _GAP_ROWS_FACTOR = 2
 _MIN_GAP_ROWS_PER_PATH = 8
-#: The edges are few of a series' rows, and get this many times fewer training rows.
+#: Few rows of a series lie near its ends, so their regression gets this many times
+#: fewer training rows.
 _EDGE_DIVISOR = 3
 #: A rough allowance for a slot of a row: its index, its values and their copies.
 _BYTES_PER_SLOT = 40.0
@@ -70,6 +73,8 @@ class Design:
     ----------
     of : {"states", "observations"}
         The responses.
+    steady_state : int or None
+        The row from which regressions are pooled over time.
     joint : bool
         Whether one regression serves all responses and many times.
     for_density : bool
@@ -113,7 +118,7 @@ class Design:
         return [Block(responses[[j]], columns) for j in responses]
 
     def gapless_groups(self, times: Array) -> list[Group]:
-        """Return the groups of some rows of a complete series as long as the paths."""
+        """Return the groups of ``times``, in a full-length series without gaps."""
         patterns = WindowPatterns.without_gaps(
             self.window, times, self.data.n_steps, self.data.n_observations
         )
@@ -159,7 +164,11 @@ class Design:
     def features(
         self, group: Group, patterns: WindowPatterns, values: Array
     ) -> list[Array]:
-        """Return each block's features for ``values`` (n_series, n, size, p)."""
+        """Return each block's features (n_series * n, n_features).
+
+        ``values`` holds the windows of the ``patterns``, with shape (n_series, n, size,
+        p).
+        """
         estimates = None
         if group.kind != Kind.USUAL:
             fitted = self.linear.predict(patterns, values, Request()).mean
@@ -214,6 +223,7 @@ class Design:
         return _SampledRows(paths, patterns, pattern, numbers.start + path)
 
     def _linear_estimates(self, rows: _SampledRows) -> Array:
+        """Return each row's least squares estimates, of shape (n, n_responses)."""
         patterns = rows.patterns
         shape = len(rows.path), self.data.n_responses(self.of)
         estimates = np.empty(shape, self.data.standardiser.dtype)
@@ -227,7 +237,8 @@ class Design:
 
     def _values(self, group: Group, block: Block, rows: _SampledRows) -> Array:
         """Return the windows' values (n, n_places, n_columns), NaN where unseen."""
-        patterns, observations = rows.patterns, rows.paths.observations
+        patterns = rows.patterns
+        observations = rows.paths.observations
         if len(block.columns) < observations.shape[2]:
             observations = np.ascontiguousarray(observations[..., block.columns])
         slots = layout(self.window, group, patterns)
@@ -246,6 +257,7 @@ class Design:
     def _join(
         self, block: Block, estimates: Array | None, values: Array, extra: Array
     ) -> Array:
+        """Return a block's features (n, n_features), laid out as ``features.py`` says."""
         # Latest first, so that whitening takes each earlier row given the later ones.
         parts = [values[:, ::-1].reshape(len(values), -1), extra]
         if estimates is not None:

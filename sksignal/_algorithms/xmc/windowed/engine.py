@@ -1,4 +1,4 @@
-"""Passing regressions on windows over a series."""
+"""The engine of the windowed learners, which evaluates their regressions on a series."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -28,14 +28,16 @@ Series = tuple[RecentRows | None, Rows]
 
 @dataclass
 class WindowedEngine(Engine):
-    """Evaluates f_t(C_t) on standardised values, fitting f_t where that is still due.
+    """Evaluates f_t(C_t) on standardised values, and fits any f_t at its first use.
 
     Attributes
     ----------
     learner : Learner or None
         None for least squares.
     window : Window
-        That of the estimator's own output.
+        The window of the estimator's own output. Other requests change only its lead.
+    steady_state : int or None
+        The row from which regressions are pooled over time.
     steady_fit : LeastSquaresFit or None
         A linear filter's regression in the steady state, which a stream uses directly.
     fitted : Cache
@@ -54,6 +56,11 @@ class WindowedEngine(Engine):
     fitted: Cache[tuple[str, int], Regressions] = field(default_factory=Cache)
     predictive: Cache[int, PredictiveDensity] = field(default_factory=Cache)
 
+    @property
+    def lead(self) -> int:
+        """How many rows after its own an estimate may use."""
+        return self.window.lead
+
     def steady_state_for(self, window: Window) -> int | None:
         """Return the steady state's first row for another window.
 
@@ -65,7 +72,11 @@ class WindowedEngine(Engine):
         return int(max(earliest_row - window.usual[0], 0))
 
     def regressions(self, of: str, lead: int) -> Regressions:
-        """Return the regressions of ``of`` on the rows up to ``lead`` ahead."""
+        """Return the regressions of ``of`` on the rows up to ``lead`` ahead.
+
+        ``of`` is "states", "observations", or "redrawn" for a fresh draw of the
+        observations.
+        """
         return self.fitted.get((of, lead), lambda: self._new_regressions(of, lead))
 
     def _new_regressions(self, of: str, lead: int) -> Regressions:
@@ -83,12 +94,12 @@ class WindowedEngine(Engine):
         design = Design(data, window, of, steady_state, self.seed, joint)
         return LearnedRegressions(design, self.learner, self.workers)
 
-    def learning(self, data: TrainingSet) -> "WindowedEngine":
-        """Return this engine for other targets of the same paths."""
+    def with_data(self, data: TrainingSet) -> "WindowedEngine":
+        """Return this engine for ``data``, which has other targets of the same paths."""
         return replace(self, data=data, steady_fit=None, fitted=Cache())
 
     def predictive_design(self) -> Design:
-        """Return the design of each row given the window before it."""
+        """Return the design for the law of each row, given the window before it."""
         window = Window(self.window.size, lead=-1)
         return Design(
             self.data,
@@ -102,12 +113,12 @@ class WindowedEngine(Engine):
 
     def prepare(self) -> None:
         """Fit what the estimator's own output needs on a series without gaps."""
-        regressions = self.regressions("states", self.window.lead)
+        regressions = self.regressions("states", self.lead)
         if isinstance(regressions, LearnedRegressions):
             regressions.prepare()
             return
         regressions.prepare(self.workers)
-        if self.steady_state is not None and self.window.lead == 0:
+        if self.steady_state is not None and self.lead == 0:
             t = np.array([self.steady_state])
             patterns = WindowPatterns.without_gaps(
                 self.window, t, t + 1, self.data.n_observations
@@ -121,8 +132,12 @@ class WindowedEngine(Engine):
         return self.run_many([(carry, rows)], request)[0]
 
     def _steady_step(self, carry: RecentRows | None, rows: Rows) -> Result | None:
-        """Filter one more row by the steady regression; None where it does not apply."""
-        size, t = self.window.size, rows.start
+        """Filter one more row by ``steady_fit``, which is the fast path of a stream.
+
+        Return None before the steady state, or if the window has a gap.
+        """
+        size = self.window.size
+        t = rows.start
         if self.steady_fit is None or carry is None or t < (self.steady_state or 0):
             return None
         if len(carry.positions) < size or carry.positions[0] != t - size:
@@ -148,28 +163,28 @@ class WindowedEngine(Engine):
         rng: np.random.Generator,
         n_draws: int,
     ) -> Array:
-        """Draw each row given the window before it, which then takes in that draw."""
-        density, data, size = self.density(), self.data, self.window.size
+        """Draw future rows (n_draws, n, p), each given the rows and draws before it."""
+        density = self.density()
         positions, past = carry or (np.empty(0, int), rows.values[:0])
         values = np.tile(np.vstack([past, rows.values]), (n_draws, 1, 1))
         positions = np.append(positions, np.arange(rows.start, rows.stop))
         for i in range(len(rows)):
             at = len(past) + i
-            first = max(at - size, 0)
+            first = max(at - self.window.size, 0)
             # The row itself is still blank, as the last of a history must be.
             history = History(
                 positions[first:at], values[:, first : at + 1], rows[i : i + 1]
             )
             drawn = density.sample(*history.windows(density.design.window), rng)
-            possible = data.as_observations(drawn)
-            values[:, at] = data.standardiser.observations.apply(possible)
+            possible = self.data.as_observations(drawn)
+            values[:, at] = self.data.standardiser.observations.apply(possible)
         return values[:, len(past) :]
 
     def run_many(self, series: Sequence[Series], request: Request) -> list[Result]:
-        lead = -request.horizon if self.window.lead <= 0 else self.window.lead
+        lead = -request.horizon if self.lead <= 0 else self.lead
         if request.likelihood and lead == 0:
-            # A score needs no estimates beyond the fitted ones.
-            lead = self.window.lead
+            # The means are not used, so take those whose regressions are fitted already.
+            lead = self.lead
         alike: dict[Any, list[int]] = {}
         for i, (carry, rows) in enumerate(series):
             alike.setdefault(_gaps_of(carry, rows), []).append(i)
@@ -182,7 +197,7 @@ class WindowedEngine(Engine):
     def _pass(
         self, series: Sequence[Series], request: Request, lead: int
     ) -> list[Result]:
-        """Pass over series that share their gaps."""
+        """Return the result for each of ``series``, whose gaps must be the same."""
         history = History.of(series)
         is_redrawn = (
             request.of == "observations"

@@ -24,10 +24,11 @@ _MAX_ROWS_BEYOND = 8
 
 
 def layout(window: Window, group: Group, patterns: WindowPatterns) -> Array:
-    """Return which of a pattern's slots fills each place of the features, or -1.
+    """Return the slot that fills each place of the features, or -1 if none does.
 
-    A row keeps the place that its time would have without gaps, so that a place always
-    means the same. The nearest rows beyond that span follow, side by side.
+    The result has shape (n_patterns, n_places). A row within the span of the usual
+    window keeps the place that it would have without gaps, so that a place always means
+    the same. Further places hold the nearest observed rows beyond that span.
     """
     offsets = patterns.offsets
     if group.kind == Kind.USUAL:
@@ -48,8 +49,14 @@ def layout(window: Window, group: Group, patterns: WindowPatterns) -> Array:
 
 
 def context(grouping: Grouping, group: Group, patterns: WindowPatterns) -> Array:
-    """Describe the patterns: their time and, if they are unusual, their distances."""
-    data, offsets = grouping.data, patterns.offsets
+    """Return the features (n_patterns, k) that describe each pattern itself.
+
+    They are an indicator for each of the group's times. Outside the usual group they
+    also hold the distances to the nearest rows beyond the usual window and, if the
+    group is pooled, the time up to the steady state.
+    """
+    data = grouping.data
+    offsets = patterns.offsets
     parts = [np.empty((len(offsets), 0))]
     if len(group.times) > 1:
         parts.append(patterns.t[:, None] == np.array(group.times))

@@ -10,10 +10,11 @@ from sksignal._algorithms.xmc.windowed.windows import Window, WindowPatterns
 from sksignal._utils.typing import Array
 
 _KINDS = ("cells", "rows", "mixed frequencies", "outage")
-#: Shares of missing values, from a few to most, and factors that fill in between them.
+#: A pattern's share of missing values is one of these rates, times a factor that is
+#: uniform between these limits.
 _RATES = (0.03, 0.1, 0.3, 0.6)
 _RATE_FACTORS = (0.5, 1.5)
-#: The calendar's periods, in rows; the more common ones are repeated.
+#: The periods, in rows, of columns at mixed frequencies. Common ones are listed again.
 _PERIODS = (1, 1, 1, 2, 3, 3, 4, 5, 7, 12)
 #: Their least common multiple, so that every alignment of the columns can occur.
 _CYCLE = 420
@@ -29,7 +30,7 @@ _END_CHANCE = 0.2
 
 
 def _random_gaps(rng: np.random.Generator, n_steps: int, n_columns: int) -> Array:
-    """Draw which cells of a series are seen."""
+    """Draw a mask (n_steps, n_columns) of the cells that are observed."""
     rate = rng.choice(_RATES) * rng.uniform(*_RATE_FACTORS)
     seen = np.ones((n_steps, n_columns), dtype=bool)
     kind = _KINDS[rng.integers(len(_KINDS))]

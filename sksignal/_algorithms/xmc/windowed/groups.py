@@ -11,18 +11,20 @@ from sksignal._algorithms.xmc.windowed.gaps import random_patterns
 from sksignal._algorithms.xmc.windowed.windows import Window, WindowPatterns, group_rows
 from sksignal._utils.typing import Array
 
-#: A joint learner has an indicator feature for each time, so one fit takes this many.
+#: A joint learner has an indicator feature for each time, so one fit serves at most
+#: this many times.
 _TIMES_PER_JOINT_FIT = 128
-#: The random patterns of gaps in one group. Each costs a least squares solve, so there
-#: are fewer where a group has one time only, or where many columns make solves dear.
+#: The number of random patterns of gaps in a group. Each costs a least squares solve,
+#: so a group gets the smaller number if it has one time only, or many columns.
 _MANY_GAP_PATTERNS, _FEW_GAP_PATTERNS = 1024, 256
 #: Pooled gaps are placed at n_steps * uniform ** power. A power under 1 favours late
 #: times, which stand for most rows of a long series.
 _LATE_TIME_POWER = 0.6
-#: A pooled regression leaves out the first part in this many, where the start shows.
+#: A pooled regression leaves out the first rows of the paths, one part in this many,
+#: since they still depend on the initial law.
 _BURN_IN_ONE_IN = 4
-#: Early ends of a series are drawn so often for each time, and for at least so many
-#: times, that every distance to the end is likely to occur.
+#: For a smoother, this many early ends of the series are drawn for each time, and for
+#: at least this many times, so that every distance to the end is likely to occur.
 _ENDS_PER_TIME = 4
 _MIN_END_TIMES = 64
 #: Series shorter than the window are rare, and get one pattern for this many others.
@@ -54,7 +56,7 @@ class Group(NamedTuple):
 
     @property
     def seed_keys(self) -> tuple[int, ...]:
-        """What sets this group's random numbers apart from those of the others."""
+        """The keys that give this group random numbers of its own."""
         return int(self.kind), *self.times[:1]
 
 
@@ -73,14 +75,15 @@ class Grouping(NamedTuple):
     joint: bool
 
     def split(self, patterns: WindowPatterns) -> list[tuple[Group, Array]]:
-        """Return each group that ``patterns`` fall in, with its patterns' numbers."""
-        t, n_steps = patterns.t, self.data.n_steps
+        """Return each group that ``patterns`` fall in, with the indices of its patterns."""
+        t = patterns.t
+        n_steps = self.data.n_steps
         usual = (patterns.offsets == self.window.usual).all(axis=1)
         if self.steady_state is not None:
             usual &= t >= self.steady_state
         else:
-            # At a time of its own a row near the start is usual, but for empty slots.
-            # Near the end it is so only if the series ends where the paths do.
+            # Each time has its own regression, so a pattern is also usual if the paths
+            # have it at that time. Near the end, the series must then end where they do.
             simulated = self.window.gapless_offsets(t, np.maximum(n_steps, t + 1))
             usual |= (patterns.offsets == simulated).all(axis=1)
         kinds = np.where(
@@ -103,7 +106,7 @@ class Grouping(NamedTuple):
     def training_patterns(
         self, group: Group, n_steps: int, rng: np.random.Generator
     ) -> WindowPatterns:
-        """Return patterns that stand for a group, in paths of ``n_steps`` rows."""
+        """Return the patterns that a group is trained on, in paths of ``n_steps`` rows."""
         times = np.array(group.times, dtype=int)
         if group.kind == Kind.GAPS:
             return self._with_gaps(times, n_steps, rng)
@@ -122,6 +125,7 @@ class Grouping(NamedTuple):
     def _with_gaps(
         self, times: Array, n_steps: int, rng: np.random.Generator
     ) -> WindowPatterns:
+        """Draw patterns with gaps at ``times``, or at random times if none are given."""
         n_columns = self.data.n_observations
         few = len(times) == 1 or n_columns > MAX_COLUMNS
         count = _FEW_GAP_PATTERNS if few else _MANY_GAP_PATTERNS
@@ -131,6 +135,7 @@ class Grouping(NamedTuple):
         return random_patterns(self.window, times, n_steps, n_columns, rng)
 
     def _steady_times(self, n_steps: int) -> Array:
+        """Return the times over which the usual regression is pooled."""
         last = n_steps - 1 - self.window.ahead
         first = max(self.steady_state or 0, n_steps // _BURN_IN_ONE_IN)
         return np.arange(min(first, last), last + 1)

@@ -9,7 +9,7 @@ from sksignal._algorithms.xmc.windowed.windows import Window, WindowPatterns
 from sksignal._core.rows import Rows
 from sksignal._utils.typing import Array
 
-#: The values in the windows that are held at once: 32 MB, however long the series.
+#: The windows are built this many values at a time, 32 MB, however long the series is.
 _CHUNK_VALUES = 4_000_000
 
 
@@ -21,10 +21,16 @@ class RecentRows(NamedTuple):
 
 
 class History(NamedTuple):
-    """The observed rows of series that share their gaps, after the carried ones.
+    """The observed rows, carried and new, of series that have the same gaps.
 
-    ``values`` has shape (n_series, len(positions) + 1, n_columns). Its last row is
-    NaN, for empty slots to point at.
+    Attributes
+    ----------
+    positions : ndarray of shape (n_observed,)
+        The positions of the rows that have any observed cell.
+    values : ndarray of shape (n_series, n_observed + 1, p)
+        Their values. The last row is NaN, for empty slots to point at.
+    rows : Rows
+        The new rows of the first series, at which estimates are wanted.
     """
 
     positions: Array
@@ -64,6 +70,6 @@ class History(NamedTuple):
         return WindowPatterns.joined(list(patterns)), np.concatenate(values, axis=1)
 
     def recent(self, series: int, size: int) -> RecentRows:
-        """Return what one series carries forward."""
+        """Return the carry of one series: its last ``size`` observed rows."""
         values = self.values[series, -size - 1 : -1]
         return RecentRows(self.positions[-size:].copy(), values.copy())

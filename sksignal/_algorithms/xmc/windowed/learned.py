@@ -26,18 +26,20 @@ from sksignal.learners._protocol import (
     rows_per_path,
 )
 
-#: The forest that learns the errors. Quantiles need many rows in each leaf, and with
-#: large leaves a few trees do.
+#: The settings of the forest that learns the errors. Quantiles need many rows in each
+#: leaf, and with large leaves a few trees suffice.
 _ERROR_FOREST = {"n_estimators": 16, "min_samples_split": 150, "max_features": 0.5}
 #: Its splits weigh an error's size this much more than its signed value, since the mean
 #: has been taken out already.
 _SIZE_WEIGHT = 2
 #: The forest that learns correlations. One leaf's estimate is off by about 0.06.
 _CORRELATION_FOREST = {"n_estimators": 16, "min_samples_leaf": 300, "max_features": 0.5}
+#: That forest's fit holds about four float64 copies of each product of two errors.
+_BYTES_PER_PRODUCT = 32.0
 
 
 def fit_mean(learner: Learner, table: Table) -> Any:
-    """Fit one regression. Its arguments are all that a worker is sent."""
+    """Fit one regression. This is a plain function, so a worker is sent nothing else."""
     X, y, X_val, y_val = table
     if y.shape[1] == 1:
         y, y_val = y[:, 0], y_val[:, 0]
@@ -47,15 +49,16 @@ def fit_mean(learner: Learner, table: Table) -> Any:
 def fit_spread(fitted: Learner, X: Array, y: Array, seed: int) -> list[Forest]:
     """Learn the law of each response's error, given the estimate and the features.
 
-    The rows are validation rows, on which the errors are as large as on data.
+    Returns a forest for each response. ``X`` and ``y`` must be validation rows, on
+    which the errors are as large as on new data.
     """
     mean = fitted.predict(X).reshape(y.shape)
     forests = []
     for estimate, error in zip(mean.T, (y - mean).T, strict=True):
-        guide = np.column_stack([_ranks(error), _SIZE_WEIGHT * _ranks(np.abs(error))])
+        ranks = np.column_stack([_ranks(error), _SIZE_WEIGHT * _ranks(np.abs(error))])
         features = np.column_stack([estimate, X])
         forests.append(
-            grow_forest(features, error, guide, random_state=seed, **_ERROR_FOREST)
+            grow_forest(features, error, ranks, random_state=seed, **_ERROR_FOREST)
         )
     return forests
 
@@ -93,7 +96,7 @@ class LearnedRegressions:
     def predict(
         self, patterns: WindowPatterns, values: Array, request: Request
     ) -> Result:
-        """Evaluate at ``values`` (n_series, n, size, p), giving (n_series, n, k)."""
+        """Return estimates (n_series, n, k) from the windows (n_series, n, size, p)."""
         design = self.design
         parts = design.grouping.split(patterns)
         groups = [group for group, _ in parts]
@@ -115,7 +118,9 @@ class LearnedRegressions:
                 if found.quantiles is not None:
                     quantiles[:, rows, response] = found.quantiles.reshape(*size, -1)
             if products is not None and shape[2] > 1:
-                forest = self.correlations.get(group, partial(self._correlate, group))
+                forest = self.correlations.get(
+                    group, partial(self._fit_correlations, group)
+                )
                 inputs = np.hstack([np.concatenate(mean[:, rows]), features[0]])
                 products[:, rows] = forest.predict(inputs).reshape(*size, shape[2], -1)
         return Result(
@@ -125,7 +130,7 @@ class LearnedRegressions:
             covariance=None if products is None else with_deviations(products, std),
         )
 
-    def _correlate(self, group: Group) -> Any:
+    def _fit_correlations(self, group: Group) -> Any:
         """Learn the mean of z z' given the estimates, for standardised errors z.
 
         A forest averages such matrices, so its predictions are positive semidefinite.
@@ -134,7 +139,8 @@ class LearnedRegressions:
 
         features, responses = zip(*self.design.validation_tables(group), strict=True)
         y = np.hstack(responses)
-        check_memory(32.0 * y.size * y.shape[1], "The covariances", "Use std.")
+        n_products = y.size * y.shape[1]
+        check_memory(_BYTES_PER_PRODUCT * n_products, "The covariances", "Use std.")
         mean, std = np.empty((2, *y.shape))
         for j, found in self._evaluate(group, list(features), Request(spread=True)):
             mean[:, j], std[:, j] = found.mean, found.std
@@ -146,6 +152,7 @@ class LearnedRegressions:
         return forest.fit(np.hstack([mean, features[0]]), products)
 
     def _needs_spreads(self, request: Request) -> bool:
+        """Tell whether a request needs the forests of errors."""
         # A forest's own leaves serve for a median or a mode. As a measure of spread
         # they are too wide, by the width of the leaves.
         if request.point and has_leaf_quantiles(self.learner):
@@ -155,7 +162,7 @@ class LearnedRegressions:
     def _evaluate(
         self, group: Group, features: list[Array], request: Request
     ) -> Iterator[tuple[int, Result]]:
-        """Yield the number of each response, with its estimates."""
+        """Yield the index of each response, with its estimates."""
         for i, (block, X) in enumerate(zip(self.design.blocks, features, strict=True)):
             fitted = self.means[group][i]
             means = fitted.predict(X).reshape(len(X), -1)

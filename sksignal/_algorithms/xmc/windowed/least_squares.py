@@ -30,13 +30,15 @@ from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal._utils.workers import Workers
 
-#: In place of a time, for a regression that is pooled over the steady state.
+#: This takes the place of a time, for a regression that is pooled over the steady
+#: state.
 POOLED = -1
-#: How many times its fitted length a path may be drawn to span a gap. It bounds the
-#: memory that one long gap can take.
+#: To span a gap, paths may be up to this many times as long as the fitted ones. This
+#: bounds the memory that one long gap can take.
 _MAX_STRETCH = 64
-#: Patterns with different gaps share the moments of one span of consecutive rows, while
-#: it has at most this many cells (a matrix of 20 MB), and a few windows' worth of rows.
+#: Patterns with different gaps share the moments of one span of consecutive rows. That
+#: span has at most this many cells (a matrix of 20 MB), and is no longer than this many
+#: windows plus a few spare rows.
 _MAX_SHARED_CELLS = 1600
 _MAX_SHARED_WINDOWS = 4
 _SPARE_SHARED_ROWS = 16
@@ -47,15 +49,16 @@ _RARE_DIVISOR = 20
 _MAX_CACHED_BYTES = 2e8
 #: Accumulating moments holds about this many copies of a chunk and of the matrix.
 _WORKING_COPIES = 3
-#: Quantiles of errors come from this many values of covariates, within limits on the
-#: rows that keep the tails well estimated and the sorting cheap.
+#: The quantiles of the errors are taken from as many rows as hold this many covariate
+#: values. The limits on the rows keep the tails well estimated and the sorting cheap.
 _ERROR_VALUES = 5e6
 _MIN_ERROR_ROWS, _MAX_ERROR_ROWS = 20_000, 100_000
 #: Standardised errors below this are float32 rounding, and have no shape to test.
 _ROUNDING = 1e-7
-#: Errors pass as Gaussian while the Jarque-Bera statistic, chi-squared with 2 degrees of
-#: freedom, is under a value that chance all but never reaches, plus an allowance for
-#: each row, since very many rows would detect a departure too small to matter.
+#: Errors pass as Gaussian if the Jarque-Bera statistic, which is chi-squared with 2
+#: degrees of freedom, is below a limit that chance almost never reaches. The limit
+#: grows with the rows, since very many rows would detect a departure too small to
+#: matter.
 _JARQUE_BERA_LIMIT = 30
 _JARQUE_BERA_PER_ROW = 1e-3
 
@@ -124,7 +127,7 @@ class LinearRegressions:
         return self.fits.get(key, regress)
 
     def moments(self, paths: PathArrays, span: Span, numbers: range) -> Moments:
-        """Return the moments of a span, over the paths with the given numbers."""
+        """Return the moments of a span, over the paths whose indices are ``numbers``."""
 
         def accumulate() -> Moments:
             width = len(span.offsets) * self.data.n_observations
@@ -137,7 +140,7 @@ class LinearRegressions:
     def predict(
         self, patterns: WindowPatterns, values: Array, request: Request
     ) -> Result:
-        """Evaluate at ``values`` (n_series, n, size, p), giving (n_series, n, k)."""
+        """Return estimates (n_series, n, k) from the windows (n_series, n, size, p)."""
         shape = (*values.shape[:2], self.data.n_responses(self.of))
         mean = np.empty(shape)
         std = np.empty(shape) if request.spread else None
@@ -158,7 +161,7 @@ class LinearRegressions:
     def by_fit(
         self, patterns: WindowPatterns, values: Array
     ) -> Iterator[tuple[Array, LeastSquaresFit, Array]]:
-        """Yield the rows that share a regression, that regression, and its values."""
+        """Yield each set of rows that share a regression, with it and its fitted values."""
         for rows in group_rows(self._times(patterns), patterns.offsets, patterns.seen):
             fit = self.fit(patterns, rows[0])
             seen = patterns.seen[rows[0]].ravel()
@@ -207,7 +210,8 @@ class LinearRegressions:
 
     def _locate(self, patterns: WindowPatterns, i: int) -> _Location:
         """Find where in the paths the ``i``-th pattern is fitted."""
-        data, n_columns = self.data, self.data.n_observations
+        data = self.data
+        n_columns = data.n_observations
         filled = patterns.offsets[i] != EMPTY
         reach = _MAX_STRETCH * data.n_steps // 2
         offsets = _within_reach(patterns.offsets[i][filled], reach, data)
@@ -234,7 +238,11 @@ class LinearRegressions:
     def _shared_extent(
         self, time: int, back: int, ahead: int, n_steps: int
     ) -> tuple[int, int] | None:
-        """Round a pattern's reach up to whole windows, unless that is too wide."""
+        """Return how far back and ahead the shared span reaches, or None if it is too wide.
+
+        The pattern's own reach is rounded up to whole windows, so that patterns with
+        different gaps get the same span.
+        """
         size = self.window.size
 
         def rounded(reach: int) -> int:
@@ -262,9 +270,10 @@ def check_reach(distance: int, reach: int, data: TrainingSet) -> None:
 
 
 def _within_reach(offsets: Array, reach: int, data: TrainingSet) -> Array:
-    """Draw the rows of a pattern closer where they lie over ``reach`` rows away.
+    """Return a pattern's offsets, with those beyond ``reach`` rows moved in to it.
 
-    A stationary process has forgotten them by then, so their distance does not matter.
+    A stationary process is almost independent of rows that far away, so their exact
+    distance does not matter.
     """
     if not data.time_invariant or np.abs(offsets).max(initial=0) <= reach:
         return offsets

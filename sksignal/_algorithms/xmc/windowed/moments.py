@@ -20,8 +20,8 @@ from sksignal._utils.typing import Array
 
 #: Moments are accumulated over this many paths at once, to bound the float64 copies.
 CHUNK_PATHS = 10_000
-#: A covariate with less than this share of its variance its own is taken as collinear:
-#: that is near the rounding of float64 sums.
+#: A covariate is taken as collinear if the others leave less than this share of its
+#: variance unexplained, which is near the rounding of float64 sums.
 _COLLINEAR = 1e-13
 #: With k covariates and n rows, estimation adds about k / n to the squared error, so
 #: more rows than these gain little. Wide regressions get fewer, to bound the n k**2
@@ -81,7 +81,10 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, chunks: Iterator[tuple[Array, Array]]) -> "Moments":
-        """Accumulate around the first chunk's mean, so that nothing cancels."""
+        """Accumulate chunks of covariates and responses.
+
+        The sums are taken around the first chunk's mean, to avoid cancellation.
+        """
         shift: Any = None
         total = gram = n_rows = 0
         for chunk in map(np.hstack, chunks):
@@ -100,7 +103,7 @@ class Moments(NamedTuple):
         return self.cov.nbytes
 
     def regress(self, cells: Array, n_responses: int) -> LeastSquaresFit:
-        """Regress the responses on some cells."""
+        """Regress the responses, which are the last columns, on the columns ``cells``."""
         responses = slice(-n_responses, None)
         cross = self.cov[cells, responses]
         slopes = _solve(self.cov[np.ix_(cells, cells)], cross)
@@ -112,7 +115,7 @@ class Moments(NamedTuple):
         )
 
     def loss(self, cells: Array, fit: LeastSquaresFit) -> Array:
-        """Return each response's mean squared error under a fit made elsewhere."""
+        """Return each response's mean squared error here, under a fit to other rows."""
         n_responses = len(fit.intercept)
         # An error is this combination of all the columns, less the intercept.
         weights = np.zeros((len(self.mean), n_responses))
@@ -123,7 +126,7 @@ class Moments(NamedTuple):
 
 
 def _solve(gram: Array, cross: Array) -> Array:
-    """Solve the normal equations; by a pseudo-inverse if covariates are collinear."""
+    """Solve the normal equations, by a pseudo-inverse if the covariates are collinear."""
     if not len(gram):
         return cross
     try:
@@ -143,7 +146,10 @@ def affordable_rows(n_covariates: int) -> float:
 def pooled_times(
     paths: PathArrays, back: int, ahead: int, n_rows: float
 ) -> tuple[int, ...]:
-    """Return late times, which stand for the long run, enough to give ``n_rows``."""
+    """Return enough times to give ``n_rows`` rows, from the second half of the paths.
+
+    The rows from ``back`` before each time to ``ahead`` after it lie within the paths.
+    """
     last = paths.n_steps - 1 - ahead
     first = min(max(back, paths.n_steps // 2), last)
     count = int(np.clip(n_rows // len(paths.training), 1, last - first + 1))

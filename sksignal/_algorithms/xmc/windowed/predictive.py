@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sksignal._algorithms.xmc.cache import Cache
+from sksignal._algorithms.xmc.correlations import eigen_root
 from sksignal._algorithms.xmc.windowed.design import Design
 from sksignal._algorithms.xmc.windowed.groups import Group
 from sksignal._algorithms.xmc.windowed.windows import WindowPatterns, group_rows
@@ -18,8 +19,8 @@ from sksignal.learners._protocol import rows_per_path
 #: A count's probability is the density averaged over this many points of its unit
 #: interval. The number is prime, so every stride through the points visits them all.
 _N_POINTS = 7
-#: A network is fitted for each pattern of a row's missing cells, and to save time each
-#: gets this share of its usual rows.
+#: A network is fitted for each set of missing cells that a row may have. To save time,
+#: each gets this share of the usual number of rows.
 _ROWS_SHARE = 0.5
 
 
@@ -32,8 +33,8 @@ class PredictiveDensity:
     gaussian : bool
         Whether it is the Gaussian law that least squares give.
     networks : Cache
-        Otherwise a mixture network for each group, and for the bytes of each mask of
-        the row's own observed cells.
+        Otherwise, the mixture networks. A key is a group, and the bytes of the mask of
+        the cells that are observed in the row itself.
     """
 
     design: Design
@@ -42,7 +43,7 @@ class PredictiveDensity:
 
     @classmethod
     def of(cls, design: Design, is_linear: bool) -> "PredictiveDensity":
-        """Take the Gaussian law where least squares leave Gaussian errors."""
+        """Return the density, which is Gaussian if least squares leave Gaussian errors."""
         gaussian = (
             is_linear
             and not design.data.count_spacing.any()
@@ -51,7 +52,11 @@ class PredictiveDensity:
         return cls(design, gaussian)
 
     def log_density(self, patterns: WindowPatterns, values: Array, y: Array) -> Array:
-        """Return that of ``y`` (n_series, n, p), whose series share their gaps."""
+        """Return the log densities (n_series, n) of the rows ``y`` (n_series, n, p).
+
+        ``values`` (n_series, n, size, p) holds the window before each row. All the
+        series must have the same gaps.
+        """
         design = self.design
         result = np.zeros(y.shape[:2])
         if self.gaussian:
@@ -79,9 +84,8 @@ class PredictiveDensity:
         design = self.design
         if self.gaussian:
             ((_, fit, mean),) = design.linear.by_fit(pattern, values)
-            variances, axes = np.linalg.eigh((fit.cov + fit.cov.T) / 2)
-            root = axes * np.sqrt(variances.clip(0))
-            return mean[:, 0] + rng.standard_normal(mean[:, 0].shape) @ root.T
+            noise = rng.standard_normal(mean[:, 0].shape)
+            return mean[:, 0] + noise @ eigen_root(fit.cov).T
         ((group, _),) = design.grouping.split(pattern)
         (X,) = design.features(group, pattern, values)
         network = self._network(group, np.ones(design.data.n_observations, dtype=bool))
@@ -105,6 +109,7 @@ class PredictiveDensity:
         return np.logaddexp.reduce(terms) - np.log(_N_POINTS)
 
     def _fit(self, group: Group, cells: Array) -> Density:
+        """Fit the mixture network of a group, for rows in which ``cells`` are observed."""
         design = self.design
         spacing = design.data.count_spacing[cells]
         rng = make_rng(design.seed, "counts")

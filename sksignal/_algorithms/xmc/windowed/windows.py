@@ -40,7 +40,7 @@ class Window(NamedTuple):
         return max(int(self.usual[-1]), 0)
 
     def slots(self, observed: Array, t: Array) -> Array:
-        """Return, for each ``t``, its places in the sorted positions ``observed``.
+        """Return the window at each ``t``, as indices into the sorted ``observed``.
 
         The result has shape (len(t), size). Empty slots come first, and hold -1.
         """
@@ -63,9 +63,11 @@ class WindowPatterns(NamedTuple):
     Attributes
     ----------
     t : ndarray of shape (n,)
+        The positions of the rows that are estimated.
     offsets : ndarray of shape (n, size)
-        The window's rows, counted from ``t``.
+        The positions of each window's rows minus ``t``, or ``EMPTY``.
     seen : ndarray of shape (n, size, n_observations)
+        Which cells of those rows are observed.
     gapless : ndarray of shape (n,)
         Whether the pattern is the one that a series without gaps would give.
     """
@@ -79,7 +81,11 @@ class WindowPatterns(NamedTuple):
     def of(
         cls, window: Window, seen: Array, observed: Array, t: Array, end: int
     ) -> "WindowPatterns":
-        """Look at a series of ``end`` rows; those at ``observed`` have ``seen`` cells."""
+        """Return the patterns at the rows ``t`` of a series of ``end`` rows.
+
+        ``observed`` holds the positions of the rows that have any observed cell, and
+        ``seen`` (len(observed), p) flags those cells.
+        """
         slots = window.slots(observed, t)
         # An empty slot is -1, and so points at the padding after the last row.
         positions = np.append(observed, 0)[slots]
@@ -93,7 +99,7 @@ class WindowPatterns(NamedTuple):
     def without_gaps(
         cls, window: Window, t: Array, end: int | Array, n_columns: int
     ) -> "WindowPatterns":
-        """Look at a complete series of ``end`` rows."""
+        """Return the patterns at the rows ``t`` of a complete series of ``end`` rows."""
         offsets = window.gapless_offsets(t, end)
         seen = np.repeat((offsets != EMPTY)[..., None], n_columns, axis=2)
         return cls(t, offsets, seen, np.ones(len(t), dtype=bool))
@@ -109,7 +115,7 @@ class WindowPatterns(NamedTuple):
 
 
 def group_rows(*columns: Array) -> list[Array]:
-    """Return the numbers of the rows that agree in all of ``columns``, by group."""
+    """Group the rows that agree in all of ``columns``, and return each group's indices."""
     n = len(columns[0])
     table = np.hstack(
         [np.ascontiguousarray(c).reshape(n, -1).view(np.uint8) for c in columns]

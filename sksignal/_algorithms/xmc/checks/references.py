@@ -1,4 +1,4 @@
-"""Predictive densities got another way, against which a learned one is judged."""
+"""Reference predictive densities, against which a learned one is validated."""
 
 import numpy as np
 from scipy.special import logsumexp
@@ -15,19 +15,25 @@ ORDER = 2
 _REGRESSION_ROWS = 20_000
 #: Keeps the covariance of standardised columns that repeat each other invertible.
 _RIDGE = 1e-10
-#: Enough for a few states, and cheap beside a fit. With more states the filter's
-#: likelihood is too low, and then shows no fault.
+#: This many particles suffice for a few states, and are cheap beside a fit. With more
+#: states the filter's likelihood is too low, so it cannot raise a false alarm.
 _N_PARTICLES = 200
+#: The log weight of an impossible particle. It is finite, so that a path whose particles
+#: are all impossible can be resampled, and small enough for sums of it not to overflow.
+_IMPOSSIBLE = -1e30
 
 
 def by_autoregression(data: TrainingSet, y: Array) -> Array:
-    """Return a Gaussian autoregression's log densities of ``y``, from row ``ORDER`` on."""
+    """Return a Gaussian autoregression's log densities of ``y`` (n_steps, n_paths, p).
+
+    They start at row ``ORDER``, and so have shape (n_steps - ORDER, n_paths).
+    """
     paths = data.paths()
     n_paths = min(len(paths.training), _REGRESSION_ROWS // paths.n_steps + 1)
     X, responses = _lagged(paths.observations[:, :n_paths])
     coefficients = np.linalg.lstsq(X, responses, rcond=None)[0]
     errors = responses - X @ coefficients
-    # With this much added, the density at a count stands for a probability under 1.
+    # With this variance added, a count's density times its spacing is at most 1.
     least = data.count_spacing**2 / (2 * np.pi) + _RIDGE
     root = np.linalg.cholesky(errors.T @ errors / len(errors) + np.diag(least))
     X, responses = _lagged(y)
@@ -46,7 +52,8 @@ def _lagged(y: Array) -> tuple[Array, Array]:
 def by_particles(data: TrainingSet, y: Array) -> Array | None:
     """Return a bootstrap filter's log densities of ``y``, from row ``ORDER`` on.
 
-    None if the model has no density, or starts diffuse, or reads past observations.
+    The result is None if the model has no density, starts diffuse, or reads past
+    observations.
     """
     process = data.process
     if process is None or not process.has_laws or process.simulates_itself:
@@ -66,7 +73,10 @@ def by_particles(data: TrainingSet, y: Array) -> Array | None:
 
 
 def _bootstrap_filters(process: Process, y: Array, dt: float) -> Array:
-    """Filter all the paths of ``y`` (n_steps, n_paths, p) as one array of particles."""
+    """Return the log predictive densities (n_steps, n_paths) of the paths ``y``.
+
+    Each path has its own bootstrap filter, and all their particles move as one array.
+    """
     n_steps, n_paths, _ = y.shape
     n = n_paths * _N_PARTICLES
     rng = make_rng(0, "yardstick")
@@ -77,7 +87,8 @@ def _bootstrap_filters(process: Process, y: Array, dt: float) -> Array:
             x = process.transition(x, Step(t, dt)).sample(rng, n)
         law = process.observation(x, Step(t, dt))
         log_weights = law.logpdf(y[t].repeat(_N_PARTICLES, axis=0))
-        log_weights = np.nan_to_num(log_weights, nan=-np.inf).reshape(n_paths, -1)
+        log_weights = np.nan_to_num(log_weights, nan=_IMPOSSIBLE, neginf=_IMPOSSIBLE)
+        log_weights = log_weights.reshape(n_paths, -1)
         totals = logsumexp(log_weights, axis=1, keepdims=True)
         log_density[t] = totals[:, 0] - np.log(_N_PARTICLES)
         # Each path's weights sum to one, so one systematic draw resamples every path.
