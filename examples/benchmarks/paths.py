@@ -26,6 +26,7 @@ def growth(quick):
         "particles": ParticleSmoother(n_particles=1000),
         "network": XMCSmoother(learner="network", **sizes),
         "forest": XMCSmoother(learner="forest", **sizes),
+        "recurrent": XMCSmoother(learner="recurrent", **sizes),
     }.items():
         fitting = timed(estimator.set_params(random_state=0).fit, model)[2]
         estimator.sample(test.observations[0], 10)
@@ -37,7 +38,7 @@ def growth(quick):
         low, high = np.quantile(draws, [0.1, 0.9], axis=1)
         costs[name] = fitting, drawing / len(test)
         yield (
-            f"{name}: excess {excess(draws.mean(axis=1), exact, test.states):.2%}, 80% intervals cover "
+            f"{name} ({getattr(estimator, 'learner_', 'no learner')}): excess {excess(draws.mean(axis=1), exact, test.states):.2%}, 80% intervals cover "
             f"{np.mean((low < test.states) & (test.states < high)):.1%}; fit {fitting:.0f} CPU s, then "
             f"{1e3 * drawing / len(test):.0f} ms for 1,000 paths of a series"
         )
