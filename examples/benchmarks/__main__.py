@@ -34,6 +34,17 @@ def studies():
             yield f"{module}.{study.__name__}", study
 
 
+def choose(names):
+    """Return the studies that the names pick: each its own, or else all that it begins."""
+    everything = dict(studies())
+    prefixes = tuple(name for name in names or [""] if name not in everything)
+    return {
+        name: study
+        for name, study in everything.items()
+        if name in names or name.startswith(prefixes)
+    }
+
+
 def pin_threads():
     """Give one thread to the libraries that are loaded, and to all that load later."""
     for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
@@ -54,7 +65,7 @@ def main():
     )
     parser.add_argument("--list", action="store_true")
     arguments = parser.parse_args()
-    chosen = {n: s for n, s in studies() if n.startswith(tuple(arguments.names) or "")}
+    chosen = choose(arguments.names)
     if not chosen:
         parser.error(f"no benchmark starts with {arguments.names}; see --list")
     if arguments.list:
