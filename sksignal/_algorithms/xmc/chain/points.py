@@ -8,6 +8,7 @@ import numpy as np
 from sksignal._algorithms.xmc.chain.model import CountedChain, Filtered
 from sksignal._algorithms.xmc.chain.moments import BinMoments
 from sksignal._algorithms.xmc.chain.passes import smooth
+from sksignal._utils.jit import inner_jit, jit
 from sksignal._utils.typing import Array
 
 #: Gaussians with their cells' own variance leave ripples of 40% between the centres.
@@ -34,37 +35,50 @@ class SmoothedRow(NamedTuple):
     correlation: Array
 
 
+def smoothed_laws(chain: CountedChain, laws: Filtered, start: int) -> Iterator[Array]:
+    """Yield each row's law (n_cells,) given the whole series, from the last row."""
+    mass = laws.filtered[-1].astype(float)
+    for i in reversed(range(len(laws.filtered))):
+        p = mass / mass.sum()
+        yield p
+        if i:
+            mass = _step_back(chain, laws, start, i - 1, p / laws.predicted[i])
+
+
 def smoothed_rows(
     chain: CountedChain, laws: Filtered, start: int
 ) -> Iterator[SmoothedRow]:
     """Yield the smoothed law and moments of each row, from the last to the first."""
     centres = chain.targets.mean
-
-    def step_back(i: int, ratio: Array) -> Array:
-        out = np.empty_like(laws.filtered[i])
-        ratio = ratio.astype(np.float32)
-        smooth(chain.transitions, start + i + 1, laws.filtered[i], ratio, out)
-        return out.astype(float)
-
+    backward = reversed(range(len(laws.filtered)))
     later = None
-    for i in reversed(range(len(laws.filtered))):
-        if later is None:
-            mass = laws.filtered[i].astype(float)
-        else:
-            ratio = later.p / laws.predicted[i + 1]
-            mass = step_back(i, ratio)
-        p = mass / mass.sum()
+    for i, p in zip(backward, smoothed_laws(chain, laws, start), strict=True):
         mean = p @ centres
         variance = p @ (centres - mean) ** 2
         correlation = np.zeros_like(mean)
         if later is not None:
             # The step back is linear, so it also takes expectations of the next state.
-            expected = [step_back(i, ratio * d) for d in (centres - later.mean).T]
+            ratio = later.p / laws.predicted[i + 1]
+            total = _step_back(chain, laws, start, i, ratio).sum()
+            expected = [
+                _step_back(chain, laws, start, i, ratio * deviations)
+                for deviations in (centres - later.mean).T
+            ]
             covariance = (np.transpose(expected) * (centres - mean)).sum(axis=0)
-            scale = mass.sum() * np.sqrt(variance * later.variance) + _TINY
+            scale = total * np.sqrt(variance * later.variance) + _TINY
             correlation = (covariance / scale).clip(-1, 1)
         later = SmoothedRow(p, mean, variance, correlation)
         yield later
+
+
+def _step_back(
+    chain: CountedChain, laws: Filtered, start: int, i: int, ratio: Array
+) -> Array:
+    """Return ``filtered[i] * (A @ ratio)``, with A the moves out of row ``i``."""
+    out = np.empty_like(laws.filtered[i])
+    ratio = ratio.astype(np.float32)
+    smooth(chain.transitions, start + i + 1, laws.filtered[i], ratio, out)
+    return out.astype(float)
 
 
 def around_centres(
@@ -88,31 +102,45 @@ def around_centres(
     return np.where(variance > 0, row.mean + shrinkage * (spread - row.mean), centre)
 
 
+@jit
 def within_intervals(
-    cells: Array, u: Array, edges: Array, means: Array, p: Array | None = None
+    cells: Array, u: Array, edges: Array, means: Array, p: Array | None
 ) -> tuple[Array, Array]:
     """Place uniform numbers ``u`` in the cells; return the points and their log density.
 
     The points have shape (n, 1), and their densities are conditional on the cells. The
-    outer two cells have exponential tails. Within the others the density is flat or, if
-    the cells' probabilities ``p`` are given, slopes so as to meet its neighbours.
+    outer two cells have exponential tails. Within the others the density is flat if
+    ``p`` is None. If ``p`` holds the cells' probabilities, it slopes so as to meet its
+    neighbours.
     """
-    starts = np.append(edges[0], edges)
-    # An outer cell's width is its tail's mean, which is negative for the first.
-    widths = np.concatenate(
-        [[means[0] - edges[0]], np.diff(edges), [means[-1] - edges[-1]]]
-    )
-    left = right = np.ones(len(cells))
-    if p is not None:
-        height = p / np.abs(widths) + _TINY
-        at_edges = np.pad((height[:-1] + height[1:]) / 2, 1, mode="edge")
-        left = 2 * at_edges[cells] / (at_edges[cells] + at_edges[cells + 1])
-        right = 2 - left
-    # The inverse distribution function of a line from ``left`` to ``right`` on (0, 1).
-    density = np.sqrt(left**2 + (right**2 - left**2) * u)
-    position = 2 * u / (left + density + _TINY)
-    outer = (cells == 0) | (cells == len(edges))
-    position[outer] = -np.log1p(-u[outer])
-    density[outer] = 1 - u[outer]
-    x = starts[cells] + widths[cells] * position
-    return x[:, None], np.log(density / np.abs(widths[cells]))
+    x = np.empty((len(cells), 1))
+    log_density = np.empty(len(cells))
+    for i, cell in enumerate(cells):
+        if cell == 0 or cell == len(edges):
+            position = -np.log1p(-u[i])
+            density = 1 - u[i]
+        else:
+            left = 1.0
+            if p is not None:
+                below = p[cell - 1] / abs(_width(cell - 1, edges, means)) + _TINY
+                own = p[cell] / _width(cell, edges, means) + _TINY
+                above = p[cell + 1] / abs(_width(cell + 1, edges, means)) + _TINY
+                left = 2 * (below + own) / (below + 2 * own + above)
+            right = 2 - left
+            # The inverse distribution function of a line from left to right on (0, 1).
+            density = np.sqrt(left**2 + (right**2 - left**2) * u[i])
+            position = 2 * u[i] / (left + density + _TINY)
+        width = _width(cell, edges, means)
+        x[i, 0] = edges[max(cell - 1, 0)] + width * position
+        log_density[i] = np.log(density / abs(width))
+    return x, log_density
+
+
+@inner_jit
+def _width(cell: int, edges: Array, means: Array) -> float:
+    """Return a cell's width, or an outer cell's mean less its edge, with its sign."""
+    if cell == 0:
+        return means[0] - edges[0]
+    if cell == len(edges):
+        return means[-1] - edges[-1]
+    return edges[cell] - edges[cell - 1]

@@ -149,10 +149,11 @@ class PathEngine(Engine):
             states = scale.undo(x)
             if self.limits is not None and not self.importance:
                 drawn, states = states, self.limits.confine(states, later)
-                if self.limits.distorts(drawn, states, scale.unit):
-                    distorted = rows.start + i
-                # In place, since the sampler draws the row before given this array.
-                np.copyto(x, scale.apply(states), where=states != drawn)
+                if (moved := states != drawn).any():
+                    if self.limits.distorts(drawn, states, scale.unit):
+                        distorted = rows.start + i
+                    # In place, since the sampler draws the row before given this array.
+                    np.copyto(x, scale.apply(states), where=moved)
                 later = states
             yield i, states, log_density
         if distorted is not None:

@@ -71,7 +71,7 @@ class StateLimits(NamedTuple):
         ``later`` holds the states of the next row, and is None at the last row.
         """
         x = np.where(self.whole, x.round(), x).clip(self.low, self.high)
-        if later is None:
+        if later is None or not (self.never_rises | self.never_falls).any():
             return x
         x = np.where(self.never_rises, np.maximum(x, later), x)
         return np.where(self.never_falls, np.minimum(x, later), x)

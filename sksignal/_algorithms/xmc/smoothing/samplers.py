@@ -17,6 +17,7 @@ from sksignal._algorithms.xmc.chain.engine import ChainEngine
 from sksignal._algorithms.xmc.chain.passes import ESCAPE, draw_before
 from sksignal._algorithms.xmc.chain.points import (
     around_centres,
+    smoothed_laws,
     smoothed_rows,
     within_intervals,
 )
@@ -198,6 +199,8 @@ class ChainSampler:
         has_density = self.has_density
         edges = self.engine.cells.points
         means = chain.targets.mean[:, 0]
+        # Both are lazy, and only one is read.
+        probabilities = smoothed_laws(chain, laws, rows.start)
         smoothed = smoothed_rows(chain, laws, rows.start)
         noise = np.zeros((n, chain.targets.mean.shape[1]))
         for i in reversed(range(len(rows))):
@@ -208,10 +211,12 @@ class ChainSampler:
                 )
             if has_density and density:
                 # The density is flat within a cell, which the weights will correct.
-                x, log_density = within_intervals(cells, rng.random(n), edges, means)
+                x, log_density = within_intervals(
+                    cells, rng.random(n), edges, means, None
+                )
                 yield Draw(x, np.log(chances) + log_density)
             elif has_density:
-                p = next(smoothed).p
+                p = next(probabilities)
                 yield Draw(within_intervals(cells, rng.random(n), edges, means, p)[0])
             else:
                 # The noise has the state's own autocorrelation, to keep the paths smooth.
