@@ -15,9 +15,7 @@ from sksignal._estimators.hmm import HiddenMarkovFilter, HiddenMarkovSmoother
 from sksignal._estimators.kalman import KalmanFilter, KalmanSmoother
 from sksignal._estimators.parameter_draws import ParameterDraws
 from sksignal._estimators.particle import ParticleFilter, ParticleSmoother
-from sksignal._estimators.presmoothed import (
-    PresmoothedParticleFilter,
-)
+from sksignal._estimators.presmoothed import PresmoothedParticleFilter
 from sksignal._estimators.residuals import Residuals, check_residuals
 from sksignal._estimators.sampling import sample_parameters
 from sksignal._estimators.score import ExplicitScoreFilter, ImplicitScoreFilter
@@ -28,6 +26,7 @@ from sksignal._series.posterior import Forecast, Posterior
 from sksignal._storage.format1 import addresses as _format_1
 from sksignal.models import Free, Paths, StateSpaceModel
 
+# Files of format 1 name classes that no longer exist, so pickle is given stand-ins.
 _format_1.install()
 
 __version__ = "0.1.0"

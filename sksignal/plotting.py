@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter
 
 from sksignal._series.plots import panels, time_axis
-from sksignal._utils.checks import check_array
+from sksignal._utils.checks import check_array, check_int
 from sksignal._utils.typing import Array
 
 __all__ = ["plot_joint", "plot_marginal", "plot_paths"]
@@ -39,6 +39,7 @@ _MAX_OPACITY = 0.6
 
 
 def _of_state(draws: ArrayLike, state: int) -> Array:
+    """Return the draws of one state, of shape (n_draws, n_steps)."""
     array = check_array("draws", draws)
     if array.ndim not in (2, 3):
         raise ValueError(
@@ -74,9 +75,9 @@ def plot_paths(
     draws : array-like of shape (n_draws, n_steps, n_states)
         The paths, as from a smoother's ``sample``.
     index : pandas Index of length n_steps, optional
-        The times.
+        The times of the rows; by default their positions.
     state : int, default=0
-        Which state.
+        The position of the state.
     n_paths : int, default=200
         How many paths to show.
     ax : matplotlib Axes, optional
@@ -85,6 +86,7 @@ def plot_paths(
     Returns
     -------
     Axes
+        The panel that was drawn on.
 
     See Also
     --------
@@ -100,6 +102,7 @@ def plot_paths(
     11
     """
     paths = _of_state(draws, state)
+    n_paths = check_int("n_paths", n_paths)
     (ax,) = panels(ax, 1)
     times = time_axis(pd.Index(range(paths.shape[1]) if index is None else index), ax)
     opacity = min(_MAX_OPACITY, _MIN_OPACITY + _TOTAL_OPACITY / n_paths)
@@ -125,8 +128,10 @@ def plot_marginal(
     ----------
     draws : array-like of shape (n_draws, n_steps, n_states)
         The paths, as from a smoother's ``sample``.
-    row, state : int
-        Their positions.
+    row : int
+        The position of the row.
+    state : int, default=0
+        The position of the state.
     label : str, optional
         The curve's entry in a legend.
     ax : matplotlib Axes, optional
@@ -135,6 +140,7 @@ def plot_marginal(
     Returns
     -------
     Axes
+        The panel that was drawn on.
 
     See Also
     --------
@@ -170,13 +176,14 @@ def plot_joint(
     rows : (int, int)
         The rows on the horizontal and the vertical axis.
     state : int, default=0
-        Which state.
+        The position of the state.
     ax : matplotlib Axes, optional
         Where to draw; a new figure by default.
 
     Returns
     -------
     Axes
+        The panel that was drawn on.
 
     See Also
     --------

@@ -1,1 +1,1 @@
-"""The one calendar: how times are read, which of them are absent, and what follows."""
+"""How times are read: their grid, which of them are absent, and which come next."""

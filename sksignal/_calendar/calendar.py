@@ -25,8 +25,10 @@ _DATES_TO_NAME_A_FREQUENCY = 6
 
 def choose_peers(members: Sequence[pd.Index]) -> tuple[pd.Index, ...]:
     """Return the last times of the longest series of a panel, without repeats."""
+    if len(members) < 2:
+        return ()
     peers: list[pd.Index] = []
-    for times in sorted(members, key=len, reverse=True) if len(members) > 1 else ():
+    for times in sorted(members, key=len, reverse=True):
         recent = times[-TIMES_KEPT:]
         if not any(recent.equals(peer) for peer in peers):
             peers.append(recent)
@@ -44,7 +46,7 @@ class Calendar:
     times : pandas Index
         The times, or the last of them.
     peers : tuple of pandas Index
-        Those of other series in the same panel.
+        The times of other series in the same panel, which probably share the grid.
     periods : tuple of float
         The lengths of the model's seasons.
     settled : tuple of Grid
@@ -107,11 +109,12 @@ class Calendar:
         elif isinstance(joined, pd.RangeIndex):
             joined = pd.Index(joined.to_numpy(), name=joined.name)
         later = grid_of_index(times, self.periods) if len(times) > 2 else None
-        settled = self.settled or tuple(filter(None, [declared or later]))
+        grid = declared or later
+        settled = self.settled or ((grid,) if grid else ())
         return replace(self, times=joined, peers=self.peers or peers, settled=settled)
 
     def shortened(self) -> Self:
-        """Return the calendar with its last times only, and what the others settled."""
+        """Return the calendar with only its last times, and the grids that all have settled."""
         if len(self.times) <= TIMES_KEPT:
             return self
         recent = self.times[-TIMES_KEPT:].copy(deep=True)
@@ -127,7 +130,7 @@ class Calendar:
 
     def following(self, n: int) -> pd.Index | None:
         """Return the next ``n`` times; None unless all plausible grids agree on them."""
-        if self.grid is None or not self.grids.is_enough:
+        if self.grid is None or not self.grids.can_extend:
             return None
         last = self.times[-1:]
         best = self.grid.after(last, max(n, _DATES_TO_NAME_A_FREQUENCY))

@@ -18,6 +18,26 @@ from sksignal._calendar.inference import is_dense
 from sksignal._calendar.times import DATED, dates_in_digits, wall_clock
 from sksignal._utils.typing import Array
 
+#: Times are taken to be a whole number of units apart if they are within this share of a
+#: unit of it.
+_NEAR_A_STEP = 0.2
+#: This many evenly spaced rows outweigh any grid on which some of their times are absent.
+_ROWS_TO_STAND_ALONE = 8
+#: A season of this period on business days follows the days of the week, so that a holiday
+#: is a missing row. Under any other period, a holiday is not counted.
+_BUSINESS_WEEK = 5
+
+_NO_GRID = (
+    "The model has a season, but the dates of X lie on no regular grid, so each row is "
+    "taken as one step and the season may slip. Give the model a time_unit, such as 'D' "
+    "or 'MS'. To count rows, pass X.reset_index(drop=True)."
+)
+_CLOSED_SLOTS = (
+    "The dates of X use {} of every {} times, and no season of the model is as long as "
+    "either cycle, so each row is taken as one step. If its periods count all the times, "
+    "give the model a time_unit. To count rows, pass X.reset_index(drop=True)."
+)
+
 
 class Spacing(NamedTuple):
     """How many of a model's steps lie between consecutive times.
@@ -40,8 +60,8 @@ class Clock:
 
     Attributes
     ----------
-    time_unit
-        As the model has it.
+    time_unit : object
+        The model's own argument, or None.
     periods : tuple of float
         The lengths of its seasons, in rows.
     whole_steps : bool
@@ -56,6 +76,11 @@ class Clock:
     def declares_grid(self) -> bool:
         """Whether the rows are the times of the ``time_unit``, present or not."""
         return self.whole_steps and self.time_unit is not None
+
+    @property
+    def infers_grid(self) -> bool:
+        """Whether a season needs a grid, which only the series' times can show."""
+        return bool(self.periods) and not self.declares_grid
 
     @property
     def has_uneven_steps(self) -> bool:
@@ -76,7 +101,7 @@ class Clock:
             if self.whole_steps:
                 settled = grids_of_frequency(unit, times)
             elif not isinstance(unit, float | pd.Timedelta):
-                # Rows one calendar unit apart settle what their few dates may not.
+                # A few dates may leave their grid open. Rows one unit apart then settle it.
                 grids = grids_of_frequency(unit, times)
                 settled = [grid for grid in grids if _shows_step(grid.steps(times))]
         frequency = getattr(times, "freq", None)
@@ -108,13 +133,15 @@ class Clock:
         if n_open == n_slots:
             return Spacing(steps)
         if grid.is_business_days:
-            return Spacing(steps if 5 in self.periods else None)
+            return Spacing(steps if _BUSINESS_WEEK in self.periods else None)
+        # A period may count only the open slots: those of a cycle, a week or a day.
         open_cycles = {n_open, n_open * grid.slots_per_day * 7 // n_slots}
         if n_slots == 7 * grid.slots_per_day:
             days = np.reshape(grid.is_open, (7, -1))
             open_cycles.add(int(days.sum(axis=1).max()))
         if open_cycles & set(self.periods):
             return Spacing(steps)
+        # Or it may count all the slots, and the closed ones are then missing rows.
         whole_cycles = {n_slots, grid.slots_per_day, 7 * grid.slots_per_day}
         if whole_cycles & set(self.periods):
             return Spacing(np.diff(np.asarray(grid.slots(times))))
@@ -131,17 +158,19 @@ class Clock:
 
     def counts_trading_days(self, calendar: Calendar) -> bool:
         """Tell whether the model's seasons count the business days that have a row."""
-        if not self.periods or 5 in self.periods or self.declares_grid:
+        if not self.infers_grid or _BUSINESS_WEEK in self.periods:
             return False
         return calendar.grid is not None and calendar.grid.is_business_days
 
     def _spacing_in_units(self, calendar: Calendar) -> Spacing:
-        times, unit = calendar.times, parse_time_unit(self.time_unit)
+        """Return the whole number of ``time_unit`` between each time and the next."""
+        times = calendar.times
+        unit = parse_time_unit(self.time_unit)
         if grids := grids_of_frequency(unit, times):
             return Spacing(grids[0].steps(times))
         units = count_units(times, self.time_unit)
         steps = np.maximum(units.round(), 1)
-        # One day in a month may stand for it, though it is not the same in each.
+        # A month may be dated by one of its days, and not by the same day each time.
         if np.abs(units - steps).max() <= _NEAR_A_STEP:
             return Spacing(steps.astype(np.int64))
         i = int(np.argmax(np.abs(units - steps) > _NEAR_A_STEP))
@@ -153,31 +182,15 @@ class Clock:
         )
 
 
-#: Times this near a whole number of units apart, in units, are taken to be so.
-_NEAR_A_STEP = 0.2
-#: This many evenly spaced rows outweigh any grid on which some of their times are absent.
-_ROWS_TO_STAND_ALONE = 8
-
-_NO_GRID = (
-    "The model has a season, but the dates of X lie on no regular grid, so each row is "
-    "taken as one step and the season may slip. Give the model a time_unit, such as 'D' "
-    "or 'MS'. To count rows, pass X.reset_index(drop=True)."
-)
-_CLOSED_SLOTS = (
-    "The dates of X use {} of every {} times, and no season of the model is as long as "
-    "either cycle, so each row is taken as one step. If its periods count all the times, "
-    "give the model a time_unit. To count rows, pass X.reset_index(drop=True)."
-)
-
-
 def _shows_step(steps: Array | None) -> bool:
-    return (
-        steps is not None and is_dense(steps) and (not len(steps) or steps.min() == 1)
-    )
+    """Tell whether times are on a grid, fill enough of it, and are somewhere one step apart."""
+    if steps is None or not is_dense(steps):
+        return False
+    return not len(steps) or bool(steps.min() == 1)
 
 
 def _is_plainly_regular(calendar: Calendar) -> bool:
-    """Tell at a glance that no time is absent, as holds for most series."""
+    """Tell whether quick checks show that no time is absent, as holds for most series."""
     times = calendar.times
     if calendar.settled or (calendar.peers and len(times) < _ROWS_TO_STAND_ALONE):
         return False

@@ -27,6 +27,8 @@ from sksignal._calendar.times import elapsed, wall_clock
 from sksignal._utils.checks import check_real
 from sksignal._utils.typing import Array
 
+#: NumPy counts days from 1 January 1970, a Thursday, which is this many days after Monday.
+_EPOCH_WEEKDAY = 3
 #: The offsets that count months: how many each counts, and the day that it lands on.
 _MONTHLY: dict[type, tuple[int, Any]] = {
     kind: (months, day)
@@ -65,14 +67,16 @@ def parse_time_unit(time_unit: Any) -> Any:
 
 
 def _duration_or_offset(time_unit: Any) -> Any:
+    """Return a Timedelta for a fixed duration, and an offset for a calendar frequency."""
     if isinstance(time_unit, offsets.BaseOffset):
         is_fixed = isinstance(time_unit, offsets.Tick | offsets.Day)
         return pd.Timedelta(time_unit.nanos) if is_fixed else time_unit
     if not isinstance(time_unit, str):
         return pd.Timedelta(time_unit)
     if alias := _CALENDAR_ALIAS.fullmatch(time_unit):
-        if alias[2] and not alias[3]:  # As periods spell it: "M" for "ME".
-            time_unit = f"{alias[1]}{alias[2]}E{alias[4] or ''}"
+        multiple, period, edge, anchor = alias.groups()[:4]
+        if period and not edge:  # Periods spell "ME" as "M".
+            time_unit = f"{multiple}{period}E{anchor or ''}"
         return to_offset(time_unit)
     try:
         return pd.Timedelta(f"1{time_unit}" if time_unit.isalpha() else time_unit)
@@ -90,10 +94,10 @@ def _months_in(unit: Any) -> int:
 
 
 def day_rules(times: pd.Index) -> list[Any]:
-    """Return the rules for the day of the month that might give ``times``."""
+    """Return the values of ``MonthGrid.day`` that might give ``times``."""
     local = wall_clock(times)
     days = (local.astype("M8[D]") - local.astype("M8[M]")) // DAY + 1
-    weekday = (int(local[0].astype("M8[D]").astype(int)) + 3) % 7
+    weekday = (int(local[0].astype("M8[D]").astype(int)) + _EPOCH_WEEKDAY) % 7
     week = int(days[0] - 1) // 7
     # A day past the end of a short month stands for that month's last.
     numbers = range(days.max(), 32) if days.max() >= 28 else [int(days.max())]
@@ -109,7 +113,7 @@ def grid_of_index(times: pd.Index, periods: tuple[float, ...]) -> Grid | None:
         return None
     if type(frequency) is offsets.CustomBusinessDay and frequency.n == 1:
         # Its holidays are absent times to a season that follows the days of the week.
-        is_open = tuple(np.roll(frequency.calendar.weekmask, -3).tolist())
+        is_open = tuple(np.roll(frequency.calendar.weekmask, -_EPOCH_WEEKDAY).tolist())
         if sum(is_open) in periods:
             return WallClockGrid(DAY, is_open=is_open).through(times)
     grids = grids_of_frequency(frequency, times)
@@ -117,7 +121,10 @@ def grid_of_index(times: pd.Index, periods: tuple[float, ...]) -> Grid | None:
 
 
 def grids_of_frequency(frequency: Any, times: pd.Index) -> list[Grid]:
-    """Return the grids that a parsed frequency can mean and that hold ``times``."""
+    """Return the grid of a parsed frequency that holds ``times``, as a list of one.
+
+    The list is empty if there is none.
+    """
     grids: list[Grid]
     if isinstance(frequency, float):
         is_whole = frequency.is_integer() and times.dtype.kind in "iu"
@@ -140,6 +147,7 @@ def grids_of_frequency(frequency: Any, times: pd.Index) -> list[Grid]:
 
 
 def _duration_grids(frequency: Any, times: pd.Index) -> list[Grid]:
+    """Return the grids of a fixed duration, in elapsed and in local time, likelier first."""
     is_hours = (
         isinstance(frequency, offsets.Tick) and type(frequency) is not offsets.Day
     )
@@ -204,7 +212,11 @@ def check_unit_fits(time_unit: Any, unit: Any, times: pd.Index) -> None:
 
 
 def _count_months(times: pd.Index) -> Array:
-    """Count whole months between like days, and shares of a month between others."""
+    """Return the number of months from each time to the next.
+
+    It is whole between dates on the same day of their months: the same number, the last day,
+    or the first or last weekday. Between other dates it includes a share of a month.
+    """
     local = wall_clock(times)
     months, dates = local.astype("M8[M]"), local.astype("M8[D]")
     first, following = months.astype("M8[D]"), (months + 1).astype("M8[D]")
@@ -223,7 +235,7 @@ def _count_months(times: pd.Index) -> Array:
 
 
 def _count_offsets(times: pd.Index, unit: Any) -> Array:
-    """Count the dates of any offset that are passed, and shares between two of them."""
+    """Return the number of offsets from each time to the next, with linear shares of one."""
     local = pd.DatetimeIndex(wall_clock(times))
     single = unit.base
     marks = pd.date_range(local[0] - single, local[-1] + single, freq=single)

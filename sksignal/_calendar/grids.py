@@ -17,7 +17,7 @@ from sksignal._utils.typing import Array
 DAY = np.timedelta64(1, "D")
 #: Monday to Friday, among days counted from Thursday, 1 January 1970.
 WEEKDAYS = (True, True, False, False, True, True, True)
-#: The rules for the day of a month, beside its number and (week, weekday).
+#: Two of the values that ``MonthGrid.day`` can take.
 FIRST_WEEKDAY, LAST_WEEKDAY = "first weekday", "last weekday"
 #: A float lies on a grid within this share of a step, which allows for rounding.
 _FLOAT_TOLERANCE = 1e-6
@@ -29,10 +29,10 @@ class Grid(ABC):
 
     Attributes
     ----------
-    spacing
-        The distance between slots, in the subclass's own terms.
-    origin
-        Where slot 0 lies, less than one spacing from the zero of that scale.
+    spacing : object
+        The distance between slots, on the subclass's ``scale``.
+    origin : object
+        Where slot 0 lies on that scale.
     is_open : tuple of bool
         Which slots of a cycle can hold a row.
     """
@@ -87,8 +87,9 @@ class Grid(ABC):
 
     def after(self, last: pd.Index, n: int) -> pd.Index:
         """Return the ``n`` times that follow the one in ``last``."""
-        slot, places = self.slots(last), np.flatnonzero(self.is_open)
+        slot = self.slots(last)
         assert slot is not None
+        places = np.flatnonzero(self.is_open)
         counts = self._count_open(slot) + np.arange(1, n + 1)
         cycles, ranks = np.divmod(counts, len(places))
         slots = cycles * len(self.is_open) + places[ranks]
@@ -126,7 +127,13 @@ class NumberGrid(Grid):
 
 @dataclass(frozen=True)
 class PeriodGrid(Grid):
-    """Periods, ``spacing`` ordinals apart. ``in_day`` ordinals make a day, if any do."""
+    """Periods whose ordinals are ``spacing`` apart.
+
+    Attributes
+    ----------
+    in_day, in_year : int
+        The number of ordinals in a day and in a year, or 0 if that is not whole.
+    """
 
     in_day: int = 0
     in_year: int = 0
@@ -201,8 +208,11 @@ class MonthGrid(Grid):
     Attributes
     ----------
     day : int, str or (int, int)
-        The day of the month, or its last if it is shorter; the first or last weekday;
-        or a week of the month, from 0, and a day of the week, from Monday.
+        A number is that day of the month, or the last day of a shorter month. A string is
+        ``FIRST_WEEKDAY`` or ``LAST_WEEKDAY``. A pair is a week of the month and a day of the
+        week, both from 0, so that (2, 4) is the third Friday.
+    time_of_day : timedelta64
+        The time on the local clock.
     """
 
     day: Any = 1
@@ -233,6 +243,7 @@ class MonthGrid(Grid):
         return from_wall_clock(self._dates(places), like.tz)
 
     def _dates(self, months: Array) -> Array:
+        """Return the grid's local time in each of ``months``, counted from January 1970."""
         first = months.astype("M8[M]").astype("M8[D]")
         last = (months + 1).astype("M8[M]").astype("M8[D]") - 1
         if self.day == FIRST_WEEKDAY:

@@ -1,1 +1,1 @@
-"""The scikit-learn face of the methods."""
+"""The public estimators: a base class that owns the calls, and a file for each method."""

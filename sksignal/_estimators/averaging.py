@@ -27,8 +27,11 @@ _N_LEVELS = 40
 _N_PARTICLES = 2000
 #: Covariances are kept for up to this many entries, over all the rows.
 _MOST_COVARIANCES = 1_000_000
+#: The memory allowed for each pooled quantile: three floats, as it is shifted and sorted.
+_BYTES_PER_QUANTILE = 24.0
 
-_EXACT_SMOOTHERS = {
+#: The smoother that goes with each likelihood. Any other likelihood gets particles.
+_SMOOTHERS = {
     "kalman": KalmanSmoother,
     "forward": HiddenMarkovSmoother,
     "unscented": UnscentedKalmanSmoother,
@@ -36,8 +39,9 @@ _EXACT_SMOOTHERS = {
 
 
 def _smoother(model: StateSpaceModel, method: str, seed: int) -> SignalEstimator:
-    if method in _EXACT_SMOOTHERS:
-        return _EXACT_SMOOTHERS[method]().fit(model)
+    """Return a fitted smoother for a model whose likelihood came from ``method``."""
+    if method in _SMOOTHERS:
+        return _SMOOTHERS[method]().fit(model)
     process = Process(model)
     if not (process.has_laws and process.has_density("observation")):
         raise ValueError(
@@ -66,7 +70,7 @@ def average_over_models(
         panel, passes = runner.enter(X)
         names = runner.names_of(of, panel)
         n_cells = len(panel.index) * len(names)
-        n_bytes = 24.0 * n_cells * _N_LEVELS * len(models)
+        n_bytes = _BYTES_PER_QUANTILE * n_cells * _N_LEVELS * len(models)
         check_memory(n_bytes, "The models' quantiles", "Lower n_models.")
         request = Request(
             of,
@@ -77,31 +81,38 @@ def average_over_models(
         by_model.append(runner.run(passes, request))
     circular = runner.circular(of)
     results = [_mixture(parts, circular) for parts in zip(*by_model, strict=True)]
-    return Posterior(
-        TabulatedSummaries(results), Request(of, spread=True), panel, names
-    )
+    summaries = TabulatedSummaries(results)
+    return Posterior(summaries, Request(of, spread=True), panel, names)
 
 
 def _mixture(parts: tuple[Any, ...], circular: Array) -> Result:
-    """Mix one series' results: the variance is the mean one, plus that of the means."""
+    """Mix the results of one series under ``D`` models.
+
+    With each model's mean ``m[d]`` and covariance ``V[d]``::
+
+        m = 1/D sum_d m[d]
+        V = 1/D sum_d (V[d] + (m[d] - m) (m[d] - m)')
+    """
     given = np.array([part.mean for part in parts])
+    # Angles are averaged on the turn of the first model's.
     means = nearest(given, given[0], circular)
     mean = wrapped(means.mean(axis=0), circular)
     deviations = means - means.mean(axis=0)
-    variance = np.mean([part.std**2 for part in parts] + deviations**2, axis=0)
+    variances = np.array([part.std**2 for part in parts])
+    variance = np.mean(variances + deviations**2, axis=0)
+
+    # These whole turns bring each model's angles near the mean. Other columns get zero.
     turns = mean + deviations - given
-    pooled = np.concatenate(
-        [
-            part.quantiles + turn[..., None]
-            for part, turn in zip(parts, turns, strict=True)
-        ],
-        axis=2,
-    )
+    shifted = [
+        part.quantiles + turn[..., None]
+        for part, turn in zip(parts, turns, strict=True)
+    ]
+    pooled = np.concatenate(shifted, axis=2)
     quantiles = np.quantile(pooled, TABULATED_LEVELS, axis=2, method="inverted_cdf")
     result = Result(mean, np.sqrt(variance), np.moveaxis(quantiles, 0, 2))
+
     if parts[0].covariance is not None:
+        within = sum(part.covariance for part in parts)
         between = np.einsum("dti,dtj->tij", deviations, deviations)
-        result.covariance = (sum(part.covariance for part in parts) + between) / len(
-            parts
-        )
+        result.covariance = (within + between) / len(parts)
     return result

@@ -1,27 +1,26 @@
-"""The flow that every estimator shares."""
+"""The public calls that every estimator shares."""
 
-import re
 from abc import ABC, abstractmethod
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self, get_args
+from typing import Any, ClassVar, Self, get_args
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sksignal._algorithms.base import Engine, Request, Subject
+from sksignal._algorithms.base import Request, Subject
 from sksignal._core.components import component_names
 from sksignal._core.process import Process
 from sksignal._core.protocol import label_states, warn_of_unused_parameters
 from sksignal._estimation.estimate import check_model, estimate_panel
 from sksignal._estimation.problem import Options, OwnFilter
-from sksignal._estimators.labels import LabelledOutput
-from sksignal._estimators.stream import Stream
+from sksignal._estimators.labels import LabelledOutput, feature_names_out
+from sksignal._estimators.source import Prepared, Source
 from sksignal._parameters.protocol import free_names
 from sksignal._series.columns import Schema
 from sksignal._series.forecasting import forecast
-from sksignal._series.outputs import check_outputs, output_names, without_repeats
+from sksignal._series.outputs import check_outputs, without_repeats
 from sksignal._series.passes import Position
 from sksignal._series.posterior import Forecast, Posterior
 from sksignal._series.queries import Query
@@ -38,44 +37,11 @@ from sksignal.distributions._base import REAL, Support
 from sksignal.models import LocalLevel, Paths, StateSpaceModel
 
 
-class Source(NamedTuple):
-    """What ``fit`` was given, for a subclass to prepare from.
-
-    Attributes
-    ----------
-    model : StateSpaceModel or None
-        A private copy. It may have free parameters only where there is a ``panel``.
-    schema : Schema
-    panel : Panel or None
-        The series, in ``fit(X)``.
-    paths : Paths or None
-        The paths, in ``fit(paths)``.
-    from_paths : bool
-        Whether there is no ``model`` argument, so that the paths are the source.
-    """
-
-    model: StateSpaceModel | None
-    schema: Schema
-    panel: Panel | None = None
-    paths: Paths | None = None
-    from_paths: bool = False
-
-
-class Prepared(NamedTuple):
-    """What a subclass made of a ``Source``; ``attributes`` are set on success."""
-
-    engine: Engine
-    process: Process | None
-    state_names: list[str]
-    attributes: dict[str, Any]
-    #: What each observed column can take, where the process does not say.
-    supports: list[Support] | None = None
-
-
 class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, ABC):
-    """Owns the public calls. A subclass stores its arguments and builds an engine."""
+    """The base of all estimators. A subclass stores its arguments and builds an engine."""
 
     _stored_as: ClassVar[str] = "estimator"
+    #: Whether an estimate never uses a later row, as in a filter.
     _causal: ClassVar[bool]
     #: Whether the first pass of ``infer`` also gives the spread and the likelihood.
     _infers_at_once: ClassVar[bool] = True
@@ -88,42 +54,46 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         """Check the method's own arguments and build its engine, changing nothing."""
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Prepare for a model, for simulated paths or for a series.
+        """Prepare the method for a series, for a model or for simulated paths.
 
         Parameters
         ----------
-        X : StateSpaceModel, Paths or array-like of shape (n_steps, n_columns)
-            A model takes the place of the ``model`` argument, and may have no free
-            parameters. Paths stand for their own model where there is no ``model``
-            argument. A series, or many, is used to estimate what ``model`` leaves
-            free; with no model, each column has its own local level.
+        X : array-like of shape (n_steps, n_columns), StateSpaceModel or Paths
+            What to fit on.
+
+            - A series, or many as in :meth:`transform`, serves to estimate the
+              parameters that ``model`` leaves free. Under ``carry_state``, the state at
+              its end is kept.
+            - A model takes the place of the ``model`` argument. All its parameters must
+              have values.
+            - Paths supply their own model if there is no ``model`` argument. XMC then
+              learns from those very paths.
         y : None
             Ignored.
 
         Returns
         -------
         self
+            The fitted estimator. If ``fit`` fails, the estimator stays as it was.
         """
         check_choice("carry_state", self.carry_state, ("auto", True, False))
         horizon = check_int("horizon", getattr(self, "horizon", 0), 0)
         outputs = check_outputs(self.output, self._causal)
         source = self._source(X)
-        engine, process, state_names, attributes, supports = self._prepare(source)
+        prepared = self._prepare(source)
         if "components" in outputs:
-            self._require_components(process)
+            self._require_components(prepared.process)
+        supports = _supports(source, prepared)
         schema = source.schema
-        if supports is None:
-            width = source.paths.shape[2] if source.paths else 0
-            supports = process.supports if process else [REAL] * width
         if source.panel is None:
-            schema = schema.learn(None, len(supports))
+            schema = schema.after_fit(None, len(supports))
         runner = Runner(
-            engine=engine,
-            record=describe_engine(engine),
-            process=process,
+            engine=prepared.engine,
+            record=describe_engine(prepared.engine),
+            process=prepared.process,
             schema=schema,
             supports=supports,
-            state_names=without_repeats(state_names),
+            state_names=without_repeats(prepared.state_names),
             causal=self._causal,
             horizon=horizon,
             carry_state=self.carry_state,
@@ -132,30 +102,31 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         )
         if source.panel is not None and self.carry_state:
             for series in source.panel.series:
-                runner.origins[series.key] = runner.finish(
-                    runner.plan(series, Position())
-                )
+                whole = runner.plan(series, Position())
+                runner.origins[series.key] = runner.finish(whole)
+        self._set_fitted(runner, prepared.attributes)
+        return self
 
+    def _set_fitted(self, runner: Runner, attributes: dict[str, Any]) -> None:
+        """Replace the attributes of any earlier fit."""
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
         self.__dict__.update(attributes, _runner=runner)
-        self.model_ = deepcopy(process.model) if process else None
-        columns = schema.fitted or (schema.declared and schema.declared + schema.inputs)
-        self.n_features_in_ = len(columns) or (schema.n_observed or 0) + len(
-            schema.inputs
-        )
+        self.model_ = deepcopy(runner.process.model) if runner.process else None
+        columns = runner.schema.columns
+        self.n_features_in_ = len(columns) or runner.schema.n_columns
         if columns and all(isinstance(name, str) for name in columns):
             self.feature_names_in_ = np.array(columns, dtype=object)
-        return self
 
     def _require_components(self, process: Process | None) -> None:
         """Refuse where the model, or the method, has no components."""
         component_names(process)
 
     def _source(self, X: Any) -> Source:
+        """Tell a model, paths and a series apart, and settle which model is in use."""
         paths = X if isinstance(X, Paths) else None
         if isinstance(X, type):
-            check_model(X)
+            check_model(X)  # Refuses a model's class in place of an instance.
         model = X if isinstance(X, StateSpaceModel) else self.model
         from_paths = paths is not None and model is None
         if from_paths:
@@ -167,20 +138,25 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
             warn_of_unused_parameters(model)
         schema = self._schema(model)
         if paths is not None or X is model:
-            return Source(deepcopy(model), schema, None, paths, from_paths)
+            return Source(deepcopy(model), schema, paths=paths, from_paths=from_paths)
         panel = read_panel(X, schema)
-        schema = schema.learn(panel.labels, len(panel.observed))
+        schema = schema.after_fit(panel.labels, len(panel.observed))
         return Source(deepcopy(model), replace(schema, numbered=panel.numbered), panel)
 
     def _schema(self, model: StateSpaceModel | None) -> Schema:
+        """Return what is known of the columns before any series is read."""
         owner = type(self).__name__
         return Schema(owner) if model is None else Schema.of(model, owner)
 
     def _default_model(self) -> StateSpaceModel | None:
+        """Return the model for an estimator that was given none."""
         return LocalLevel()
 
     def _resolve(self, source: Source) -> tuple[Process, list[str], dict[str, Any]]:
-        """Estimate what is free. Return the process, the states' names, attributes."""
+        """Estimate the model's free parameters, and check the series against it.
+
+        Returns the process, the names of its states, and the fitted attributes so far.
+        """
         model, panel = source.model, source.panel
         attributes: dict[str, Any] = {}
         if model is None:
@@ -192,21 +168,22 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
             attributes["estimation_"] = None
             if free_names(model):
                 options = self._estimation_options()
-                attributes["estimation_"] = estimation = estimate_panel(
+                estimation = estimate_panel(
                     model, panel, options.workers.verbose, options=options
                 )
+                attributes["estimation_"] = estimation
                 model = deepcopy(estimation.model)
         process = Process(model)
         if panel is not None:
-            expected = source.schema.learn(None, process.n_observations)
+            # Selecting the columns refuses a table that is too wide or too narrow.
+            expected = source.schema.after_fit(None, process.n_observations)
             expected.select(None, len(panel.observed) + len(expected.inputs))
             panel.check_support(process.supports)
-        columns = [str(name) for name in source.schema.observed]
-        columns = columns or [f"y{j}" for j in range(process.n_observations)]
+        columns = list(map(str, source.schema.observed_names(process.n_observations)))
         return process, label_states(model, process.n_states, columns), attributes
 
     def _own_filter(self) -> OwnFilter | None:
-        """Return the filter whose likelihood is to serve where none is exact, if any."""
+        """Return the filter whose likelihood is maximised where none is exact, if any."""
         return None
 
     def _estimation_options(self) -> Options:
@@ -223,6 +200,7 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         return make_seed(getattr(self, "random_state", 0))
 
     def _fitted(self) -> Runner:
+        """Return the runner, or raise scikit-learn's ``NotFittedError``."""
         check_is_fitted(self)
         return vars(self)["_runner"]
 
@@ -238,9 +216,10 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
 
         Returns
         -------
-        ndarray of shape (n_steps, n_states)
-            With a leading axis of series for 3-D input. Under ``set_output``, a frame
-            on the index of ``X``.
+        ndarray of shape (n_steps, n_outputs)
+            The estimates, with the rows in the order of ``X`` and by default a column for
+            each state. For ``Paths`` or a 3-D array there is a leading axis of series.
+            Under ``set_output`` the result is a frame on the index of ``X``.
         """
         return self._labelled(*self._transform(X))
 
@@ -256,10 +235,11 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
 
         Returns
         -------
-        ndarray of shape (n_steps, n_states)
+        ndarray of shape (n_steps, n_outputs)
+            As in :meth:`transform`.
         """
         if isinstance(X, StateSpaceModel):
-            X.__array__()
+            X.__array__()  # Raises the error that a model has no rows, before any fitting.
         return self._labelled(*self.fit(X)._transform(X, fresh=True))
 
     def _transform(
@@ -277,9 +257,10 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         X : array-like of shape (n_steps, n_columns)
             As in :meth:`transform`.
         of : {"states", "observations", "components"}, default="states"
-            ``"observations"`` is a fresh draw of each row, noise included: under
-            ``horizon=1``, the one-step predictive law. ``"components"`` is what each
-            part of the model adds to the signal, in a column named for the part.
+            What to estimate. ``"observations"`` gives the law of a fresh draw of each
+            row, noise included. Under ``horizon=1`` that is the one-step predictive law.
+            ``"components"`` gives what each part of the model adds to the signal, in a
+            column named for the part.
 
         Returns
         -------
@@ -319,24 +300,25 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
             The number of rows to forecast.
         exog : array-like of shape (steps, n_inputs), optional
             The future inputs, where the model has ``exog_names``. A frame is matched by
-            column and, unless its index is the default one, by time.
+            its column labels, and also by time unless its index is the default one.
         index : pandas Index of length steps, optional
-            The future times; those of the grid that they skip are counted. By default
-            the index of ``X`` is continued. Where its times do not say how, the rows are
-            labelled by steps ahead.
+            The times to forecast. If they skip times of the grid of ``X``, those count as
+            steps. By default the index of ``X`` is continued. If it does not show which
+            times come next, the rows are labelled 1, 2, ... steps ahead.
 
         Returns
         -------
         Forecast
-            Its ``states`` and ``observations`` are each a :class:`Posterior`.
+            Its ``states`` and ``observations`` are each a :class:`Posterior` of ``steps``
+            rows for each series.
         """
         runner = self._fitted()
         panel, passes = runner.enter(X)
         ends = [runner.finish(one, horizon=0) for one in passes]
-        return forecast(runner, panel, ends, steps, exog, index)
+        return forecast(runner, panel, ends, steps, exog=exog, index=index)
 
     def score(self, X: Any, y: Any = None, sample_weight: None = None) -> float:
-        """Score the fit; higher is better.
+        """Return a measure of accuracy on ``X``. Higher is better.
 
         Parameters
         ----------
@@ -362,24 +344,24 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         n_rows = sum((~np.isnan(s.values)).any(axis=1).sum() for s in panel.series)
         if not n_rows:
             raise ValueError("X is missing in every row, so there is nothing to score.")
-        results = runner.run(passes, Request(likelihood=True))
-        return float(sum(np.sum(r.log_density) for r in results) / n_rows)  # type: ignore[arg-type]
+        results: list[Any] = runner.run(passes, Request(likelihood=True))
+        return float(sum(result.log_density.sum() for result in results) / n_rows)
 
     def _mean_squared_error(self, paths: Paths) -> float:
         estimates, _ = self._transform(paths, outputs=("states",))
         truth = self._truth(paths)
-        if truth.shape[2] != estimates.shape[1]:
+        n_paths, n_known, n_states = truth.shape
+        if n_states != estimates.shape[1]:
             raise ValueError(
-                f"The paths have {truth.shape[2]} states, and the fitted model "
+                f"The paths have {n_states} states, and the fitted model "
                 f"{estimates.shape[1]}."
             )
-        errors = (
-            estimates.reshape(len(paths), -1, truth.shape[2])[:, : truth.shape[1]]
-            - truth
-        )
+        # A target that looks ahead is unknown at the last rows.
+        errors = estimates.reshape(n_paths, -1, n_states)[:, :n_known] - truth
         return float(np.mean(wrapped(errors, self._fitted().circular("states")) ** 2))
 
     def _truth(self, paths: Paths) -> Array:
+        """Return what ``transform`` estimates, of shape (n_paths, n_steps, n_states)."""
         return paths.states
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
@@ -392,31 +374,22 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
 
         Returns
         -------
-        ndarray of str
-            No name occurs twice.
+        ndarray of str, of shape (n_outputs,)
+            The names, of which none occurs twice.
         """
         runner = self._fitted()
-        states, schema = runner.state_names, runner.schema
-        columns = schema.observed or [f"y{j}" for j in range(len(runner.supports))]
-        if input_features is not None:
-            if len(input_features) != self.n_features_in_:
-                raise ValueError(
-                    "input_features should have length equal to the number of features "
-                    f"({self.n_features_in_}); got {len(input_features)}."
-                )
-            seen = getattr(self, "feature_names_in_", input_features)
-            if not np.array_equal(seen, input_features):
-                raise ValueError("input_features is not equal to feature_names_in_.")
-            if not hasattr(self, "feature_names_in_"):
-                positions = schema.select(None, len(input_features))[: len(columns)]
-                given = [input_features[j] for j in positions]
-                states = _named_after(states, dict(zip(columns, given, strict=True)))
-                columns = given
-        parts = (
-            component_names(runner.process) if "components" in runner.outputs else []
-        )
-        names = output_names(runner.outputs, states, parts, list(map(str, columns)))
-        return np.array(names, dtype=object)
+        if input_features is None:
+            return feature_names_out(runner)
+        if len(input_features) != self.n_features_in_:
+            raise ValueError(
+                "input_features should have length equal to the number of features "
+                f"({self.n_features_in_}); got {len(input_features)}."
+            )
+        if not hasattr(self, "feature_names_in_"):
+            return feature_names_out(runner, input_features)
+        if not np.array_equal(self.feature_names_in_, input_features):
+            raise ValueError("input_features is not equal to feature_names_in_.")
+        return feature_names_out(runner)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -424,53 +397,10 @@ class SignalEstimator(Stored, LabelledOutput, TransformerMixin, BaseEstimator, A
         return tags
 
 
-def _named_after(states: list[str], columns: dict[Any, Any]) -> list[str]:
-    """Rename the states that are named after a column, as ``y0_level`` is."""
-    prefixes = {f"{old}_": f"{new}_" for old, new in columns.items()}
-    pattern = re.compile("^(" + "|".join(map(re.escape, prefixes)) + ")")
-    return [pattern.sub(lambda found: prefixes[found[0]], name) for name in states]
-
-
-class Filter(SignalEstimator):
-    """An estimator whose row ``t`` uses the rows up to ``t``."""
-
-    _causal = True
-
-    def partial_fit(self, X: Any, y: Any = None) -> Self:
-        """Move the carried state past new rows, and estimate nothing again.
-
-        Later calls then continue from those rows, as they do from the series given to
-        ``fit``. On an estimator that is not fitted, this is ``fit``.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_steps, n_columns)
-            One row or more, of a series or of many. Their times must come after those
-            already taken in. Rows without times are taken to be the next.
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        self
-        """
-        if "_runner" not in vars(self):
-            return self.fit(X)
-        runner = self._fitted()
-        if not runner.carry_state:
-            raise ValueError(
-                "partial_fit moves the carried state, and carry_state=False keeps none. "
-                "Fit with carry_state='auto'."
-            )
-        self._runner = runner.continued(X)
-        return self
-
-    def stream(self) -> Stream:
-        """Start filtering rows one at a time.
-
-        Returns
-        -------
-        Stream
-            Its ``update(row, time=None)`` gives what ``transform`` gives for that row.
-        """
-        return Stream(self._fitted())
+def _supports(source: Source, prepared: Prepared) -> list[Support]:
+    """Return the values that each observed column can take."""
+    if prepared.supports is not None:
+        return prepared.supports
+    if prepared.process is not None:
+        return prepared.process.supports
+    return [REAL] * (source.paths.shape[2] if source.paths else 0)

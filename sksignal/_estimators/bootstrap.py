@@ -20,25 +20,31 @@ from sksignal._series.posterior import Posterior
 from sksignal._series.queries import GaussianSummaries
 from sksignal._utils import html
 from sksignal._utils.angles import wrapped
-from sksignal._utils.checks import check_int, check_real
+from sksignal._utils.checks import check_int, check_n_jobs, check_real
 from sksignal._utils.errors import warn
 from sksignal._utils.memory import check_memory
 from sksignal._utils.random import derive_seed, make_seed
 from sksignal._utils.typing import Array, Seed
 from sksignal._utils.workers import Workers
+from sksignal.models import StateSpaceModel
+
+#: The memory allowed for each state at each row of a replication: four floats, since its
+#: mean and deviation are kept, and its squared error is computed from them.
+_BYTES_PER_CELL = 32.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
-    """What :func:`bootstrap` returns.
+    """The replications of a parametric bootstrap, as returned by :func:`bootstrap`.
 
     Attributes
     ----------
     parameters : DataFrame of shape (n_replications, n_parameters)
-        The estimates from each simulated series.
+        The estimates from each simulated series. Replications that failed are left out.
     states : Posterior
         The states of the real series, with the uncertainty of the parameters added to
-        their own. Its quantiles are those of a Gaussian law.
+        their own. Its quantiles are those of a Gaussian law. It has no likelihood and no
+        covariances.
 
     See Also
     --------
@@ -61,7 +67,18 @@ class Bootstrap:
     states: Posterior
 
     def interval(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each parameter's percentile interval, as ``lower`` and ``upper``."""
+        """Return each parameter's percentile interval.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The share of the replications that the interval holds.
+
+        Returns
+        -------
+        DataFrame of shape (n_parameters, 2)
+            The columns are ``lower`` and ``upper``.
+        """
         tail = (1 - check_real("level", level, 0, 1, closed=False)) / 2
         return self.parameters.quantile([tail, 1 - tail]).set_axis(["lower", "upper"]).T
 
@@ -91,20 +108,22 @@ def bootstrap(
 
     The model is estimated on ``X``. Each replication simulates a series like ``X`` from
     it, estimates the model again, and runs the estimator on ``X`` at those values.
-    With each replication's mean ``m[b]`` and variance ``v[b]`` of a state, and the mean
-    ``m`` under the first estimates, the state's variance is::
+    Let ``m[b]`` and ``v[b]`` be a state's mean and variance in replication ``b`` of ``B``,
+    and ``m`` its mean under the first estimates. The state's variance is then::
 
         1/B sum_b (v[b] + (m[b] - m)^2)
 
     Parameters
     ----------
-    estimator : a filter or smoother
-        Its ``model`` has free parameters. It is left unchanged.
+    estimator : estimator
+        A filter or smoother whose ``model`` has free parameters, but not a score-driven
+        filter. It need not be fitted, and is left unchanged.
     X : array-like of shape (n_steps, n_columns)
         A series, or many.
     n_replications : int, default=200
         The number of simulated data sets.
     random_state : int, Generator or None, default=0
+        The seed of the simulations, and of an estimator whose own is None.
     n_jobs : int, optional
         The number of processes. The results do not depend on it.
     verbose : int, default=0
@@ -113,6 +132,7 @@ def bootstrap(
     Returns
     -------
     Bootstrap
+        The estimates of each replication, and the states with their widened variances.
 
     See Also
     --------
@@ -135,30 +155,23 @@ def bootstrap(
     """
     n = check_int("n_replications", n_replications, 2)
     seed = make_seed(random_state)
+    workers = Workers(check_n_jobs(n_jobs), verbose, prefer="processes")
     fitted = clone(estimator).set_params(carry_state=False)
     if fitted.get_params().get("random_state", 0) is None:
         fitted.set_params(random_state=derive_seed(seed, "estimator"))
-    free_model = fitted.model or fitted._default_model()
-    if free_model is None or not free_names(free_model):
-        raise ValueError(
-            "bootstrap needs an estimator whose model has free parameters."
-        )
-    if isinstance(fitted, ScoreFilter):
-        raise ValueError(
-            f"bootstrap widens the states' bands, and {type(fitted).__name__} gives "
-            "none. Its estimation_ holds the parameters' standard errors."
-        )
+    free_model = _free_model(fitted)
+
     runner = fitted.fit(X)._fitted()
     panel, passes = runner.enter(X)
     request = Request(horizon=runner.horizon, spread=True, likelihood=False)
     centre = runner.run(passes, request)
-    # Every replication keeps its means and deviations, and then its variances.
     n_cells = sum(result.mean.size for result in centre)
-    check_memory(32.0 * n * n_cells, "The replications", "Lower n_replications.")
+    n_bytes = _BYTES_PER_CELL * n * n_cells
+    check_memory(n_bytes, "The replications", "Lower n_replications.")
+
     tasks = (
         (fitted, free_model, X, derive_seed(seed, "replication", i)) for i in range(n)
     )
-    workers = Workers(n_jobs, verbose, prefer="processes")
     outcomes = workers.map(_replicate, tasks, n, "Replications")
     replications = [one for one in outcomes if one is not None]
     if len(replications) < 2:
@@ -167,6 +180,7 @@ def bootstrap(
         )
     if n_failed := n - len(replications):
         warn(f"{n_failed} of {n} replications failed, and are left out.")
+
     circular = runner.circular("states")
     results = [
         _widened(result, [one.states[i] for one in replications], circular)
@@ -182,8 +196,23 @@ def bootstrap(
     )
 
 
+def _free_model(estimator: SignalEstimator) -> StateSpaceModel:
+    """Return the model to be estimated, or refuse an estimator that cannot be bootstrapped."""
+    model = estimator.model or estimator._default_model()
+    if model is None or not free_names(model):
+        raise ValueError(
+            "bootstrap needs an estimator whose model has free parameters."
+        )
+    if isinstance(estimator, ScoreFilter):
+        raise ValueError(
+            f"bootstrap widens the states' bands, and {type(estimator).__name__} gives "
+            "none. Its estimation_ holds the parameters' standard errors."
+        )
+    return model
+
+
 def _widened(centre: Result, replicated: list[Any], circular: Array) -> Result:
-    """Return ``centre``, with the mean squared error over the replications."""
+    """Return the means of ``centre``, with their root mean squared errors as ``std``."""
     errors = [
         one.std**2 + wrapped(one.mean - centre.mean, circular) ** 2
         for one in replicated
@@ -201,7 +230,7 @@ class _Replication(NamedTuple):
 def _replicate(fitted: Any, free_model: Any, X: Any, seed: int) -> _Replication | None:
     """Simulate, estimate and filter once; return None if that fails."""
     runner = fitted._fitted()
-    passes = runner.enter(X)[1]
+    _, passes = runner.enter(X)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -209,7 +238,7 @@ def _replicate(fitted: Any, free_model: Any, X: Any, seed: int) -> _Replication 
             for i, one in enumerate(passes):
                 rows = one.rows
                 paths = simulate_like(runner.process, rows, 1, derive_seed(seed, i))
-                series.append(Rows(paths[0], 0, rows.dt, rows.exog))
+                series.append(Rows(paths[0], dt=rows.dt, exog=rows.exog))
             options = Options(seed=seed, own_filter=fitted._own_filter())
             estimation = estimate_rows(free_model, series, "auto", options)
             again = clone(fitted).set_params(model=estimation.model).fit(X)._fitted()

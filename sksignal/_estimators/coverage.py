@@ -7,16 +7,17 @@ from sksignal._utils.typing import Array
 
 
 def _highest_log_likelihood(counts: Array) -> float:
-    """Return ``sum_k n[k] log(n[k] / n)``, for the counts of some outcomes."""
+    """Return ``sum_k n[k] log(n[k] / n)``, the maximised log-likelihood of some counts."""
     return float(xlogy(counts, counts / max(counts.sum(), 1)).sum())
 
 
 def coverage_tests(hits: list[Array], chance: float) -> dict[str, float]:
     """Test that each series' ``hits`` are independent, and true with this ``chance``.
 
-    Both statistics are twice a log-likelihood ratio, with one degree of freedom.
-    Kupiec's compares the ``chance`` with the observed share of hits. Christoffersen's
-    compares one share with two: that after a miss, and that after a hit.
+    Each array of ``hits`` holds the flags of one series, in the order of time. Both
+    statistics are twice a log-likelihood ratio, with one degree of freedom. Kupiec's
+    compares the ``chance`` with the observed share of hits. Christoffersen's compares a
+    single share of hits with two separate ones: after a miss, and after a hit.
     """
     counts = np.bincount(np.concatenate(hits), minlength=2)
     expected = counts @ np.log([1 - chance, chance])

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from sksignal._algorithms.particle.ensemble import EnsembleFilter
 from sksignal._core.process import Process
 from sksignal._estimation.problem import OwnFilter
-from sksignal._estimators.base import Filter, Prepared, Source
+from sksignal._estimators.filter import Filter
 from sksignal._estimators.particle import prepare_particles, require_gaussian_update
+from sksignal._estimators.source import Prepared, Source
 from sksignal._utils.checks import check_array, check_real
 from sksignal._utils.typing import Array, Seed
 from sksignal.models import StateSpaceModel
@@ -22,22 +23,33 @@ _ROUNDING = 1e-9
 class EnsembleKalmanFilter(Filter):
     """The stochastic ensemble Kalman filter, for additive Gaussian observation noise.
 
-    It has no weights to collapse, but its update is linear: on a model that is not
-    linear and Gaussian, it stays biased however large the ensemble.
+    For observations ``y = h(x) + N(0, R)``, each member ``x`` of the predicted ensemble is
+    shifted by a Kalman gain that is estimated from the ensemble::
+
+        K = cov(x, h(x)) (var(h(x)) + R)^-1
+        x <- x + K (y - h(x) - e),    e ~ N(0, R)
+
+    There are no weights that could collapse, so it suits many states and columns. But the
+    update is linear: on a model that is not linear and Gaussian, the filter stays biased
+    however large the ensemble.
 
     Parameters
     ----------
     model : StateSpaceModel, optional
-        With no model, ``fit(X)`` estimates one local level per column.
+        Its state must be continuous, and its observation noise Gaussian and of a size that
+        does not depend on the state. With no model, ``fit(X)`` estimates one local level
+        per column.
     n_particles : int, default=10_000
         The size of the ensemble.
     inflation : float, default=1.0
         Before each update, the members' deviations from their mean are multiplied by
-        this. A small ensemble understates its spread, and needs 1.02 to 1.1.
+        this factor, which is at least 1. A small ensemble understates its spread, and
+        needs 1.02 to 1.1.
     localisation : array-like of shape (n_states, n_observations), optional
-        A taper from 0 to 1: how much each observation may bear on each state. It divides
-        the observation's noise variance in that state's update. With fewer members than
-        states, it removes the chance correlations between distant variables.
+        A taper from 0 to 1, which says how much each observation may bear on each state.
+        In that state's update, the observation's noise variance is divided by it. Use it
+        with fewer members than states, to remove the chance correlations between distant
+        variables.
     horizon, quantiles, output, carry_state, random_state, n_jobs
         As in :class:`ParticleFilter`.
 
@@ -104,10 +116,14 @@ class EnsembleKalmanFilter(Filter):
         def build(process: Process, seed: int) -> EnsembleFilter:
             taper = _check_taper(self.localisation, process)
             return EnsembleFilter(
-                process, self.n_particles, seed, self.inflation, taper
+                process,
+                self.n_particles,
+                seed,
+                inflation=self.inflation,
+                localisation=taper,
             )
 
-        return OwnFilter("ensemble", "ensemble", build)
+        return OwnFilter(route="ensemble", name="ensemble", build=build)
 
     def _prepare(self, source: Source) -> Prepared:
         inflation = check_real("inflation", self.inflation, 1, np.inf)
@@ -118,13 +134,14 @@ class EnsembleKalmanFilter(Filter):
 
 
 def _check_taper(localisation: ArrayLike | None, process: Process) -> Array | None:
+    """Return ``localisation`` as an array of shape (n_states, n_observations), or None."""
     if localisation is None:
         return None
     taper = check_array("localisation", localisation)
     shape = (process.n_states, process.n_observations)
     if taper.shape != shape:
         raise ValueError(
-            f"localisation must have a row for each state and a column for each observed "
+            "localisation must have a row for each state and a column for each observed "
             f"column, shape {shape}; got {taper.shape}."
         )
     if taper.min() < -_ROUNDING or taper.max() > 1 + _ROUNDING:

@@ -14,8 +14,9 @@ from sksignal._algorithms.gaussian.suitability import (
 )
 from sksignal._core.process import Process
 from sksignal._estimation.problem import OwnFilter
-from sksignal._estimators.base import Filter, Prepared, Source
+from sksignal._estimators.filter import Filter
 from sksignal._estimators.smoother import PathSmoother
+from sksignal._estimators.source import Prepared, Source
 from sksignal._utils.checks import check_int, check_real
 from sksignal._utils.errors import warn
 from sksignal._utils.typing import Seed
@@ -26,6 +27,7 @@ _LEAST_ALPHA = 1e-4
 
 
 def _check_model(process: Process, names: list[str]) -> None:
+    """Refuse an unsuitable model, and warn of states that a linear update cannot learn."""
     require_suitable(process)
     unlearnable = unlearnable_states(process)
     if not unlearnable.any():
@@ -41,6 +43,7 @@ def _check_model(process: Process, names: list[str]) -> None:
 
 
 def _sigma_points(estimator: Any, n_states: int) -> tuple[float, float, float]:
+    """Return the estimator's ``alpha``, ``beta`` and ``kappa``, once they are checked."""
     alpha = check_real("alpha", estimator.alpha, _LEAST_ALPHA)
     if estimator.kappa is None:
         kappa = usual_kappa(n_states)
@@ -48,6 +51,7 @@ def _sigma_points(estimator: Any, n_states: int) -> tuple[float, float, float]:
         kappa = check_real("kappa", estimator.kappa, -n_states, closed=False)
     beta = check_real("beta", estimator.beta)
     if beta < (least := -(alpha**2) * kappa / n_states):
+        # Adding 0 turns -0.0 into 0.0.
         raise ValueError(
             f"beta must be at least -alpha**2 * kappa / n_states = {least + 0:g}, or a "
             f"variance could be negative; got {beta!r}. Raise beta or kappa."
@@ -56,21 +60,24 @@ def _sigma_points(estimator: Any, n_states: int) -> tuple[float, float, float]:
 
 
 class ExtendedKalmanFilter(Filter):
-    """The Kalman filter on the tangents of a nonlinear model's laws.
+    """The Kalman filter for a nonlinear model, which is linearised at each row.
 
-    It needs only the laws' means and covariances. The derivatives are numerical, with
-    steps in proportion to the state's deviation. On a linear Gaussian model it is exact.
+    The mean of each law is replaced by its first-order expansion around the current
+    estimate, so only the laws' means and covariances are needed. The derivatives are
+    numerical, with steps in proportion to the state's standard deviation. On a linear
+    Gaussian model the filter is exact.
 
     Parameters
     ----------
     model : StateSpaceModel, optional
         Its laws must have finite variances, and its states must move the observations'
-        means. With no model, ``fit(X)`` estimates one local level per column. Free
-        parameters maximise this filter's own likelihood, unless one is exact.
+        means. ``fit(X)`` estimates its free parameters by the exact likelihood if there is
+        one, and otherwise by this filter's. With no model, ``fit(X)`` estimates one local
+        level per column.
     max_steps : int, default=50
-        The most linearisations of one observation. A row takes more than one only if the
-        first does not hold where the update lands. With 1 this is the textbook filter,
-        and such a row is warned of.
+        The largest number of times that one observation is linearised. More than one is
+        used only if the first linearisation is poor at the updated state. With 1 this is
+        the textbook filter, which then warns of such a row.
     horizon, output, carry_state, n_jobs
         As in :class:`KalmanFilter`.
 
@@ -128,22 +135,27 @@ class ExtendedKalmanFilter(Filter):
 
 
 class UnscentedKalmanFilter(Filter):
-    """The Kalman filter on lines fitted to a nonlinear model's laws at sigma points.
+    """The Kalman filter for a nonlinear model, which is linearised at sigma points.
 
-    It needs only the laws' means and covariances, and calls each law once a row, on all
-    ``2 * n_states + 1`` points. On a linear Gaussian model it is exact.
+    Each law is replaced by a linear regression on ``2 * n_states + 1`` points around the
+    current estimate, so only the laws' means and covariances are needed. A law is called
+    once a row, on all the points. On a linear Gaussian model the filter is exact.
 
     Parameters
     ----------
     model : StateSpaceModel, optional
         As in :class:`ExtendedKalmanFilter`.
-    alpha, kappa : float, default=1.0 and None
-        The points lie ``alpha * sqrt(n_states + kappa)`` deviations from the mean, or
-        nearer at a row where they would leave a law's domain. None is
-        ``min(0, 3 - n_states)``, which keeps them near however many the states are.
+    alpha : float, default=1.0
+        The spread of the sigma points. They lie ``alpha * sqrt(n_states + kappa)``
+        standard deviations from the mean, or nearer at a row where they would leave a
+        law's domain.
     beta : float, default=2.0
         The weight of the curvature in the covariance; 2 suits a Gaussian state. It must be
         at least ``-alpha**2 * kappa / n_states``, which keeps covariances semidefinite.
+    kappa : float, optional
+        A second control of the spread, above ``-n_states``. The default is
+        ``min(0, 3 - n_states)``, which keeps the points within ``alpha * sqrt(3)``
+        standard deviations however many states there are.
     max_steps : int, default=50
         As in :class:`ExtendedKalmanFilter`.
     horizon, output, carry_state, n_jobs
@@ -204,26 +216,27 @@ class UnscentedKalmanFilter(Filter):
         max_steps = check_int("max_steps", self.max_steps)
         process, names, attributes = self._resolve(source)
         _check_model(process, names)
-        engine = GaussianFilter(
-            process, _sigma_points(self, process.n_states), max_steps
-        )
+        sigma_points = _sigma_points(self, process.n_states)
+        engine = GaussianFilter(process, sigma_points, max_steps)
         return Prepared(engine, process, names, attributes)
 
 
 class UnscentedKalmanSmoother(PathSmoother):
     """The iterated unscented smoother: every row uses the whole series.
 
-    Where the filter's line for the transition does not hold, it is drawn again around the
-    smoothed law, until the two agree. The likelihood stays the filter's.
+    The first pass is the Rauch-Tung-Striebel smoother on the unscented filter. Where the
+    filter's linearisation of the transition is poor at the smoothed states, further passes
+    linearise around the smoothed law, until the estimates settle. The likelihood is always
+    the filter's.
 
     Parameters
     ----------
     model, alpha, beta, kappa
         As in :class:`UnscentedKalmanFilter`.
     max_steps : int, default=50
-        The most passes over the series, and the most linearisations of one observation in
-        a pass. With 1 this is the textbook smoother, and a second pass only checks it. If
-        the passes do not settle, the first is returned with a warning.
+        The largest number of passes over the series, and of linearisations of one
+        observation in a pass. With 1 this is the textbook smoother, and a second pass only
+        checks it. If the passes do not settle, the first is returned with a warning.
     output, carry_state, random_state, n_jobs
         As in :class:`KalmanSmoother`.
 
@@ -296,4 +309,5 @@ def _own_filter(estimator: Any, is_unscented: bool) -> OwnFilter:
         points = _sigma_points(estimator, process.n_states) if is_unscented else None
         return GaussianFilter(process, points, estimator.max_steps)
 
-    return OwnFilter("unscented", "unscented" if is_unscented else "extended", build)
+    name = "unscented" if is_unscented else "extended"
+    return OwnFilter(route="unscented", name=name, build=build)

@@ -11,8 +11,10 @@ from sksignal._core.finite import MOST_MOVES, MOST_STATES
 from sksignal._core.process import Process
 from sksignal._core.protocol import clock_of
 from sksignal._estimation.parameters import ParameterMap
-from sksignal._estimators.base import Filter, Prepared, SignalEstimator, Source
+from sksignal._estimators.base import SignalEstimator
+from sksignal._estimators.filter import Filter
 from sksignal._estimators.smoother import PathSmoother
+from sksignal._estimators.source import Prepared, Source
 from sksignal._parameters.protocol import free_names
 from sksignal._series.passes import Position, lay_out
 from sksignal._series.runner import labelled
@@ -22,6 +24,7 @@ from sksignal.models import MarkovSwitching, Paths, StateSpaceModel
 
 
 def _require_finite(process: Process, user: str) -> None:
+    """Refuse a model that lacks a finite state or an observation density."""
     process.require_laws(user)
     if process.finite_states is None:
         raise ValueError(
@@ -39,13 +42,17 @@ def _require_finite(process: Process, user: str) -> None:
 
 
 def _check_before_estimating(model: StateSpaceModel, panel: Panel, user: str) -> None:
-    """Refuse now what would be refused after a long estimation by some other route."""
+    """Refuse an unsuitable model or series before its parameters are estimated.
+
+    The estimation would otherwise take a slow Monte Carlo route, and the refusal come after.
+    """
     panel.check_observed()
     longest = max(panel.series, key=lambda series: np.isfinite(series.values).sum())
     parameters = ParameterMap(model, longest.values, longest.exog)
     process = Process(parameters.build(np.zeros(len(parameters))))
     _require_finite(process, user)
     if process.n_lags and len(panel.observed) == process.n_observations:
+        # Building the tables raises an error where a law reads a missing past row.
         tables = Tables(process)
         for series in panel.series:
             if np.isnan(series.values).any():
@@ -62,7 +69,8 @@ class _HiddenMarkov(SignalEstimator):
         return MarkovSwitching()
 
     def _build(self, source: Source, kind: type[ForwardFilter]) -> Prepared:
-        user, model, panel = type(self).__name__, source.model, source.panel
+        user = type(self).__name__
+        model, panel = source.model, source.panel
         if model is not None and panel is not None and free_names(model):
             _check_before_estimating(model, panel, user)
         process, names, attributes = self._resolve(source)
@@ -71,6 +79,7 @@ class _HiddenMarkov(SignalEstimator):
         return Prepared(engine, process, engine.labels.names(names), attributes)
 
     def _truth(self, paths: Paths) -> Array:
+        """Return the indicator of each label, which the probabilities estimate."""
         engine: Any = self._fitted().engine
         if paths.states.shape[2] != engine.process.n_states:
             raise ValueError(
@@ -81,19 +90,21 @@ class _HiddenMarkov(SignalEstimator):
 
 
 class HiddenMarkovFilter(_HiddenMarkov, Filter):
-    """The exact probabilities of a finite state, given the rows up to each.
+    """The exact probabilities of a finite state at each row, given the rows so far.
 
-    Where other filters give a column for each state, this gives one for each label of
-    each state, such as ``regime_0`` and ``regime_1``. The column stands for the
-    indicator of that label, so its mean is a probability, and the ``score`` of paths is
-    minus the mean squared error of those probabilities.
+    This is the forward algorithm, also known as Hamilton's filter. Where other filters
+    give a column for each state, this one gives a column for each label that a state can
+    take, such as ``regime_0`` and ``regime_1``. The column stands for the indicator of that
+    label, so its mean is a probability. The ``score`` of paths is minus the mean squared
+    error of those probabilities.
 
     Parameters
     ----------
     model : StateSpaceModel, optional
-        Its first law and its transition are ``Categorical`` or ``Bernoulli``, or
-        ``Independent`` of those and of ``Constant`` labels. Its observation has any law
-        with a density. With no model, ``fit(X)`` estimates ``MarkovSwitching()``.
+        Its initial law and its transition must be ``Categorical`` or ``Bernoulli``, or an
+        ``Independent`` law made of those and of ``Constant`` labels. Its observation may
+        have any law with a density. With no model, ``fit(X)`` estimates
+        ``MarkovSwitching()``.
     horizon, output, carry_state, n_jobs
         As in :class:`KalmanFilter`.
 
@@ -146,9 +157,10 @@ class HiddenMarkovFilter(_HiddenMarkov, Filter):
 class HiddenMarkovSmoother(_HiddenMarkov, PathSmoother):
     """The exact probabilities of a finite state, given the whole series.
 
-    ``transform`` and ``infer`` have a column for each label, as in
-    :class:`HiddenMarkovFilter`. ``sample`` and ``most_likely_path`` give the labels
-    themselves, with a column for each state; of ``MarkovSwitching``, only the regime.
+    This is the forward-backward algorithm. ``transform`` and ``infer`` have a column for
+    each label, as in :class:`HiddenMarkovFilter`. ``sample`` and ``most_likely_path`` give
+    the labels themselves, with a column for each state. Under ``MarkovSwitching`` they have
+    one column, the regime.
 
     Parameters
     ----------
@@ -164,7 +176,7 @@ class HiddenMarkovSmoother(_HiddenMarkov, PathSmoother):
 
     See Also
     --------
-    HiddenMarkovFilter : Uses the rows up to each.
+    HiddenMarkovFilter : Estimates each row from the rows up to it.
     ParticleSmoother : For a state that is partly continuous.
 
     References
@@ -206,7 +218,7 @@ class HiddenMarkovSmoother(_HiddenMarkov, PathSmoother):
         """Return the whole path of highest probability, by Viterbi's algorithm.
 
         The most probable label of each row, taken alone, may form a path that the
-        transition forbids. This never does.
+        transition forbids. The path that is returned here is always possible.
 
         Parameters
         ----------
@@ -216,8 +228,8 @@ class HiddenMarkovSmoother(_HiddenMarkov, PathSmoother):
         Returns
         -------
         integer ndarray of shape (n_steps, n_states)
-            With the rows in the order of ``X``, and a leading axis of series for 3-D
-            input.
+            The labels, with the rows in the order of ``X``. For 3-D input there is a
+            leading axis of series.
         """
         runner = self._fitted()
         engine: Any = runner.engine

@@ -10,13 +10,18 @@ from sksignal._algorithms.kalman.non_gaussian import (
 )
 from sksignal._core.process import Process
 from sksignal._core.system import nonlinear_part
-from sksignal._estimators.base import Filter, Prepared, Source
+from sksignal._estimators.filter import Filter
 from sksignal._estimators.smoother import PathSmoother
+from sksignal._estimators.source import Prepared, Source
 from sksignal._utils.typing import Seed
 from sksignal.models import StateSpaceModel
 
+#: The seed of the draws under a family. It is fixed, so that results can be repeated.
+_APPROXIMATION_SEED = 0
 
-def _under_family(process: Process) -> bool:
+
+def _needs_approximation(process: Process) -> bool:
+    """Tell whether a linear Gaussian state is observed through a family, as counts are."""
     return bool(
         nonlinear_part(process) and process.signal and has_gaussian_state(process)
     )
@@ -25,37 +30,55 @@ def _under_family(process: Process) -> bool:
 class KalmanFilter(Filter):
     """The exact filter of a linear Gaussian model.
 
-    It handles diffuse and stationary starts, missing cells, correlated and
-    semidefinite noise, and matrices that change with time. On a ``Structural`` model
-    with a family it is approximate: each row's update is matched in mean and variance.
+    The state ``x`` and the observation ``y`` follow::
+
+        x[t] = c + T x[t - 1] + N(0, Q)
+        y[t] = d + Z x[t] + N(0, H)
+
+    The filter gives the law of each state given the rows up to its own. It handles
+    diffuse and stationary starts, missing cells, correlated and semidefinite noise, and
+    matrices that change with time.
+
+    On a ``Structural`` model with a ``family`` it is approximate: after each row, the
+    state's law is replaced by the Gaussian one with the same mean and variance.
 
     Parameters
     ----------
     model : StateSpaceModel, optional
-        Its transition and observation must be ``LinearNormal``. With no model,
-        ``fit(X)`` estimates one local level per column.
+        Its transition and observation must be ``LinearNormal``. ``fit(X)`` estimates its
+        free parameters by maximum likelihood. With no model, ``fit(X)`` estimates one
+        local level per column.
     horizon : int, default=0
-        Row ``t`` uses the rows up to ``t - horizon``.
+        Row ``t`` uses the rows up to ``t - horizon``, so 1 gives one-step predictions.
     output : str or list of str, default="states"
-        What ``transform`` gives, side by side: ``"states"``; ``"components"``, what each
-        part of the model adds to the signal; ``"observations"``, denoised; ``"imputed"``,
-        the series with only its missing cells replaced by those; and, for a filter,
-        ``"innovations"``, the one-step errors over their standard deviations.
+        What ``transform`` gives. The columns of several kinds stand side by side.
+
+        - ``"states"``: the estimate of each state.
+        - ``"components"``: what each part of the model adds to the signal.
+        - ``"observations"``: the estimate of each observed column without its noise.
+        - ``"imputed"``: the series, with only its missing cells replaced by that estimate.
+        - ``"innovations"``: the prediction errors, divided by their standard deviations.
+          They are one step ahead, or ``horizon`` steps if that is more. Only filters
+          give them.
     carry_state : "auto" or bool, default="auto"
-        Whether a series whose index begins after the fitted one continues from its
-        last state. True continues for bare arrays too; False never does.
+        Whether a later series continues from the last state of the fitted one. Under
+        ``"auto"`` it does if its index begins after the fitted one ends. Under True, an
+        array without an index does too. Under False, every series starts afresh.
     n_jobs : int, optional
-        The number of series filtered at once.
+        The number of joblib workers, which share the series of a panel. The results do
+        not depend on it.
 
     Attributes
     ----------
     model_ : StateSpaceModel
         The model in use, with any estimates in place.
     estimation_ : Estimation or None
-        After ``fit`` on a series, the estimation; None if nothing was free.
+        The estimates and their standard errors, or None if no parameter was free. It is
+        set only by ``fit`` on a series.
     n_features_in_ : int
-    feature_names_in_ : ndarray of str
-        The columns, where the model or the fitted series names them.
+        The number of columns of ``X``, inputs included.
+    feature_names_in_ : ndarray of str, of shape (n_features_in_,)
+        Their names. It is set only where the model or the fitted series gives them.
 
     See Also
     --------
@@ -98,8 +121,8 @@ class KalmanFilter(Filter):
     def _prepare(self, source: Source) -> Prepared:
         process, names, attributes = self._resolve(source)
         engine = (
-            ApproximateEngine(process, 0)
-            if _under_family(process)
+            ApproximateEngine(process, _APPROXIMATION_SEED)
+            if _needs_approximation(process)
             else KalmanEngine(process)
         )
         return Prepared(engine, process, names, attributes)
@@ -108,7 +131,11 @@ class KalmanFilter(Filter):
 class KalmanSmoother(PathSmoother):
     """The exact smoother of a linear Gaussian model: every row uses the whole series.
 
-    On a ``Structural`` model with a family, it weights 2,000 paths drawn around the mode.
+    ``transform`` and ``infer`` give the law of each state given all the rows, and
+    ``sample`` draws whole paths.
+
+    On a ``Structural`` model with a ``family`` it is approximate: it draws 2,000 paths
+    around the most likely one, and corrects them by importance weights.
 
     Parameters
     ----------
@@ -117,9 +144,10 @@ class KalmanSmoother(PathSmoother):
     output, carry_state
         As in :class:`KalmanFilter`.
     random_state : int, Generator or None, default=None
-        The seed of :meth:`sample` where that is given none.
+        The seed that :meth:`sample` uses when it is given none. No other result depends
+        on it.
     n_jobs : int, optional
-        The number of series smoothed at once.
+        As in :class:`KalmanFilter`.
 
     Attributes
     ----------
@@ -168,8 +196,8 @@ class KalmanSmoother(PathSmoother):
         process, names, attributes = self._resolve(source)
         attributes["_sampling_seed"] = self._seed()
         engine = (
-            ApproximateSmoothingEngine(process, 0)
-            if _under_family(process)
+            ApproximateSmoothingEngine(process, _APPROXIMATION_SEED)
+            if _needs_approximation(process)
             else KalmanSmoothingEngine(process)
         )
         return Prepared(engine, process, names, attributes)

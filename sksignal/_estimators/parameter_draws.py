@@ -58,15 +58,15 @@ class ParameterDraws:
     Attributes
     ----------
     draws : DataFrame of shape (n_chains * n_draws, n_parameters)
-        Indexed by (chain, draw). A matrix's entries are named as ``name[i, j]``.
+        The draws, indexed by (chain, draw). A matrix's entries are named as ``name[i, j]``.
     model : StateSpaceModel
         The model as it was given, with its priors.
     method : str
-        The likelihood that was used.
+        The likelihood that was used, as named in :func:`sample_parameters`.
     acceptance : float
         The share of the proposals that were accepted.
     note : str
-        What was tuned, such as the number of particles.
+        A remark on what was tuned, such as the number of particles. It may be empty.
 
     See Also
     --------
@@ -98,6 +98,7 @@ class ParameterDraws:
     _seed: int
 
     def _by_chain(self) -> dict[str, Array]:
+        """Return each parameter's draws, of shape (n_chains, n_draws)."""
         n_chains = len(self.draws.index.unique("chain"))
         return {
             str(name): column.to_numpy().reshape(n_chains, -1)
@@ -110,8 +111,9 @@ class ParameterDraws:
         Returns
         -------
         DataFrame of shape (n_parameters, 7)
-            ``ess`` is the effective number of independent draws. ``r_hat`` is 1 where the
-            chains agree, and should be under 1.05.
+            The columns are ``mean``, ``std``, ``2.5%``, ``50%``, ``97.5%``, ``ess`` and
+            ``r_hat``. ``ess`` is the effective number of independent draws. ``r_hat`` is 1
+            where the chains agree, and should be under 1.05.
         """
         draws, chains = self.draws, self._by_chain()
         return _Summary(
@@ -132,8 +134,9 @@ class ParameterDraws:
         """Smooth a series, allowing for the uncertainty of the parameters.
 
         The result is the mixture of a smoother's laws under a sample of the draws. That
-        smoother is exact for a linear Gaussian model or a finite state, and otherwise has
-        particles. Without an observation density there is none.
+        smoother follows ``method``: it is the Kalman, the hidden Markov or the unscented
+        smoother where the likelihood came from their filter, and otherwise a particle
+        smoother. A model without an observation density is refused.
 
         Parameters
         ----------
@@ -147,7 +150,8 @@ class ParameterDraws:
         Returns
         -------
         Posterior
-            It has no likelihood.
+            The mixture. It has no likelihood. Its quantiles are interpolated in a table
+            that reaches to 0.00023 from either end.
         """
         n = min(check_int("n_models", n_models), len(self.draws))
         # In a k-d tree's order, evenly spaced draws are a stratified sample.
@@ -157,6 +161,7 @@ class ParameterDraws:
         return average_over_models(models, self.method, X, of, self._seed)
 
     def _model_at(self, i: int) -> StateSpaceModel:
+        """Return a copy of the model, with the values of the ``i``-th draw."""
         values = {
             name: draws[i].copy() if draws.ndim > 1 else float(draws[i])
             for name, draws in self._values.items()
@@ -174,6 +179,7 @@ class ParameterDraws:
         Returns
         -------
         ndarray of Axes, of shape (n_parameters, 2)
+            The histograms are on the left, and the chains on the right.
         """
         chains = self._by_chain()
         axes = panels(ax, len(chains), n_columns=2, sharex=False).reshape(-1, 2)
@@ -185,7 +191,14 @@ class ParameterDraws:
         return axes
 
     def to_arviz(self) -> Any:
-        """Return the draws as ArviZ's data, with a variable for each column of ``draws``."""
+        """Return the draws in ArviZ's format. Needs ArviZ.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            Whichever the installed ArviZ uses. Its ``posterior`` has a variable for each
+            column of ``draws``.
+        """
         try:
             import arviz
         except ImportError:

@@ -18,8 +18,9 @@ from sksignal._algorithms.particle.resampling import SCHEMES
 from sksignal._algorithms.particle.smoothing import METHODS, BackwardSmoother
 from sksignal._core.process import Process
 from sksignal._core.system import is_linear
-from sksignal._estimators.base import Filter, Prepared, Source
+from sksignal._estimators.filter import Filter
 from sksignal._estimators.smoother import PathSmoother
+from sksignal._estimators.source import Prepared, Source
 from sksignal._series.runner import labelled
 from sksignal._utils.checks import check_choice, check_int, check_levels, check_real
 from sksignal._utils.errors import warn
@@ -88,6 +89,7 @@ def require_gaussian_update(process: Process, user: str) -> None:
 
 
 def _prepare_importance_filter(estimator: Any, source: Source) -> Prepared:
+    """Build the filter that ``ParticleFilter`` is, and that ``ParticleSmoother`` runs first."""
     proposal = estimator.proposal
     scheme = estimator.resampling
     if not callable(proposal):
@@ -143,36 +145,47 @@ def _warn_if_resampling_is_needed(proposal: Any, scheme: str) -> None:
 class ParticleFilter(Filter):
     """Sequential importance resampling, for any model with an observation density.
 
-    The likelihood is unbiased, though its logarithm is not. Only one row's particles
-    are held, however long the series.
+    The law of the state is represented by weighted draws, the particles. At each row the
+    default filter moves them by the transition, multiplies their weights by the density of
+    the observation, and resamples them if the weights have grown uneven.
+
+    The estimate of the likelihood is unbiased, though its logarithm is not. Only one row's
+    particles are held, however long the series.
 
     Parameters
     ----------
     model : StateSpaceModel, optional
+        Its observation must have a density, while its transition need only be drawn from.
         With no model, ``fit(X)`` estimates one local level per column.
     n_particles : int, default=10_000
-        The Monte Carlo error falls with the square root of this number.
+        The number of particles. The Monte Carlo error falls with its square root.
     proposal : {"bootstrap", "auxiliary", "adapted"} or callable, default="bootstrap"
-        How particles enter a row. ``"auxiliary"`` first selects by the density at the
-        transition's mean. ``"adapted"`` draws each state from its exact law given the
-        row, and needs a Gaussian transition and a ``LinearNormal`` observation.
-        A callable ``proposal(x, y, step)`` returns a law for the new states, given the
-        previous ones ``x`` (n, n_states) and the row ``y`` (n_observations,).
-    resampling : {"systematic", "stratified", "residual", "multinomial"}
-        The scheme; systematic by default.
+        How the particles are moved to the next row.
+
+        - ``"bootstrap"`` draws them from the transition.
+        - ``"auxiliary"`` first resamples them by the observation's density at the
+          transition's mean.
+        - ``"adapted"`` draws each state from its exact law given the row. It needs a
+          Gaussian transition and a ``LinearNormal`` observation.
+        - A callable ``proposal(x, y, step)`` returns a law for the new states. It is given
+          the previous states ``x``, of shape (n, n_states), and the row ``y``, of shape
+          (n_observations,). The transition must then have a density.
+    resampling : {"systematic", "stratified", "residual", "multinomial"}, default="systematic"
+        The resampling scheme.
     ess_threshold : float in [0, 1], default=0.5
-        Resample when the effective sample size falls below this share of the
-        particles: 1 is at every row, 0 never.
+        The particles are resampled when their effective sample size falls below this share
+        of their number. With 1 that happens at every row, and with 0 never.
     horizon : int, default=0
-        Row ``t`` uses the rows up to ``t - horizon``.
+        Row ``t`` uses the rows up to ``t - horizon``, so 1 gives one-step predictions.
     quantiles : float or sequence of float, optional
-        Quantiles that ``infer`` computes in its first pass. Others take a second.
+        The levels of the quantiles that ``infer`` computes in its first pass. Any other
+        level can still be asked for, at the cost of a second pass.
     output, carry_state
         As in :class:`KalmanFilter`.
     random_state : int, Generator or None, default=None
-        The seed.
+        The seed. ``fit`` fixes it, so equal calls on a fitted filter give equal results.
     n_jobs : int, optional
-        The number of series filtered at once.
+        As in :class:`KalmanFilter`.
 
     Attributes
     ----------
@@ -237,7 +250,7 @@ class ParticleFilter(Filter):
 
 
 class ParticleSmoother(PathSmoother):
-    """Estimate each state from the whole series: filter forward, sample backward.
+    """Estimate each state from the whole series, by forward filtering and backward sampling.
 
     Parameters
     ----------
@@ -246,16 +259,19 @@ class ParticleSmoother(PathSmoother):
     n_particles : int, default=10_000
         The number of particles, and of the paths that are sampled backward.
     method : {"mcmc", "exact", "marginal", "ancestors"}, default="mcmc"
-        ``"mcmc"`` samples paths backward with one Metropolis step a row, at linear
-        cost. ``"exact"`` samples backward, and ``"marginal"`` reweights the filter's
-        particles, both at a cost of ``n_particles**2`` a row. These need the transition
-        density. ``"ancestors"`` does not, but its early rows rest on few particles;
-        under about ten, any method warns.
-        Reweighting gives no paths, so under ``"marginal"``, ``sample`` and
-        ``smoothed_sum`` use ``"exact"``, which has the same law.
+        The backward pass. All but ``"ancestors"`` need the transition density. Any method
+        warns if a row rests on fewer than about ten distinct particles.
+
+        - ``"mcmc"`` samples paths backward with one Metropolis step a row, at a cost that
+          is linear in ``n_particles``.
+        - ``"exact"`` samples paths backward exactly, at a cost of ``n_particles**2`` a row.
+        - ``"marginal"`` reweights the filter's particles, at that same cost. This gives no
+          paths, so ``sample`` and ``smoothed_sum`` use ``"exact"``, which has the same law.
+        - ``"ancestors"`` traces each last particle's ancestors. Those merge, so the early
+          rows rest on few particles.
     lag : int, optional
-        If set, row ``t`` uses the rows up to ``t + lag``, by tracing ancestors, and
-        only that many rows of particles are held. Leave ``method`` unset beside it.
+        If set, row ``t`` uses the rows up to ``t + lag``, and only that many rows of
+        particles are held. Ancestors are then always traced, so leave ``method`` unset.
     proposal, resampling, ess_threshold, quantiles
         As in :class:`ParticleFilter`.
     output, carry_state, random_state, n_jobs
@@ -345,26 +361,33 @@ class ParticleSmoother(PathSmoother):
         return prepared._replace(engine=BackwardSmoother(forward, self.method, lag))
 
     def smoothed_sum(self, X: Any, function: Callable[[Array, Array], Any]) -> Array:
-        """Return the sum over ``t`` of ``E[function(x[t], x[t + 1]) | X]``, as EM needs.
+        """Return the sum over ``t`` of ``E[function(x[t], x[t + 1]) | X]``.
+
+        Such sums are what the E step of the EM algorithm needs.
 
         Parameters
         ----------
         X : array-like of shape (n_steps, n_columns)
             A series, or many, whose sums are added.
         function : callable
-            Takes two arrays of shape (n, n_states), and returns one of shape (n, ...).
+            It takes the states at a row and at the next, each of shape (n, n_states), and
+            returns an array of shape (n, ...).
 
         Returns
         -------
         ndarray
-            Of the shape of one row of the function's values.
+            The sum, with the shape of the function's values less their first axis.
         """
         runner = self._fitted()
         engine: Any = runner.engine
         if engine.lag == 0:
-            raise ValueError("A pair of states needs a lag of at least 1.")
+            raise ValueError(
+                "smoothed_sum reads pairs of states, which needs a lag of at least 1. Raise "
+                "lag, or set it to None."
+            )
         total = np.zeros(())
-        for one in runner.enter(X)[1]:
+        _, passes = runner.enter(X)
+        for one in passes:
             with labelled(one):
                 total = total + engine.smoothed_sum(
                     one.origin.carry, one.rows, function, one.n_before

@@ -7,8 +7,9 @@ import numpy as np
 
 from sksignal._algorithms.particle.criteria import best_smoothing
 from sksignal._algorithms.particle.presmoothed import PresmoothedFilter
-from sksignal._estimators.base import Filter, Prepared, Source
+from sksignal._estimators.filter import Filter
 from sksignal._estimators.particle import prepare_particles, require_gaussian_update
+from sksignal._estimators.source import Prepared, Source
 from sksignal._utils.checks import check_choice, check_int, check_real
 from sksignal._utils.typing import Seed
 from sksignal.distributions._foreign import as_law
@@ -20,21 +21,27 @@ _MOST_STATES_ON_A_GRID = 2
 
 
 class PresmoothedParticleFilter(Filter):
-    """A particle filter that stands sharp observations, and needs no transition density.
+    """A particle filter for observations so precise that ordinary weights collapse.
 
-    The predicted particles are smoothed into a Gaussian mixture, which the row updates
-    in closed form. The observation may be any function of the state plus Gaussian
-    noise. The state must be continuous.
+    The ``N`` predicted particles ``x[i]``, with mean ``m`` and covariance ``P``, are
+    smoothed into a Gaussian mixture with the same two moments::
+
+        1/N sum_i N(b x[i] + (1 - b) m, (1 - b^2) P)
+
+    The row updates each term by Kalman's equations, so no particle needs to land near the
+    observation. No transition density is needed.
 
     Parameters
     ----------
     model : StateSpaceModel, optional
-        With no model, ``fit(X)`` estimates one local level per column.
+        Its state must be continuous. Its observation may be any function of the state plus
+        Gaussian noise. With no model, ``fit(X)`` estimates one local level per column.
     n_particles : int, default=10_000
         The number of particles, and so of the mixture's components.
     smoothing : "auto" or float in [0, 1], default="auto"
-        The parameter b: 1 is the bootstrap filter's update, 0 the Gaussian one.
-        ``"auto"`` minimises the error of the predictive density at each row.
+        The parameter ``b``. With 1 the update is the bootstrap filter's, and with 0 it is
+        Gaussian. ``"auto"`` chooses it at each row, to minimise an estimate of the mean
+        squared error of the predictive density.
     resampling : {"auto", "continuous", "systematic"}, default="auto"
         Continuous resampling makes the likelihood, for a fixed seed, continuous in the
         parameters. It costs ``n_particles**2`` a row beyond two states, so ``"auto"``
@@ -121,7 +128,7 @@ class PresmoothedParticleFilter(Filter):
     def optimal_smoothing(
         prior: Any, y: float, noise_std: float, n_particles: int, criterion: str = "C1"
     ) -> float:
-        """Return the best b for one update of a known prior by ``y = x + noise``.
+        """Return the best ``smoothing`` for one update of a known prior by ``y = x + noise``.
 
         Parameters
         ----------
@@ -138,6 +145,7 @@ class PresmoothedParticleFilter(Filter):
         Returns
         -------
         float
+            The value of ``b``, between 0 and 1, that minimises the criterion.
 
         Examples
         --------
@@ -152,5 +160,6 @@ class PresmoothedParticleFilter(Filter):
         if dimension(prior) not in (1, None):
             raise ValueError(f"prior must have one column; got {dimension(prior)}.")
         noise_std = check_real("noise_std", noise_std, 0, np.inf, closed=False)
-        n = check_int("n_particles", n_particles)
-        return best_smoothing(prior, check_real("y", y), noise_std, n, criterion)
+        n_particles = check_int("n_particles", n_particles)
+        y = check_real("y", y)
+        return best_smoothing(prior, y, noise_std, n_particles, criterion)

@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc, fdtr, ndtr, ndtri
 
 from sksignal._algorithms.base import Request
+from sksignal._calendar.times import as_times
 from sksignal._estimators.base import SignalEstimator
 from sksignal._estimators.coverage import coverage_tests
 from sksignal._series.plots import panels, time_axis
+from sksignal._series.tables import Panel
 from sksignal._utils import html
 from sksignal._utils.angles import nearest
 from sksignal._utils.checks import check_int, check_levels
@@ -20,7 +22,7 @@ from sksignal._utils.typing import Array
 #: The normal scores at whose levels quantiles are predicted, 0.05 apart. Beyond the ends
 #: lies a probability of 1.6e-4, which a Monte Carlo filter can hardly resolve.
 _SCORES = np.linspace(-3.6, 3.6, 145)
-#: An exact transform rounds to one a little beyond this normal score.
+#: A little beyond this normal score, a probability rounds to 1 and its score is infinite.
 _LARGEST_SCORE = 8.0
 #: A quantile this close to a value, in standard deviations, equals it but for rounding.
 _TIE = 1e-5
@@ -36,6 +38,7 @@ _BAND = 1.96
 
 
 def _autocorrelations(e: Array, lags: int) -> Array:
+    """Return those of the residuals ``e``, at the lags 1 to ``lags``."""
     e = e - e.mean()
     return np.array([e[k:] @ e[:-k] for k in range(1, lags + 1)]) / (e @ e)
 
@@ -73,16 +76,22 @@ def _tests(e: Array, lags: int) -> pd.DataFrame:
     return pd.DataFrame(tests, index=["statistic", "p-value"]).T
 
 
+def _in_time_order(frame: pd.DataFrame) -> pd.DataFrame:
+    """Sort the rows of one series, which results keep in the caller's order."""
+    times = as_times(frame.index.get_level_values(-1))
+    return frame if times is None else frame.iloc[times.argsort()]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Residuals:
-    """What :func:`check_residuals` returns.
+    """One-step residuals and their tests, as returned by :func:`check_residuals`.
 
     Attributes
     ----------
     values : DataFrame of shape (n_steps, n_columns)
-        Independent and standard normal if the model is right. NaN at a missing cell,
-        and where a diffuse state leaves nothing to predict.
-    tests : DataFrame
+        The residuals, which are independent and standard normal if the model is right.
+        They are NaN at a missing cell, and where a diffuse state leaves nothing to predict.
+    tests : DataFrame of shape (3 * n_columns, 2)
         For each column, the ``statistic`` and ``p-value`` of the Ljung-Box test, the
         Jarque-Bera test of normality, and the ratio of the last third's variance to the
         first's. The p-values make no allowance for estimated parameters.
@@ -115,7 +124,8 @@ class Residuals:
     def coverage(self, levels: ArrayLike = (0.01, 0.05)) -> pd.DataFrame:
         """Test the one-step quantiles, as one would test a value at risk.
 
-        A hit is a row below its predicted quantile or, at a level over one half, above it.
+        At a level of up to one half, a hit is an observation below its predicted quantile.
+        At a higher level, it is one above.
 
         Parameters
         ----------
@@ -124,10 +134,10 @@ class Residuals:
 
         Returns
         -------
-        DataFrame
-            For each column and level: the number of ``hits`` and their ``rate``; the
-            statistic and p-value of Kupiec's test, that the rate is as predicted; and
-            those of Christoffersen's, that a hit makes the next no more or less likely.
+        DataFrame of shape (n_columns * n_levels, 6)
+            For each column and level, the number of ``hits``, their ``rate``, and the
+            statistics and p-values of two tests. Kupiec's tests that the rate is as
+            predicted, and Christoffersen's that a hit makes the next no more or less likely.
             The p-values are rough where fewer than about five hits are expected.
 
         References
@@ -137,9 +147,9 @@ class Residuals:
         Christoffersen (1998), "Evaluating interval forecasts".
         """
         frames = [self.values]
-        if (n_keys := self.values.index.nlevels - 1) > 0:
-            keys = list(range(n_keys)) if n_keys > 1 else 0
-            frames = [frame for _, frame in self.values.groupby(level=keys)]
+        if self.values.index.nlevels > 1:
+            frames = [frame for _, frame in self.values.groupby(level=0)]
+        frames = list(map(_in_time_order, frames))
         tests = {}
         for column in self.values.columns:
             scores = [frame[column].dropna().to_numpy() for frame in frames]
@@ -151,8 +161,23 @@ class Residuals:
         return pd.DataFrame(tests.values(), index)
 
     def plot(self, column: Any = None, *, ax: Any = None) -> Any:
-        """Plot a column's residuals, normal quantiles and autocorrelations on three Axes."""
-        series = self.values[self.values.columns[0] if column is None else column]
+        """Plot one column's residuals, Q-Q plot and correlogram. Needs matplotlib.
+
+        Parameters
+        ----------
+        column : label, optional
+            The column of ``values`` to draw; by default the first.
+        ax : array of 3 matplotlib Axes, optional
+            Where to draw. A new figure by default.
+
+        Returns
+        -------
+        ndarray of Axes, of shape (3,)
+            The residuals over time, their quantiles against the normal ones, and their
+            autocorrelations inside a 95% band.
+        """
+        column = self.values.columns[0] if column is None else column
+        series = _in_time_order(self.values)[column]
         e = series.dropna().to_numpy()
         axes = panels(ax, 3, sharex=False)
         series_ax, quantile_ax, correlogram_ax = axes
@@ -185,24 +210,34 @@ def check_residuals(
 ) -> Residuals:
     """Test whether a fitted model's one-step errors are what the model says they are.
 
-    The residuals are the standardised innovations of a Kalman method. For other filters
-    they are probability integral transforms, randomised for counts, mapped to normal
-    scores. A score-driven filter's are exact, and capped at 8. The rest are read from
-    predicted quantiles, and capped at 3.6.
+    Under a Kalman method the residuals are the standardised innovations. Under any other
+    filter they are quantile residuals::
+
+        e[t] = Phi^-1(P(Y[t] <= y[t] | the earlier rows))
+
+    Here ``Phi`` is the standard normal distribution function, and the probability is
+    randomised for counts. A score-driven filter gives it exactly, and the residuals are
+    capped at plus or minus 8. For the other filters it is read from predicted quantiles,
+    and the cap is 3.6.
 
     The result's ``tests`` are of correlation, normality and constant variance. Its
     :meth:`~Residuals.coverage` gives those of Kupiec and Christoffersen.
 
     Parameters
     ----------
-    estimator : a fitted filter, or ``KalmanSmoother``
+    estimator : estimator
+        A fitted filter. :class:`UnscentedKalmanSmoother` also serves, and so does
+        :class:`KalmanSmoother` on a Gaussian model.
     X : array-like of shape (n_steps, n_columns)
+        A series, or many, whose residuals are then tested together.
     lags : int, optional
-        For the Ljung-Box test; by default 10, or a fifth of the rows if that is less.
+        The number of lags in the Ljung-Box test. By default it is 10, or a fifth of the
+        rows if that is less.
 
     Returns
     -------
     Residuals
+        The residuals and their tests.
 
     See Also
     --------
@@ -225,6 +260,28 @@ def check_residuals(
     >>> checks.tests["statistic"].round(2).tolist()
     [8.84, 0.05, 0.61]
     """
+    panel, parts = _residuals_by_series(estimator, X)
+    names = estimator._fitted().names_of("observations", panel)
+    values = pd.DataFrame(panel.gather(parts), panel.index, names)
+    columns = [e[~np.isnan(e)] for e in np.vstack(parts).T]
+    shortest = min(map(len, columns))
+    if lags is None:
+        lags = max(min(_DEFAULT_LAGS, shortest // _ROWS_PER_LAG), 1)
+    lags = check_int("lags", lags)
+    if shortest < lags + _SPARE_ROWS:
+        raise ValueError(
+            f"Too few rows: {shortest} residuals cannot be tested at {lags} lags."
+        )
+    if any(np.ptp(e) == 0 for e in columns):
+        raise ValueError("The residuals are constant, so there is nothing to test.")
+    tests = pd.concat([_tests(e, lags) for e in columns], keys=values.columns)
+    return Residuals(values, tests, lags)
+
+
+def _residuals_by_series(
+    estimator: SignalEstimator, X: Any
+) -> tuple[Panel, list[Array]]:
+    """Return the series in ``X``, and the residuals (n, p) of each in the order of time."""
     runner = estimator._fitted()
     panel, passes = runner.enter(X)
     rng = np.random.default_rng(0)  # The same data always give the same residuals.
@@ -246,22 +303,7 @@ def check_residuals(
         raise ValueError(
             f"{type(estimator).__name__} makes no one-step predictions: check a filter."
         )
-    values = pd.DataFrame(
-        panel.gather(parts), panel.index, runner.names_of("observations", panel)
-    )
-    columns = [e[~np.isnan(e)] for e in np.vstack(parts).T]
-    shortest = min(map(len, columns))
-    if lags is None:
-        lags = max(min(_DEFAULT_LAGS, shortest // _ROWS_PER_LAG), 1)
-    lags = check_int("lags", lags)
-    if shortest < lags + _SPARE_ROWS:
-        raise ValueError(
-            f"Too few rows: {shortest} residuals cannot be tested at {lags} lags."
-        )
-    if any(np.ptp(e) == 0 for e in columns):
-        raise ValueError("The residuals are constant, so there is nothing to test.")
-    tests = pd.concat([_tests(e, lags) for e in columns], keys=values.columns)
-    return Residuals(values, tests, lags)
+    return panel, parts
 
 
 def _exact_normal_scores(
@@ -277,10 +319,10 @@ def _exact_normal_scores(
 def _normal_scores(
     quantiles: Array, std: Array, y: Array, rng: np.random.Generator
 ) -> Array:
-    """Return the same scores where only quantiles are known.
+    """Return ``Phi^-1(u)`` as above, where only the predicted quantiles are known.
 
-    The two probabilities are read from the predicted ``quantiles`` (n, p, n_levels): they
-    are the last level whose quantile is below ``y``, and the first whose quantile is above.
+    ``quantiles`` has shape (n, p, n_levels). ``u`` is uniform between the last level whose
+    quantile is below ``y``, and the first whose quantile is above.
     """
     # The ends are repeated, for values beyond every quantile.
     levels = ndtr(np.pad(_SCORES, 1, mode="edge"))

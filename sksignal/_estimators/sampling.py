@@ -29,6 +29,8 @@ _LEAST_DRAWS = 10
 #: Beyond these, a mean's Monte Carlo error is over a tenth of the posterior's deviation.
 _LARGEST_R_HAT = 1.05
 _LEAST_EFFECTIVE_SIZE = 100
+#: The memory allowed for each drawn value: eight floats, for its copies on both scales.
+_BYTES_PER_DRAW = 64.0
 
 
 def sample_parameters(
@@ -44,16 +46,18 @@ def sample_parameters(
 ) -> ParameterDraws:
     """Draw from the posterior of a model's free parameters, by Metropolis-Hastings.
 
-    It warns if the chains disagree, or hold few effective draws.
+    It warns if a parameter's R-hat is over 1.05, which shows that the chains disagree, or
+    if its effective number of draws is under 100.
 
     Parameters
     ----------
     model : StateSpaceModel
-        Each free parameter is a :class:`Free` with a ``prior``. It is left unchanged.
+        Each of its free parameters must be a :class:`Free` with a ``prior``. The model is
+        left unchanged.
     X : array-like of shape (n_steps, n_columns)
         A series, or many that share the parameters.
     n_draws : int, default=2000
-        The draws that each chain keeps, after a warm-up.
+        The number of draws that each chain keeps, after a warm-up.
     n_chains : int, default=4
         The number of independent chains.
     method : str, default="auto"
@@ -76,6 +80,7 @@ def sample_parameters(
     Returns
     -------
     ParameterDraws
+        The draws, with their summary, their plots and the states that they imply.
 
     See Also
     --------
@@ -120,9 +125,8 @@ def sample_parameters(
     problem = Problem(model, series, options)
     panel.check_support(problem.process.supports)
     parameters = problem.parameters
-    check_memory(
-        64.0 * n_chains * n_draws * len(parameters), "The draws", "Lower n_draws."
-    )
+    n_bytes = _BYTES_PER_DRAW * n_chains * n_draws * len(parameters)
+    check_memory(n_bytes, "The draws", "Lower n_draws.")
 
     found = draw_chains(problem, method, n_chains, n_draws)
     points = np.concatenate([chain.points for chain in found.chains])
@@ -146,11 +150,10 @@ def sample_parameters(
 
 
 def _warn_if_unmixed(summary: pd.DataFrame) -> None:
-    is_poor = (summary["r_hat"] > _LARGEST_R_HAT) | (
-        summary["ess"] < _LEAST_EFFECTIVE_SIZE
-    )
-    if is_poor.any():
-        poor = summary[is_poor]
+    disagree = summary["r_hat"] > _LARGEST_R_HAT
+    are_few = summary["ess"] < _LEAST_EFFECTIVE_SIZE
+    poor = summary[disagree | are_few]
+    if len(poor):
         warn(
             f"The chains have not mixed for {', '.join(poor.index)}: R-hat is up to "
             f"{poor['r_hat'].max():.2f}, and the effective size as low as "

@@ -17,11 +17,17 @@ from sksignal.models import StateSpaceModel
 
 
 class ImplicitScoreFilter(ScoreFilter):
-    """A filter that moves to the state that best fits the row, under a penalty.
+    """The implicit score-driven filter, whose update cannot overshoot.
 
-    The update maximises ``log p(y | x) - (x - prediction)**2 / (2 * learning_rate)``,
-    so it cannot overshoot. ``fit(X)`` estimates by maximum likelihood whatever is None
-    or :class:`Free`, the family's parameters included.
+    It tracks a parameter ``x`` of the observation's density ``p(y | x)``, such as a log
+    variance or a log rate. Each row moves ``x`` to the value that best fits that row, under
+    a penalty on the distance from the prediction::
+
+        prediction = mean + persistence * (last update - mean)
+        update = argmax_x  log p(y | x) - (x - prediction)**2 / (2 * learning_rate)
+
+    ``fit(X)`` estimates by maximum likelihood whatever is None or :class:`Free`, the
+    family's parameters included. The states are point estimates, with no spread.
 
     Parameters
     ----------
@@ -29,15 +35,18 @@ class ImplicitScoreFilter(ScoreFilter):
         A ``LatentAR`` or linear Gaussian model, which supplies what is None below.
         ``fit(model)`` chooses the learning rate that tracks its state best.
     family : str, Family or callable, optional
-        From :mod:`sksignal.families`, or a function ``log_density(y, x)``. By default
-        the model's, else the Gaussian location. Under a family of one column, each
-        column of ``X`` is filtered on its own.
-    learning_rate : float or array-like of shape (n_states,) or (n_states, n_states)
-        Estimated if None, as a diagonal for several states.
-    persistence : float or array-like of shape (n_states,) or (n_states, n_states)
-    mean : float or array-like of shape (n_states,)
-        The prediction is ``mean + persistence * (last update - mean)``. Under a
-        persistence of 1, ``mean`` serves only as the default start.
+        The observation's density: one of :mod:`sksignal.families` or its name, or a
+        function ``log_density(y, x)``. By default it is the model's, or else the Gaussian
+        location family. Under a family of one column, each column of ``X`` is filtered on
+        its own, and the parameters may have one value for each column.
+    learning_rate : float or array-like of shape (n_states,) or (n_states, n_states), optional
+        How far a row moves the state. Estimated if None, as a diagonal for several states.
+    persistence : float or array-like of shape (n_states,) or (n_states, n_states), optional
+        The share of the state's distance from ``mean`` that is left a row later.
+        Estimated if None.
+    mean : float or array-like of shape (n_states,), optional
+        The level to which the state reverts. Estimated if None. Under a persistence of 1,
+        it serves only as the default start.
     initial_state : float, array-like of shape (n_states,) or "first", optional
         The first prediction; ``mean`` by default. For a location family, ``"first"``
         takes the first observation, and leaves that row out of the likelihood.
@@ -49,12 +58,13 @@ class ImplicitScoreFilter(ScoreFilter):
         The columns of ``X`` that are inputs; in an array, the last ones. Each row's
         prediction gains ``exog_coefficients @ (its inputs - exog_mean)``.
     exog_coefficients : array-like of shape (n_inputs,) or (n_states, n_inputs), optional
-        Estimated if None.
+        The effect of each input on the prediction. Estimated if None.
     exog_mean : array-like of shape (n_inputs,), optional
-        By default the inputs' means over the fitted series where coefficients are
-        estimated, and zero where all are given.
+        The values at which the inputs have no effect. By default they are the inputs' means
+        over the fitted series if any coefficient is estimated, and zero if all are given.
     solver : {"exact", "newton"}, default="exact"
-        ``"newton"`` takes a single Newton step, which is faster but can overshoot.
+        ``"exact"`` finds the maximum. ``"newton"`` takes a single Newton step towards it,
+        which is faster but can overshoot.
     bounds : (float or None, float or None), optional
         The range to which a single state is confined.
     horizon : int, default=0
@@ -67,8 +77,8 @@ class ImplicitScoreFilter(ScoreFilter):
     Attributes
     ----------
     family_, learning_rate_, persistence_, mean_, initial_state_, leverage_
-        The values in use; one for each column where columns are filtered apart. The
-        arguments may be given by column too.
+        The values in use, given or estimated. Where each column is filtered on its own,
+        there is one for each column.
     exog_coefficients_, exog_mean_ : ndarray or None
         The values in use, or None without inputs.
     stability_ : Stability
@@ -155,20 +165,23 @@ class ImplicitScoreFilter(ScoreFilter):
     def optimal_learning_rate(
         self, score_variance: float, innovation_variance: float
     ) -> float:
-        """Return the single rate that minimises the long-run bound, by Corollary 2.
+        """Return the scalar learning rate that minimises the long-run :meth:`mse_bound`.
+
+        This is Corollary 2 of Donker van Heel et al. (2025). The family must be strongly
+        log-concave, and the filter must have no leverage.
 
         Parameters
         ----------
         score_variance, innovation_variance : float
-            As in :meth:`mse_bound`. The family must be strongly log-concave, and the
-            filter have no leverage.
+            As in :meth:`mse_bound`.
 
         Returns
         -------
         float
+            The learning rate. The estimator's own is left unchanged.
         """
         return stability.optimal_rate(
-            self._recursion("optimal_learning_rate"),
+            self._single_recursion("optimal_learning_rate"),
             check_real("score_variance", score_variance, 0, closed=False),
             check_real("innovation_variance", innovation_variance, 0, closed=False),
         )
@@ -177,15 +190,22 @@ class ImplicitScoreFilter(ScoreFilter):
 class ExplicitScoreFilter(ScoreFilter):
     """The ordinary score-driven (GAS) filter: a step along the score at the prediction.
 
-    It can diverge where the family's curvature is unbounded, and then says at which
-    row. :class:`ImplicitScoreFilter` cannot.
+    The score is the slope of ``log p(y | x)`` in ``x``. With the Fisher information ``I``,
+    and both taken at the prediction::
+
+        prediction = mean + persistence * (last update - mean)
+        update = prediction + learning_rate * score / I**scaling
+
+    The filter can diverge where the family's curvature is unbounded, and then says at which
+    row. :class:`ImplicitScoreFilter` cannot diverge in that way.
 
     Parameters
     ----------
     model, family, learning_rate, persistence, mean, initial_state
         As in :class:`ImplicitScoreFilter`.
     leverage : float or None, default=0
-        As there, but with the score at the prediction, and never scaled.
+        As in :class:`ImplicitScoreFilter`, but the score is taken at the prediction. It is
+        not scaled by the Fisher information.
     exog_names, exog_coefficients, exog_mean
         As in :class:`ImplicitScoreFilter`.
     scaling : {0, 0.5, 1}, default=0

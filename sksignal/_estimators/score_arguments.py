@@ -27,7 +27,7 @@ def build_recursions(
 ) -> list[Recursion]:
     """Return the one recursion, or one for each column under a family of one column.
 
-    ``values`` holds the ``PARAMETERS``. ``columns`` are the labels of the observed ones,
+    ``values`` holds the ``PARAMETERS``. ``columns`` are the labels of the observed columns,
     and are empty where there is no series.
     """
     n_columns = len(columns) or None
@@ -39,7 +39,7 @@ def build_recursions(
             raise ValueError(
                 "initial_state='first' needs a location family; give a number."
             )
-    if values["mean"] is None and _mean_is_idle(values):
+    if values["mean"] is None and _mean_has_no_effect(values):
         values = values | {"mean": 0.0}  # No data could determine it.
     if n_columns and n_columns > 1 and is_scalar and traits(family).n_columns == 1:
         return _one_for_each_column(family, rule, values, columns)
@@ -63,6 +63,7 @@ def _entries(value: Any) -> Array:
 
 
 def _check_leverage(family: Any, leverage: Any) -> None:
+    """Refuse leverage unless the family's state is, or may be, a log variance."""
     if leverage is True:
         raise ValueError(
             "leverage is a number, not a switch. To estimate it, give None."
@@ -83,6 +84,7 @@ def _check_leverage(family: Any, leverage: Any) -> None:
 def _one_for_each_column(
     family: Family, rule: Rule, values: dict[str, Any], columns: Sequence[Any]
 ) -> list[Recursion]:
+    """Return a recursion for each column, with that column's entry of each parameter."""
     n_columns = len(columns)
 
     def by_column(name: str, value: Any) -> list[Any]:
@@ -97,7 +99,8 @@ def _one_for_each_column(
         return entries.tolist() if entries.ndim else [value] * n_columns
 
     split = {name: by_column(name, value) for name, value in values.items()}
-    # A parameter with a domain is one number. Any other may be an array for its own sake.
+    # A family's parameter with a domain is a scalar, so an array of it is one by column.
+    # Any other parameter may be an array in its own right, and is not split.
     split |= {
         f"family__{name}": by_column(name, value)
         for name, value in family.get_params().items()
@@ -172,11 +175,11 @@ def add_inputs(
 
 
 def _input_means(exog: Array) -> Array:
-    # Rounding must not leave a constant input something to explain.
+    """Return each input's mean. That of a constant input is exact, so it centres to zero."""
     return np.where(np.ptp(exog, axis=0) > 0, exog.mean(axis=0), exog[0])
 
 
-def _mean_is_idle(values: dict[str, Any]) -> bool:
+def _mean_has_no_effect(values: dict[str, Any]) -> bool:
     """Tell whether every state is a random walk that does not start from ``mean``."""
     persistence = values["persistence"]
     if (
@@ -194,7 +197,7 @@ def _mean_is_idle(values: dict[str, Any]) -> bool:
     return bool((persistence == 1).all())
 
 
-def warn_of_idle_arguments(
+def warn_of_ineffective_arguments(
     given: dict[str, Any], values: dict[str, Any], rule: Rule, horizon: int
 ) -> None:
     """Warn of each argument that the user has ``given`` and the filter cannot honour.
@@ -205,7 +208,11 @@ def warn_of_idle_arguments(
     mean = given.get("mean", 0)
     # Before the first observation the prediction is the mean, and a horizon shows it.
     is_shown = horizon > 0 and isinstance(values["initial_state"], str)
-    if _mean_is_idle(values) and not is_shown and (holds_free(mean) or np.any(mean)):
+    if (
+        _mean_has_no_effect(values)
+        and not is_shown
+        and (holds_free(mean) or np.any(mean))
+    ):
         warn(
             "mean has no effect once the filter has started from initial_state, since "
             "under a persistence of 1 the state does not revert. Leave out mean, or give "

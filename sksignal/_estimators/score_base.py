@@ -1,6 +1,6 @@
 """What the two score-driven filters share."""
 
-from collections.abc import Hashable, Sequence
+from abc import abstractmethod
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -20,14 +20,15 @@ from sksignal._estimation.result import Estimation, warn_if_unreliable
 from sksignal._estimation.score import estimate_recursion
 from sksignal._estimation.score_from_model import rate_for_model, read_model
 from sksignal._estimation.score_labels import labelled
-from sksignal._estimators.base import Filter, Prepared, Source
+from sksignal._estimators.filter import Filter
 from sksignal._estimators.score_arguments import (
     PARAMETERS,
     add_inputs,
     build_recursions,
     input_names,
-    warn_of_idle_arguments,
+    warn_of_ineffective_arguments,
 )
+from sksignal._estimators.source import Prepared, Source
 from sksignal._parameters.protocol import free_names
 from sksignal._series import plots
 from sksignal._series.columns import Schema
@@ -41,7 +42,7 @@ from sksignal.models import StateSpaceModel
 
 
 class ScoreFilter(Filter):
-    """Builds a recursion from the arguments and the model, and estimates the rest."""
+    """A filter that builds its recursion from the arguments, the model and the series."""
 
     _infers_at_once: ClassVar[bool] = False
     family: Any
@@ -52,9 +53,9 @@ class ScoreFilter(Filter):
     exog_coefficients: Any = None
     exog_mean: Any = None
 
+    @abstractmethod
     def _rule(self, family: Any) -> Rule:
         """Check the filter's own arguments, and return how a row updates the state."""
-        raise NotImplementedError
 
     def _default_model(self) -> None:
         return None
@@ -112,7 +113,7 @@ class ScoreFilter(Filter):
             _complete_without_series(recursions[0], process, seed)
         for recursion in recursions:
             recursion.check()
-        warn_of_idle_arguments(given, values, rule, self.horizon)
+        warn_of_ineffective_arguments(given, values, rule, self.horizon)
 
         attributes |= _fitted_attributes(recursions)
         states = _state_names(recursions, source.schema)
@@ -131,7 +132,7 @@ class ScoreFilter(Filter):
         # The observations' means then come from the same draws as their spread.
         return Request(of, horizon, spread=of == "observations")
 
-    def _recursion(self, user: str) -> Recursion:
+    def _single_recursion(self, user: str) -> Recursion:
         """Return the fitted recursion, for a method that needs a single one."""
         engine: Any = self._fitted().engine
         if len(engine.recursions) > 1:
@@ -150,13 +151,15 @@ class ScoreFilter(Filter):
         n_steps: int | None = None,
         initial_error: float = 0.0,
     ) -> float:
-        """Bound the mean squared error of what ``transform`` gives, by Theorem 2.
+        """Return an upper bound on the mean squared error of the filtered states.
 
-        The theorem's free parameters are optimised. Give ``innovation_variance`` if the
-        family, ``mean`` and ``persistence`` are the true ones. Otherwise give
-        ``increment_variance``; the error is then measured from the pseudo-true state.
-        With inputs only the first case applies, and their coefficients must be the true
-        ones too. The theorem does not cover leverage, which is refused.
+        This is Theorem 2 of Donker van Heel et al. (2025), with its free parameters
+        optimised. Under ``horizon=1`` the bound is for the predictions.
+
+        Give ``innovation_variance`` if the family, ``mean`` and ``persistence`` are the true
+        ones. Otherwise give ``increment_variance``; the error is then measured from the
+        pseudo-true state. With inputs only the first case applies, and their coefficients
+        must be the true ones too. The theorem does not cover leverage, which is refused.
 
         Parameters
         ----------
@@ -167,7 +170,8 @@ class ScoreFilter(Filter):
         increment_variance : float, optional
             A bound on the mean squared norm of the state's change over a row.
         state_spread : float, default=0
-            With it, a bound on the mean squared distance of the state from ``mean``.
+            A bound on the mean squared distance of the state from ``mean``. It is used only
+            with ``increment_variance``.
         n_steps : int, optional
             The bound is for the estimate at this row, counted from 1. By default it
             is for the long run.
@@ -177,14 +181,15 @@ class ScoreFilter(Filter):
         Returns
         -------
         float
-            Infinite where the theorem gives no bound; ``stability_`` says why.
+            The bound. It is infinite where the theorem gives none, and ``stability_`` then
+            says why.
 
         References
         ----------
         Donker van Heel, Lange, van Dijk and van Os (2025), "Stability and performance
         guarantees for misspecified multivariate score-driven filters".
         """
-        recursion = self._recursion("mse_bound")
+        recursion = self._single_recursion("mse_bound")
         horizon = self._fitted().horizon
         if (innovation_variance is None) == (increment_variance is None) or horizon > 1:
             raise ValueError(
@@ -240,7 +245,7 @@ class ScoreFilter(Filter):
         --------
         plot_impact : Draws this curve.
         """
-        recursion = self._recursion("impact_curve")
+        recursion = self._single_recursion("impact_curve")
         y = check_array("y", y).ravel()
         if (
             not isinstance(recursion.family, Family)
@@ -262,12 +267,27 @@ class ScoreFilter(Filter):
     def plot_impact(
         self, y: ArrayLike, prediction: float | None = None, *, ax: Any = None
     ) -> Any:
-        """Plot :meth:`impact_curve` on ``ax``, or on a new figure, and return the Axes."""
+        """Plot how far each observation would move the state. Needs matplotlib.
+
+        Parameters
+        ----------
+        y : array-like of shape (n,)
+            Observations, in increasing order.
+        prediction : float, optional
+            As in :meth:`impact_curve`.
+        ax : matplotlib Axes, optional
+            Where to draw, so that several filters can be compared. A new figure by default.
+
+        Returns
+        -------
+        Axes
+            The panel with the curve.
+        """
         curve = self.impact_curve(y, prediction)
         (ax,) = plots.panels(ax, 1)
         ax.plot(curve.index, curve.to_numpy(), label=type(self).__name__)
         label = "update less prediction"
-        if np.any(self._recursion("plot_impact").leverage):
+        if np.any(self._single_recursion("plot_impact").leverage):
             label += ", with leverage"
         ax.set(xlabel="observation", ylabel=label)
         ax.legend()
@@ -292,7 +312,7 @@ def _estimate(
             )
             for j, one in enumerate(recursions)
         ]
-    estimation = labelled(parts, _column_names(len(recursions), schema))
+    estimation = labelled(parts, schema.observed_names(len(recursions)))
     warn_if_unreliable(estimation)
     return [part.model for part in parts], estimation
 
@@ -330,6 +350,7 @@ def _fitted_attributes(recursions: list[Recursion]) -> dict[str, Any]:
     }
     if len(recursions) == 1:
         return shared | {name: values[0] for name, values in by_column.items()}
+    # Numbers make an array. Families, stabilities and "first" stay in lists.
     numbers = {
         f"{name}_": np.array(by_column[f"{name}_"])
         for name in names
@@ -338,11 +359,7 @@ def _fitted_attributes(recursions: list[Recursion]) -> dict[str, Any]:
     return shared | by_column | numbers
 
 
-def _column_names(n_columns: int, schema: Schema) -> Sequence[Hashable]:
-    return schema.observed or [f"y{j}" for j in range(n_columns)]
-
-
 def _state_names(recursions: list[Recursion], schema: Schema) -> list[str]:
     if len(recursions) == 1:
         return recursions[0].state_names
-    return [f"{column}_state" for column in _column_names(len(recursions), schema)]
+    return [f"{column}_state" for column in schema.observed_names(len(recursions))]

@@ -28,18 +28,21 @@ from sksignal.distributions._base import REAL, Support
 
 #: How many times of the grid are worked out at once, to spare each update that cost.
 _TIMES_AHEAD = 256
+#: The types of row whose cells are matched to the columns by position.
+_UNLABELLED = (float, np.float64, int, np.ndarray, list, tuple)
 
 
 class Stream(Stored):
     """A running filter, as returned by a fitted filter's ``stream()``.
 
     Each update takes constant time and memory. A stream can be pickled, and is not
-    affected by refitting the estimator. Under ``carry_state``, it continues the
-    fitted series if its first ``time`` comes after that series' end.
+    affected by refitting the estimator. Under ``carry_state="auto"``, it continues the
+    fitted series if its first ``time`` comes after that series' end, and otherwise starts
+    from the model's initial law.
 
     See Also
     --------
-    KalmanFilter.stream : Starts a stream, as that method of any filter does.
+    KalmanFilter.stream : Starts a stream. Every filter has this method.
     KalmanFilter.partial_fit : Moves the estimator's own state past new rows.
 
     References
@@ -65,7 +68,7 @@ class Stream(Stored):
 
     @cached_property
     def _upcoming(self) -> deque[Any]:
-        """Times known to follow one step apart, where an absent one would count."""
+        """The next times of the grid, for a model that counts absent times as missing."""
         return deque()
 
     @cached_property
@@ -74,6 +77,7 @@ class Stream(Stored):
 
     @cached_property
     def _restricted(self) -> list[tuple[int, Support]]:
+        """The position and the support of each column that cannot take every value."""
         return [(j, s) for j, s in enumerate(self._runner.supports) if s != REAL]
 
     @cached_property
@@ -85,8 +89,7 @@ class Stream(Stored):
     @cached_property
     def _unit(self) -> float | pd.Timedelta | None:
         """The ``time_unit``, if ``step.dt`` is a plain difference in it."""
-        process = self._runner.process
-        if process is None or not any("dt" in r for r in process.reads.values()):
+        if not self._runner.reads_dt:
             return None
         unit = parse_time_unit(self._runner.schema.clock.time_unit)
         return unit if isinstance(unit, float | pd.Timedelta) else None
@@ -97,20 +100,23 @@ class Stream(Stored):
         Parameters
         ----------
         row : float, array-like of shape (n_columns,), dict or Series
-            The row's cells; NaN or None where missing.
+            The observations and any inputs, with NaN or None for a missing observation.
+            A dict or a Series is matched to the columns by label.
         time : Timestamp, Period, str or number, optional
-            The row's time, later than the last. It is required with a ``time_unit``.
+            The row's time, later than the last. It is required if the model has a
+            ``time_unit``. By default a Series that is named by a date supplies it.
 
         Returns
         -------
-        ndarray of shape (n_states,)
-            What ``transform`` gives for this row. After an error, the stream is as
-            it was.
+        ndarray of shape (n_outputs,)
+            What ``transform`` gives for this row: by default, the filtered states. If the
+            update fails, the stream stays as it was.
         """
         runner, position = self._runner, self._position
         if time is not None or self._has_times or isinstance(row, pd.Series):
             time = self._check_time(row, time)
-        rows = None if position is None else self._plain(row, time, position)
+        # Reading a table costs far more than an update, so ordinary rows bypass it.
+        rows = None if position is None else self._ordinary_row(row, time, position)
         counts_absent = time is not None and runner.schema.clock.counts_absent_times
         if (
             position is None
@@ -135,17 +141,34 @@ class Stream(Stored):
         return result.mean[0]
 
     def forecast(self, steps: int, *, exog: Any = None, index: Any = None) -> Forecast:
-        """Forecast from the last row taken in, as the estimator's ``forecast`` does.
+        """Forecast the states and observations after the last row taken in.
 
-        Before the first update, it forecasts from the end of the fitted series.
+        Before the first update, it forecasts from the end of the fitted series. The
+        stream is left unchanged.
+
+        Parameters
+        ----------
+        steps : int
+            The number of rows to forecast.
+        exog : array-like of shape (steps, n_inputs), optional
+            The future inputs, as in :meth:`KalmanFilter.forecast`.
+        index : pandas Index of length steps, optional
+            The times to forecast. By default those of the updates are continued.
+
+        Returns
+        -------
+        Forecast
+            Its ``states`` and ``observations`` are each a :class:`Posterior`.
         """
         runner = self._runner
         end = self._end() or runner.origins.get(None) or Position()
         if end.pending is not None:
             carry = runner.engine.advance(end.carry, end.pending)
             end = replace(end, carry=carry, pending=None)
-        past = Panel([Series(np.empty(0))], None, range(runner.schema.n_observed or 1))
-        return forecast(runner, past, [end], steps, exog, index)
+        # A stream keeps no rows, so its past says only how many columns there are.
+        observed = range(runner.schema.n_observed or 1)
+        past = Panel([Series(np.empty(0))], observed=observed)
+        return forecast(runner, past, [end], steps, exog=exog, index=index)
 
     @property
     def _has_times(self) -> bool:
@@ -165,6 +188,7 @@ class Stream(Stored):
         return replace(position, calendar=position.calendar.extended(times))
 
     def _check_time(self, row: Any, time: Any) -> Any:
+        """Return the row's time, or None, once it is known to follow the last."""
         if time is None and isinstance(getattr(row, "name", None), date | pd.Period):
             time = row.name
         if isinstance(time, str | date | np.datetime64):
@@ -204,8 +228,8 @@ class Stream(Stored):
             )
         return bool(self._upcoming) and time == self._upcoming[0]
 
-    def _plain(self, row: Any, time: Any, position: Position) -> Rows | None:
-        """Return a row that needs none of the general handling."""
+    def _ordinary_row(self, row: Any, time: Any, position: Position) -> Rows | None:
+        """Return the row as the engine takes it, or None if it needs the slow update."""
         runner = self._runner
         if runner.horizon or runner.outputs != ("states",):
             return None
@@ -225,18 +249,14 @@ class Stream(Stored):
         return rows
 
     def _valid_numbers(self, row: Any) -> Array | None:
-        """Return the observations and then the inputs, if a glance shows them valid."""
+        """Return the observations and then the inputs, of shape (1, n_columns).
+
+        None means that quick checks could not show them valid, and not that they are wrong.
+        """
         schema = self._runner.schema
         if type(row) is dict and row.keys() == set(self._labels):
             row = [row[label] for label in self._labels]
-        elif type(row) not in (
-            float,
-            np.float64,
-            int,
-            np.ndarray,
-            list,
-            tuple,
-        ) or schema.fitted not in (None, self._labels):
+        elif type(row) not in _UNLABELLED or schema.fitted not in (None, self._labels):
             return None
         values = np.array(row, ndmin=2)
         n_observed = schema.n_observed or 0
@@ -251,28 +271,36 @@ class Stream(Stored):
                 return None
         return values.astype(float, copy=False)
 
-    def _update_slowly(self, row: Any, time: Any) -> Array:
-        runner, end = self._runner, self._end()
+    def _as_frame(self, row: Any) -> pd.DataFrame:
+        """Return a new frame of one row, with the column labels that are known."""
+        fitted = self._runner.schema.fitted
         if isinstance(row, Mapping | pd.Series):
             frame = pd.DataFrame([dict(row)])
         elif isinstance(row, pd.DataFrame):
             frame = row.reset_index(drop=True)
         else:
             frame = pd.DataFrame(np.ma.atleast_2d(np.ma.array(row, dtype=object)))
-            if frame.shape[1] == len(runner.schema.fitted or ()):
-                frame.columns = pd.Index(runner.schema.fitted, tupleize_cols=False)
+            if frame.shape[1] == len(fitted or ()):
+                frame.columns = pd.Index(fitted, tupleize_cols=False)
         if len(frame) != 1:
             raise ValueError(f"update takes one row; got {len(frame)}.")
+        return frame
+
+    def _update_slowly(self, row: Any, time: Any) -> Array:
+        """Take in a row as a series of its own, with all the checks of ``transform``."""
+        runner = self._runner
+        end = self._end()
+        frame = self._as_frame(row)
         if time is None and runner.schema.clock.time_unit is not None:
             raise ValueError("The model has a time_unit, so update needs a time.")
-        frame.index = pd.Index([(end.t if end else 0) if time is None else time])
+        n_before = end.t if end else 0
+        frame.index = pd.Index([n_before if time is None else time])
         series = runner.read(frame).series[0]
         if time is None:
             series.calendar = None
         if end is None:
-            one = runner.plan(
-                series, runner.origin(series, time is not None), "between"
-            )
+            origin = runner.origin(series, has_index=time is not None)
+            one = runner.plan(series, origin, "between")
         else:
             one = runner.plan(series, end)
             if one.origin is not end:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sksignal._algorithms.xmc.windowed.windows import UNLIMITED
-from sksignal._estimators.base import Filter
+from sksignal._estimators.filter import Filter
 from sksignal._estimators.xmc_base import XMCEstimator
 from sksignal._utils.checks import check_int
 from sksignal._utils.typing import Seed
@@ -14,64 +14,74 @@ from sksignal.models import StateSpaceModel
 class XMCFilter(XMCEstimator, Filter):
     """A filter for any model that can be simulated: no density is needed.
 
-    ``fit`` simulates paths and regresses their states on their observations, as in
-    Moussa, Blasques and Koopman (2025), "Extremum Monte Carlo filters". Filtering
-    then only evaluates the regressions. A windowed learner fits those for gaps,
-    spreads and forecasts when first needed, from the same seed.
+    This is the Extremum Monte Carlo filter. ``fit`` simulates paths ``(x, y)`` from the
+    model, and regresses their states on their observations::
+
+        f[t] = argmin_f  mean over the paths of |x[t] - f(y[0], ..., y[t])|^2
+
+    Filtering then only evaluates ``f[t]`` on the real series. A learner that reads a window
+    of rows needs further regressions for gaps, spreads and forecasts. It fits those when
+    they are first needed, from the same seed, so such a call can take as long as ``fit``.
 
     Parameters
     ----------
     model : StateSpaceModel, optional
-        With none, ``fit(paths)`` learns from those paths, and ``fit(X)`` estimates one
-        local level per column.
+        Any model that can be simulated. With no model, ``fit(paths)`` learns from those
+        paths, and ``fit(X)`` estimates one local level per column.
     learner : str or regressor, default="auto"
-        ``"linear"``, ``"chain"``, ``"recurrent"``, ``"boosting"``, ``"forest"``,
-        ``"network"``, an object from :mod:`sksignal.learners` or any scikit-learn
-        regressor. ``"auto"`` keeps the best on the validation paths.
+        The class of functions ``f``.
+
+        - ``"auto"`` tries those that suit the model, and keeps the best on the validation
+          paths.
+        - ``"linear"`` is least squares on a window of rows.
+        - ``"chain"`` counts a finite Markov chain in the paths, and filters it exactly. It
+          suits a Markov state of up to four dimensions.
+        - ``"recurrent"`` is a recurrent network, which reads all the rows so far.
+        - ``"network"``, ``"boosting"`` and ``"forest"`` are nonlinear regressions on a
+          window. So is an object from :mod:`sksignal.learners`, or any scikit-learn
+          regressor.
     window : int, optional
         How many observed rows each estimate uses. Chosen on the validation paths by
         default. Setting it rules out the chain and the recurrent learner, which use all
         rows.
     n_paths : int, optional
-        The number of simulated paths, a tenth of them for validation. By default
-        100,000, or fewer where they would take over about 1 GB. A gap or forecast that
-        outruns the paths is learned from longer ones, which for a model that does not
-        change with time are fewer. Paths given to ``fit`` are used as they are.
-        The recurrent learner trains for longer with more paths.
+        The number of simulated paths, of which a tenth serve for validation. By default it
+        is 100,000, or fewer where they would take over about 1 GB. The recurrent learner
+        trains for longer with more paths. A gap or a forecast that is longer than the
+        paths is learned from longer ones; if the model does not change with time, there
+        are then fewer of them. Paths given to ``fit`` are used as they are.
     n_steps : int, optional
-        The longest series that a model which changes with time can filter. By default
-        the length of the fitted series or paths, else 100. Any other model filters
-        any length, and warns if its state wanders beyond what paths this long have seen.
+        The length of the simulated paths. By default it is that of the fitted series or
+        paths, or else 100. If the model changes with time, no longer series can be
+        filtered. Any other model filters any length, and warns if its state wanders beyond
+        what paths this long have seen.
     steady_state : "auto", int or False, default="auto"
         The row from which one regression serves all later rows, for a model that does
         not change with time. It is at least the first row with a full window. False
         fits each of ``n_steps`` rows on its own.
     horizon : int, default=0
-        Row ``t`` uses the rows up to ``t - horizon``.
+        Row ``t`` uses the rows up to ``t - horizon``, so 1 gives one-step predictions.
     loss : {"mean", "median", "mode"}, default="mean"
-        What ``transform`` estimates.
+        Which summary of the state's law ``transform`` estimates.
     quantiles : float or sequence of float, optional
-        Quantiles that ``infer`` computes in its first pass.
+        The levels of the quantiles that ``infer`` computes in its first pass.
     target : callable, or states by name or position, optional
         What to estimate in place of all the states. A callable takes ``Paths`` and
         returns an array (n_paths, n_steps, n_targets); if it looks ahead, the last
         rows may be NaN or left out.
     tune : int, default=0
         The number of trials of a Bayesian search over the window and the learner's
-        settings. Of a scikit-learn regressor only the window is searched. Where there
-        is nothing to search, as for the chain, it warns.
+        settings. For a scikit-learn regressor only the window is searched. Where there
+        is nothing to search, as for the chain, ``fit`` warns.
     inputs : DataFrame or array-like, optional
         Typical values of the model's ``exog_names``, indexed by typical times if it has
         a ``time_unit``. Simulated paths draw their inputs and steps from it in blocks.
         By default they are those of the fitted series. Inputs and uneven steps need
         the recurrent learner, which ``"auto"`` then takes.
-    output : str or list of str, default="states"
+    output, carry_state
         As in :class:`KalmanFilter`.
-    carry_state : "auto" or bool, default="auto"
-        Whether a series whose index begins after the fitted one continues from its
-        last rows. True continues for bare arrays too; False never does.
     random_state : int, Generator or None, default=None
-        The seed.
+        The seed of the simulated paths and of the training.
     n_jobs : int, optional
         The number of joblib workers. The results do not depend on it.
     verbose : int, default=0
@@ -89,7 +99,7 @@ class XMCFilter(XMCEstimator, Filter):
         standardised validation paths, best first. ``coverage`` is the share of states
         within the winner's 80% intervals.
     window_ : int or None
-        The window in use; None for the chain and the recurrent learner.
+        The window in use, or None for the chain and the recurrent learner.
     steady_state_ : int or None
         The first row of the steady state; None if the model changes with time, or if
         longer simulated paths do not confirm one.
@@ -162,10 +172,12 @@ class XMCFilter(XMCEstimator, Filter):
 
 
 class XMCRegressionSmoother(XMCEstimator):
-    """A smoother for any model that can be simulated, by regression on both sides.
+    """A smoother for any model that can be simulated, by regression on earlier and later rows.
 
-    Each state is regressed on the ``window`` observed rows nearest to it (appendix A
-    of Moussa, Blasques and Koopman, 2025). The state need not be Markov.
+    This is :class:`XMCFilter` with later observations among the regressors. Under a learner
+    that reads a window, each state is regressed on the ``window`` observed rows nearest to
+    it. The state need not be Markov. Each row is estimated on its own, so no paths can be
+    drawn.
 
     Parameters
     ----------
@@ -180,7 +192,9 @@ class XMCRegressionSmoother(XMCEstimator):
 
     Attributes
     ----------
-    learner_, learner_params_, comparison_, window_, steady_state_, model_
+    learner_, learner_params_, comparison_, window_, steady_state_
+        As in :class:`XMCFilter`.
+    model_, estimation_, n_features_in_, feature_names_in_
         As in :class:`XMCFilter`.
 
     See Also

@@ -1,5 +1,6 @@
 """What the XMC estimators share: their arguments, and the paths they learn from."""
 
+from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -17,7 +18,8 @@ from sksignal._calendar.times import as_times
 from sksignal._core.diffuse import noise_scale, stand_in
 from sksignal._core.process import Process
 from sksignal._core.protocol import clock_of
-from sksignal._estimators.base import Prepared, SignalEstimator, Source
+from sksignal._estimators.base import SignalEstimator
+from sksignal._estimators.source import Prepared, Source
 from sksignal._estimators.xmc_inputs import refuse_paths_with_inputs, typical_inputs
 from sksignal._series.passes import rows_of
 from sksignal._utils.checks import check_choice, check_int, check_levels
@@ -33,11 +35,14 @@ _BYTES_PER_SLOT = 64.0
 
 
 def _check_resolvable(process: Process, learner: Any) -> None:
-    """Warn where cells or leaves would be wider than the noise."""
-    stepwise = learner == "chain" or isinstance(
-        learner, Boosting | Forest | ForestDensity
-    )
-    if stepwise and process.diffuse.any() and noise_scale(process, None)[2]:
+    """Warn where a diffuse start makes a chain's cells, or a tree's leaves, too coarse."""
+    has_trees = isinstance(learner, Boosting | Forest | ForestDensity)
+    is_piecewise_constant = has_trees or learner == "chain"
+    if (
+        is_piecewise_constant
+        and process.diffuse.any()
+        and noise_scale(process, None)[2]
+    ):
         warn(
             "The chain and trees cannot resolve the wide law that stands in for "
             f"{process.name}'s diffuse start, so they will be far off. Give the model "
@@ -46,6 +51,7 @@ def _check_resolvable(process: Process, learner: Any) -> None:
 
 
 def _fitted_attributes(choice: Choice) -> dict[str, Any]:
+    """Return ``learner_``, ``comparison_`` and the others that describe the choice."""
     winner = choice.winner
     table = pd.DataFrame(choice.candidates).set_index("name").rename_axis("learner")
     comparison = table[["window", "loss"]].astype({"window": "Int64"})
@@ -63,7 +69,7 @@ def _fitted_attributes(choice: Choice) -> dict[str, Any]:
 
 
 class XMCEstimator(SignalEstimator):
-    """Simulates, or takes the given paths, and trains."""
+    """An estimator that is trained on paths, which it simulates or is given."""
 
     _infers_at_once: ClassVar[bool] = False
     _learners: ClassVar[dict[str, type]] = {
@@ -82,9 +88,9 @@ class XMCEstimator(SignalEstimator):
     target: Any
     inputs: Any = None  # Estimators that were stored without it have none.
 
+    @abstractmethod
     def _lead(self) -> int:
         """Return how many rows after its own an estimate may use."""
-        raise NotImplementedError
 
     def _train(self, problem: Problem, settings: Settings) -> tuple[Engine, Choice]:
         """Return the engine with its main regressions fitted, and what was chosen."""
@@ -112,10 +118,9 @@ class XMCEstimator(SignalEstimator):
             problem = self._from_paths(source.paths, process, target, settings)
         else:
             problem = self._from_model(source, process, target, settings)
-            invariant = (
-                isinstance(problem.paths, Simulator) and problem.paths.time_invariant
-            )
-            if self.n_steps is None and invariant and settings.may_pool:
+            paths = problem.paths
+            is_invariant = isinstance(paths, Simulator) and paths.time_invariant
+            if self.n_steps is None and is_invariant and settings.may_pool:
                 # Such a model will be asked about longer series than a short fitted one.
                 n_steps = max(settings.n_steps, DEFAULT_STEPS)
                 settings = replace(settings, n_steps=n_steps)
@@ -136,17 +141,14 @@ class XMCEstimator(SignalEstimator):
             )
         return learner if isinstance(learner, Learner) else Outside(learner)
 
-    def _settings(self, source: Source) -> Settings:
+    def _learner(self) -> Any:
+        """Return the learner to train, or the name of one that has no object."""
         learner = self.learner
         if isinstance(learner, str):
-            check_choice(
-                "learner",
-                learner,
-                ("auto", "linear", "chain", "recurrent", *self._learners),
-            )
-            learner = (
-                self._learners[learner]() if learner in self._learners else learner
-            )
+            names = ("auto", "linear", "chain", "recurrent", *self._learners)
+            check_choice("learner", learner, names)
+            if learner in self._learners:
+                learner = self._learners[learner]()
         else:
             learner = self._adapt(learner)
         if learner == "chain" and (self.window is not None or callable(self.target)):
@@ -159,6 +161,11 @@ class XMCEstimator(SignalEstimator):
                 "learner='recurrent' sums up the whole series, so it takes no window. "
                 "Leave window as None, or use learner='auto'."
             )
+        return learner
+
+    def _settings(self, source: Source) -> Settings:
+        """Check the arguments, and return them as the algorithm takes them."""
+        learner = self._learner()
         n_steps = DEFAULT_STEPS
         if source.paths is not None:
             n_steps = source.paths.shape[1]
@@ -188,6 +195,7 @@ class XMCEstimator(SignalEstimator):
     def _from_paths(
         self, paths: Paths, process: Process | None, target: Target, settings: Settings
     ) -> Problem:
+        """Return the problem of learning from the paths that ``fit`` was given."""
         n_paths, n_steps = paths.shape[:2]
         for name, asked, given in (
             ("n_paths", settings.n_paths or n_paths, n_paths),
@@ -208,6 +216,7 @@ class XMCEstimator(SignalEstimator):
     def _from_model(
         self, source: Source, process: Process, target: Target, settings: Settings
     ) -> Problem:
+        """Return the problem of learning from paths that are yet to be simulated."""
         clock = source.schema.clock
         rows = rows_of(source.panel.series[0], clock) if source.panel else None
         inputs, dt = typical_inputs(source, self.inputs, process, settings)
@@ -217,6 +226,7 @@ class XMCEstimator(SignalEstimator):
         return Problem(simulator, target, process, dt)
 
     def _target(self, names: list[str]) -> tuple[Target, list[str]]:
+        """Return the target, with states given by position, and the names of its columns."""
         if self.target is None or callable(self.target):
             return self.target, names
         places = {key: i for i, name in enumerate(names) for key in (i, name)}

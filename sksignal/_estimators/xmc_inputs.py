@@ -9,13 +9,13 @@ from sksignal._algorithms.xmc.simulation.inputs import Inputs
 from sksignal._core.inputs import as_pandas, read_exog, times_of
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
-from sksignal._estimators.base import Source
+from sksignal._estimators.source import Source
 from sksignal._series.passes import rows_of
 from sksignal._utils.errors import warn
 
 
 def refuse_paths_with_inputs(source: Source, given: Any) -> None:
-    """Refuse to learn from given paths, which all share one run of inputs."""
+    """Refuse to learn the effect of inputs from given paths, which all share the same ones."""
     if not source.from_paths or source.paths is None:
         return
     if source.schema.inputs or source.paths.exog is not None or given is not None:
@@ -29,7 +29,11 @@ def refuse_paths_with_inputs(source: Source, given: Any) -> None:
 def typical_inputs(
     source: Source, given: Any, process: Process, settings: Settings
 ) -> tuple[Inputs | None, float]:
-    """Return the inputs and uneven steps if there are any, and the step if it is even."""
+    """Return what the simulated paths draw their inputs and steps from, and ``step.dt``.
+
+    ``given`` is the estimator's ``inputs``. The first result is None if there are neither
+    inputs nor uneven steps. The second is the length of a step, where they are even.
+    """
     schema = source.schema
     if given is not None:
         series = _read(given, source)
@@ -50,6 +54,7 @@ def typical_inputs(
 
 
 def _read(given: Any, source: Source) -> list[Rows]:
+    """Return the argument ``inputs`` as rows without observations."""
     names, clock = source.schema.inputs, source.schema.clock
     if not names and not clock.has_uneven_steps:
         warn(
@@ -78,10 +83,11 @@ def _read(given: Any, source: Source) -> list[Rows]:
         exog = read_exog(given, names, n_rows) if names else None
     except ValueError as error:
         raise ValueError(str(error).replace("exog", "inputs", 1)) from None
-    return [Rows(np.empty((n_rows, 0)), 0, clock.time_steps(times), exog)]
+    return [Rows(np.empty((n_rows, 0)), dt=clock.time_steps(times), exog=exog)]
 
 
 def _check_learner(inputs: Inputs, process: Process, settings: Settings) -> None:
+    """Refuse a learner, or a model, that cannot take these inputs or uneven steps."""
     if settings.learner not in ("auto", "recurrent") or settings.window is not None:
         what = "the inputs in exog_names" if inputs.exog.size else "uneven steps"
         raise ValueError(

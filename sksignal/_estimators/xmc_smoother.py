@@ -19,21 +19,25 @@ from sksignal.models import StateSpaceModel
 
 
 class XMCSmoother(XMCEstimator, PathSmoother):
-    """Draws whole state paths, given a series, for a model that can only be simulated.
+    """A smoother that draws whole paths, for any model that can be simulated.
 
-    ``fit`` learns once the law of each state given the observations so far and the next
-    state (Moussa, 2025, "Simulation smoothing for state space models: an extremum Monte
-    Carlo approach"). ``sample`` then draws independent paths for any series, and
-    ``transform`` and ``infer`` summarise them. The state must be Markov.
+    The state must be Markov. Its posterior over ``n`` rows then factorises as::
+
+        p(x[1:n] | y[1:n]) = p(x[n] | y[1:n]) prod_t p(x[t] | x[t + 1], y[1:t])
+
+    ``fit`` learns these factors from simulated paths, once. ``sample`` then draws
+    independent paths for any series, from the last row backward, and ``transform`` and
+    ``infer`` summarise such draws.
 
     Parameters
     ----------
     model : StateSpaceModel, optional
         As in :class:`XMCFilter`.
     learner : str or Density, default="auto"
-        ``"linear"`` (Gaussian), ``"chain"``, ``"recurrent"``, ``"network"`` (a mixture
-        density network), ``"forest"``, or any :class:`sksignal.learners.Density`.
-        ``"auto"`` takes the kind that filters the validation paths best.
+        What learns the factors: ``"linear"`` (Gaussian), ``"chain"``, ``"recurrent"``,
+        ``"network"`` (a mixture density network), ``"forest"``, or any
+        :class:`sksignal.learners.Density`. ``"auto"`` takes the kind that filters the
+        validation paths best.
     n_draws : int, default=1000
         The number of paths behind ``transform`` and ``infer``. The chain needs none:
         without ``importance``, it gives the limit of infinitely many.
@@ -42,12 +46,13 @@ class XMCSmoother(XMCEstimator, PathSmoother):
         in ``sample``. That corrects the learner's errors on short series; on long ones
         the weights collapse, with a warning. ``diagnostics`` has their effective size.
     low_memory : bool, default=False
-        Whether to hold one density at a time, fitting each anew at every call. The
-        chain and least squares hold none, and warn.
+        Whether to hold one learned density at a time, and so to fit each anew at every
+        call. It has no effect on the chain, the recurrent learner and least squares, and
+        ``fit`` then warns.
     tune : int, default=0
         The number of trials of a Bayesian search over the window and the learner's
-        settings, once for the last row and once for the others. The chain and least
-        squares are not tuned, and warn.
+        settings, once for the last row and once for the others. It has no effect on the
+        chain, the recurrent learner and least squares, and ``fit`` then warns.
     window, n_paths, n_steps, steady_state, quantiles
         As in :class:`XMCFilter`.
     inputs, output, carry_state, random_state, n_jobs, verbose
@@ -55,7 +60,9 @@ class XMCSmoother(XMCEstimator, PathSmoother):
 
     Attributes
     ----------
-    learner_, learner_params_, comparison_, window_, steady_state_, model_
+    learner_, learner_params_, comparison_, window_, steady_state_
+        As in :class:`XMCFilter`.
+    model_, estimation_, n_features_in_, feature_names_in_
         As in :class:`XMCFilter`.
 
     See Also
@@ -157,6 +164,7 @@ class XMCSmoother(XMCEstimator, PathSmoother):
 
 
 def _check_densities(process: Process | None, learner: Any) -> None:
+    """Refuse importance weights unless the model and the learner have densities."""
     methods = ("transition", "observation")
     if not (process and process.has_laws and all(map(process.has_density, methods))):
         raise ValueError(

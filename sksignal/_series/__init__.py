@@ -1,1 +1,1 @@
-"""Series in, labelled results out."""
+"""Reading the caller's tables, running an engine on them, and labelling the results."""

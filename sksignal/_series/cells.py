@@ -12,6 +12,7 @@ from scipy.sparse import issparse
 from sksignal._utils.frames import from_polars, is_polars
 from sksignal._utils.typing import Array
 
+#: Dates such as 2024-01-31, 2024Q1, 2024-01 and "Jan 2024", and times such as 9:30.
 _DATE_TEXT = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{4}[-/ ]?[QMW]\d|\d{4}[-/]\d\d$|\d:\d\d"
     r"|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d",
@@ -72,14 +73,15 @@ def as_floats(table: pd.DataFrame | Array) -> Array:
 
 
 def _column(name: Any, column: pd.Series) -> Array:
+    """Return one column as floats, or refuse it with the cell that is not a number."""
     if column.dtype.kind == "c":
         raise ValueError(f"Complex data not supported, as in column {name!r}.")
     if column.dtype.kind in "biuf":
         return column.to_numpy(float, na_value=np.nan)
     cells = column.to_numpy(dtype=object)
     present = np.flatnonzero(~pd.isna(cells))
-    odd = (str, bytes, date, pd.Period, pd.Timedelta, complex)
-    if suspects := [i for i in present if isinstance(cells[i], odd)]:
+    non_numbers = (str, bytes, date, pd.Period, pd.Timedelta, complex)
+    if suspects := [i for i in present if isinstance(cells[i], non_numbers)]:
         # One stray word makes text of a whole column: point at that word.
         i = next((i for i in suspects if not _is_number(cells[i])), suspects[0])
         raise ValueError(
@@ -99,6 +101,7 @@ def _is_number(cell: Any) -> bool:
 
 
 def _diagnose(cell: Any) -> str:
+    """Say what a cell is and how to mend it, to end the phrase 'not a number but'."""
     if isinstance(cell, date | pd.Period | pd.Timedelta):
         return f"a time. {_MOVE_DATES}"
     if not isinstance(cell, str):

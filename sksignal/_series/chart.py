@@ -8,12 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import binary_dilation
 
-from sksignal._series.plots import as_times, label_axis, legend, panels, time_axis
+from sksignal._series.plots import (
+    label_axis,
+    legend,
+    panels,
+    plottable_times,
+    time_axis,
+)
 from sksignal._utils.angles import TURN
 from sksignal._utils.typing import Array
 
 #: An estimate is on a column's scale if its squared error is at most this many times the
-#: column's variance. A constant level has one, and a log variance or a slope far more.
+#: column's variance. The ratio is 1 for a constant level, and far more for a log variance
+#: or a slope.
 _SAME_SCALE = 1.05
 #: More columns than this share one panel, so that they do not crowd out the estimates.
 _MOST_DATA_PANELS = 3
@@ -40,7 +47,7 @@ class Chart:
         The columns of ``mean`` that are circular.
     data : DataFrame
         The observations, or those that led up to a forecast. It may have no columns.
-    homes : dict
+    panel_of : dict
         For a column of ``data``, the column of ``mean`` on whose panel it is drawn.
     regimes : DataFrame or None
         The probabilities of exclusive labels, of which the likeliest shades the data.
@@ -52,7 +59,7 @@ class Chart:
     bands: dict[float, tuple[pd.DataFrame, pd.DataFrame]]
     angles: list[Any]
     data: pd.DataFrame
-    homes: dict[Any, Any]
+    panel_of: dict[Any, Any]
     regimes: pd.DataFrame | None = None
     signal: pd.Series | None = None
 
@@ -61,32 +68,34 @@ class Chart:
 
         Only a new figure has room for panels of the data and of the remainder.
         """
-        groups = self._data_without_a_home() if ax is None else []
+        groups = self._data_panels() if ax is None else []
         has_remainder = ax is None and self.signal is not None
         n_estimates = self.mean.shape[1]
-        every = panels(ax, len(groups) + n_estimates + has_remainder)
-        own = every[len(groups) : len(groups) + n_estimates]
-        times = time_axis(self.mean.index, every[-1])
+        axes = panels(ax, len(groups) + n_estimates + has_remainder)
+        estimate_axes = axes[len(groups) : len(groups) + n_estimates]
+        times = time_axis(self.mean.index, axes[-1])
 
-        for panel, columns in zip(every, groups, strict=False):
+        for panel, columns in zip(axes, groups, strict=False):
             self._draw_data(panel, columns)
             label_axis(panel.yaxis, columns[0] if len(columns) == 1 else "observed")
             if self.regimes is not None:
-                _shade(panel, times, self.regimes, has_legend=panel is every[0])
-        for panel, name in zip(own, self.mean.columns, strict=True):
+                _shade(panel, times, self.regimes, has_legend=panel is axes[0])
+        for panel, name in zip(estimate_axes, self.mean.columns, strict=True):
             self._draw_estimate(panel, times, name, label)
-            if guests := [c for c, home in self.homes.items() if home == name]:
-                self._draw_data(panel, guests)
+            if followed := [c for c, by in self.panel_of.items() if by == name]:
+                self._draw_data(panel, followed)
             label_axis(panel.yaxis, name)
         if self.regimes is None or not groups:
-            own[0].legend()
+            estimate_axes[0].legend()
         if has_remainder:
-            self._draw_signal(every[0], every[-1], times)
-        return own[0] if n_estimates == 1 else own
+            self._draw_signal(axes[0], axes[-1], times)
+        return estimate_axes[0] if n_estimates == 1 else estimate_axes
 
-    def _data_without_a_home(self) -> list[list[Any]]:
-        """Return the columns of each panel of data."""
-        columns = [column for column in self.data.columns if column not in self.homes]
+    def _data_panels(self) -> list[list[Any]]:
+        """Return the columns of each panel that shows only data."""
+        columns = [
+            column for column in self.data.columns if column not in self.panel_of
+        ]
         if len(columns) > _MOST_DATA_PANELS:
             return [columns]
         return [[column] for column in columns]
@@ -96,7 +105,7 @@ class Chart:
         is_sparse = len(values) <= _MOST_DOTS or np.isnan(values).mean() > 0.5
         style = ".-" if is_sparse else "-"
         lines = panel.plot(
-            as_times(self.data.index),
+            plottable_times(self.data.index),
             values,
             "." if self.angles else style,  # A line would cross the panel at pi.
             color=_DATA_COLOUR,
@@ -136,6 +145,7 @@ class Chart:
             panel.set_ylim(-np.pi, np.pi)
 
     def _draw_signal(self, top: Any, bottom: Any, times: Any) -> None:
+        """Draw the sum of the components on the ``top`` panel, and the remainder below."""
         assert self.signal is not None
         # It lies under the data, which it would hide where it fits them closely.
         top.plot(
@@ -176,23 +186,24 @@ def chart_of(
             interval[end].drop(columns=indicators) for end in ("lower", "upper")
         )
         bands[level] = lower, upper
-    chart = Chart(mean[chosen], bands, angles, data, homes={})
+    chart = Chart(mean[chosen], bands, angles, data, panel_of={})
 
     if of == "observations":
         shown = [name for name in chosen if name in data]
-        return replace(chart, data=data[shown], homes={name: name for name in shown})
+        return replace(chart, data=data[shown], panel_of={name: name for name in shown})
     if not data.index.equals(mean.index):  # The data are the rows before a forecast.
         return chart
     if of == "components":
         signal = mean.sum(axis=1, skipna=False)
-        is_sum = data.shape[1] == 1 and _homes(data, signal.to_frame())
+        is_sum = data.shape[1] == 1 and _closest_estimates(data, signal.to_frame())
         return replace(chart, signal=signal if is_sum else None)
     if indicators:
         return replace(chart, regimes=_regimes(mean[indicators]))
-    return replace(chart, homes=_homes(data, mean[chosen]))
+    return replace(chart, panel_of=_closest_estimates(data, mean[chosen]))
 
 
 def _chosen(names: pd.Index, columns: Sequence[Any] | None) -> list[Any]:
+    """Return the argument ``columns`` as a list, which by default holds all the ``names``."""
     if columns is None:
         return list(names)
     chosen = [columns] if isinstance(columns, str) else list(columns)
@@ -201,14 +212,14 @@ def _chosen(names: pd.Index, columns: Sequence[Any] | None) -> list[Any]:
     return chosen
 
 
-def _homes(data: pd.DataFrame, mean: pd.DataFrame) -> dict[Any, Any]:
+def _closest_estimates(data: pd.DataFrame, mean: pd.DataFrame) -> dict[Any, Any]:
     """Return the estimate that follows each column best, if any is on its scale."""
-    homes = {}
+    closest = {}
     for column, y in zip(data.columns, data.to_numpy().T, strict=True):
         errors = pd.DataFrame((mean.to_numpy() - y[:, None]) ** 2).mean()
         if errors.min() <= _SAME_SCALE * pd.Series(y).var():
-            homes[column] = mean.columns[errors.argmin()]
-    return homes
+            closest[column] = mean.columns[errors.argmin()]
+    return closest
 
 
 def _indicators(mean: pd.DataFrame, std: pd.DataFrame) -> list[Any]:
@@ -222,7 +233,10 @@ def _indicators(mean: pd.DataFrame, std: pd.DataFrame) -> list[Any]:
 
 
 def _regimes(probabilities: pd.DataFrame) -> pd.DataFrame:
-    """Return the labels of the first finite state; a lone indicator gets its opposite."""
+    """Return the probabilities of the first finite state's labels.
+
+    Those are the leading columns that sum to 1. A lone indicator is paired with its opposite.
+    """
     is_complete = np.isclose(probabilities.to_numpy().cumsum(axis=1), 1).all(axis=0)
     if is_complete.any():
         return probabilities.iloc[:, : is_complete.argmax() + 1]

@@ -37,6 +37,7 @@ class _Future(NamedTuple):
     Attributes
     ----------
     labels : pandas Index
+        The index of the results.
     times : pandas Index or None
         None where they are unknown, and the labels count steps.
     skips : str
@@ -53,10 +54,11 @@ def forecast(
     past: Panel,
     ends: list[Position],
     steps: int,
+    *,
     exog: Any,
     index: Any,
 ) -> Forecast:
-    """Forecast each series of ``past`` from its end."""
+    """Forecast each series of ``past`` from its end. The rest are the caller's arguments."""
     steps = check_int("steps", steps)
     width = len(runner.state_names) + len(past.observed)
     size = _BYTES_PER_CELL * steps * width * len(past.series)
@@ -75,13 +77,9 @@ def forecast(
         )
         passes.append(_plan(runner, blank, end, future))
         labels.append(future.labels)
-    whole = labels[0]
-    if past.series[0].key is not None:
-        keys = [series.key for series in past.series]
-        names = [past.index.names[0], whole.name or past.index.names[1]]
-        parts = [pd.Series(0, at) for at in labels]
-        whole = pd.concat(parts, keys=keys, names=names).index
-    panel = Panel([one.series for one in passes], None, past.observed, whole)
+    whole = _joined_index(past, labels)
+    blanks = [one.series for one in passes]
+    panel = Panel(blanks, observed=past.observed, given_index=whole)
     query = Query(runner, passes, is_forecast=True)
     names = runner.names_of("observations", past)
     history = _history(past.series[0], whole, names)
@@ -91,10 +89,21 @@ def forecast(
     )
 
 
+def _joined_index(past: Panel, labels: list[pd.Index]) -> pd.Index:
+    """Return the index of the forecast, given each series' future ``labels``."""
+    if past.series[0].key is None:
+        return labels[0]
+    keys = [series.key for series in past.series]
+    names = [past.index.names[0], labels[0].name or past.index.names[1]]
+    parts = [pd.Series(0, at) for at in labels]
+    return pd.concat(parts, keys=keys, names=names).index
+
+
 def _history(series: Series, future: pd.Index, names: list[Any]) -> pd.DataFrame | None:
     """Return the last rows of a lone series, if they can share an axis with the future."""
     n_rows = max(_HISTORY_PER_STEP * len(future), _LEAST_HISTORY)
-    values, times = series.values[-n_rows:].copy(), series.times
+    values = series.values[-n_rows:].copy()
+    times = series.times
     if future.nlevels > 1 or not len(values):
         return None
     if times is None or future.name == _STEPS_AHEAD:
@@ -151,15 +160,17 @@ def _future(
 def _given_future(
     clock: Clock, calendar: Calendar | None, steps: int, labels: pd.Index
 ) -> _Future:
+    """Return the future rows that the caller has labelled, once they are checked."""
     times, order = sort_times(labels)
-    comparable = times is not None and calendar is not None
-    if comparable and calendar is not None and not calendar.can_compare(times):
-        raise ValueError(
-            f"index holds {describe_kind(times)}, and X {describe_kind(calendar.times)}. "
-            "Convert one to the other."
-        )
-    early = comparable and calendar is not None and not calendar.precedes(times)
-    if len(labels) != steps or order is not None or early:
+    is_early = False
+    if times is not None and calendar is not None:
+        if not calendar.can_compare(times):
+            raise ValueError(
+                f"index holds {describe_kind(times)}, and X "
+                f"{describe_kind(calendar.times)}. Convert one to the other."
+            )
+        is_early = not calendar.precedes(times)
+    if len(labels) != steps or order is not None or is_early:
         raise ValueError(
             f"index must hold {steps} increasing times after the end of X; got {labels}."
         )
@@ -169,11 +180,13 @@ def _given_future(
 
 def _plan(runner: Runner, blank: Series, end: Position, future: _Future) -> Pass:
     """Lay out the future rows on the grid of the past, which they may not change."""
-    clock, past, times = runner.schema.clock, end.calendar, future.times
+    clock = runner.schema.clock
+    past = end.calendar
+    times = future.times
     if times is None:
         return runner.plan(blank, end)
     dated = replace(blank, calendar=clock.calendar(times))
-    if past is None or past.grid is None or not past.grids.is_enough:
+    if past is None or past.grid is None or not past.grids.can_extend:
         return runner.plan(dated, end, future.skips)
     joined = past.times[-1:].append(in_zone_of(times, past.times))
     holding = [grid for grid in past.grids.plausible if grid.steps(joined) is not None]

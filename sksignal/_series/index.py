@@ -1,6 +1,7 @@
 """The index of a table: the order of its times, and what is wrong with it."""
 
 import re
+from enum import IntEnum
 
 import numpy as np
 import pandas as pd
@@ -20,11 +21,22 @@ from sksignal._utils.typing import Array
 
 #: Text labels are inspected this far from each end, where titles and totals stand.
 _LABELS_INSPECTED = 20
+#: The shortest month.
 _MONTH = np.timedelta64(28, "D")
+#: The names of an index level that say it holds times.
 _NAMES_A_TIME = re.compile(
     r"t|ds|(.*[\W_])?(date|datetime|day|month|period|quarter|time|timestamp|week|year)s?",
     re.IGNORECASE,
 )
+
+
+class _Evidence(IntEnum):
+    """How strongly an index level's labels suggest that it holds the times."""
+
+    WORDS = 0
+    NUMBERS = 1
+    NUMBERS_NAMED_AS_TIMES = 2
+    DATES = 3
 
 
 def sort_times(index: pd.Index) -> tuple[pd.Index | None, Array | None]:
@@ -83,6 +95,7 @@ def _check_years(times: pd.DatetimeIndex) -> None:
 
 
 def _is_time(label: object) -> bool:
+    """Tell whether a label spells a date or a whole number."""
     text = str(label).strip()
     return looks_like_date(text) or bool(re.fullmatch(r"\d+(\.0)?", text))
 
@@ -91,6 +104,7 @@ def _refuse_text(index: pd.Index) -> None:
     """Refuse labels that are times held as text, or times with a stray word."""
     if len(index) > 2 * _LABELS_INSPECTED:
         index = index[:_LABELS_INSPECTED].append(index[-_LABELS_INSPECTED:])
+    # NaN is the one label that differs from itself.
     labels = [label for label in index if label is not None and label == label]
     times = [label for label in labels if _is_time(label)]
     strays = [label for label in labels if not _is_time(label)]
@@ -117,24 +131,29 @@ def check_panel_levels(index: pd.MultiIndex) -> None:
     if index.nlevels > 2:
         raise ValueError(f"{rule}. {remedy}")
     first, second = (_evidence_of_time(level) for level in index.levels)
-    if isinstance(index.levels[0], DATED[:2]) or first > second:
+    is_dated = isinstance(index.levels[0], pd.DatetimeIndex | pd.PeriodIndex)
+    if is_dated or first > second:
         raise ValueError(f"{rule}, of which the first holds the times. {remedy}")
-    if first == second and _are_years(index.levels[0]) > _are_years(index.levels[1]):
+    first_is_years, second_is_years = map(_are_years, index.levels)
+    if first == second and first_is_years and not second_is_years:
         warn(
             f"{rule}, of which the first looks like years. Use X.swaplevel() if so, or "
             "name the second level 'time'."
         )
 
 
-def _evidence_of_time(level: pd.Index) -> int:
-    """Rank a level: dates, then numbers named as times, other numbers, and words."""
+def _evidence_of_time(level: pd.Index) -> _Evidence:
     times = as_times(level)
     if times is None:
         labels = [str(label) for label in level[:_LABELS_INSPECTED]]
-        return 3 * all(map(looks_like_date, labels)) or int(all(map(_is_time, labels)))
+        if all(map(looks_like_date, labels)):
+            return _Evidence.DATES
+        return _Evidence.NUMBERS if all(map(_is_time, labels)) else _Evidence.WORDS
     if isinstance(times, DATED):
-        return 3
-    return 2 if _NAMES_A_TIME.fullmatch(str(level.name)) else 1
+        return _Evidence.DATES
+    if _NAMES_A_TIME.fullmatch(str(level.name)):
+        return _Evidence.NUMBERS_NAMED_AS_TIMES
+    return _Evidence.NUMBERS
 
 
 def _are_years(level: pd.Index) -> bool:
@@ -143,19 +162,18 @@ def _are_years(level: pd.Index) -> bool:
 
 
 def check_date_column(frame: pd.DataFrame, clock: Clock) -> None:
-    """Warn where a frame's dates are in a column, and it matters that they go unread."""
+    """Warn where a frame's dates are in a column, and ignoring them changes the result."""
     dated = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
     if len(dated) != 1 or not is_default(frame.index):
         return
     dates = pd.Index(frame[dated[0]])
     if not (dates.is_monotonic_increasing and dates.is_unique):
         fault = "are not in order"
-    elif (steps := clock.spacing(clock.calendar(dates)).steps) is not None and (
-        steps != 1
-    ).any():
-        fault = "skip times that the season should count"
     else:
-        return
+        steps = clock.spacing(clock.calendar(dates)).steps
+        if steps is None or (steps == 1).all():
+            return
+        fault = "skip times that the season should count"
     warn(
         f"The dates in column {dated[0]!r} {fault}, but only an index is read as time, so "
         f"the rows are taken as they stand. Pass X.set_index({dated[0]!r}), after "

@@ -46,7 +46,10 @@ def finish_output(kind: str, result: Result, y: Array, circular: Array) -> Array
 def output_names(
     kinds: tuple[str, ...], states: list[str], components: list[str], columns: list[str]
 ) -> list[str]:
-    """Name the columns; observations keep their own names unless those would clash."""
+    """Return the names of the output's columns.
+
+    Components and observations keep their own names, unless those are taken by another kind.
+    """
     taken = set(states) if "states" in kinds else set()
     components = [f"{name}_component" if name in taken else name for name in components]
     taken |= set(components)
@@ -66,11 +69,14 @@ def output_names(
 
 
 def without_repeats(names: list[str]) -> list[str]:
-    """Number each name that has come before, from 2 on."""
-    result, taken, seen = [], set(names), set()
+    """Return the names, with the ending ``_2``, ``_3`` and so on for each repeat."""
+    result = []
+    taken = set(names)
+    seen = set()
     for name in names:
         if name in seen:
-            name = next(new for i in count(2) if (new := f"{name}_{i}") not in taken)
+            numbered = (f"{name}_{i}" for i in count(2))
+            name = next(new for new in numbered if new not in taken)
             taken.add(name)
         seen.add(name)
         result.append(name)

@@ -12,14 +12,14 @@ from sksignal._series.tables import Series
 from sksignal._utils.errors import RowError, warn
 from sksignal._utils.typing import Array
 
-#: A seasonal series keeps its rows while it has this few, since later dates may yet show
-#: that its grid is another.
+#: A seasonal series keeps its rows while it has at most this many. Later dates may yet show
+#: that it lies on another grid, and the rows are then filtered again.
 _ROWS_KEPT = 64
 #: A longer run of absent times is far likelier a wrong date than a gap.
 _LONGEST_GAP = 1_000_000
 
-#: Which skipped times count under a model that takes its rows as steps: none, those
-#: between two regular series, or all.
+#: Which absent times become missing rows, under a model that otherwise takes each row as
+#: one step: none, those between a regular series and its regular continuation, or all.
 Skips = Literal["none", "between", "all"]
 
 
@@ -29,9 +29,11 @@ class Position:
 
     Attributes
     ----------
-    carry, pending
-        Under a horizon the ``carry`` stays that many rows behind, and the rows since are
-        ``pending``: the next pass repeats them, so no engine needs a memory of its own.
+    carry : object
+        What the engine needs in order to continue. None at the start of a series.
+    pending : Rows or None
+        Under a horizon the ``carry`` stays that many rows behind, and these are the rows
+        since. The next pass repeats them, so no engine needs a memory of its own.
     t : int
         The number of rows so far, missing ones included.
     calendar : Calendar or None
@@ -56,6 +58,11 @@ class Pass:
 
     Attributes
     ----------
+    series : Series
+    origin : Position
+        Where the pass begins.
+    rows : Rows
+        All the rows that the engine is given.
     own : slice or ndarray
         Which rows are the series' own. The others are pending, or stand for absent times.
     calendar, given
@@ -79,7 +86,7 @@ class Pass:
         return by_row if len(self.rows) == len(self.series.values) else by_row[self.own]
 
     def describe(self, error: RowError) -> str:
-        """Word an engine's complaint with the caller's label for its row."""
+        """Return the message of an engine's error, with the caller's label for its row."""
         own = np.arange(self.rows.start, self.rows.stop)[self.own]
         if not own[0] <= error.t <= own[-1]:
             return str(error)
@@ -97,23 +104,18 @@ def lay_out(
     series: Series, origin: Position, clock: Clock, skips: Skips = "none"
 ) -> Pass:
     """Return the pass that takes ``series`` in after ``origin``."""
-    new = Rows(series.values, origin.t, None, series.exog, origin.recent)
-    calendar, steps, given = series.calendar, None, None
+    new = Rows(series.values, origin.t, exog=series.exog, before=origin.recent)
+    calendar = series.calendar
+    steps = given = None
     if calendar is not None:
         before = origin.calendar
         if before is not None:
             calendar = before.extended(calendar.times, calendar.peers)
-        if (
-            clock.periods
-            and not clock.declares_grid
-            and len(calendar.times) <= _ROWS_KEPT
-        ):
-            given = origin.given.followed_by(new) if origin.given else None
-            given = given if origin.t else new
+        given = _rows_to_keep(origin, new, calendar, clock)
         steps, warning = clock.spacing(calendar)
         if warning is not None:
             warn(warning)
-        if before is not None and not _reads_alike(clock, before, steps):
+        if before is not None and not _has_same_steps(clock, before, steps):
             if origin.given is not None:
                 return _from_the_start(series, origin.given, calendar, clock, given)
             warn(
@@ -137,9 +139,20 @@ def lay_out(
     return Pass(series, origin, rows, own, calendar, given)
 
 
-def _reads_alike(clock: Clock, before: Calendar, steps: Array | None) -> bool:
-    """Tell whether the earlier times are still as many steps apart as they were taken."""
-    if not clock.periods or clock.declares_grid:
+def _rows_to_keep(
+    origin: Position, new: Rows, calendar: Calendar, clock: Clock
+) -> Rows | None:
+    """Return all the rows given so far, while a later time may change their grid."""
+    if not clock.infers_grid or len(calendar.times) > _ROWS_KEPT:
+        return None
+    if not origin.t:
+        return new
+    return origin.given.followed_by(new) if origin.given else None
+
+
+def _has_same_steps(clock: Clock, before: Calendar, steps: Array | None) -> bool:
+    """Tell whether the new ``steps`` keep the earlier times as far apart as they were."""
+    if not clock.infers_grid:
         return True
     then = clock.spacing(before).steps
     now = None if steps is None else steps[: len(before.times) - 1]
@@ -150,7 +163,7 @@ def _from_the_start(
     series: Series, earlier: Rows, calendar: Calendar, clock: Clock, given: Rows | None
 ) -> Pass:
     """Lay out the ``earlier`` rows again, with those of ``series`` after them."""
-    rows = earlier.followed_by(Rows(series.values, 0, None, series.exog))
+    rows = earlier.followed_by(Rows(series.values, exog=series.exog))
     whole = Series(rows.values, rows.exog, calendar, series.key)
     again = lay_out(whole, Position(), clock)
     own = np.arange(len(again.rows))[again.own][len(earlier) :]
@@ -160,7 +173,10 @@ def _from_the_start(
 def _steps_into_rows(
     calendar: Calendar, n_new: int, steps: Array | None, skips: Skips
 ) -> Array | None:
-    """Return the steps that lead into each new row, given the clock's for all times."""
+    """Return how many steps lead into each of the last ``n_new`` rows; None if all are 1.
+
+    ``steps`` are those that the clock counts between all the calendar's times.
+    """
     n_old = len(calendar.times) - n_new
     if not n_old:
         return None if steps is None else np.append(1, steps)
@@ -174,7 +190,7 @@ def _steps_into_rows(
 def _with_missing_rows(
     new: Rows, steps: Array | None, series: Series
 ) -> tuple[Rows, slice | Array]:
-    """Put a missing row at each step that has none. Return where the others are."""
+    """Return the rows with a missing one at each absent time, and where the given ones are."""
     if steps is None or (steps == 1).all():
         return replace(new), slice(0, None)
     if steps.max() > _LONGEST_GAP:
@@ -200,4 +216,5 @@ def _time_steps(
 
 
 def _shifted(own: slice | Array, n: int) -> slice | Array:
+    """Return the places ``own`` once ``n`` rows are put before them."""
     return slice(own.start + n, None) if isinstance(own, slice) else own + n

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-#: A figure's size, in inches. Panels flatten as they grow in number, so that half a
-#: dozen still fit on a page.
+#: A figure's size, in inches. Up to two panels have their full height. More are flatter, so
+#: that half a dozen still fit on a page: each gets the least height, and all share the rest.
 _WIDTH = 8.0
 _MARGIN = 1.2
 _PANEL_HEIGHT = 2.2
-_FULL_HEIGHT = 2.4
+_SHARED_HEIGHT = 2.4
 _LEAST_HEIGHT = 1.0
 
 
@@ -24,7 +24,7 @@ def panels(ax: Any, n: int, n_columns: int = 1, **options: Any) -> Any:
             raise ImportError(
                 "Plots need matplotlib: pip install matplotlib."
             ) from None
-        height = _MARGIN + min(_PANEL_HEIGHT * n, _FULL_HEIGHT + _LEAST_HEIGHT * n)
+        height = _MARGIN + min(_PANEL_HEIGHT * n, _SHARED_HEIGHT + _LEAST_HEIGHT * n)
         options = {"sharex": True, "figsize": (_WIDTH, height), **options}
         ax = plt.subplots(n, n_columns, layout="constrained", **options)[1]
     if len(axes := np.ravel(ax)) != n * n_columns:
@@ -39,10 +39,10 @@ def time_axis(index: pd.Index, ax: Any) -> pd.Index:
     if index.nlevels > 1:
         raise ValueError("A plot shows one series: infer that series on its own.")
     label_axis(ax.xaxis, index.name or "time")
-    return as_times(index)
+    return plottable_times(index)
 
 
-def as_times(index: pd.Index) -> pd.Index:
+def plottable_times(index: pd.Index) -> pd.Index:
     """Return an index as matplotlib takes it."""
     return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
 

@@ -20,11 +20,19 @@ from sksignal._utils.random import make_seed
 from sksignal._utils.storage import Stored
 from sksignal._utils.typing import Array, Seed
 
+#: The memory allowed for each entry of a covariance matrix, and for each quantile: four
+#: floats and three, for the copies that put them in the caller's order.
+_BYTES_PER_COVARIANCE = 32.0
+_BYTES_PER_QUANTILE = 24.0
+#: Levels are rounded to this many digits, so that (1 - 0.9) / 2 is recognised as 0.05.
+_LEVEL_DIGITS = 15
 
-def _agreeing(result: Any, first: Result) -> Array:
+
+def _rescaled_covariance(result: Any, first: Result) -> Array:
     """Return a pass's covariances, scaled to the deviations that the first pass gave.
 
-    They differ where a stored result was simulated by a release that drew otherwise.
+    The two passes differ only for a result that was stored by a release with other random
+    numbers.
     """
     if first.std is None or np.array_equal(first.std, result.std):
         return result.covariance
@@ -37,17 +45,21 @@ def _agreeing(result: Any, first: Result) -> Array:
 class Posterior(Stored):
     """The law of each state at each row, as returned by ``infer`` and ``forecast``.
 
-    All frames are on the index of the series, with a column for each state, or for
-    each observed column or component where those were asked for. What the method did
-    not compute in its first pass is computed when first read, from the same random
-    numbers. Refitting the estimator, or changing the series, changes nothing here.
+    Its summaries are ``mean``, ``std``, ``covariance``, :meth:`quantile` and
+    :meth:`interval`, and it also holds the ``log_likelihood`` and ``diagnostics``. The frames
+    are on the index of the series. They have ``dim`` columns: one for each state, or for
+    each observed column or component where those were asked for.
 
-    An angle has its circular mean, on (-pi, pi]. Its spread and quantiles are those of
-    its wrapped errors about that mean, so an interval may reach beyond pi.
+    What the method did not compute in its first pass is computed when first read, from the
+    same random numbers. Refitting the estimator, or changing the series, changes nothing
+    here.
+
+    The mean of an angle is its circular mean, on (-pi, pi]. Its spread and quantiles are
+    those of its wrapped errors about that mean, so an interval may reach beyond pi.
 
     See Also
     --------
-    KalmanFilter.infer : Returns one, as that method of any estimator does.
+    KalmanFilter.infer : Returns a ``Posterior``. Every estimator has this method.
     Forecast : Holds one for the future states, and one for the observations.
 
     References
@@ -79,11 +91,14 @@ class Posterior(Stored):
         history: pd.DataFrame | None = None,
     ) -> None:
         self._history = history
-        self._compute, self._request = compute, request
-        self._panel, self._columns = panel, pd.Index(columns)
+        self._compute = compute
+        self._request = request
+        self._panel = panel
+        self._columns = pd.Index(columns)
         self._results = compute(request)
 
-    def _having(self, attribute: str, **needs: Any) -> list[Result]:
+    def _results_with(self, attribute: str, **needs: Any) -> list[Result]:
+        """Return the first pass's results if they have ``attribute``, or else a new pass's."""
         if getattr(self._results[0], attribute) is not None:
             return self._results
         return self._compute(self._request._replace(**needs))
@@ -94,13 +109,16 @@ class Posterior(Stored):
 
     @cached_property
     def mean(self) -> pd.DataFrame:
-        """The expectations, of shape ``(n_steps, n_states)``."""
+        """The expectations, as a frame of shape ``(n_steps, dim)``."""
         return self._frame([result.mean for result in self._results])
 
     @cached_property
     def std(self) -> pd.DataFrame:
-        """The standard deviations; infinite for a diffuse state not yet identified."""
-        return self._frame([r.std for r in self._having("std", spread=True)])
+        """The standard deviations, as a frame of shape ``(n_steps, dim)``.
+
+        That of a diffuse state is infinite until the data identify it.
+        """
+        return self._frame([r.std for r in self._results_with("std", spread=True)])
 
     @cached_property
     def covariance(self) -> Array:
@@ -109,24 +127,36 @@ class Posterior(Stored):
         Its diagonal is the square of ``std``. Where that is infinite, the other entries
         of that row and column have no meaning.
         """
-        size = 32.0 * len(self._panel.index) * len(self._columns) ** 2
+        size = _BYTES_PER_COVARIANCE * len(self._panel.index) * len(self._columns) ** 2
         check_memory(size, "The covariances", "Pass fewer rows at a time, or use std.")
         request = self._request._replace(spread=True, levels=(), covariance=True)
         results: list[Any] = self._compute(request)
-        return self._panel.gather(list(map(_agreeing, results, self._results)))
+        return self._panel.gather(
+            list(map(_rescaled_covariance, results, self._results))
+        )
 
     @cached_property
     def _scored(self) -> list[Any]:
-        return self._having("log_density", likelihood=True)
+        return self._results_with("log_density", likelihood=True)
 
     @cached_property
     def log_likelihood(self) -> float:
-        """The sum of the one-step log predictive densities of the observed rows."""
+        """The sum of the observed rows' one-step log predictive densities, over all series."""
         return float(sum(result.log_density.sum() for result in self._scored))
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
-        """Each row's ``log_density``, and what else the method reports for it."""
+        """A frame of what the method reports for each row.
+
+        - ``log_density`` is the row's one-step log predictive density, and 0 if it is missing.
+        - ``innovation`` is a Kalman method's standardised prediction error.
+        - ``effective_sample_size`` tells how many of a method's weighted draws count.
+        - ``smoothing`` is the parameter ``b`` of the pre-smoothed particle filter.
+        - ``pit`` is ``P(Y <= y)`` under a score-driven filter's one-step prediction of the
+          observations. Counts also have ``pit_below``, which is ``P(Y < y)``.
+
+        A quantity with a value for each of several observed columns ends in their names.
+        """
         columns: dict[str, Array] = {}
         tables = [{"log_density": r.log_density, **r.diagnostics} for r in self._scored]
         for name in tables[0]:
@@ -139,7 +169,7 @@ class Posterior(Stored):
         return pd.DataFrame(columns, self._panel.index)
 
     def quantile(self, q: ArrayLike) -> pd.DataFrame:
-        """Return quantiles.
+        """Return the quantiles of each row's law.
 
         Parameters
         ----------
@@ -148,35 +178,41 @@ class Posterior(Stored):
 
         Returns
         -------
-        DataFrame
-            Like ``mean`` for one ``q``. For several, the columns are (q, state).
+        DataFrame of shape (n_steps, dim) or (n_steps, len(q) * dim)
+            For one ``q`` it has the columns of ``mean``. For a sequence, the columns are
+            indexed by (q, state).
         """
         levels = check_levels("q", q)
         frame = self._quantiles(levels, levels)
         return frame if np.ndim(q) else frame[levels[0]]
 
     def interval(self, level: float = 0.9) -> pd.DataFrame:
-        """Return the central interval that holds the state with probability ``level``.
+        """Return the central interval of each row's law.
+
+        Parameters
+        ----------
+        level : float, default=0.9
+            The probability within the interval. Each tail holds half of the rest.
 
         Returns
         -------
-        DataFrame of shape (n_steps, 2 * n_states)
-            Its ``["lower"]`` and ``["upper"]`` are each like ``mean``.
+        DataFrame of shape (n_steps, 2 * dim)
+            Its ``["lower"]`` and ``["upper"]`` each have the columns of ``mean``.
         """
         tail = (1 - check_real("level", level, 0, 1, closed=False)) / 2
         return self._quantiles((tail, 1 - tail), ("lower", "upper"))
 
     def _quantiles(self, levels: tuple[float, ...], labels: Any) -> pd.DataFrame:
-        levels = tuple(round(level, 15) for level in levels)
+        levels = tuple(round(level, _LEVEL_DIGITS) for level in levels)
         results: list[Any] = self._results
         n_cells = sum(result.mean.size for result in results)
-        check_memory(24.0 * n_cells * len(levels), "The quantiles", "Ask for fewer.")
+        size = _BYTES_PER_QUANTILE * n_cells * len(levels)
+        check_memory(size, "The quantiles", "Ask for fewer.")
         if set(levels) <= set(known := self._request.levels):
             picks = [known.index(level) for level in levels]
         else:
-            results = self._compute(
-                self._request._replace(levels=levels, likelihood=False)
-            )
+            request = self._request._replace(levels=levels, likelihood=False)
+            results = self._compute(request)
             picks = list(range(len(levels)))
         parts = [np.hstack([r.quantiles[..., i] for i in picks]) for r in results]
         return self._frame(parts, pd.MultiIndex.from_product([labels, self._columns]))
@@ -192,12 +228,14 @@ class Posterior(Stored):
     ) -> Any:
         """Plot each mean inside its interval, with the data. Needs matplotlib.
 
-        A column of data is drawn with the estimate that follows it. If none is on its
-        scale, as with returns and their log variance, a new figure gives it a panel on
-        top. There regimes are shaded, and components are shown as a decomposition: the
-        data with their sum, each part, and the remainder. A forecast follows the last rows
-        of the data. Rows that are not yet identified are left out, and a score-driven
-        filter's states have no band.
+        A column of data shares the panel of the estimate that follows it best. If no
+        estimate is on its scale, as with returns and their log variance, a new figure gives
+        it a panel on top. Under a finite state, that panel is shaded by the likeliest regime.
+
+        Components are shown as a decomposition: the data with the sum of the components,
+        then each component, then the remainder. A forecast is drawn after the last rows of
+        the data. Rows that are not yet identified are left out, and a score-driven filter's
+        states have no band.
 
         Parameters
         ----------
@@ -219,7 +257,8 @@ class Posterior(Stored):
         """
         if len(self._panel.series) > 1:
             raise ValueError("A plot shows one series: infer that series on its own.")
-        series, of = self._panel.series[0], self._request.of
+        series = self._panel.series[0]
+        of = self._request.of
         order = slice(None) if series.positions is None else series.positions
         index = self._panel.index[order]
         index = index.get_level_values(-1) if index.nlevels > 1 else index
@@ -231,30 +270,25 @@ class Posterior(Stored):
             intervals = {p: self.interval(p) for p in check_levels("level", level)}
         except NoSpread:
             intervals = {}
-        query, angles = self._compute, []
-        if isinstance(query, Query):
-            angles = list(self._columns[query.runner.circular(of)])
-        observed = pd.DataFrame(series.values, index, self._data_names())
-        return chart_of(
+        angles = []
+        if isinstance(self._compute, Query):
+            angles = list(self._columns[self._compute.runner.circular(of)])
+        observed = self._history
+        if observed is None:
+            names = (
+                self._columns if of == "observations" else self._panel.observed_names
+            )
+            observed = pd.DataFrame(series.values, index, list(names))
+        chart = chart_of(
             of,
             mean=in_order(self.mean),
             std=in_order(self.std) if intervals and of == "states" else None,
             intervals={p: in_order(frame) for p, frame in intervals.items()},
             angles=angles,
-            data=(observed if self._history is None else self._history)
-            if data
-            else None,
+            data=observed if data else None,
             columns=columns,
-        ).draw(ax, label)
-
-    def _data_names(self) -> list[Any]:
-        if self._request.of == "observations":
-            return list(self._columns)
-        is_unlabelled = self._panel.labels is None
-        return [
-            f"y{name}" if is_unlabelled and isinstance(name, int) else name
-            for name in self._panel.observed
-        ]
+        )
+        return chart.draw(ax, label)
 
     def _draw_ahead(self, n_draws: int, seed: int) -> Array:
         """Draw the rows of a forecast's observations jointly."""
@@ -263,20 +297,21 @@ class Posterior(Stored):
             raise ValueError("sample needs a Forecast as forecast() returns it.")
         process = query.runner.process
         if process is not None and process.diffuse.any():
-            self._refuse(
+            self._refuse_cells(
                 np.isinf(self.std.to_numpy()),
                 "depends on a diffuse state that the data do not identify, so it cannot "
                 "be drawn. Give that state a proper initial law, or pass more rows.",
             )
         draws = self._panel.gather(query.draw_ahead(seed, n_draws))
-        self._refuse(
+        self._refuse_cells(
             np.asarray(~np.isfinite(draws).all(axis=1)),
             "has draws that are not finite. The model's dynamics may explode at these "
             "parameters.",
         )
         return np.ascontiguousarray(draws.swapaxes(0, 1))
 
-    def _refuse(self, cells: Array, reason: str) -> None:
+    def _refuse_cells(self, cells: Array, reason: str) -> None:
+        """Raise an error that names the first of the flagged ``cells``, if there is any."""
         if cells.any():
             i, j = np.argwhere(cells)[0]
             place = f"{self._columns[j]!r} at {self._panel.index[i]}"
@@ -286,7 +321,7 @@ class Posterior(Stored):
         return f"<Posterior: {len(self._panel.index)} rows of {list(self._columns)}>"
 
     def _repr_html_(self) -> str:
-        """Show what the first pass computed, since more might need a training."""
+        """Show only what the first pass computed, since XMC might have to train for more."""
         tables = {"mean": self.mean}
         if self._results[0].std is not None:
             tables["std"] = self.std
@@ -296,16 +331,18 @@ class Posterior(Stored):
 
 
 class Forecast(NamedTuple):
-    """What ``forecast`` returns.
+    """The laws of the future states and observations, as returned by ``forecast``.
 
     Attributes
     ----------
-    states, observations : Posterior
-        Both on the continued index.
+    states : Posterior
+        The law of each future state, indexed by the future times.
+    observations : Posterior
+        The law of each future observation, noise included, on the same index.
 
     See Also
     --------
-    KalmanFilter.forecast : Returns one, as that method of any estimator does.
+    KalmanFilter.forecast : Returns a ``Forecast``. Every estimator has this method.
     Posterior : The law of each row on its own.
 
     References
@@ -340,8 +377,9 @@ class Forecast(NamedTuple):
         Returns
         -------
         ndarray of shape (n_draws, steps, n_observations)
-            With the rows of ``observations.mean``. For many series, those are the steps
-            of each series in turn, and the series are drawn independently.
+            The paths. The second axis has the rows of ``observations.mean``. For many series,
+            those are the steps of each series in turn, and the series are drawn
+            independently.
 
         Examples
         --------
@@ -356,7 +394,20 @@ class Forecast(NamedTuple):
         return self.observations._draw_ahead(n_draws, make_seed(random_state))
 
     def plot(self, level: ArrayLike = 0.9, **options: Any) -> Any:
-        """Plot the observations' forecast after their last rows; see :meth:`Posterior.plot`."""
+        """Plot the forecast of the observations, after their last rows. Needs matplotlib.
+
+        Parameters
+        ----------
+        level : float or sequence of float, default=0.9
+            The probability of the band; several make a fan.
+        **options
+            ``ax``, ``label``, ``columns`` and ``data``, as in :meth:`Posterior.plot`.
+
+        Returns
+        -------
+        Axes, or an array of them
+            One for each observed column.
+        """
         return self.observations.plot(level, **{"label": "forecast", **options})
 
     def _repr_html_(self) -> str:

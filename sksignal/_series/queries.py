@@ -1,4 +1,4 @@
-"""Where a posterior gets what is asked of it: a new pass, or summaries that were kept."""
+"""The sources from which a posterior answers a request: a new pass, or kept summaries."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,14 +8,16 @@ from scipy.special import ndtr, ndtri
 
 from sksignal._algorithms.base import Request, Result, gaussian_quantiles
 from sksignal._series.passes import Pass
-from sksignal._series.runner import Runner, labelled
-from sksignal._utils.errors import warn
+from sksignal._series.runner import Runner, labelled, warn_of_first
 from sksignal._utils.memory import check_memory
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 
-#: The outermost are 0.00023 from 0 and 1, about the reach of a mixture's pooled quantiles.
+#: The levels at which a mixture's quantiles are kept. The outermost are 0.00023 from 0 and
+#: 1, which is about as far as its pooled sample reaches.
 TABULATED_LEVELS = ndtr(np.linspace(-3.5, 3.5, 57))
+#: The memory allowed for each drawn value: four floats, for the copies that reorder it.
+BYTES_PER_DRAW = 32.0
 
 
 @dataclass(frozen=True)
@@ -29,22 +31,18 @@ class Query:
     def __call__(self, request: Request) -> list[Result]:
         if not self.is_forecast:
             return self.runner.run(self.passes, request)
-        results, has_warned = [], False
+        engine = self.runner.engine
+        results = []
         for one in self.passes:
             with labelled(one):
-                result = self.runner.engine.forecast(
-                    one.origin.carry, one.rows, request
-                )
-            if result.warning is not None and not has_warned:
-                warn(one.describe(result.warning))
-                has_warned = True
-            results.append(one.select(result))
-        return results
+                results.append(engine.forecast(one.origin.carry, one.rows, request))
+        warn_of_first(self.passes, results)
+        return list(map(Pass.select, self.passes, results))
 
     def draw_ahead(self, seed: int, n_draws: int) -> list[Array]:
         """Draw each series' future observations, shape (n_rows, n_draws, p)."""
         n_cells = sum(one.rows.values.size for one in self.passes)
-        check_memory(32.0 * n_draws * n_cells, "The draws", "Lower n_draws.")
+        check_memory(BYTES_PER_DRAW * n_draws * n_cells, "The draws", "Lower n_draws.")
         parts = []
         for i, one in enumerate(self.passes):
             rng = make_rng(seed, "ahead", i)

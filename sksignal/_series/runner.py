@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from sksignal._algorithms.base import Engine, Request, Result, Subject
+from sksignal._algorithms.xmc.prediction import XMCEngine
 from sksignal._calendar.times import describe_kind, is_default, shown
 from sksignal._core.components import component_names
 from sksignal._core.paths import Paths
 from sksignal._core.process import Process
+from sksignal._core.rows import Rows
 from sksignal._series.columns import Schema
 from sksignal._series.outputs import finish_output, request_for, without_repeats
 from sksignal._series.passes import Pass, Position, Skips, lay_out
@@ -24,6 +26,9 @@ from sksignal._utils.typing import Array
 from sksignal._utils.workers import Workers
 from sksignal.distributions._base import Support, circular_columns
 
+#: The memory allowed for each estimate and quantile: a float, and its copy in the output.
+_BYTES_PER_ESTIMATE = 16.0
+
 
 @dataclass
 class Runner:
@@ -31,9 +36,20 @@ class Runner:
 
     Attributes
     ----------
+    engine : Engine
     record : dict
         What a file holds of the engine. It is taken once, at the end of ``fit``, so
         that whatever the engine computes and caches later is never stored.
+    process : Process or None
+        The model, if the estimator has one.
+    schema : Schema
+    supports : list of Support
+        The values that each observed column can take.
+    state_names : list of str
+    causal : bool
+        Whether an estimate never uses a later row.
+    horizon, carry_state, workers, outputs
+        The estimator's arguments, as they were at ``fit``.
     origins : dict
         Where each fitted series ends, by its key.
     """
@@ -56,10 +72,19 @@ class Runner:
         """How many rows back the model's laws read."""
         return 0 if self.process is None else self.process.n_lags
 
+    @property
+    def reads_dt(self) -> bool:
+        """Whether any of the model's laws reads ``step.dt``."""
+        process = self.process
+        return process is not None and any("dt" in r for r in process.reads.values())
+
     def circular(self, of: Subject) -> Array:
         """Return the positions of the angles among the states or the observed columns."""
         if of == "observations":
             return circular_columns(self.supports)
+        if of == "states" and isinstance(self.engine, XMCEngine):
+            # Under a target, the estimated columns are not the model's states.
+            return self.engine.data.standardiser.targets.circular
         return NO_COLUMNS if self.process is None else self.process.circular(of)
 
     def read(self, X: Any) -> Panel:
@@ -69,7 +94,10 @@ class Runner:
         return panel
 
     def enter(self, X: Any, fresh: bool = False) -> tuple[Panel, list[Pass]]:
-        """Read ``X`` and plan a pass over each of its series."""
+        """Read ``X`` and plan a pass over each of its series.
+
+        Under ``fresh``, no series continues the fitted one.
+        """
         panel = self.read(X)
         if fresh or isinstance(X, Paths):
             return panel, [self.plan(series, Position()) for series in panel.series]
@@ -80,7 +108,7 @@ class Runner:
         ]
 
     def origin(self, series: Series, has_index: bool) -> Position:
-        """Return the end of the fitted series if this one continues it."""
+        """Return the end of the fitted series if this one continues it, or else the start."""
         if (end := self.origins.get(series.key)) is None:
             return Position()
         calendar, times = end.calendar, series.times
@@ -107,9 +135,17 @@ class Runner:
         return replace(self, origins=origins)
 
     def plan(self, series: Series, origin: Position, skips: Skips = "none") -> Pass:
-        """Lead up to ``series`` with the pending rows, and fill in its absent times."""
+        """Return the pass that takes ``series`` in after ``origin``, once it is checked."""
         one = lay_out(series, origin, self.schema.clock, skips)
-        n_absent = len(one.rows) - len(series.values) - len(one.origin.pending or ())
+        self._check_absent_inputs(one)
+        self._warn_if_steps_are_ignored(one.rows)
+        return one
+
+    def _check_absent_inputs(self, one: Pass) -> None:
+        """Refuse absent times at which the transition would need inputs."""
+        n_absent = (
+            len(one.rows) - len(one.series.values) - len(one.origin.pending or ())
+        )
         moves_by_inputs = self.engine.predicts_from_inputs or (
             self.process is not None and "exog" in self.process.reads["transition"]
         )
@@ -119,25 +155,25 @@ class Runner:
                 f"needs the inputs {list(self.schema.inputs)} at those times. Include "
                 "their rows, with NaN observations; in a forecast, ask for every step."
             )
-        if self.process is None:
-            return one
-        dt = one.rows.dt
-        if dt is not None and not any("dt" in r for r in self.process.reads.values()):
-            steps = dt[1:] if one.rows.start == 0 else dt
-            if self.process.has_laws and not np.allclose(steps, 1):
-                warn(
-                    f"The laws of {self.process.name} never read step.dt, so time_unit has "
-                    "no effect and each row is one step. Use step.dt in the transition, or "
-                    "add the absent times with X.asfreq(...)."
-                )
-        return one
+
+    def _warn_if_steps_are_ignored(self, rows: Rows) -> None:
+        """Warn where the rows are not one ``time_unit`` apart, and no law reads how far."""
+        if self.process is None or rows.dt is None or self.reads_dt:
+            return
+        steps = rows.dt[1:] if rows.start == 0 else rows.dt
+        if self.process.has_laws and not np.allclose(steps, 1):
+            warn(
+                f"The laws of {self.process.name} never read step.dt, so time_unit has "
+                "no effect and each row is one step. Use step.dt in the transition, or "
+                "add the absent times with X.asfreq(...)."
+            )
 
     def run(self, passes: list[Pass], request: Request) -> list[Result]:
         """Return each series' result, for its own rows."""
         self._check_horizon(request)
         n_cells = sum(len(one.rows) for one in passes) * len(self.state_names)
         check_memory(
-            16.0 * n_cells * (1 + len(request.levels)),
+            _BYTES_PER_ESTIMATE * n_cells * (1 + len(request.levels)),
             "The estimates",
             "Pass fewer rows at a time, or ask for fewer quantiles.",
         )
@@ -149,10 +185,7 @@ class Runner:
             tasks = ((self.engine, one, request) for one in passes)
             workers = self.workers if len(passes) > 1 else Workers()
             results = list(workers.map(_run, tasks, len(passes), "Series"))
-        for one, result in zip(passes, results, strict=True):
-            if result.warning is not None:
-                warn(one.describe(result.warning))
-                break
+        warn_of_first(passes, results)
         return [one.select(result) for one, result in zip(passes, results, strict=True)]
 
     def _check_horizon(self, request: Request) -> None:
@@ -171,22 +204,14 @@ class Runner:
         """Return each series' outputs, side by side."""
         self.warn_if_uninformed(passes)
         circular = self.circular("observations")
-        parts = [
-            [
-                finish_output(kind, result, one.series.values, circular)
-                for one, result in zip(
-                    passes,
-                    self.run(passes, request_for(kind, self.horizon)),
-                    strict=True,
-                )
-            ]
-            for kind in outputs
+        by_series: list[list[Array]] = [[] for _ in passes]
+        for kind in outputs:
+            results = self.run(passes, request_for(kind, self.horizon))
+            for parts, one, result in zip(by_series, passes, results, strict=True):
+                parts.append(finish_output(kind, result, one.series.values, circular))
+        return [
+            parts[0] if len(parts) == 1 else np.hstack(parts) for parts in by_series
         ]
-        return (
-            parts[0]
-            if len(parts) == 1
-            else list(map(np.hstack, zip(*parts, strict=True)))
-        )
 
     def names_of(self, of: Subject, panel: Panel) -> list[Any]:
         """Return the labels of the states, the components or the observed columns."""
@@ -194,15 +219,10 @@ class Runner:
             return self.state_names
         if of == "components":
             return without_repeats(component_names(self.process))
-        unlabelled = panel.labels is None and all(
-            isinstance(c, int) for c in panel.observed
-        )
-        return list(self.schema.observed) or [
-            f"y{c}" if unlabelled else c for c in panel.observed
-        ]
+        return list(self.schema.observed) or panel.observed_names
 
     def finish(self, one: Pass, horizon: int | None = None) -> Position:
-        """Return the position after a pass."""
+        """Return the position after a pass, whose carry stays ``horizon`` rows behind."""
         rows, carry = one.rows, one.origin.carry
         horizon = self.horizon if horizon is None else horizon
         settled = max(len(rows) - horizon, 0)
@@ -214,9 +234,14 @@ class Runner:
             pending = rows[settled:]
             pending.values = pending.values.copy()
             pending.before = rows[:settled].last(self.n_lags)
-        calendar = one.calendar and one.calendar.shortened()
-        recent = rows.last(self.n_lags)
-        return Position(carry, pending, rows.stop, calendar, one.given, recent)
+        return Position(
+            carry=carry,
+            pending=pending,
+            t=rows.stop,
+            calendar=one.calendar and one.calendar.shortened(),
+            given=one.given,
+            recent=rows.last(self.n_lags),
+        )
 
     def warn_if_uninformed(self, passes: list[Pass]) -> None:
         """Warn where a diffuse state is reported before anything was seen of it."""
@@ -225,6 +250,7 @@ class Runner:
         for one in passes:
             if one.rows.start or one.n_before > self.horizon:
                 continue
+            # A filter's first estimate rests on the first row, and a smoother's on all.
             usable = one.rows.values[: 1 if self.causal else None]
             n_seen = (~np.isnan(usable)).any(axis=0).sum()
             if n_seen < min(n_diffuse, usable.shape[1]) or one.n_before < self.horizon:
@@ -237,7 +263,7 @@ class Runner:
 
 
 def _following(series: Series, end: Position) -> Series:
-    """Return ``series`` at times after ``end``, or say why it cannot be."""
+    """Return ``series`` with times after ``end``, or refuse one that cannot follow it."""
     calendar, times = end.calendar, series.times
     if calendar is None:
         return series
@@ -260,6 +286,14 @@ def _following(series: Series, end: Position) -> Series:
             f"and X begins at {series.label(0)}. Pass only the new rows, or call fit."
         )
     return series
+
+
+def warn_of_first(passes: list[Pass], results: list[Result]) -> None:
+    """Give the warning of the first series that has one, so that a panel warns only once."""
+    for one, result in zip(passes, results, strict=True):
+        if result.warning is not None:
+            warn(one.describe(result.warning))
+            return
 
 
 def _run(engine: Engine, one: Pass, request: Request) -> Result:

@@ -25,7 +25,19 @@ from sksignal.distributions._base import REAL, Support
 
 @dataclass(slots=True)
 class Series:
-    """One series in time order; ``positions`` are its rows in the caller's table."""
+    """One series, in the order of time.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_steps, n_observations)
+    exog : ndarray of shape (n_steps, n_inputs) or None
+    calendar : Calendar or None
+        None if the rows have no times.
+    key : hashable
+        The series' label in a panel, and None for a lone series.
+    positions : ndarray of shape (n_steps,) or None
+        Where each row is in the caller's table. None if the order is the same.
+    """
 
     values: Array
     exog: Array | None = None
@@ -82,6 +94,13 @@ class Panel:
         keys = range(len(self.series))
         return pd.MultiIndex.from_product([keys, times], names=["series", "time"])
 
+    @property
+    def observed_names(self) -> list[Hashable]:
+        """The labels of the observed columns, with ``y0`` for position 0 and so on."""
+        if self.labels is not None:
+            return list(self.observed)
+        return [f"y{name}" if isinstance(name, int) else name for name in self.observed]
+
     def gather(self, parts: Sequence[Array]) -> Array:
         """Put one array per series into the caller's order of rows."""
         whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -106,7 +125,9 @@ class Panel:
     def check_support(self, supports: Sequence[Support]) -> None:
         """Refuse values that the model cannot produce."""
         for j, support in enumerate(supports):
-            for series in self.series if support != REAL else ():
+            if support == REAL:
+                continue
+            for series in self.series:
                 if (outside := support.excludes(series.values[:, j])).any():
                     i = int(outside.argmax())
                     raise ValueError(
@@ -127,30 +148,12 @@ def read_panel(X: Any, schema: Schema) -> Panel:
         return _read_paths(X, schema)
     table, indexed = as_table(X)
     _refuse_empty(table.shape)
-    labels, numbered = None, False
-    if isinstance(table, pd.DataFrame):
-        labels = tuple(table.columns)
-        # A lone Series cannot be mistaken for another column, whatever its name.
-        lone = getattr(X, "ndim", 2) == 1 and len(schema.observed) == 1
-        numbered = labels == tuple(range(len(labels)))
-        is_positional = numbered and not set(labels) & set(schema.fitted or ())
-        if is_positional or (lone and not schema.inputs):
-            labels = None
-    try:
-        columns = schema.select(labels, table.shape[-1])
-    except ValueError:
-        if not schema.declared:
-            as_floats(table)  # A stray column of dates or text has a better message.
-        raise
-    if columns != list(range(table.shape[-1])):
-        if framed := isinstance(table, pd.DataFrame):
-            check_date_column(table, schema.clock)
-        table = table.iloc[:, columns] if framed else table[..., columns]  # type: ignore[union-attr]
-    names = list(getattr(table, "columns", columns))
+    labels, numbered = _column_labels(table, schema, getattr(X, "ndim", 2) == 1)
+    table, names = _select_columns(table, labels, schema)
     index = getattr(table, "index", None) if indexed else None
     values = as_floats(table)
     series = _split(values, index, schema.clock)
-    n_observed = len(columns) - len(schema.inputs)
+    n_observed = len(names) - len(schema.inputs)
     if np.isinf(values).any() or np.isnan(values[..., n_observed:]).any():
         _refuse_cells(series, names, n_observed)
     for one in series:
@@ -162,10 +165,52 @@ def read_panel(X: Any, schema: Schema) -> Panel:
                 f"The model has time_unit={schema.clock.time_unit!r}, so X needs a pandas "
                 "index of times. Pass one, or leave time_unit unset."
             )
-    return Panel(series, labels, names[:n_observed], index, values.ndim == 3, numbered)
+    return Panel(
+        series,
+        labels,
+        observed=names[:n_observed],
+        given_index=index,
+        stacked=values.ndim == 3,
+        numbered=numbered,
+    )
+
+
+def _column_labels(
+    table: pd.DataFrame | Array, schema: Schema, is_1d: bool
+) -> tuple[tuple[Hashable, ...] | None, bool]:
+    """Return the labels to match by, if any, and whether they are 0, 1 and so on."""
+    if not isinstance(table, pd.DataFrame):
+        return None, False
+    labels = tuple(table.columns)
+    numbered = labels == tuple(range(len(labels)))
+    is_positional = numbered and not set(labels) & set(schema.fitted or ())
+    # A lone Series cannot be mistaken for another column, whatever its name.
+    is_lone = is_1d and len(schema.observed) == 1 and not schema.inputs
+    return (None if is_positional or is_lone else labels), numbered
+
+
+def _select_columns(
+    table: pd.DataFrame | Array, labels: tuple[Hashable, ...] | None, schema: Schema
+) -> tuple[pd.DataFrame | Array, list[Any]]:
+    """Return the observed columns and then the inputs, with their labels or positions."""
+    width = table.shape[-1]
+    try:
+        columns = schema.select(labels, width)
+    except ValueError:
+        if not schema.declared:
+            as_floats(table)  # A stray column of dates or text has a better message.
+        raise
+    if columns != list(range(width)):
+        if isinstance(table, pd.DataFrame):
+            check_date_column(table, schema.clock)
+            table = table.iloc[:, columns]
+        else:
+            table = table[..., columns]
+    return table, list(getattr(table, "columns", columns))
 
 
 def _read_paths(paths: Paths, schema: Schema) -> Panel:
+    """Read the observations of simulated paths, which all share their times and inputs."""
     bare = Schema(schema.owner, n_observed=schema.n_observed)
     panel = read_panel(paths.observations, bare)
     times = None if paths.index is None else as_times(pd.Index(paths.index))
@@ -179,6 +224,7 @@ def _read_paths(paths: Paths, schema: Schema) -> Panel:
 
 
 def _split(values: Array, index: pd.Index | None, clock: Clock) -> list[Series]:
+    """Split the cells of a table into its series, and put each in the order of time."""
     if values.ndim == 3:
         return [Series(path, key=i) for i, path in enumerate(values)]
     if index is None:
@@ -187,12 +233,12 @@ def _split(values: Array, index: pd.Index | None, clock: Clock) -> list[Series]:
         return _split_panel(values, index, clock)
     times, order = sort_times(index)
     calendar = None if times is None else clock.calendar(times)
-    return [
-        Series(values if order is None else values[order], None, calendar, None, order)
-    ]
+    in_order = values if order is None else values[order]
+    return [Series(in_order, calendar=calendar, positions=order)]
 
 
 def _split_panel(values: Array, index: pd.MultiIndex, clock: Clock) -> list[Series]:
+    """Split a frame that is indexed by (series, time)."""
     check_panel_levels(index)
     keys, groups = _rows_by_series(index)
     time_codes = index.codes[1]
@@ -214,7 +260,9 @@ def _split_panel(values: Array, index: pd.MultiIndex, clock: Clock) -> list[Seri
         if (order := readings[pattern][1]) is not None:
             rows = rows[order]
         own = values.take(rows, axis=0)
-        series.append(Series(own, None, calendars.get(pattern), key, rows))
+        series.append(
+            Series(own, calendar=calendars.get(pattern), key=key, positions=rows)
+        )
     return series
 
 
@@ -240,10 +288,12 @@ def _refuse_empty(shape: tuple[int, ...]) -> None:
 
 
 def _refuse_cells(series: list[Series], names: list[Any], n_observed: int) -> None:
+    """Refuse the first cell that is infinite, or that is a missing input."""
     for one in series:
         bad = np.isinf(one.values)
         bad[:, n_observed:] |= np.isnan(one.values[:, n_observed:])
-        for i, j in np.argwhere(bad)[:1]:
+        if bad.any():
+            i, j = np.argwhere(bad)[0]
             remedy = (
                 "Replace infinite values by NaN to treat them as missing."
                 if j < n_observed

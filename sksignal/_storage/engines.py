@@ -41,6 +41,7 @@ def _family_of(record: Record) -> _Method:
 
 def describe_engine(engine: Engine) -> Record:
     """Return the settings, the seeds and the learned arrays of an engine."""
+    # Each family's engines live in ``sksignal._algorithms.<family>``.
     package = type(engine).__module__.split(".")[2]
     return _FAMILIES[package].describe(engine)
 

@@ -12,7 +12,7 @@ from sksignal._storage.series import (
 from sksignal._utils.storage import Record
 
 #: An estimator's private attributes, by their names in its record.
-PRIVATE_ATTRIBUTES = {
+_PRIVATE_ATTRIBUTES = {
     "quantile_levels": "_levels",
     "sampling_seed": "_sampling_seed",
     "output_container": "_container",
@@ -24,7 +24,7 @@ def write_estimator(attributes: Record) -> Record:
     runner = attributes.pop("_runner", None)
     private = {
         field: attributes.pop(name)
-        for field, name in PRIVATE_ATTRIBUTES.items()
+        for field, name in _PRIVATE_ATTRIBUTES.items()
         if name in attributes
     }
     return {"attributes": attributes, "fit": runner and write_fit(runner), **private}
@@ -33,7 +33,7 @@ def write_estimator(attributes: Record) -> Record:
 def read_estimator(record: Record) -> Record:
     """Return the attributes of an estimator."""
     attributes = dict(record["attributes"])
-    for field, name in PRIVATE_ATTRIBUTES.items():
+    for field, name in _PRIVATE_ATTRIBUTES.items():
         if field in record:
             attributes[name] = record[field]
     if record["fit"] is not None:

@@ -23,7 +23,7 @@ def rebuild(record: Record, process: Process, workers: Workers) -> ForwardFilter
 
 
 def describe_carry(carry: Array) -> Record:
-    """Return the law of the state's values, sorted with the first column fastest."""
+    """Return the log probability of each state, with the first column varying fastest."""
     return {"log_probabilities": carry}
 
 

@@ -9,10 +9,10 @@ from sksignal.learners._scaling import FeatureMap, TargetScaler
 from sksignal.learners._trees import FlatForest
 
 #: The field that marks a record as a part of a learner, and says which.
-PART = "sksignal_part"
+_PART = "sksignal_part"
 
 #: Each part's class, and the fields of its record.
-PARTS: dict[str, tuple[type, tuple[str, ...]]] = {
+_PARTS: dict[str, tuple[type, tuple[str, ...]]] = {
     "imputer": (MedianImputer, ("flagged", "medians")),
     "features": (FeatureMap, ("filler", "real", "centre", "spread", "whitener")),
     "targets": (
@@ -25,20 +25,20 @@ PARTS: dict[str, tuple[type, tuple[str, ...]]] = {
         ("roots", "feature", "threshold", "link", "bounds", "members"),
     ),
 }
-_PART_NAMES = {kind: name for name, (kind, _) in PARTS.items()}
+_PART_NAMES = {kind: name for name, (kind, _) in _PARTS.items()}
 
 
 def _write(value: Any) -> Any:
     if (name := _PART_NAMES.get(type(value))) is None:
         return value
-    fields = {field: _write(getattr(value, field)) for field in PARTS[name][1]}
-    return {PART: name, **fields}
+    fields = {field: _write(getattr(value, field)) for field in _PARTS[name][1]}
+    return {_PART: name, **fields}
 
 
 def _read(value: Any) -> Any:
-    if not (isinstance(value, dict) and PART in value):
+    if not (isinstance(value, dict) and _PART in value):
         return value
-    kind, names = PARTS[value[PART]]
+    kind, names = _PARTS[value[_PART]]
     fields = {name: _read(value[name]) for name in names}
     if issubclass(kind, tuple):
         return kind(**fields)

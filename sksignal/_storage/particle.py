@@ -59,7 +59,9 @@ def rebuild(record: Record, process: Process, workers: Workers) -> Any:
         return BackwardSmoother(forward, record["backward"], record["lag"])
     engine, fields = _FILTERS[record["method"]]
     settings = {name: record[name] for name in fields if name in record}
-    return engine(process, **{"lanes": False} | settings)
+    # An older record has no ``lanes``, and its filter keeps NumPy's own random numbers.
+    settings.setdefault("lanes", False)
+    return engine(process, **settings)
 
 
 def describe_carry(particles: Particles) -> Record:

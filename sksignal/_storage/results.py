@@ -1,5 +1,6 @@
 """The records of posteriors and estimations."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,19 +18,19 @@ from sksignal._storage.series import (
     read_fit,
     read_position,
     read_rows,
-    without_ends,
     write_fit,
     write_position,
     write_rows,
 )
 from sksignal._utils.storage import Record
 
-SERIES = ("values", "exog", "times", "key", "positions")
-PANEL = ("labels", "observed", "given_index", "stacked")
-REQUEST = ("of", "horizon", "point", "spread", "levels", "likelihood")
-RESULT = ("mean", "std", "quantiles", "log_density", "diagnostics")
-TABULATED = ("mean", "std", "quantiles", "covariance")
-ESTIMATION = ("log_likelihood", "converged", "method", "n_rows")
+# The attributes that are stored of each class.
+_SERIES = ("values", "exog", "times", "key", "positions")
+_PANEL = ("labels", "observed", "given_index", "stacked")
+_REQUEST = ("of", "horizon", "point", "spread", "levels", "likelihood")
+_RESULT = ("mean", "std", "quantiles", "log_density", "diagnostics")
+_TABULATED = ("mean", "std", "quantiles", "covariance")
+_ESTIMATION = ("log_likelihood", "converged", "method", "n_rows")
 
 
 def write_posterior(attributes: Record) -> Record:
@@ -38,13 +39,13 @@ def write_posterior(attributes: Record) -> Record:
     return {
         "columns": attributes["_columns"],
         "history": attributes.get("_history"),
-        "table": fields_of(panel, PANEL),
-        "series": [fields_of(series, SERIES) for series in panel.series],
-        "request": fields_of(attributes["_request"], REQUEST),
-        "results": [fields_of(result, RESULT) for result in attributes["_results"]],
+        "table": fields_of(panel, _PANEL),
+        "series": [fields_of(series, _SERIES) for series in panel.series],
+        "request": fields_of(attributes["_request"], _REQUEST),
+        "results": [fields_of(result, _RESULT) for result in attributes["_results"]],
         "query": _write_query(source) if isinstance(source, Query) else None,
         "tabulated": (
-            [fields_of(result, TABULATED) for result in source.results]
+            [fields_of(result, _TABULATED) for result in source.results]
             if isinstance(source, TabulatedSummaries)
             else None
         ),
@@ -52,8 +53,9 @@ def write_posterior(attributes: Record) -> Record:
 
 
 def _write_query(query: Query) -> Record:
+    """Return the record of some passes. Each has its own origin, so the fit needs none."""
     return {
-        "fit": write_fit(without_ends(query.runner)),
+        "fit": write_fit(replace(query.runner, origins={})),
         "is_forecast": query.is_forecast,
         "passes": [
             {
@@ -110,7 +112,7 @@ def _read_query(record: Record, series: list[Series]) -> Query:
 def write_estimation(attributes: Record) -> Record:
     """Return the estimated model, or score-driven filters, and the table of estimates."""
     model = attributes["model"]
-    record = {name: attributes[name] for name in ESTIMATION}
+    record = {name: attributes[name] for name in _ESTIMATION}
     record |= {"table": attributes["_table"], "note": attributes["_note"]}
     if (coefficients := attributes["_coefficients"]) is not None:
         record["coefficients"] = coefficients._asdict()
@@ -128,7 +130,7 @@ def read_estimation(record: Record) -> Record:
         model = rebuild_recursion(record["filter"])
     elif "filters" in record:
         model = list(map(rebuild_recursion, record["filters"]))
-    attributes = {name: record[name] for name in ESTIMATION}
+    attributes = {name: record[name] for name in _ESTIMATION}
     private = {"_table": record["table"], "_note": record["note"]}
     fields = record.get("coefficients")
     private["_coefficients"] = None if fields is None else Coefficients(**fields)

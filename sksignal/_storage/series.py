@@ -1,6 +1,5 @@
 """The records of a fitted method, of where a series ends, and of rows to be run."""
 
-from dataclasses import replace
 from typing import Any
 
 from sksignal._calendar.clock import Clock
@@ -98,8 +97,3 @@ def read_fit(record: Record) -> Runner:
         },
         **{name: record[name] for name in _CALLS},
     )
-
-
-def without_ends(runner: Runner) -> Runner:
-    """Return ``runner`` without the ends of the fitted series."""
-    return replace(runner, origins={})

@@ -38,18 +38,20 @@ _KIND_NAMES = {Kind.USUAL: "usual", Kind.EDGE: "edge", Kind.GAPS: "gaps"}
 _KINDS = {name: kind for kind, name in _KIND_NAMES.items()}
 
 
-def _describe_lead(lead: int) -> int | None:
+def describe_lead(lead: int) -> int | None:
+    """Return how many rows past its own an estimate may use, and None for all."""
     return None if lead == UNLIMITED else lead
 
 
-def _rebuild_lead(lead: int | None) -> int:
+def rebuild_lead(lead: int | None) -> int:
+    """Return the lead of a record."""
     return UNLIMITED if lead is None else lead
 
 
 def describe_chain(engine: ChainEngine) -> Record:
     """Return the cells, and the counts for each length of paths."""
     return {
-        "lead": _describe_lead(engine.lead),
+        "lead": describe_lead(engine.lead),
         "cells": engine.cells.points,
         "calibration": float(engine.calibration),
         "counts": [
@@ -61,7 +63,7 @@ def describe_chain(engine: ChainEngine) -> Record:
 
 def rebuild_chain(record: Record, data: TrainingSet, workers: Workers) -> ChainEngine:
     """Return the chain of a record."""
-    lead = _rebuild_lead(record["lead"])
+    lead = rebuild_lead(record["lead"])
     cells = Cells(record["cells"])
     engine = ChainEngine(data, lead, cells, workers, record["calibration"])
     engine.chains.update({c["n_steps"]: _rebuild_counts(c) for c in record["counts"]})
@@ -114,12 +116,12 @@ def describe_windowed(engine: WindowedEngine) -> Record:
     return {
         "learner": engine.learner,
         "window": engine.window.size,
-        "lead": _describe_lead(engine.window.lead),
+        "lead": describe_lead(engine.window.lead),
         "steady_state": engine.steady_state,
         "seed": engine.seed,
         "steady_fit": engine.steady_fit and _describe_fit(engine.steady_fit),
         "regressions": [
-            {"of": of, "lead": _describe_lead(lead), **_describe_regressions(fitted)}
+            {"of": of, "lead": describe_lead(lead), **_describe_regressions(fitted)}
             for (of, lead), fitted in engine.fitted.snapshot().items()
         ],
         "predictive": predictive and _describe_predictive(predictive),
@@ -133,14 +135,14 @@ def rebuild_windowed(
     engine = WindowedEngine(
         data=data,
         learner=record["learner"],
-        window=Window(record["window"], _rebuild_lead(record["lead"])),
+        window=Window(record["window"], rebuild_lead(record["lead"])),
         steady_state=record["steady_state"],
         seed=record["seed"],
         workers=workers,
         steady_fit=record["steady_fit"] and _rebuild_fit(record["steady_fit"]),
     )
     for stored in record["regressions"]:
-        empty = engine.regressions(stored["of"], _rebuild_lead(stored["lead"]))
+        empty = engine.regressions(stored["of"], rebuild_lead(stored["lead"]))
         _restore_regressions(empty, stored)
     if record["predictive"] is not None:
         density = _rebuild_predictive(record["predictive"], engine)
@@ -189,7 +191,7 @@ def _rebuild_group(record: Record) -> Group:
 
 
 def _describe_design(design: Design) -> Record:
-    blocks = vars(design).get("blocks")  # To ask for them might simulate.
+    blocks = vars(design).get("blocks")  # Reading the property might simulate paths.
     return {
         "window": design.window.size,
         "steady_state": design.steady_state,

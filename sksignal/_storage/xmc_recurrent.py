@@ -1,4 +1,4 @@
-"""The record of XMC's recurrent learner, which is whole: nothing is trained later.
+"""The record of XMC's recurrent learner. It is complete, since nothing is trained later.
 
 A dense network is a list of matrices, each with its bias as the last row. The order of
 the features is that of ``recurrent/kernels.py`` and ``recurrent/covariates.py``.
@@ -18,7 +18,7 @@ from sksignal._algorithms.xmc.recurrent.laws import ColumnLaws, Correlations
 from sksignal._algorithms.xmc.recurrent.network import RecurrentNetwork
 from sksignal._algorithms.xmc.simulation.scaling import Scale
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
-from sksignal._algorithms.xmc.windowed.windows import UNLIMITED
+from sksignal._storage.xmc_learned import describe_lead, rebuild_lead
 from sksignal._utils.storage import Record
 from sksignal._utils.typing import Array
 from sksignal.learners._perceptron import DenseNetwork
@@ -26,13 +26,11 @@ from sksignal.learners._perceptron import DenseNetwork
 
 def describe(engine: RecurrentEngine) -> Record:
     """Return the weights, and what turns rows into features."""
-    responses, baseline, backward = (
-        engine.responses,
-        engine.encoder.baseline,
-        engine.backward,
-    )
+    responses = engine.responses
+    baseline = engine.encoder.baseline
+    backward = engine.backward
     return {
-        "lead": None if engine.lead == UNLIMITED else engine.lead,
+        "lead": describe_lead(engine.lead),
         "is_steady": engine.is_steady,
         "covariates": asdict(engine.covariates),
         "responses": {
@@ -60,20 +58,21 @@ def describe(engine: RecurrentEngine) -> Record:
 
 
 def rebuild_scale(record: Record) -> Scale:
-    """Return a scale. Its flags are absent from the files that know no angles."""
+    """Return a scale. Older files lack its flags, and hold no angles."""
     return Scale(**record) if "is_angle" in record else Scale.without_angles(**record)
 
 
 def rebuild(record: Record, data: TrainingSet) -> RecurrentEngine:
     """Return the engine of a record."""
-    responses, backward = dict(record["responses"]), record["backward"]
+    responses = dict(record["responses"])
+    backward = record["backward"]
     scale = rebuild_scale(
         {name: responses.pop(name) for name in Scale._fields if name in responses}
     )
     filter = _rebuild_heads(record["filter"])
     return RecurrentEngine(
         data=data,
-        lead=UNLIMITED if record["lead"] is None else record["lead"],
+        lead=rebuild_lead(record["lead"]),
         covariates=Covariates(**record["covariates"]),
         responses=Responses(scale=scale, **responses),
         encoder=Encoder(

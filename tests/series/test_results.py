@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sksignal as sk
+from sksignal.distributions import Independent, Normal, WrappedNormal
 from sksignal.distributions._protocol import Affine
 from sksignal.learners import Network
 from sksignal.models import (
@@ -274,3 +275,36 @@ def test_components_across_independent_blocks():
     assert_allclose(parts.mean, states.mean @ matrix.T + np.arange(3))
     assert_allclose(parts.covariance, matrix @ states.covariance @ matrix.T)
     check_diagonal(parts)
+
+
+@pytest.mark.parametrize("is_panel", [False, True])
+def test_coverage_reads_the_rows_in_the_order_of_time(is_panel):
+    y = LatentAR("gaussian_volatility", 0.0, 0.98, 0.3).simulate(600, 1, 0)
+    y = pd.Series(y.observations[0, :, 0], pd.date_range("2020", periods=600))
+    y = pd.concat({"a": y, "b": -y}) if is_panel else y
+    constant = sk.KalmanFilter().fit(LocalLevel(0.0, y.std(), 0.0, 1e-9))
+    shuffled = sk.check_residuals(constant, y.sample(frac=1, random_state=0))
+    assert_allclose(shuffled.coverage(), sk.check_residuals(constant, y).coverage())
+
+
+class AngleAndLevel(sk.StateSpaceModel):
+    """An angle that stays near zero, and a level that is far larger than a turn."""
+
+    def initial(self):
+        return Independent(WrappedNormal(0.0, 0.1), Normal(0.0, 50.0))
+
+    def transition(self, x, step):
+        return self.initial()
+
+    def observation(self, x, step):
+        return Normal(x[:, 1:], 50.0)
+
+
+@pytest.mark.parametrize("target", [[1], lambda paths: paths.states[..., 1]])
+def test_a_target_is_not_taken_for_the_angle_in_its_place(target):
+    model = AngleAndLevel()
+    sizes = {"window": 1, "n_paths": 200, "n_steps": 6, "random_state": 0}
+    fitted = sk.XMCFilter(learner="linear", target=target, **sizes).fit(model)
+    paths = model.simulate(6, 20, random_state=1)
+    errors = fitted.transform(paths) - paths.states[..., 1:]
+    assert fitted.score(paths) == pytest.approx(-np.mean(errors**2))

@@ -19,6 +19,8 @@ from sksignal._utils.errors import RowError
 from sksignal._utils.storage import Record
 
 _RESAMPLING = ("n_particles", "seed", "scheme", "threshold")
+#: The relative error that rounding may have left in a diffuse basis. Format 1 stored none.
+_ROUNDING = 1e-11
 
 #: The engines that hold only settings: the name of the method, and those settings.
 _METHODS = {
@@ -206,7 +208,7 @@ def _position(old: Any, runner: Any = None) -> Record:
 
 
 def _calendar(old: Any, runner: Any) -> Record:
-    """Read the last time, and what was added to each time to reach the next."""
+    """Return the record of a calendar, which held the last time and the step to the next."""
     end, step = old.end, old.step
     if isinstance(end, pd.RangeIndex):
         end = pd.Index(end.to_numpy(), name=end.name)
@@ -245,19 +247,22 @@ def _carry(old: Any) -> Any:
 
 
 def _kalman_state(old: Any) -> Record:
-    """Read a state that was flat along some rows, or was kept in augmented form."""
+    """Return the record of a Kalman state.
+
+    Its diffuse directions were either the rows of ``flat``, or kept apart in ``split``.
+    """
     if old.split is None:
         proper, basis = old, old.flat[: old.rank]
         triangle = np.zeros((old.rank, old.rank + 1))
     else:
         proper, basis, triangle = old.split
-    k, rounding = len(basis), 1e-11
+    k = len(basis)
     diffuse = {
         "basis": np.ascontiguousarray(basis.T),
-        "tolerance": rounding,
+        "tolerance": _ROUNDING,
         "log_volume": 0.0,
         "triangle": triangle,
-        "floors": rounding**2 * (triangle[:, :k] ** 2).sum(axis=0),
+        "floors": _ROUNDING**2 * (triangle[:, :k] ** 2).sum(axis=0),
         "frame": np.eye(k),
         "shift": np.zeros((k, 1)),
         "totals": np.zeros((2, 1)),
