@@ -1,8 +1,8 @@
-"""The laws that a model's three methods return.
+"""The laws that a model's ``initial``, ``transition`` and ``observation`` return.
 
-Parameters broadcast to ``(n, dim)``: one row for each state drawn, one column for
-each variable. Frozen univariate ``scipy.stats`` laws are accepted wherever these
-are, but take much longer to construct.
+Parameters broadcast to ``(n, dim)``, with one row for each of the ``n`` states and one
+column for each variable. Frozen univariate ``scipy.stats`` laws are accepted wherever
+these laws are, but take much longer to construct.
 """
 
 from sksignal.distributions._base import Law

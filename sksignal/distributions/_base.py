@@ -1,4 +1,4 @@
-"""What a law is, and the laws whose columns are independent."""
+"""The base class of all laws, and that of the laws with independent columns."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,7 +14,19 @@ Size = tuple[int, int]
 
 
 class Support(NamedTuple):
-    """The values that a law can take. Circular ones are angles, given on any turn."""
+    """The set of values that a variable or a parameter can take.
+
+    Attributes
+    ----------
+    low, high : float
+        The ends of the interval.
+    integer : bool
+        Whether only whole numbers are allowed.
+    open : bool
+        Whether both ends are excluded.
+    circular : bool
+        Whether the values are angles, so that those ``2 pi`` apart are the same.
+    """
 
     low: float = -np.inf
     high: float = np.inf
@@ -45,17 +57,20 @@ COUNTS = Support(0, integer=True)
 UNIT = Support(0, 1)
 CIRCLE = Support(circular=True)
 
+#: How far from one probabilities may sum, which allows for single precision.
+PROBABILITY_TOLERANCE = 1e-6
+
 
 def circular_columns(supports: Sequence[Support]) -> Array:
-    """Return the positions of the angles."""
+    """Return the positions of the columns that are angles."""
     return np.flatnonzero([support.circular for support in supports])
 
 
 class Law(ABC):
     """A distribution over rows of ``dim`` columns, or a batch of ``n`` of them.
 
-    Subclass it to write a law: ``sample`` is required, ``logpdf`` and ``mean`` are
-    optional.
+    Subclass it to write a law of your own. Only ``sample`` is required. The methods that
+    need ``logpdf`` or ``mean`` raise an error if the law does not define it.
 
     See Also
     --------
@@ -75,12 +90,33 @@ class Law(ABC):
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, n: int) -> Array:
-        """Draw an array of shape ``(n, dim)``."""
+        """Draw one value for each row.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of all randomness.
+        n : int
+            The number of rows. The law's parameters have either one row or ``n``.
+
+        Returns
+        -------
+        ndarray of shape (n, dim)
+            The draws.
+        """
 
     def logpdf(self, value: ArrayLike) -> Array:
-        """Return the log density, shape ``(n,)``, leaving out missing cells.
+        """Return the log density of each row.
 
-        ``value`` has shape ``(dim,)`` or ``(n, dim)``.
+        Parameters
+        ----------
+        value : array-like of shape (dim,) or (n, dim)
+            The point at which to evaluate it. A cell that is NaN is integrated out.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The log density, or the log probability for a discrete law.
         """
         raise ValueError(
             f"{type(self).__name__} has no density. XMCFilter works without one."
@@ -103,14 +139,15 @@ class Law(ABC):
         return type(self).logpdf is not Law.logpdf
 
     def _supports(self, dim: int) -> list[Support]:
+        """Return the values that each of the ``dim`` columns can take."""
         return [REAL] * dim
 
     def _resultant_length(self) -> Array:
-        """Return the length of each angle's mean unit vector; 0 in other columns."""
+        """Return the mean resultant length of each angle, and 0 in other columns."""
         return np.zeros(self.mean.shape)
 
     def _per_row(self, n: int) -> Self:
-        """Read the 1-D parameters of length ``n`` as one value per row."""
+        """Return the law with its 1-D parameters of length ``n`` read as one per row."""
         return self
 
 
@@ -125,12 +162,18 @@ def as_rows(value: ArrayLike, dim: int) -> Array:
 
 
 class Elementwise(Law):
-    """A law with independent columns, whose parameters broadcast to ``(n, dim)``."""
+    """A law with independent columns, whose parameters broadcast to ``(n, dim)``.
 
+    A subclass passes its parameters to this constructor by name. ``_draw``,
+    ``_log_density`` and ``_expectation`` receive them as arrays, in that same order.
+    """
+
+    #: The values that each parameter can take. One that is not listed takes any.
     _domains: ClassVar[dict[str, Support]] = {}
     _support: Support = REAL
 
     def __init__(self, **parameters: ArrayLike) -> None:
+        # The smallest value of each parameter that has a domain.
         self._least: dict[str, float] = {}
         self._parameters = {
             name: self._checked(name, value) for name, value in parameters.items()
@@ -138,7 +181,7 @@ class Elementwise(Law):
 
     @abstractmethod
     def _draw(self, rng: np.random.Generator, size: Size, *args: Any) -> Array:
-        """Draw, given the parameters in the constructor's order."""
+        """Return draws of shape ``size``."""
 
     @abstractmethod
     def _log_density(self, y: Array, *args: Any) -> Array:
@@ -187,6 +230,7 @@ class Elementwise(Law):
         return law
 
     def _checked(self, name: str, value: ArrayLike) -> Array:
+        """Return a parameter as floats, checked against its domain."""
         array = np.asarray(value, dtype=float)
         if array.ndim > 2:
             raise ValueError(

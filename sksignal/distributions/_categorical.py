@@ -1,4 +1,4 @@
-"""Laws that share one or many draws out among categories, and the law of a known value."""
+"""The categorical and multinomial laws, and the point mass."""
 
 import numpy as np
 from numpy.random import Generator
@@ -8,6 +8,7 @@ from scipy.special import gammaln, xlogy
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import (
     COUNTS,
+    PROBABILITY_TOLERANCE,
     Elementwise,
     Law,
     Size,
@@ -15,22 +16,17 @@ from sksignal.distributions._base import (
     as_rows,
 )
 
-#: How far from one the probabilities may sum, which allows for single precision.
-_SUM_TOLERANCE = 1e-6
-
 
 def _as_probabilities(owner: str, probabilities: ArrayLike) -> Array:
-    """Return rows (1 or n, k) that sum to exactly one."""
+    """Return checked probabilities (1 or n, k), each row scaled to sum to one."""
     p = np.atleast_2d(np.asarray(probabilities, dtype=float))
     if p.ndim > 2 or not p.size:
         raise ValueError(
             f"{owner}: probabilities must have shape (k,) or (n, k); got {p.shape}."
         )
-    totals = p.sum(axis=1, keepdims=True)
-    # One less the others' sum may round to just under zero.
-    is_valid = (p.min(axis=1) > -_SUM_TOLERANCE) & (
-        abs(totals[:, 0] - 1) < _SUM_TOLERANCE
-    )
+    # A probability computed as one minus the others may round to just under zero.
+    is_non_negative = p.min(axis=1) > -PROBABILITY_TOLERANCE
+    is_valid = is_non_negative & (abs(p.sum(axis=1) - 1) < PROBABILITY_TOLERANCE)
     if not is_valid.all():
         raise ValueError(
             f"{owner}: each row of probabilities must be non-negative and sum to one; got "
@@ -79,7 +75,8 @@ class Categorical(Law):
         return (points >= edges[:, :-1]).sum(axis=1, keepdims=True, dtype=float)
 
     def logpdf(self, value: ArrayLike) -> Array:
-        y, p = as_rows(value, 1), self._probabilities
+        y = as_rows(value, 1)
+        p = self._probabilities
         is_label = y == np.arange(p.shape[1])
         with np.errstate(divide="ignore"):
             return np.where(np.isnan(y[:, 0]), 0.0, np.log((p * is_label).sum(axis=1)))
@@ -97,14 +94,15 @@ class Multinomial(Law):
 
         P(y) = count! prod_j(probabilities[j]**y[j] / y[j]!)
 
-    Missing cells are pooled into one category, which holds what the others leave.
+    Missing cells are pooled into one category, which holds the remaining draws.
 
     Parameters
     ----------
     count : array-like of shape (), (n,) or (n, 1)
         The number of draws, such as the size of a compartment.
     probabilities : array-like, broadcast to (n, k)
-        Each row sums to one, so one category is for those who stay.
+        Each row sums to one. For the flows out of a compartment, include a category for
+        those who stay.
 
     See Also
     --------
@@ -143,7 +141,9 @@ class Multinomial(Law):
         return rng.multinomial(count, self._probabilities).astype(float)
 
     def logpdf(self, value: ArrayLike) -> Array:
-        y, p, count = as_rows(value, self._dim), self._probabilities, self._count[:, 0]
+        y = as_rows(value, self._dim)
+        p = self._probabilities
+        count = self._count[:, 0]
         missing = np.isnan(y)
         y = np.where(missing, 0.0, y)
         rest = count - y.sum(axis=1)
@@ -162,7 +162,7 @@ class Constant(Elementwise):
     """A value that is known exactly, such as a first state or a state without noise.
 
     Its ``logpdf`` is that of a point mass: 0 at ``value``, and minus infinity elsewhere.
-    The Kalman methods take it for a Gaussian with no variance.
+    The Kalman methods treat it as a Gaussian law with zero variance.
 
     Parameters
     ----------
@@ -185,11 +185,11 @@ class Constant(Elementwise):
     def __init__(self, value: ArrayLike) -> None:
         super().__init__(value=value)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        return np.broadcast_to(args[0], size).copy()
+    def _draw(self, rng: Generator, size: Size, value: Array) -> Array:
+        return np.broadcast_to(value, size).copy()
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        return np.where(y == args[0], 0.0, -np.inf)
+    def _log_density(self, y: Array, value: Array) -> Array:
+        return np.where(y == value, 0.0, -np.inf)
 
-    def _expectation(self, *args: Array) -> Array:
-        return args[0]
+    def _expectation(self, value: Array) -> Array:
+        return value

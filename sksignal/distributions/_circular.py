@@ -13,12 +13,13 @@ from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import CIRCLE, NON_NEGATIVE, Elementwise, Size
 
-#: Up to this scale, the wrapped density is summed over this many turns either way. Above
-#: it, its Fourier series has this many terms. Both leave errors under 1e-12.
+#: Up to this scale, the wrapped density is summed over ``_N_TURNS`` turns either way.
+#: Above it, ``_N_HARMONICS`` terms of its Fourier series are used. Both err by under 1e-12.
 _LARGEST_NARROW_SCALE = 2.0
 _N_TURNS = 2
 _N_HARMONICS = 3
-#: Above this concentration, the Bessel functions' ratio is too near 1 to keep its digits.
+#: Above this concentration, the Bessel functions' ratio is so near 1 that its log
+#: loses precision.
 _LARGE_CONCENTRATION = 1e6
 #: A Gaussian this wide is uniform once it is wrapped, to within 1e-21.
 _UNIFORM_SCALE = 10.0
@@ -29,15 +30,15 @@ class Circular(Elementwise):
 
     _support = CIRCLE
 
-    def _expectation(self, *args: Array) -> Array:
-        return wrap(args[0])
+    def _expectation(self, loc: Array, dispersion: Array) -> Array:
+        return wrap(loc)
 
     def _resultant_length(self) -> Array:
         return np.exp(-(self._gaussian_scale() ** 2) / 2) + np.zeros((1, self._dim))
 
     @abstractmethod
     def _gaussian_scale(self) -> Array:
-        """Return the scale of the wrapped Gaussian with the same mean unit vector."""
+        """Return the scale of the wrapped Gaussian with the same resultant length."""
 
 
 class WrappedNormal(Circular):
@@ -48,7 +49,7 @@ class WrappedNormal(Circular):
         p(y) = sum_k phi((y - loc + 2 pi k) / scale) / scale
 
     A column with this law is circular, as a state or as an observation: the methods wrap
-    its errors and give its circular mean. Data may lie on any turn, such as 0 to 2 pi.
+    its errors and give its circular mean. Data may lie in any range, such as 0 to 2 pi.
 
     Parameters
     ----------
@@ -76,19 +77,17 @@ class WrappedNormal(Circular):
     def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(loc=loc, scale=scale)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        loc, scale = args
+    def _draw(self, rng: Generator, size: Size, loc: Array, scale: Array) -> Array:
         return wrap(loc + scale * rng.standard_normal(size))
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        loc, scale = args
+    def _log_density(self, y: Array, loc: Array, scale: Array) -> Array:
         if not scale.all():
             raise ValueError(
                 "WrappedNormal has no density where its scale is 0. XMCFilter and "
                 "UnscentedKalmanFilter work without one."
             )
         error = wrap(y - loc)
-        # Relative to the nearest turn's term, which is the largest.
+        # The other turns' terms, relative to that of the nearest, which is the largest.
         others = sum(
             np.exp(-shift * (error + shift / 2) / scale**2)
             for k in range(1, _N_TURNS + 1)
@@ -97,6 +96,7 @@ class WrappedNormal(Circular):
         narrow = np.log1p(others) - ((error / scale) ** 2 + LOG_2PI) / 2 - np.log(scale)
         if (scale <= _LARGEST_NARROW_SCALE).all():
             return narrow
+        # p(y) = (1 + 2 sum_k exp(-(k scale)**2 / 2) cos(k error)) / (2 pi)
         series = sum(
             2 * np.exp(-((k * scale) ** 2) / 2) * np.cos(k * error)
             for k in range(1, _N_HARMONICS + 1)
@@ -120,9 +120,10 @@ class VonMises(Circular):
 
     Parameters
     ----------
-    loc, concentration : array-like, broadcast to (n, dim)
-        The mean direction in radians, and about the inverse of the variance. A
-        concentration of 0 gives the uniform law.
+    loc : array-like, broadcast to (n, dim), default=0
+        The mean direction, in radians.
+    concentration : array-like, broadcast to (n, dim), default=1
+        About the inverse of the variance, if large. At 0 the law is uniform.
 
     See Also
     --------
@@ -144,13 +145,14 @@ class VonMises(Circular):
     def __init__(self, loc: ArrayLike = 0.0, concentration: ArrayLike = 1.0) -> None:
         super().__init__(loc=loc, concentration=concentration)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        loc, concentration = args
+    def _draw(
+        self, rng: Generator, size: Size, loc: Array, concentration: Array
+    ) -> Array:
         return wrap(loc + rng.vonmises(0.0, concentration, size))
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        loc, concentration = args
-        # This is cos(y - loc) - 1, with its digits kept. i0e leaves out the same factor.
+    def _log_density(self, y: Array, loc: Array, concentration: Array) -> Array:
+        # This is cos(y - loc) - 1, free of cancellation. The -1 matches i0e, which is
+        # I0 times exp(-concentration).
         drop = -2 * np.sin((y - loc) / 2) ** 2
         return concentration * drop - np.log(TURN * i0e(concentration))
 

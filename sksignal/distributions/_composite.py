@@ -10,11 +10,15 @@ from scipy.special import logsumexp
 
 from sksignal._utils.checks import check_array
 from sksignal._utils.typing import Array
-from sksignal.distributions._base import CIRCLE, REAL, Law, Support, as_rows
+from sksignal.distributions._base import (
+    CIRCLE,
+    PROBABILITY_TOLERANCE,
+    REAL,
+    Law,
+    Support,
+    as_rows,
+)
 from sksignal.distributions._foreign import as_law
-
-#: How far from one the weights may sum, which allows for single precision.
-_WEIGHT_TOLERANCE = 1e-6
 
 
 def _side_by_side(blocks: list[Array]) -> Array:
@@ -24,6 +28,8 @@ def _side_by_side(blocks: list[Array]) -> Array:
 
 
 class _Composite(Law):
+    """A law that holds other laws."""
+
     def __init__(self, laws: Sequence[Any]) -> None:
         name = type(self).__name__
         if not len(laws):
@@ -48,7 +54,7 @@ class Independent(_Composite):
     Parameters
     ----------
     *laws : Law
-        The first gives the first columns, and so on.
+        The laws, in the order of their columns.
 
     See Also
     --------
@@ -74,10 +80,10 @@ class Independent(_Composite):
         return np.hstack([law.sample(rng, n) for law in self._laws])
 
     def logpdf(self, value: ArrayLike) -> Array:
-        # A law that does not state its width is taken for one column.
-        ends = np.cumsum([law._dim or 1 for law in self._laws])
         if not self._has_density:
             return super().logpdf(value)
+        # A law that does not state its number of columns is taken to have one.
+        ends = np.cumsum([law._dim or 1 for law in self._laws])
         blocks = np.split(as_rows(value, ends[-1]), ends[:-1], axis=1)
         terms = [law.logpdf(y) for law, y in zip(self._laws, blocks, strict=True)]
         return np.sum(np.broadcast_arrays(*terms), axis=0)
@@ -103,7 +109,7 @@ class Mixture(_Composite):
     Parameters
     ----------
     weights : array-like of shape (n_laws,) or (n, n_laws)
-        The probabilities, which sum to one.
+        The probability of each component. They sum to one.
     laws : sequence of Law
         The components, all with the same number of columns.
 
@@ -125,7 +131,7 @@ class Mixture(_Composite):
         if (
             self._weights.shape[1] != len(laws)
             or (self._weights < 0).any()
-            or np.abs(self._weights.sum(axis=1) - 1).max() > _WEIGHT_TOLERANCE
+            or np.abs(self._weights.sum(axis=1) - 1).max() > PROBABILITY_TOLERANCE
         ):
             raise ValueError(
                 f"weights must be {len(laws)} probabilities that sum to one; got "
@@ -163,7 +169,7 @@ class Mixture(_Composite):
         return np.abs(self._mean_unit_vector())
 
     def _mean_unit_vector(self) -> Array:
-        """Return it as a complex number. A part's is the shorter, the wider that part is."""
+        """Return ``E[exp(i y)]`` for each column that is an angle, and 0 for others."""
         parts = (law._resultant_length() * np.exp(1j * law.mean) for law in self._laws)
         vectors = np.stack(np.broadcast_arrays(*parts), axis=1)
         return (self._weights[:, :, None] * vectors).sum(axis=1)
@@ -172,6 +178,7 @@ class Mixture(_Composite):
         first, *others = (law._supports(dim) for law in self._laws)
         if all(supports == first for supports in others):
             return first
-        # Clutter that is uniform on the circle leaves a bearing circular.
+        # A column is an angle if any component says so, since another may be uniform
+        # clutter, whose law is not marked as circular.
         columns = zip(first, *others, strict=True)
         return [CIRCLE if CIRCLE in column else REAL for column in columns]

@@ -1,4 +1,4 @@
-"""Laws on the real line and its parts."""
+"""Continuous laws on the real line, or on an interval of it."""
 
 from typing import ClassVar
 
@@ -68,17 +68,12 @@ class Normal(Elementwise):
 
     def sample(self, rng: Generator, n: int) -> Array:
         loc, scale = self._parameters.values()
-        if (
-            type(rng) is LaneGenerator
-            and loc.ndim == 2
-            and len(loc) == n
-            and not scale.ndim
-        ):
+        has_loc_per_row = loc.ndim == 2 and len(loc) == n
+        if type(rng) is LaneGenerator and has_loc_per_row and not scale.ndim:
             return rng.normal_array(loc, scale.item(), loc.shape)
         return self._draw(rng, (n, self._dim), loc, scale)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        loc, scale = args
+    def _draw(self, rng: Generator, size: Size, loc: Array, scale: Array) -> Array:
         draws = rng.standard_normal(size)
         draws *= scale
         draws += loc
@@ -91,8 +86,7 @@ class Normal(Elementwise):
             return gaussian_log_density(y if y.ndim < 2 else as_rows(y, 1), loc, scale)
         return super().logpdf(value)
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        loc, scale = args
+    def _log_density(self, y: Array, loc: Array, scale: Array) -> Array:
         if not scale.all():
             raise ValueError(
                 "Normal has no density where its scale is 0. XMCFilter works without "
@@ -100,8 +94,8 @@ class Normal(Elementwise):
             )
         return -0.5 * ((y - loc) / scale) ** 2 - (np.log(scale) + 0.5 * LOG_2PI)
 
-    def _expectation(self, *args: Array) -> Array:
-        return args[0]
+    def _expectation(self, loc: Array, scale: Array) -> Array:
+        return loc
 
 
 class StudentT(Elementwise):
@@ -136,17 +130,16 @@ class StudentT(Elementwise):
     ) -> None:
         super().__init__(df=df, loc=loc, scale=scale)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        df, loc, scale = args
+    def _draw(
+        self, rng: Generator, size: Size, df: Array, loc: Array, scale: Array
+    ) -> Array:
         return loc + scale * rng.standard_t(df, size)
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        df, loc, scale = args
+    def _log_density(self, y: Array, df: Array, loc: Array, scale: Array) -> Array:
         constant = betaln(df / 2, 0.5) + 0.5 * np.log(df) + np.log(scale)
         return -(df + 1) / 2 * np.log1p(((y - loc) / scale) ** 2 / df) - constant
 
-    def _expectation(self, *args: Array) -> Array:
-        df, loc, _ = args
+    def _expectation(self, df: Array, loc: Array, scale: Array) -> Array:
         if (df <= 1).any():
             raise ValueError("StudentT has no mean where df is at most 1.")
         return loc
@@ -183,16 +176,14 @@ class Laplace(Elementwise):
     def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(loc=loc, scale=scale)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        loc, scale = args
+    def _draw(self, rng: Generator, size: Size, loc: Array, scale: Array) -> Array:
         return rng.laplace(loc, scale, size)
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        loc, scale = args
+    def _log_density(self, y: Array, loc: Array, scale: Array) -> Array:
         return -np.abs(y - loc) / scale - np.log(2 * scale)
 
-    def _expectation(self, *args: Array) -> Array:
-        return args[0]
+    def _expectation(self, loc: Array, scale: Array) -> Array:
+        return loc
 
 
 class Uniform(Elementwise):
@@ -220,16 +211,13 @@ class Uniform(Elementwise):
     def __init__(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
         super().__init__(low=low, high=high)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        low, high = args
+    def _draw(self, rng: Generator, size: Size, low: Array, high: Array) -> Array:
         return rng.uniform(low, high, size)
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        low, high = args
+    def _log_density(self, y: Array, low: Array, high: Array) -> Array:
         return np.where((low <= y) & (y <= high), -np.log(high - low), -np.inf)
 
-    def _expectation(self, *args: Array) -> Array:
-        low, high = args
+    def _expectation(self, low: Array, high: Array) -> Array:
         return (low + high) / 2
 
 
@@ -265,17 +253,14 @@ class LogNormal(Elementwise):
     def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(loc=loc, scale=scale)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        loc, scale = args
+    def _draw(self, rng: Generator, size: Size, loc: Array, scale: Array) -> Array:
         return rng.lognormal(loc, scale, size)
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        loc, scale = args
+    def _log_density(self, y: Array, loc: Array, scale: Array) -> Array:
         z = (np.log(y) - loc) / scale
         return -0.5 * (z**2 + LOG_2PI) - np.log(scale * y)
 
-    def _expectation(self, *args: Array) -> Array:
-        loc, scale = args
+    def _expectation(self, loc: Array, scale: Array) -> Array:
         return np.exp(loc + scale**2 / 2)
 
 
@@ -310,16 +295,14 @@ class Exponential(Elementwise):
     def __init__(self, rate: ArrayLike = 1.0) -> None:
         super().__init__(rate=rate)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        (rate,) = args
+    def _draw(self, rng: Generator, size: Size, rate: Array) -> Array:
         return rng.standard_exponential(size) / rate
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        (rate,) = args
+    def _log_density(self, y: Array, rate: Array) -> Array:
         return np.log(rate) - rate * y
 
-    def _expectation(self, *args: Array) -> Array:
-        return 1 / args[0]
+    def _expectation(self, rate: Array) -> Array:
+        return 1 / rate
 
 
 class Gamma(Elementwise):
@@ -334,7 +317,7 @@ class Gamma(Elementwise):
     Parameters
     ----------
     shape, scale : array-like, broadcast to (n, dim)
-        The mean is their product.
+        The shape and the scale, both positive. The mean is their product.
 
     See Also
     --------
@@ -354,16 +337,13 @@ class Gamma(Elementwise):
     def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
         super().__init__(shape=shape, scale=scale)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        shape, scale = args
+    def _draw(self, rng: Generator, size: Size, shape: Array, scale: Array) -> Array:
         return rng.gamma(shape, scale, size)
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        shape, scale = args
+    def _log_density(self, y: Array, shape: Array, scale: Array) -> Array:
         return xlogy(shape - 1, y) - y / scale - shape * np.log(scale) - gammaln(shape)
 
-    def _expectation(self, *args: Array) -> Array:
-        shape, scale = args
+    def _expectation(self, shape: Array, scale: Array) -> Array:
         return shape * scale
 
 
@@ -379,7 +359,7 @@ class Weibull(Elementwise):
     Parameters
     ----------
     shape, scale : array-like, broadcast to (n, dim)
-        ``(y / scale) ** shape`` is standard exponential.
+        The shape and the scale, both positive. ``u`` is standard exponential.
 
     See Also
     --------
@@ -399,17 +379,14 @@ class Weibull(Elementwise):
     def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
         super().__init__(shape=shape, scale=scale)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        shape, scale = args
+    def _draw(self, rng: Generator, size: Size, shape: Array, scale: Array) -> Array:
         return scale * rng.weibull(shape, size)
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        shape, scale = args
+    def _log_density(self, y: Array, shape: Array, scale: Array) -> Array:
         log_u = shape * np.log(y / scale)
         return np.log(shape / y) + log_u - np.exp(log_u)
 
-    def _expectation(self, *args: Array) -> Array:
-        shape, scale = args
+    def _expectation(self, shape: Array, scale: Array) -> Array:
         return scale * np.exp(gammaln(1 + 1 / shape))
 
 
@@ -423,7 +400,7 @@ class Beta(Elementwise):
     Parameters
     ----------
     a, b : array-like, broadcast to (n, dim)
-        The shapes; the mean is ``a / (a + b)``.
+        The two shapes, both positive. The mean is ``a / (a + b)``.
 
     See Also
     --------
@@ -443,14 +420,11 @@ class Beta(Elementwise):
     def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
         super().__init__(a=a, b=b)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        a, b = args
+    def _draw(self, rng: Generator, size: Size, a: Array, b: Array) -> Array:
         return rng.beta(a, b, size)
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        a, b = args
+    def _log_density(self, y: Array, a: Array, b: Array) -> Array:
         return xlogy(a - 1, y) + xlog1py(b - 1, -y) - betaln(a, b)
 
-    def _expectation(self, *args: Array) -> Array:
-        a, b = args
+    def _expectation(self, a: Array, b: Array) -> Array:
         return a / (a + b)

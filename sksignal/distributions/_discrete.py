@@ -49,16 +49,14 @@ class Poisson(Elementwise):
     def __init__(self, rate: ArrayLike) -> None:
         super().__init__(rate=rate)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        (rate,) = args
+    def _draw(self, rng: Generator, size: Size, rate: Array) -> Array:
         return rng.poisson(rate, size)
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        (rate,) = args
+    def _log_density(self, y: Array, rate: Array) -> Array:
         return xlogy(y, rate) - rate - gammaln(y + 1)
 
-    def _expectation(self, *args: Array) -> Array:
-        return args[0]
+    def _expectation(self, rate: Array) -> Array:
+        return rate
 
 
 class NegativeBinomial(Elementwise):
@@ -71,7 +69,8 @@ class NegativeBinomial(Elementwise):
     Parameters
     ----------
     rate, shape : array-like, broadcast to (n, dim)
-        The mean, and the shape of the gamma law that mixes the Poisson's.
+        The mean and the shape. The counts are Poisson, with a random mean that follows
+        the gamma law of this shape.
 
     See Also
     --------
@@ -90,18 +89,16 @@ class NegativeBinomial(Elementwise):
     def __init__(self, rate: ArrayLike, shape: ArrayLike) -> None:
         super().__init__(rate=rate, shape=shape)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        rate, shape = args
+    def _draw(self, rng: Generator, size: Size, rate: Array, shape: Array) -> Array:
         return rng.poisson(rng.gamma(shape, rate / shape, size))
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        rate, shape = args
+    def _log_density(self, y: Array, rate: Array, shape: Array) -> Array:
         log_choose = -betaln(shape, y + 1) - np.log(shape + y)
         log_successes = xlogy(y, rate / (rate + shape))
         return log_choose + log_successes - shape * np.log1p(rate / shape)
 
-    def _expectation(self, *args: Array) -> Array:
-        return args[0]
+    def _expectation(self, rate: Array, shape: Array) -> Array:
+        return rate
 
 
 class Binomial(Elementwise):
@@ -134,18 +131,17 @@ class Binomial(Elementwise):
     def __init__(self, trials: ArrayLike, probability: ArrayLike) -> None:
         super().__init__(trials=trials, probability=probability)
 
-    def _draw(self, rng: Generator, size: Size, *args: Array) -> Array:
-        trials, probability = args
+    def _draw(
+        self, rng: Generator, size: Size, trials: Array, probability: Array
+    ) -> Array:
         return rng.binomial(trials.astype(np.int64), probability, size)
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        trials, probability = args
+    def _log_density(self, y: Array, trials: Array, probability: Array) -> Array:
         log_choose = -betaln(y + 1, trials - y + 1) - np.log1p(trials)
         cells = log_choose + xlogy(y, probability) + xlog1py(trials - y, -probability)
         return np.where(y > trials, -np.inf, cells)
 
-    def _expectation(self, *args: Array) -> Array:
-        trials, probability = args
+    def _expectation(self, trials: Array, probability: Array) -> Array:
         return trials * probability
 
 

@@ -1,4 +1,4 @@
-"""The few values of a law that is made of labels, and their probabilities."""
+"""The outcomes of a law that has finitely many, and their probabilities."""
 
 from typing import NamedTuple
 
@@ -39,7 +39,10 @@ def finite_columns(law: Law) -> list[Column] | None:
 
 
 def joint_values(columns: list[Column], n: int) -> Array:
-    """Return all combinations (n, n_outcomes, dim); the first column runs fastest."""
+    """Return all combinations of the columns' values, of shape (n, n_outcomes, dim).
+
+    The first column varies fastest.
+    """
     sizes = [column.values.shape[1] for column in columns]
     picks = np.unravel_index(np.arange(np.prod(sizes)), sizes, order="F")
     values = np.empty((n, len(picks[0]), len(columns)))

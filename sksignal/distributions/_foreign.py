@@ -1,4 +1,4 @@
-"""Laws that come from outside: a function, a law of scipy, any sampler."""
+"""Adapters that make a ``Law`` of a function, a law of SciPy or any other sampler."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,13 +13,20 @@ _WHOLE_NUMBERS = Support(integer=True)
 
 
 class Simulator(Law):
-    """A law that can only be drawn from.
+    """A law that is given by a function that draws from it.
+
+    It has no density and no known mean, so it suits the methods that only simulate.
 
     Parameters
     ----------
     draw : callable
         ``draw(rng, n)`` returns an array of shape ``(n, dim)`` or ``(n,)``. It takes
         all its randomness from ``rng``.
+
+    See Also
+    --------
+    Law : Subclass it to give a density or a mean as well.
+    sksignal.XMCFilter : A filter that needs only draws.
 
     Examples
     --------
@@ -73,7 +80,8 @@ class _Frozen(Elementwise):
         given |= frozen.kwds
         super().__init__(**given)
         if self._is_discrete:
-            # A shift held as a float may be whole at one state and not at the next.
+            # The support is declared whole only if ``loc`` has an integer type, since a
+            # float may be whole at one state and not at the next.
             whole_shift = np.asarray(given.get("loc", 0)).dtype.kind in "iub"
             listed_values = np.asarray(getattr(self._family, "xk", 0))
             if whole_shift and _fits_integers(listed_values):
@@ -86,7 +94,8 @@ class _Frozen(Elementwise):
     def _draw(self, rng: np.random.Generator, size: Size, *args: Array) -> Array:
         if not self._is_discrete:
             return self._family.rvs(size=size, random_state=rng, **self._parameters)
-        # scipy rounds the shifted draws, though its density and mean keep the shift.
+        # scipy rounds draws after adding ``loc``, though its density and mean keep a
+        # fractional ``loc``. So the shift is added here.
         shapes = dict(self._parameters)
         shift = shapes.pop("loc", 0.0)
         # Its samplers refuse a count, such as a number of trials, held as a float.
@@ -136,7 +145,7 @@ class _RandomVariable(Elementwise):
             )
         # scipy draws the given shape for each element of the parameters.
         shape = () if differs_by_row else size[:1]
-        # Its direct samplers of counts refuse the floats that it makes of parameters.
+        # scipy turns parameters into floats, which its direct samplers of counts refuse.
         method = "inverse_transform" if self._support.integer else None
         return self._variable.sample(shape, rng=rng, method=method).reshape(size)
 
@@ -180,7 +189,7 @@ def _is_scipy(law: Any, *names: str) -> bool:
 
 
 def as_law(law: Any, source: str) -> Law:
-    """Return as a ``Law`` what ``source`` gave."""
+    """Return ``law`` as a ``Law``. In errors, ``source`` names where it came from."""
     if isinstance(law, Law):
         return law
     if _is_scipy(law, "ContinuousDistribution", "DiscreteDistribution", "Mixture"):

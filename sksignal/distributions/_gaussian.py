@@ -1,4 +1,4 @@
-"""Gaussian laws with correlated columns, and the flat law of an unknown start."""
+"""Gaussian laws with correlated columns, and the diffuse law of an unknown start."""
 
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,9 @@ from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import Law, as_rows
 from sksignal.distributions._kernels import gaussian_log_density
+
+#: A diffuse state takes a few floats in every method, before any matrix is formed.
+_BYTES_PER_STATE = 32.0
 
 
 class MultivariateNormal(Law):
@@ -32,8 +35,8 @@ class MultivariateNormal(Law):
         A covariance matrix, its diagonal, or one variance for all columns. It may be
         semidefinite, but then there is no density.
     scale : array-like, broadcast to (n, dim), optional
-        A factor for each cell's noise, so that rows differ in their variances and
-        still share one factorisation.
+        A factor for each cell's noise. It lets the variances differ by row, while
+        ``cov`` is factorised only once.
 
     See Also
     --------
@@ -73,6 +76,7 @@ class MultivariateNormal(Law):
         return len(self._cov)
 
     def _as_rows(self, array: Array) -> Array:
+        """Return a parameter with shape (1 or n, dim)."""
         if array.ndim == 2 and array.shape[1] == self._dim:
             return array
         if array.ndim == 1 and self._dim == 1:
@@ -117,6 +121,7 @@ def times(x: Array, matrix: Array) -> Array:
 
 
 def _log_density(error: Array, cov: Array) -> Array:
+    """Return the log density (n,) of ``N(0, cov)`` at each row of ``error``."""
     root = covariance_root(cov)
     pivots = root.diagonal()
     if not pivots.all():
@@ -124,8 +129,8 @@ def _log_density(error: Array, cov: Array) -> Array:
             "A Gaussian law with a singular covariance has no density. XMCFilter "
             "works without one, as does KalmanFilter on a linear model."
         )
-    white = solve_triangular(root, error.T, lower=True, check_finite=False)
-    distance = np.einsum("ij,ij->j", white, white)
+    whitened = solve_triangular(root, error.T, lower=True, check_finite=False)
+    distance = np.einsum("ij,ij->j", whitened, whitened)
     return -0.5 * distance - (np.log(pivots).sum() + 0.5 * len(cov) * LOG_2PI)
 
 
@@ -146,7 +151,8 @@ class LinearNormal(MultivariateNormal):
     x : ndarray of shape (n, n_states)
         The states, just as the model's method received them.
     matrix : array-like of shape (dim, n_states)
-        A number stands for that multiple of the identity, a vector for one row.
+        The coefficients on the states. A number stands for that multiple of the
+        identity, and a vector for a matrix of one row.
     cov : array-like of shape (dim, dim), (dim,) or ()
         The covariance of the noise, its diagonal, or one variance.
     offset : array-like of shape (dim,) or (), default=0
@@ -174,7 +180,8 @@ class LinearNormal(MultivariateNormal):
         n_states = self._x.shape[1]
         if n_states == 1 and _are_valid_scalars(matrix, cov, offset):
             # The usual scalar law, built at every row, skips the general checks.
-            self._matrix, self._cov = np.array([[[matrix]], [[cov]]])
+            self._matrix = np.array(matrix, ndmin=2)
+            self._cov = np.array(cov, ndmin=2)
             self._offset = np.array(offset)
             self._scale = None
             return
@@ -197,7 +204,7 @@ class LinearNormal(MultivariateNormal):
 
 
 class Diffuse(Law):
-    """A flat law: nothing is known about the first state.
+    """The flat law of a first state about which nothing is known.
 
     It is the limit of ``N(0, kappa I)`` as ``kappa`` grows without bound. The Kalman
     methods treat it exactly. Simulation replaces it by a wide Gaussian law; see
@@ -229,7 +236,9 @@ class Diffuse(Law):
 
     def __init__(self, dim: int = 1) -> None:
         self._n_columns = check_int("dim", dim)
-        check_memory(32.0 * self._n_columns, "The diffuse states", "Lower dim.")
+        check_memory(
+            _BYTES_PER_STATE * self._n_columns, "The diffuse states", "Lower dim."
+        )
 
     @property
     def _dim(self) -> int:

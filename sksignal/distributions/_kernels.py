@@ -1,4 +1,4 @@
-"""The Gaussian density in one pass, since particle filters ask for it at every row."""
+"""The Gaussian log density, compiled because particle filters need it at every row."""
 
 import numpy as np
 
@@ -28,8 +28,8 @@ def _gaussian_column(y: Array, loc: Array, scale: Array, result: Array) -> bool:
     for size in (len(y), len(loc), len(scale)):
         if size != 1 and size != n:
             return False
-    # An argument of length one serves every row. Written as a choice, and not as a
-    # stride of zero, that lets the loop run in vector lanes.
+    # An argument of length one serves every row. The compiler can vectorise the loop if
+    # that is written as a condition, but not if it is written as a stride of zero.
     first_y, first_loc, first_scale = y[0], loc[0], scale[0]
     for i in range(n):
         value = y[i] if len(y) > 1 else first_y

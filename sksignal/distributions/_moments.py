@@ -1,11 +1,13 @@
-"""The means and covariances of the laws, for the methods that need no more of them.
+"""The means and covariances of the laws, for the methods that need nothing else.
 
-A law stands for ``n`` rows. Its covariance is given as a weighted sum over those rows,
-which is what an expectation over states needs, and is one matrix however many they are.
+A law is a batch of ``n`` rows, one for each state. Its covariance is returned as a
+weighted sum over those rows. That is what an expectation over the states needs, and it
+is a single matrix however large ``n`` is.
 """
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,14 +23,14 @@ from sksignal.distributions._circular import VonMises, WrappedNormal
 from sksignal.distributions._composite import Independent, Mixture
 from sksignal.distributions._foreign import _Frozen, _RandomVariable
 from sksignal.distributions._gaussian import MultivariateNormal
-from sksignal.distributions._protocol import is_plain
+from sksignal.distributions._protocol import is_plain_class
 from sksignal.distributions._stable import Stable
 
-#: The draws of each row that stand in for an unknown covariance, to about 3%.
+#: The number of draws per row that estimate an unknown covariance, to about 3%.
 N_DRAWS = 2000
 #: Draws whose average is this many standard errors from the law's mean contradict it.
 _CONTRADICTION = 10.0
-#: An angle whose mean unit vector is shorter than this is as good as uniform.
+#: An angle whose mean resultant length is below this is as good as uniform.
 _LEAST_LENGTH = 1e-12
 
 
@@ -37,11 +39,11 @@ class NoMoments(ValueError):
 
 
 class KnownVariances(Law):
-    """A law of a higher package, with independent columns, that states its own moments."""
+    """A law with independent columns, defined elsewhere, that gives its own moments."""
 
     @abstractmethod
     def _means_and_variances(self) -> tuple[Array, Array]:
-        """Return both, in shapes that broadcast to (n, dim)."""
+        """Return the means and the variances, in shapes that broadcast to (n, dim)."""
 
 
 def _student_variance(df: Array, loc: Array, scale: Array) -> Array:
@@ -73,6 +75,7 @@ def _scipy_variance(variance: Array) -> Array:
 
 
 def _of_parameters(formula: Callable[..., Array]) -> Callable[[Any], Array]:
+    """Turn a function of a law's parameters into a function of the law."""
     return lambda law: formula(*law._parameters.values())
 
 
@@ -81,8 +84,8 @@ def _categorical_variance(law: Categorical) -> Array:
     return (law._probabilities * (labels - law.mean) ** 2).sum(axis=1, keepdims=True)
 
 
-#: The variances of the laws with independent columns, in any shape that broadcasts. That
-#: of an angle is that of the Gaussian which, once wrapped, has its mean unit vector.
+#: The variances of the laws with independent columns, in any shape that broadcasts. An
+#: angle gets the variance of the wrapped Gaussian with the same resultant length.
 _VARIANCES: dict[type[Law], Callable[[Any], Array]] = {
     continuous.Normal: lambda law: np.square(law._parameters["scale"]),
     WrappedNormal: lambda law: np.square(law._gaussian_scale()),
@@ -108,7 +111,7 @@ _VARIANCES: dict[type[Law], Callable[[Any], Array]] = {
 }
 
 #: The laws whose mean is their ``loc``, which a filter reads faster than ``mean``.
-_LOCATED = {continuous.Normal, continuous.Laplace, WrappedNormal, VonMises}
+_MEAN_IS_LOC = {continuous.Normal, continuous.Laplace, WrappedNormal, VonMises}
 
 
 def moments(
@@ -120,15 +123,16 @@ def moments(
     give it. The mean of an angle may lie on any turn.
     """
     means, cov = np.empty((len(weights), dim)), np.zeros((dim, dim))
-    if _write(law, weights, total, means, cov):
+    if _fill_moments(law, weights, total, means, cov):
         return means, cov
     means[:] = _mean(law)
     return means, None
 
 
 def drawn_covariance(repeated: Law, means: Array, weights: Array) -> Array:
-    """Estimate the covariance from a law whose rows each come ``N_DRAWS`` times in a run.
+    """Estimate the weighted mean (dim, dim) of the rows' covariances from draws.
 
+    In ``repeated`` each row of ``means`` (n, dim) comes ``N_DRAWS`` times in succession.
     The seed is fixed, so that the result is a function of the law alone.
     """
     n, dim = means.shape
@@ -142,12 +146,13 @@ def drawn_covariance(repeated: Law, means: Array, weights: Array) -> Array:
             f"the draws of {type(repeated).__name__} do not average to its mean "
             "(a subclass that overrides sample must override mean to match)"
         )
-    # The noise of the draws would be multiplied by weights of both signs.
+    # Negative weights are dropped, since they would amplify the noise of the draws.
     positive = np.maximum(weights, 0.0)
     return np.tensordot(positive / positive.sum(), covs, axes=1)
 
 
 def _mean(law: Law) -> Array:
+    """Return the law's mean, or raise ``NoMoments`` with the reason why it has none."""
     try:
         return law.mean
     except ValueError as error:
@@ -155,34 +160,27 @@ def _mean(law: Law) -> Array:
 
 
 def _errors(law: Law, values: Array, means: Array) -> Array:
+    """Return ``values - means``, wrapped in the columns that are angles."""
     errors = values - means
     for column in circular_columns(law._supports(errors.shape[-1])):
         errors[..., column] = wrap(errors[..., column])
     return errors
 
 
-_KIND_OF_TYPE: dict[type, type[Law] | None] = {}
+@cache
+def _built_in_kind(law_class: type) -> type[Law] | None:
+    """Return the built-in class whose formulas give the moments of ``law_class``."""
+    if issubclass(law_class, KnownVariances):
+        return KnownVariances
+    kinds = [*_VARIANCES, Independent, MultivariateNormal, Multinomial, Mixture]
+    return next((kind for kind in kinds if is_plain_class(law_class, kind)), None)
 
 
-def _kind(law: Law) -> type[Law] | None:
-    """Return the built-in law that ``law`` plainly is, if any."""
-    if type(law) not in _KIND_OF_TYPE:
-        kinds: list[Any] = [
-            *_VARIANCES,
-            Independent,
-            MultivariateNormal,
-            Multinomial,
-            Mixture,
-        ]
-        kind = next((kind for kind in kinds if is_plain(law, kind)), None)
-        is_declared = isinstance(law, KnownVariances)
-        _KIND_OF_TYPE[type(law)] = KnownVariances if is_declared else kind
-    return _KIND_OF_TYPE[type(law)]
-
-
-def _write(law: Any, weights: Array, total: float, means: Array, cov: Array) -> bool:
-    """Fill ``means`` and the zeros of ``cov``; return False if the type is not known."""
-    kind = _kind(law)
+def _fill_moments(
+    law: Any, weights: Array, total: float, means: Array, cov: Array
+) -> bool:
+    """Fill ``means`` and ``cov``, which is zero on entry. Tell whether that was possible."""
+    kind = _built_in_kind(type(law))
     if kind in _VARIANCES:
         variances = _VARIANCES[kind](law)
         if variances.ndim == 2 and len(variances) > 1:
@@ -190,10 +188,10 @@ def _write(law: Any, weights: Array, total: float, means: Array, cov: Array) -> 
         elif total != 1.0:
             variances = total * variances
         cov.flat[:: len(cov) + 1] = variances
-        means[:] = law._parameters["loc"] if kind in _LOCATED else _mean(law)
+        means[:] = law._parameters["loc"] if kind in _MEAN_IS_LOC else _mean(law)
         return True
     if kind is Independent:
-        return _write_side_by_side(law, weights, total, means, cov)
+        return _fill_independent(law, weights, total, means, cov)
     if kind is KnownVariances:
         means[:], variances = law._means_and_variances()
         cov[:] = np.diag(weights @ np.broadcast_to(variances, means.shape))
@@ -202,7 +200,7 @@ def _write(law: Any, weights: Array, total: float, means: Array, cov: Array) -> 
         return False
     means[:] = _mean(law)
     if kind is Mixture:
-        return _write_mixture(law, weights, means, cov)
+        return _fill_mixture(law, weights, means, cov)
     if kind is Multinomial:
         # count * (diag(p) - p p')
         p = np.broadcast_to(law._probabilities, means.shape)
@@ -215,20 +213,26 @@ def _write(law: Any, weights: Array, total: float, means: Array, cov: Array) -> 
     return True
 
 
-def _write_side_by_side(
+def _fill_independent(
     law: Independent, weights: Array, total: float, means: Array, cov: Array
 ) -> bool:
+    """Fill each part's columns of ``means``, and its diagonal block of ``cov``."""
     first = 0
     for part in law._laws:
         own = slice(first, first + (part._dim or 1))
-        if not _write(part, weights, total, means[:, own], cov[own, own]):
+        if not _fill_moments(part, weights, total, means[:, own], cov[own, own]):
             return False
         first = own.stop
     return True
 
 
-def _write_mixture(law: Mixture, weights: Array, means: Array, cov: Array) -> bool:
-    """Add up ``share * (cov[part] + shift shift')``, where the shift is of the means."""
+def _fill_mixture(law: Mixture, weights: Array, means: Array, cov: Array) -> bool:
+    """Fill ``cov`` by the law of total variance, given the mixture's ``means``.
+
+    With ``shift`` a component's mean less the mixture's, and sums over the components::
+
+        cov = sum share (component's cov + shift shift')
+    """
     for part, share in zip(law._laws, law._weights.T, strict=True):
         own = weights * share
         part_means, within = moments(part, own, len(cov), own.sum())
@@ -237,7 +241,7 @@ def _write_mixture(law: Mixture, weights: Array, means: Array, cov: Array) -> bo
         shifts = _errors(law, part_means, means)
         cov += within + (shifts.T * own) @ shifts
     for j in circular_columns(law._supports(len(cov))):
-        # An angle gets the variance of the wrapped Gaussian with its mean unit vector.
+        # An angle gets the variance of the wrapped Gaussian with its resultant length.
         lengths = np.broadcast_to(law._resultant_length(), means.shape)[:, j]
         variance = -2 * weights @ np.log(lengths.clip(_LEAST_LENGTH))
         factor = np.sqrt(variance / cov[j, j]) if cov[j, j] > 0 else 1.0

@@ -54,7 +54,8 @@ def per_row(law: Law, n: int) -> Law:
 
 
 @cache
-def _inherits_law(subclass: type, kind: type) -> bool:
+def is_plain_class(subclass: type, kind: type) -> bool:
+    """Tell whether ``subclass`` inherits the draws, density and mean of ``kind``."""
     methods = ("sample", "logpdf", "mean")
     return issubclass(subclass, kind) and all(
         getattr(subclass, name) is getattr(kind, name) for name in methods
@@ -63,13 +64,15 @@ def _inherits_law(subclass: type, kind: type) -> bool:
 
 def is_plain(law: Law, kind: type[Kind]) -> TypeGuard[Kind]:
     """Tell whether ``law`` is a ``kind`` whose draws, density and mean are unchanged."""
-    return _inherits_law(type(law), kind)  # type: ignore[arg-type]
+    return is_plain_class(type(law), kind)  # type: ignore[arg-type]
 
 
 def unchecked_normal(mean: Array, cov: Array) -> MultivariateNormal:
     """Return a Gaussian law from a covariance that was checked before."""
     law = object.__new__(MultivariateNormal)
-    law._mean, law._cov, law._scale = mean, cov, None
+    law._mean = mean
+    law._cov = cov
+    law._scale = None
     return law
 
 
@@ -82,7 +85,7 @@ def has_shared_scale(law: Law) -> bool:
 
 
 def parts(law: Law) -> list[Law]:
-    """Return the laws that stand side by side in ``law``."""
+    """Return the independent laws that make up ``law``, in the order of its columns."""
     if is_plain(law, Independent):
         return [part for inner in law._laws for part in parts(inner)]
     return [law]
@@ -91,39 +94,40 @@ def parts(law: Law) -> list[Law]:
 def as_gaussian(law: Law) -> Gaussian | None:
     """Return the moments of a Gaussian law, and None for any other."""
     if is_plain(law, Normal):
-        cov, scale = np.eye(law._dim), law._parameters["scale"]
-    elif is_plain(law, Constant):
+        return _scaled(law.mean, np.eye(law._dim), law._parameters["scale"])
+    if is_plain(law, Constant):
         return Gaussian(law.mean, np.zeros((law._dim, law._dim)))
-    elif is_plain(law, MultivariateNormal):
+    if is_plain(law, MultivariateNormal):
         if law._scale is None:
             return Gaussian(law.mean, law._cov)
-        cov, scale = law._cov, law._as_rows(law._scale)
-    elif is_plain(law, Independent):
-        blocks = [g for part in law._laws if (g := as_gaussian(part))]
-        if len(blocks) < len(law._laws):
-            return None
-        cov = block_diag(*(g.cov for g in blocks))
-        n = max(1 if g.scale is None else len(g.scale) for g in blocks)
-        ones = [np.ones((n, len(g.cov))) for g in blocks]
-        scale = np.hstack(
-            [
-                one if g.scale is None else one * g.scale
-                for one, g in zip(ones, blocks, strict=True)
-            ]
-        )
-    else:
+        return _scaled(law.mean, law._cov, law._as_rows(law._scale))
+    if not is_plain(law, Independent):
         return None
+    blocks = [block for part in law._laws if (block := as_gaussian(part))]
+    if len(blocks) < len(law._laws):
+        return None
+    n = max(1 if block.scale is None else len(block.scale) for block in blocks)
+    scales = [
+        np.ones((n, len(block.cov))) * (1.0 if block.scale is None else block.scale)
+        for block in blocks
+    ]
+    cov = block_diag(*(block.cov for block in blocks))
+    return _scaled(law.mean, cov, np.hstack(scales))
+
+
+def _scaled(mean: Array, cov: Array, scale: Array) -> Gaussian:
+    """Return a ``Gaussian``, with ``scale`` folded into ``cov`` if all rows share it."""
     scale = scale * np.ones((1, len(cov)))
     if len(scale) == 1:
-        return Gaussian(law.mean, cov * scale * scale.T)
-    return Gaussian(law.mean, cov, scale)
+        return Gaussian(mean, cov * scale * scale.T)
+    return Gaussian(mean, cov, scale)
 
 
 def off_the_circle(law: Law) -> Law:
     """Return ``law`` with a Gaussian in the place of each circular part.
 
-    That Gaussian, once wrapped, has the part's mean unit vector. The caller is to wrap
-    its errors.
+    Once wrapped, that Gaussian has the part's mean direction and resultant length. The
+    caller must wrap its errors.
     """
     if is_plain(law, WrappedNormal) or is_plain(law, VonMises):
         return Normal(law._parameters["loc"], law._gaussian_scale())
@@ -133,7 +137,7 @@ def off_the_circle(law: Law) -> Law:
 
 
 def as_affine(law: Law, x: Array) -> Affine | None:
-    """Return the matrices of a law that declares itself linear in ``x``."""
+    """Return the matrices of a law that declares itself linear in ``x``, or None."""
     blocks = []
     for part in parts(law):
         if not is_plain(part, LinearNormal):
@@ -149,12 +153,12 @@ def as_affine(law: Law, x: Array) -> Affine | None:
 
 
 def pin_diffuse(law: Law) -> tuple[Law, Array]:
-    """Return ``law`` with its diffuse columns fixed at zero, and which those are."""
+    """Return ``law`` with its diffuse columns fixed at zero, and a mask of them."""
     rng = np.random.default_rng(0)
     laws, flags = [], []
     for part in parts(law):
-        flat = isinstance(part, Diffuse)
+        is_diffuse = isinstance(part, Diffuse)
         dim = part._dim or part.sample(rng, 1).shape[1]
-        laws.append(Normal(np.zeros(dim), 0.0) if flat else part)
-        flags += [flat] * dim
+        laws.append(Normal(np.zeros(dim), 0.0) if is_diffuse else part)
+        flags += [is_diffuse] * dim
     return (Independent(*laws) if any(flags) else law), np.array(flags)

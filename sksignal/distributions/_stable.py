@@ -25,12 +25,12 @@ class Stable(Elementwise):
     Parameters
     ----------
     alpha : array-like, broadcast to (n, dim)
-        The tail index, in (0, 2]. At 2 the law is Gaussian with variance
+        The tail index, from 0.001 to 2. At 2 the law is Gaussian with variance
         ``2 * scale**2``.
     beta : array-like, broadcast to (n, dim), default=0
         The skew, in [-1, 1].
     loc, scale : array-like, broadcast to (n, dim)
-        ``loc`` is the mean where ``alpha`` is above 1.
+        The location and the scale. The mean is ``loc`` where ``alpha`` is above 1.
 
     See Also
     --------
@@ -68,7 +68,15 @@ class Stable(Elementwise):
     ) -> None:
         super().__init__(alpha=alpha, beta=beta, loc=loc, scale=scale)
 
-    def _draw(self, rng: np.random.Generator, size: Size, *args: Array) -> Array:
+    def _draw(
+        self,
+        rng: np.random.Generator,
+        size: Size,
+        alpha: Array,
+        beta: Array,
+        loc: Array,
+        scale: Array,
+    ) -> Array:
         """Draw by the method of Chambers, Mallows and Stuck.
 
         Take ``V`` uniform on (-pi/2, pi/2) and ``W`` standard exponential. With the skew
@@ -81,7 +89,6 @@ class Stable(Elementwise):
 
             z = 2 / pi (B tan(V) - beta log(pi / 2 W cos(V) / (B scale)))
         """
-        alpha, beta, loc, scale = args
         V = np.pi * (rng.random(size) - 0.5)
         W = rng.standard_exponential(size)
         cos_V = np.cos(V)
@@ -97,11 +104,12 @@ class Stable(Elementwise):
             z = np.where(alpha == 1, z_at_one, z)
         return loc + scale * z
 
-    def _log_density(self, y: Array, *args: Array) -> Array:
-        return self.logpdf(y)
+    def _log_density(self, y: Array, *parameters: Array) -> Array:
+        return self.logpdf(y)  # This raises the error of a law without a density.
 
-    def _expectation(self, *args: Array) -> Array:
-        alpha, _, loc, _ = args
+    def _expectation(
+        self, alpha: Array, beta: Array, loc: Array, scale: Array
+    ) -> Array:
         if (alpha <= 1).any():
             raise ValueError("Stable has no mean where alpha is at most 1.")
         return loc
