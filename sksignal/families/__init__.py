@@ -1,6 +1,8 @@
-"""Observation families: a log density with its score and curvature.
+"""Observation families, each a log density with its score and curvature.
 
-The score-driven filters and ``LatentAR`` take one as ``family=``, by object or by name.
+A family is the law of an observation ``y`` given a state ``x``. The score-driven filters,
+``LatentAR`` and ``Structural`` take one as ``family=``, either as an object or by the
+name in quotes that its description gives.
 """
 
 from sksignal.families._asymmetric_laplace import AsymmetricLaplace

@@ -1,9 +1,4 @@
-"""A quantile, as the centre of the asymmetric Laplace law.
-
-The log density is minus the loss of quantile regression. With ``e = (y - x) / scale``::
-
-    p(y) = level (1 - level) exp(-e (level - [e < 0])) / scale
-"""
+"""A quantile, as the centre of the asymmetric Laplace law."""
 
 import math
 from typing import Any, ClassVar, NamedTuple
@@ -22,6 +17,8 @@ from sksignal.families._location import noise_start
 
 
 class _AsymmetricLaplace(NamedTuple):
+    """The law at these centres, with the methods of a SciPy distribution."""
+
     level: float
     scale: float
     centre: Array
@@ -46,24 +43,28 @@ class _AsymmetricLaplace(NamedTuple):
 
 
 class AsymmetricLaplace(BuiltIn, name="asymmetric_laplace", is_location=True):
-    """The quantile ``x`` of the observations at a given level; ``"asymmetric_laplace"``.
+    """The quantile ``x`` of the observations at a given level (``"asymmetric_laplace"``).
 
-    Maximising its likelihood minimises the loss of quantile regression, so the state
-    tracks that quantile whatever the law of the data. Other quantiles, forecast intervals
-    and standard errors hold only if the law is indeed this one.
+    With ``e = (y - x) / scale``, and ``[e < 0]`` equal to 1 if true and else 0::
 
-    The score is multiplied by ``scale**2``, which frees the learning rate of the data's
-    units. It is then a step: ``level * scale`` for an observation above the state, and
-    ``(level - 1) * scale`` for one below. The implicit update stops at the observation,
-    which at a large rate draws the state toward the median. ``fit`` warns if that shows
-    in the series. The explicit update has no such pull.
+        p(y) = level (1 - level) exp(-e (level - [e < 0])) / scale
+        score = scale (level - [e < 0])
+
+    Maximising this likelihood minimises the check loss of quantile regression, so the
+    state tracks that quantile whatever the law of the data. Other quantiles, forecast
+    intervals and standard errors hold only if the law is indeed this one.
+
+    The score is the derivative times ``scale**2``, which frees the learning rate of the
+    data's units. The implicit update stops at the observation, which at a large rate draws
+    the state toward the median. ``fit`` warns if that shows in the series. The explicit
+    update has no such pull.
 
     Parameters
     ----------
     level : float, default=0.5
         The share of observations below the state, strictly between 0 and 1.
     scale : float, optional
-        The mean of that loss. Estimated if None.
+        The mean of the check loss. Estimated if None.
 
     See Also
     --------
@@ -81,8 +82,8 @@ class AsymmetricLaplace(BuiltIn, name="asymmetric_laplace", is_location=True):
     array([-1.9,  0.1])
     """
 
-    _rugged = True
-    _kinked = True
+    _is_multimodal = True
+    _is_kinked = True
     _largest_state = math.inf
     _domains: ClassVar[dict[str, Domain]] = {
         "level": Support(0, 1, open=True),
@@ -94,8 +95,10 @@ class AsymmetricLaplace(BuiltIn, name="asymmetric_laplace", is_location=True):
         self.scale = scale
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        # The law's deviation is near scale / (level (1 - level)).
-        level = check_real("level", self._or_start("level", 0.5), 0, 1, closed=False)
+        # The law's standard deviation is near scale / (level (1 - level)).
+        level = check_real(
+            "level", self._value_or_start("level", 0.5), 0, 1, closed=False
+        )
         return {"level": level, "scale": level * (1 - level) * noise_start(values)}
 
     @property
@@ -141,8 +144,8 @@ class AsymmetricLaplace(BuiltIn, name="asymmetric_laplace", is_location=True):
         self, y: Array, x: Array, std: Array
     ) -> tuple[Array, Array]:
         z = (x - y) / std
-        chance_at_kink = np.exp(-(z**2 + LOG_2PI) / 2) / std
-        return (self.level - ndtr(z)) / self.scale, chance_at_kink / self.scale
+        density_at_kink = np.exp(-(z**2 + LOG_2PI) / 2) / std
+        return (self.level - ndtr(z)) / self.scale, density_at_kink / self.scale
 
     def sample(self, rng: np.random.Generator, x: Array) -> Array:
         up, down = rng.standard_exponential((2, len(x)))
@@ -152,7 +155,7 @@ class AsymmetricLaplace(BuiltIn, name="asymmetric_laplace", is_location=True):
         return LawWithMoments(self, x)
 
     def _typical_state(self, values: Array) -> float:
-        return float(np.nanquantile(values, self._or_start("level", 0.5)))
+        return float(np.nanquantile(values, self._value_or_start("level", 0.5)))
 
     def scipy_distribution(self, x: Array) -> Any:
         return _AsymmetricLaplace(self.level, self.scale, x)

@@ -1,4 +1,4 @@
-"""What an observation family is."""
+"""The base class of the observation families."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -12,7 +12,8 @@ from sksignal.distributions import Law
 from sksignal.distributions._base import REAL, Support, as_rows
 from sksignal.families._differences import CURVATURE_STEP, SCORE_STEP, stencil
 
-#: The score may itself be a difference, whose rounding error a wider step dilutes.
+#: The curvature's step is this many times the score's. The score may itself be a
+#: difference, and a wider step keeps its rounding error small.
 _WIDER_STEP = 100
 #: States to try as a constant fit: on a log scale they span seventeen orders of magnitude.
 _TRIAL_STATES = np.linspace(-20, 20, 81)
@@ -23,14 +24,14 @@ _TRIAL_ROWS = 500
 class Family(Estimable):
     """The density of an observation given one number, the state.
 
-    A subclass needs only :meth:`log_density`; its derivatives are then taken
-    numerically. It stores its constructor's arguments under their own names, and those
-    given as :class:`sksignal.Free` are estimated. With :meth:`sample` it can also
-    forecast, and be simulated inside ``LatentAR``.
+    A subclass needs to define only :meth:`log_density`, whose derivatives are then taken
+    numerically. Its constructor must store each argument under the argument's name. Those
+    given as :class:`sksignal.Free` are estimated. If it also defines :meth:`sample`, it
+    can be used to forecast, and be simulated inside ``LatentAR``.
 
-    A subclass of a built-in family keeps only what its overrides leave true. With its
-    own :meth:`log_density` it loses the parent's derivatives, information, sampler and
-    ``curvature_range``, unless it defines them too.
+    A subclass of a built-in family inherits only what its overrides leave true. If it
+    overrides :meth:`log_density`, it loses the parent's derivatives, information, sampler
+    and ``curvature_range``, unless it defines them too.
 
     Attributes
     ----------
@@ -60,18 +61,14 @@ class Family(Estimable):
     np.float64(1.0)
     """
 
+    # These are documented in ``Traits``, through which other packages read them.
     _n_columns: ClassVar[int] = 1
     _support: ClassVar[Support] = REAL
-    _states: ClassVar[Support] = REAL
-    #: Whether the state is a location, which the first observation can stand for.
-    _location: ClassVar[bool] = False
-    #: Whether the state is a log variance, which the sign of a return may move.
-    _volatility: ClassVar[bool] = False
-    #: Whether the filter's likelihood may have jumps or several peaks.
-    _rugged: ClassVar[bool] = True
-    #: Whether the log density has a kink, at which no Gaussian has its curvature.
-    _kinked: ClassVar[bool] = False
-    #: Whether the curvature jumps, as where two halves of a density are joined.
+    _state_support: ClassVar[Support] = REAL
+    _is_location: ClassVar[bool] = False
+    _is_volatility: ClassVar[bool] = False
+    _is_multimodal: ClassVar[bool] = True
+    _is_kinked: ClassVar[bool] = False
     _curvature_jumps: ClassVar[bool] = False
 
     @property
@@ -79,11 +76,28 @@ class Family(Estimable):
         return -np.inf, np.inf
 
     def log_density(self, y: Any, x: Any) -> Any:
-        """Return the log density of ``y`` at the states ``x``; the two broadcast."""
+        """Return the log density of the observations ``y`` at the states ``x``.
+
+        Parameters
+        ----------
+        y : float or ndarray
+            The observations. For a family of two columns, the last axis holds the pair.
+        x : float or ndarray
+            The states, which broadcast against the observations.
+
+        Returns
+        -------
+        float or ndarray
+            One value for each observation and state, in their broadcast shape.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define log_density().")
 
     def score(self, y: Any, x: Any) -> Any:
-        """Return the derivative of the log density in ``x``."""
+        """Return the derivative of the log density in ``x``.
+
+        The shapes are those of :meth:`log_density`. Some built-in families multiply the
+        score, the curvature and the information by a constant, which they document.
+        """
         h, below, _, above = self._stencil(y, x)
         return self._score_scale() * (above - below) / (2 * h)
 
@@ -97,7 +111,7 @@ class Family(Estimable):
         return 1.0
 
     def _noise_scale(self) -> float:
-        """Return about the size of the noise around a state that is a location."""
+        """Return the rough size of the noise around a state that is a location."""
         return getattr(self, "scale", 1.0)
 
     def _quantile_level(self) -> float | None:
@@ -107,10 +121,11 @@ class Family(Estimable):
     def _averaged_derivatives(
         self, y: Array, x: Array, std: Array
     ) -> tuple[Array, Array]:
-        """Return a kinked family's unscaled derivatives, averaged over ``N(x, std**2)``."""
+        """Return a kinked family's unscaled score and curvature, over ``N(x, std**2)``."""
         raise NotImplementedError
 
     def _stencil(self, y: Any, x: Any) -> tuple[Any, Any, Any, Any]:
+        """Return a step ``h``, and the log density at ``x - h``, ``x`` and ``x + h``."""
         at = self.log_density(y, x)
 
         def evaluate(h: Any) -> tuple[Any, Any, Any]:
@@ -119,7 +134,7 @@ class Family(Estimable):
         return stencil(evaluate, np.asarray(x)[()], SCORE_STEP)
 
     def _derivatives(self, y: Any, x: float) -> tuple[float, float]:
-        """Return the score and the curvature at one state, in as few calls as may be."""
+        """Return the score and the curvature at one state, from one stencil if possible."""
         kind = type(self)
         if kind.score is not Family.score or kind.curvature is not Family.curvature:
             return self.score(y, x), self.curvature(y, x)
@@ -130,9 +145,9 @@ class Family(Estimable):
 
         h, below, at, above = stencil(evaluate, x, CURVATURE_STEP)
         scale = self._score_scale()
-        return scale * (above - below) / (2 * h), scale * (
-            2 * at - above - below
-        ) / h**2
+        score = scale * (above - below) / (2 * h)
+        curvature = scale * (2 * at - above - below) / h**2
+        return score, curvature
 
     def information(self, x: Any) -> Any:
         """Return the expected curvature at ``x``, which Fisher scaling divides by."""
@@ -142,7 +157,7 @@ class Family(Estimable):
         )
 
     def sample(self, rng: np.random.Generator, x: Array) -> Array:
-        """Draw one observation for each state in ``x`` (n,)."""
+        """Return one observation for each state in ``x`` (n,), as (n,) or (n, 2)."""
         raise ValueError(
             f"Forecasts and simulations need {type(self).__name__}.sample(rng, x), which "
             "draws one observation for each state. Define it."
@@ -167,7 +182,7 @@ class Family(Estimable):
         return FamilyLaw(self, x[:, 0])
 
     def _typical_state(self, values: Array) -> float:
-        """Return about the constant state that fits ``values`` (n, columns) best."""
+        """Return a rough estimate of a constant state, from ``values`` (n, columns)."""
         y = values[~np.isnan(values).any(axis=1)][:_TRIAL_ROWS]
         grid = np.concatenate([_TRIAL_STATES, np.quantile(y, [0.25, 0.5, 0.75])])
         if self._n_columns == 1:
@@ -178,10 +193,11 @@ class Family(Estimable):
 
 
 class FamilyLaw(Law):
-    """A family's law at given states."""
+    """The law of a family's observations at the states ``x`` (n,)."""
 
     def __init__(self, family: Family, x: Array) -> None:
-        self._family, self._x = family, x
+        self._family = family
+        self._x = x
 
     @property
     def _dim(self) -> int:

@@ -1,10 +1,4 @@
-"""Proportions under the beta law.
-
-With the mean ``m = 1 / (1 + exp(-x))``, ``a = precision m`` and ``b = precision - a``::
-
-    p(y) = y**(a - 1) (1 - y)**(b - 1) / B(a, b)
-    score = precision m (1 - m) (logit(y) - digamma(a) + digamma(b))
-"""
+"""Proportions under the beta law."""
 
 import math
 from typing import Any, ClassVar, NamedTuple
@@ -18,19 +12,23 @@ from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import Support
 from sksignal.families._built_in import BuiltIn, LawWithMoments
-from sksignal.families._kernels import MAX_EXPONENT, Cells, as_shape, derivatives
+from sksignal.families._kernels import MAX_EXPONENT, Cells, as_packed, derivatives
 from sksignal.families._location import noise_start
 from sksignal.families._solver import highest_peak
 from sksignal.families._special import capped_exp, softplus
 
-#: From here on, five terms of the asymptotic series give both functions to about 1e-13.
+#: From here on, five terms of the asymptotic series give the digamma and the trigamma
+#: function to about 1e-13.
 _ASYMPTOTIC_FROM = 10.0
 #: The Bernoulli numbers of those terms, from the tenth down to the second.
 _BERNOULLI = (5 / 66, -1 / 30, 1 / 42, -1 / 30, 1 / 6)
 #: The spacing of the scan for peaks. The score turns over a unit or more of the state.
 _SPACING = 0.25
 #: A draw that rounds to 0 or 1 is moved to the nearest number inside.
-_INSIDE = np.finfo(float).tiny, 1 - np.finfo(float).epsneg
+_SMALLEST_DRAW = np.finfo(float).tiny
+_LARGEST_DRAW = 1 - np.finfo(float).epsneg
+#: A search starts with the precision in this range, well inside its domain.
+_START_PRECISIONS = (1.0, 1e8)
 
 
 @jit
@@ -44,21 +42,21 @@ def _polygammas(a: float) -> tuple[float, float]:
         trigamma += inverse * inverse
         z += 1
     inverse = 1 / z
-    of_digamma = of_trigamma = 0.0
+    digamma_series = trigamma_series = 0.0
     for i, bernoulli in enumerate(_BERNOULLI):
         order = 2 * (len(_BERNOULLI) - i)
-        of_digamma = (of_digamma + bernoulli / order) * inverse**2
-        of_trigamma = (of_trigamma + bernoulli) * inverse**2
-    digamma += math.log(z) - inverse / 2 - of_digamma
-    return digamma, trigamma + inverse * (1 + inverse / 2 + of_trigamma)
+        digamma_series = (digamma_series + bernoulli / order) * inverse**2
+        trigamma_series = (trigamma_series + bernoulli) * inverse**2
+    digamma += math.log(z) - inverse / 2 - digamma_series
+    return digamma, trigamma + inverse * (1 + inverse / 2 + trigamma_series)
 
 
 @jit
 def _terms(precision: float, x: float) -> tuple[float, float, float, float]:
     """Return ``m``, ``1 - m``, ``digamma(1 + a) - digamma(1 + b)`` and the information.
 
-    The poles are taken out by ``digamma(a) = digamma(1 + a) - 1 / a``, so that a mean
-    near 0 or 1 overflows nothing.
+    The poles are taken out by ``digamma(a) = digamma(1 + a) - 1 / a``, so that nothing
+    overflows at a mean near 0 or 1.
     """
     odds = capped_exp(max(x, -MAX_EXPONENT))
     rest = 1 / (1 + odds)
@@ -71,6 +69,8 @@ def _terms(precision: float, x: float) -> tuple[float, float, float, float]:
 
 
 class _Beta(NamedTuple):
+    """The law with these shapes, with the methods of a SciPy distribution."""
+
     a: Array
     b: Array
 
@@ -89,9 +89,14 @@ class _Beta(NamedTuple):
 
 
 class Beta(BuiltIn, name="beta", support="proportions"):
-    """Proportions, strictly between 0 and 1, whose mean has log odds ``x``; ``"beta"``.
+    """Proportions, strictly between 0 and 1, whose mean has log odds ``x`` (``"beta"``).
 
-    Its curvature has no bound as a proportion nears 0 or 1, so no filter's stability is
+    With the mean ``m = 1 / (1 + exp(-x))``, ``a = precision m`` and ``b = precision - a``::
+
+        p(y) = y**(a - 1) (1 - y)**(b - 1) / B(a, b)
+        score = precision m (1 - m) (logit(y) - digamma(a) + digamma(b))
+
+    The curvature has no bound as a proportion nears 0 or 1, so no filter's stability is
     guaranteed.
 
     Parameters
@@ -125,14 +130,14 @@ class Beta(BuiltIn, name="beta", support="proportions"):
     def _starts(self, values: Array) -> dict[str, Any]:
         mean = np.nanmean(values)
         precision = mean * (1 - mean) / noise_start(values) ** 2
-        return {"precision": float(np.clip(precision, 1.0, 1e8))}
+        return {"precision": float(np.clip(precision, *_START_PRECISIONS))}
 
     @property
     def _log_constant(self) -> float:
         return gammaln(self.precision) + 2 * np.log(self.precision)
 
     def log_density(self, y: Cells, x: float) -> float:
-        # With Gamma(a) = Gamma(1 + a) / a, which keeps clear of the poles.
+        # This uses Gamma(a) = Gamma(1 + a) / a, which keeps clear of the poles.
         value, _ = y
         log_mean, log_rest = -softplus(-x), -softplus(x)
         a, b = self.precision * math.exp(log_mean), self.precision * math.exp(log_rest)
@@ -155,11 +160,11 @@ class Beta(BuiltIn, name="beta", support="proportions"):
         # Peaks lie between the prediction and the density's one mode in x, which lies
         # between zero and the log odds.
         _, log_odds = y
-        if derivatives(as_shape(self), y, prediction)[0] > 0:
+        if derivatives(as_packed(self), y, prediction)[0] > 0:
             scan = prediction, max(0.0, log_odds), _SPACING
         else:
             scan = min(0.0, log_odds), prediction, _SPACING
-        return highest_peak(as_shape(self), y, prediction, rate, (low, high), scan)
+        return highest_peak(as_packed(self), y, prediction, rate, (low, high), scan)
 
     @property
     def curvature_range(self) -> tuple[float, float]:
@@ -167,7 +172,8 @@ class Beta(BuiltIn, name="beta", support="proportions"):
 
     def sample(self, rng: np.random.Generator, x: Array) -> Array:
         shapes = self.precision * expit([x, -x])
-        return rng.beta(*shapes.clip(min=_INSIDE[0])).clip(*_INSIDE)
+        draws = rng.beta(*shapes.clip(min=_SMALLEST_DRAW))
+        return draws.clip(_SMALLEST_DRAW, _LARGEST_DRAW)
 
     def _built_in_law(self, x: Array) -> Law:
         return LawWithMoments(self, x)

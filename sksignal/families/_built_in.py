@@ -17,12 +17,12 @@ NAMES: dict[str, type[Family]] = {}
 
 
 class BuiltIn(CompiledFamily):
-    """A compiled family with a name.
+    """A compiled family that users can ask for by name.
 
-    Unless it says otherwise it is log-concave, and its state lies inside an exponential.
+    The defaults suit a log-concave density whose state is the argument of an exponential.
     """
 
-    _rugged: ClassVar[bool] = False
+    _is_multimodal: ClassVar[bool] = False
     _largest_state: ClassVar[float] = MAX_EXPONENT
 
     def __init_subclass__(cls, *, name: str | None = None, **kwargs: Any) -> None:
@@ -42,22 +42,26 @@ class BuiltIn(CompiledFamily):
         return self._built_in_law(x[:, None]).sample(rng, len(x))[:, 0]
 
     def _built_in_law(self, x: Array) -> Law:
-        """Return the law from ``distributions``. A family with none defines ``sample``."""
+        """Return the law at the states ``x`` (n, 1).
+
+        A family either returns a law of ``distributions`` here, or defines ``sample``. Unlike
+        ``_law``, this is never replaced when a user's subclass overrides the density.
+        """
         return Family._law(self, x)
 
     def _law(self, x: Array) -> Law:
         return self._built_in_law(x)
 
-    def _or_start(self, name: str, start: float) -> float:
+    def _value_or_start(self, name: str, start: float) -> float:
         """Return a parameter's value or, while it is still free, where its search starts."""
         value = getattr(self, name)
         return start if value is None else first_values(value).item()
 
 
 class LawWithMoments(FamilyLaw, KnownVariances):
-    """A family's law at states ``x`` (n, 1), with the mean and variance that it states.
+    """A family's law at the states ``x`` (n, 1), with a known mean and variance.
 
-    They are those of its ``scipy_distribution``, which must be quick to make.
+    Both come from the family's ``scipy_distribution``, which must be quick to construct.
     """
 
     def __init__(self, family: Family, x: Array) -> None:

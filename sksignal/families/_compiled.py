@@ -17,8 +17,8 @@ from sksignal.distributions._base import (
     Support,
 )
 from sksignal.families._base import Family
-from sksignal.families._formulas import Formulas, addresses, collect, numbers
-from sksignal.families._kernels import Shape
+from sksignal.families._formulas import Formulas, addresses, attribute_values, collect
+from sksignal.families._kernels import PackedFamily
 
 _SUPPORTS = {
     "real": REAL,
@@ -31,7 +31,7 @@ _SUPPORTS = {
     "angles": CIRCLE,
 }
 
-#: Each member of a compiled family, and the methods whose override outdates it.
+#: For each member of a compiled family, the methods whose override makes it untrue.
 _OUTDATED_BY = {
     "score": {"log_density"},
     "curvature": {"log_density", "score"},
@@ -41,8 +41,8 @@ _OUTDATED_BY = {
     "scipy_distribution": {"log_density", "sample"},
     "_law": {"log_density", "sample"},
     "_typical_state": {"log_density"},
-    "_kinked": {"log_density"},
-    "_rugged": {"log_density", "score"},
+    "_is_kinked": {"log_density"},
+    "_is_multimodal": {"log_density", "score"},
 }
 #: The methods through which a family states its law.
 LAW_METHODS = ("log_density", "score", "curvature", "information", "sample")
@@ -69,13 +69,20 @@ class CompiledFamily(Family):
     compiled when the family is first used. Its ``log_density``, ``score``, ``curvature``
     and ``information`` then take arrays. All else is plain Python, as in :class:`Family`.
 
-    The class statement takes four keywords. ``support`` is ``"real"`` (the default),
-    ``"positive"``, ``"non_negative"``, ``"proportions"``, ``"integers"``, ``"counts"``,
-    ``"binary"`` or ``"angles"``. ``is_location=True`` says that the state is in the units
-    of the observations, and ``is_volatility=True`` that it is a log variance, to which
-    leverage applies. Under ``n_columns=2``, ``y`` is a pair, in which one cell may be NaN.
+    The class statement takes four keywords:
 
-    What a further subclass overrides runs in Python.
+    ``support``
+        The values that an observation can take: ``"real"`` (the default), ``"positive"``,
+        ``"non_negative"``, ``"proportions"``, ``"integers"``, ``"counts"``, ``"binary"``
+        or ``"angles"``.
+    ``is_location``
+        Whether the state is in the units of the observations. False by default.
+    ``is_volatility``
+        Whether the state is a log variance, to which leverage applies. False by default.
+    ``n_columns``
+        1 (the default) or 2. With 2, ``y`` is a pair, in which one cell may be NaN.
+
+    If such a family is subclassed in turn, the methods that are overridden run in Python.
 
     See Also
     --------
@@ -97,10 +104,11 @@ class CompiledFamily(Family):
     """
 
     _formulas: ClassVar[Formulas | None] = None
-    _rugged: ClassVar[bool] = False
-    #: The methods of the law that do not follow the formulas.
+    _is_multimodal: ClassVar[bool] = False
+    #: Those of ``LAW_METHODS`` that a subclass has overridden in Python.
     _overridden: ClassVar[frozenset[str]] = frozenset()
-    #: A function of a one-column observation. If there is one, ``y`` is the pair of both.
+    #: A transform of the observation, such as its logarithm, to be computed once per row.
+    #: If it is set, the formulas take as ``y`` the pair of the value and its transform.
     _second_cell: ClassVar[Any] = None
     #: An explicit filter has diverged beyond this state.
     _largest_state: ClassVar[float] = math.inf
@@ -119,12 +127,13 @@ class CompiledFamily(Family):
             check_choice("support", support, tuple(_SUPPORTS))
             cls._support = _SUPPORTS[support]
         if is_location is not None:
-            cls._location = is_location
-            # A location may jump to an outlier, unless its class knows better.
-            if _owner(cls, "_rugged") is CompiledFamily:
-                cls._rugged = is_location
+            cls._is_location = is_location
+            # A location may jump to an outlier, which makes the likelihood multimodal.
+            # That is assumed unless a base class has said otherwise.
+            if _owner(cls, "_is_multimodal") is CompiledFamily:
+                cls._is_multimodal = is_location
         if is_volatility is not None:
-            cls._volatility = is_volatility
+            cls._is_volatility = is_volatility
         if n_columns is not None:
             if n_columns not in (1, 2) or cls._formulas is not None:
                 raise ValueError(
@@ -133,13 +142,13 @@ class CompiledFamily(Family):
                 )
             cls._n_columns = n_columns
         if cls._formulas is not None:
-            cls._follow_overrides()
+            cls._drop_outdated_members()
         elif cls.log_density is not CompiledFamily.log_density:
-            cls._take_formulas()
+            cls._collect_formulas()
 
     @classmethod
-    def _take_formulas(cls) -> None:
-        """Set the formulas aside, and put the methods for arrays in their place."""
+    def _collect_formulas(cls) -> None:
+        """Move the class's formulas to ``_formulas``, and give it methods for arrays."""
         for name in ("score", "curvature"):
             if _owner(cls, name) is not CompiledFamily:
                 raise TypeError(
@@ -159,8 +168,8 @@ class CompiledFamily(Family):
             setattr(cls, name, method)
 
     @classmethod
-    def _follow_overrides(cls) -> None:
-        """Let what rests on an overridden method give way to the methods of ``Family``."""
+    def _drop_outdated_members(cls) -> None:
+        """Replace each member that an override makes untrue by that of ``Family``."""
         compiled = _owner(cls, "_formulas").__mro__
         overridden = {name for name in LAW_METHODS if _owner(cls, name) not in compiled}
         for name, causes in _OUTDATED_BY.items():
@@ -173,28 +182,29 @@ class CompiledFamily(Family):
         """The size of a typical move of the state; NaN if it is not known."""
         return math.nan
 
-    def _shape(self) -> Shape:
-        """Return the family as the kernels take it."""
+    def _packed(self) -> PackedFamily:
+        """Return the ``PackedFamily`` that the kernels take."""
         formulas, name = self._formulas, type(self).__name__
         if formulas is None:
             raise NotImplementedError(f"{name} must define log_density().")
-        if free := [
-            key for key in self._domains if not np.isscalar(getattr(self, key))
-        ]:
+        free = [key for key in self._domains if not np.isscalar(getattr(self, key))]
+        if free:
             raise ValueError(f"{name} needs a number for {', '.join(free)}.")
-        values = numbers(formulas, self)
+        values = attribute_values(formulas, self)
+        # Only the general solver reads the least curvature, which may be slow to find.
         has_own_update = "_implicit_update" in formulas.functions
+        least_curvature = -math.inf if has_own_update else self.curvature_range[0]
         fields = (
             values,
             *addresses(formulas),
             formulas.takes_pair,
-            self._location,
+            self._is_location,
             self._score_scale(),
-            -math.inf if has_own_update else self.curvature_range[0],
+            least_curvature,
             self._unit,
             self._largest_state,
         )
-        return np.array(fields, dtype=kernels.SHAPE)[()]
+        return np.array(fields, dtype=kernels.PACKED_DTYPE)[()]
 
     def _cells(self, y: Array) -> Array:
         """Return rows (n, columns) as the pairs of cells that the kernels take."""
@@ -218,7 +228,7 @@ class CompiledFamily(Family):
         states = np.empty(shape)
         states[...] = x
         cells = self._cells(rows.reshape(-1, self._n_columns))
-        values = kernels.tabulate(self._shape(), cells, states.ravel(), quantity)
+        values = kernels.tabulate(self._packed(), cells, states.ravel(), quantity)
         return values.reshape(shape)[()]
 
     def log_density(self, y: Any, x: Any) -> Any:

@@ -6,24 +6,25 @@ from typing import Any
 import numpy as np
 
 from sksignal._utils.jit import jit
-from sksignal.families._kernels import Cells, Shape, log_density
+from sksignal.families._kernels import Cells, PackedFamily, log_density
 
 #: The first steps tried. Rounding and truncation errors balance near the cube root of
 #: the machine's precision for a first derivative, and its fourth root for a second.
 SCORE_STEP = 1e-5
 CURVATURE_STEP = 1e-4
-#: A step grows with the state beyond this size, so that adding it keeps its digits.
+#: A step grows with the state beyond this size, so that it is not lost in rounding.
 _LARGE_STATE = 1e3
-#: A step is too coarse if it changes the log density, relatively, by this many times
-#: the first step: the state's own units are then far below one.
+#: A step is too coarse if the relative change in the log density exceeds the first step
+#: this many times. That happens where the state's natural unit is far below one.
 _MOST_CHANGE = 30
 #: No step shrinks below this share of the first, relative to the state, where rounding
 #: would take over. The floor ends the search at a state of zero.
 _LEAST_SHARE = 1e-5
 _STEP_FLOOR = 1e-30
 #: A compiled family can afford to seek a step that changes its log density by just under
-#: this. The bound grows for a log density beyond the second, to stay clear of rounding.
+#: this.
 _COMPILED_CHANGE = 5e-4
+#: That bound grows with a log density beyond this size, to stay clear of rounding.
 _LARGE_LOG_DENSITY = 100.0
 _FLAG = (bool, np.bool_)
 
@@ -55,11 +56,12 @@ def _any(flags: Any) -> bool:
 
 
 @jit
-def of_cells(family: Shape, y: Cells, x: float) -> tuple[float, float]:
-    """Return a compiled family's score and curvature.
+def _by_differences(family: PackedFamily, y: Cells, x: float) -> tuple[float, float]:
+    """Return a compiled family's score and curvature, by central differences.
 
-    The step is sized by the change that it makes. It grows only for a location, whose
-    units may be vast: another density may be flat because its state is far out.
+    The step is sized by the change that it makes in the log density. It may grow only for
+    a location, whose unit may be huge. Another density may be flat merely because its
+    state is far out in a tail.
     """
     h = CURVATURE_STEP * (1 + abs(x) / _LARGE_STATE)
     least = _LEAST_SHARE * CURVATURE_STEP * abs(x) + _STEP_FLOOR
@@ -81,11 +83,15 @@ def of_cells(family: Shape, y: Cells, x: float) -> tuple[float, float]:
     return scale * (above - below) / (2 * h), scale * (2 * at - above - below) / h**2
 
 
-def of_one_cell(family: Shape, y: float, x: float) -> tuple[float, float]:
-    """Stand in for the formula ``derivatives``, where a family of one column has none."""
-    return of_cells(family, (y, y), x)
+def differences_for_one_cell(
+    family: PackedFamily, y: float, x: float
+) -> tuple[float, float]:
+    """Serve as the formula ``derivatives`` of a family whose ``y`` is one number."""
+    return _by_differences(family, (y, y), x)
 
 
-def of_two_cells(family: Shape, y: Cells, x: float) -> tuple[float, float]:
-    """Stand in for it in a family of two columns."""
-    return of_cells(family, y, x)
+def differences_for_pair(
+    family: PackedFamily, y: Cells, x: float
+) -> tuple[float, float]:
+    """Serve as the formula ``derivatives`` of a family whose ``y`` is a pair."""
+    return _by_differences(family, y, x)

@@ -18,15 +18,14 @@ from sksignal.families._kernels import (
     MAX_EXPONENT,
     MAX_HALF_EXPONENT,
     Cells,
-    Shape,
-    as_shape,
+    as_packed,
 )
 from sksignal.families._solver import highest_peak, only_peak
 from sksignal.families._special import (
     LOWEST_PLAIN_STATE,
     capped_exp,
     softplus,
-    t_constant,
+    t_log_constant,
 )
 
 #: At the upper end the law is all but Gaussian, and a search may as well stop.
@@ -38,20 +37,21 @@ _LARGEST_START = 0.99
 
 #: A correlation's curvature is at least -1/4, so below this rate the objective is concave.
 _CONCAVE_BELOW = 4.0
-#: Above it, peaks are sought this far past the prediction and the rate: a state of 6 is
-#: a correlation of 0.995. Well before the limit, a correlation rounds to one.
+#: At a higher rate, the scan for peaks reaches this far beyond ``|prediction| + rate``. A
+#: state of 6 is a correlation of 0.995.
 _SCAN_MARGIN = 6.0
+#: The scan ends here at the latest, well after a correlation has rounded to one.
 _SCAN_LIMIT = 60.0
 #: An even number, so that zero is scanned; the points are then at most 2.5 apart.
 _SCAN_INTERVALS = 48
 
 
 @jit
-def _correlated(y: Cells, x: float) -> tuple[float, float, float, float]:
+def _correlation_terms(y: Cells, x: float) -> tuple[float, float, float, float]:
     """Return the correlation r, D = 1 - r**2, and the halves of the quadratic form Q.
 
-    It is ``Q = (y1**2 + y2**2 - 2 r y1 y2) / D``. Sums and differences of the cells keep
-    their digits as r nears one.
+    It is ``Q = (y1**2 + y2**2 - 2 r y1 y2) / D``. The halves are its terms in ``y1 + y2``
+    and in ``y1 - y2``, which suffer no cancellation as r nears one.
     """
     e = math.exp(min(max(x, -MAX_HALF_EXPONENT), MAX_HALF_EXPONENT))
     plus = (y[0] + y[1]) ** 2 * (1 + 1 / e) / 4
@@ -60,19 +60,25 @@ def _correlated(y: Cells, x: float) -> tuple[float, float, float, float]:
     return (e - 1) * inverse, 4 * e * inverse * inverse, plus, minus
 
 
-@jit
-def _correlation_update(
-    family: Shape, y: Cells, prediction: float, rate: float, low: float, high: float
-) -> float:
-    """Return the implicit update, whose objective has several peaks at a large rate."""
-    if rate < _CONCAVE_BELOW:
-        return only_peak(family, y, prediction, rate)
-    reach = min(abs(prediction) + _SCAN_MARGIN + rate, _SCAN_LIMIT)
-    scan = -reach, reach, 2 * reach / _SCAN_INTERVALS
-    return highest_peak(family, y, prediction, rate, (low, high), scan)
+def log_mean_square(values: Array) -> float:
+    """Return the constant log variance that fits returns, or 0 if all are zero."""
+    return float(np.log(np.nanmean(values**2) or 1.0))
 
 
 class _Correlation(BuiltIn, n_columns=2):
+    """Two columns of unit variance, with the correlation ``tanh(x / 2)``."""
+
+    def _implicit_update(
+        self, y: Cells, prediction: float, rate: float, low: float, high: float
+    ) -> float:
+        """Return the update, whose objective has several peaks at a large rate."""
+        family = as_packed(self)
+        if rate < _CONCAVE_BELOW:
+            return only_peak(family, y, prediction, rate)
+        reach = min(abs(prediction) + _SCAN_MARGIN + rate, _SCAN_LIMIT)
+        scan = -reach, reach, 2 * reach / _SCAN_INTERVALS
+        return highest_peak(family, y, prediction, rate, (low, high), scan)
+
     def sample(self, rng: np.random.Generator, x: Array) -> Array:
         first, second = rng.standard_normal((2, len(x)))
         return np.column_stack(
@@ -88,7 +94,12 @@ class _Correlation(BuiltIn, n_columns=2):
 
 
 class GaussianVolatility(BuiltIn, name="gaussian_volatility", is_volatility=True):
-    """Gaussian returns with variance ``exp(x)``; ``"gaussian_volatility"``.
+    """Gaussian returns with mean zero and variance ``exp(x)`` (``"gaussian_volatility"``).
+
+    With ``u = y**2 exp(-x)``::
+
+        p(y) = exp(-u / 2) / sqrt(2 pi exp(x))
+        score = (u - 1) / 2
 
     See Also
     --------
@@ -106,7 +117,6 @@ class GaussianVolatility(BuiltIn, name="gaussian_volatility", is_volatility=True
     """
 
     def log_density(self, y: float, x: float) -> float:
-        # p(y) = exp(-u / 2) / sqrt(2 pi exp(x)),  u = y**2 exp(-x)
         return -(LOG_2PI + x + y * y * capped_exp(-x)) / 2
 
     def derivatives(self, y: float, x: float) -> tuple[float, float]:
@@ -120,14 +130,21 @@ class GaussianVolatility(BuiltIn, name="gaussian_volatility", is_volatility=True
         return laws.Normal(0.0, np.exp(x / 2))
 
     def _typical_state(self, values: Array) -> float:
-        return float(np.log(np.nanmean(values**2) or 1.0))
+        return log_mean_square(values)
 
     def scipy_distribution(self, x: Array) -> Any:
         return stats.norm(scale=np.exp(x / 2))
 
 
 class TVolatility(BuiltIn, name="t_volatility", is_volatility=True):
-    """Student's t returns with variance ``exp(x)``; ``"t_volatility"``.
+    """Student's t returns with mean zero and variance ``exp(x)`` (``"t_volatility"``).
+
+    With ``u = y**2 exp(-x) / (df - 2)`` and a normalising constant ``c``::
+
+        p(y) = c exp(-x / 2) (1 + u)**(-(df + 1) / 2)
+        score = ((df + 1) u / (1 + u) - 1) / 2
+
+    The score is bounded, so one extreme return cannot move the variance far.
 
     Parameters
     ----------
@@ -158,7 +175,6 @@ class TVolatility(BuiltIn, name="t_volatility", is_volatility=True):
         return {"df": START_DF}
 
     def log_density(self, y: float, x: float) -> float:
-        # p(y) = c exp(-x / 2) (1 + u)**(-(df + 1) / 2),  u = y**2 exp(-x) / (df - 2)
         if x > LOWEST_PLAIN_STATE:
             tail = math.log(1 + y * y * math.exp(-x) / (self.df - 2))
         else:
@@ -167,9 +183,8 @@ class TVolatility(BuiltIn, name="t_volatility", is_volatility=True):
 
     def derivatives(self, y: float, x: float) -> tuple[float, float]:
         df = self.df
-        b = (
-            y * y / (y * y + (df - 2) * capped_exp(max(x, -MAX_EXPONENT)))
-        )  # u / (1 + u)
+        variance = capped_exp(max(x, -MAX_EXPONENT))
+        b = y * y / (y * y + (df - 2) * variance)  # This is u / (1 + u).
         return ((df + 1) * b - 1) / 2, (df + 1) * b * (1 - b) / 2
 
     def information(self, x: float) -> float:
@@ -177,7 +192,7 @@ class TVolatility(BuiltIn, name="t_volatility", is_volatility=True):
 
     @property
     def _log_constant(self) -> float:
-        return t_constant(self.df, self.df - 2)
+        return t_log_constant(self.df, self.df - 2)
 
     @property
     def curvature_range(self) -> tuple[float, float]:
@@ -187,16 +202,21 @@ class TVolatility(BuiltIn, name="t_volatility", is_volatility=True):
         return laws.StudentT(self.df, 0.0, np.exp(x / 2) * np.sqrt(1 - 2 / self.df))
 
     def _typical_state(self, values: Array) -> float:
-        return float(np.log(np.nanmean(values**2) or 1.0))
+        return log_mean_square(values)
 
     def scipy_distribution(self, x: Array) -> Any:
         return stats.t(self.df, scale=np.exp(x / 2) * np.sqrt(1 - 2 / self.df))
 
 
 class GaussianCorrelation(_Correlation, name="gaussian_correlation"):
-    """Two standard normal columns with correlation ``tanh(x / 2)``.
+    """Two Gaussian columns with correlation ``tanh(x / 2)`` (``"gaussian_correlation"``).
 
-    By name, ``"gaussian_correlation"``.
+    Each column has mean zero and variance one, so standardise the data first. With the
+    correlation ``r``, ``D = 1 - r**2`` and ``Q = (y1**2 + y2**2 - 2 r y1 y2) / D``::
+
+        p(y) = exp(-Q / 2) / (2 pi sqrt(D))
+
+    A row with one missing cell does not move the state.
 
     See Also
     --------
@@ -215,26 +235,21 @@ class GaussianCorrelation(_Correlation, name="gaussian_correlation"):
     """
 
     def log_density(self, y: Cells, x: float) -> float:
-        # p(y) = exp(-Q / 2) / (2 pi sqrt(D))
         if math.isnan(y[0] + y[1]):  # One cell alone says nothing of the correlation.
             seen = y[1] if math.isnan(y[0]) else y[0]
             return -(LOG_2PI + seen * seen) / 2
-        _, D, plus, minus = _correlated(y, x)
+        _, D, plus, minus = _correlation_terms(y, x)
         return -LOG_2PI - (math.log(D) + plus + minus) / 2
 
     def derivatives(self, y: Cells, x: float) -> tuple[float, float]:
-        r, D, plus, minus = _correlated(y, x)
+        r, D, plus, minus = _correlation_terms(y, x)
+        # U is -dQ/dx, and V is twice the second derivative of Q.
         U = (plus * (1 - r) - minus * (1 + r)) / 2
         V = plus * (1 - r) + minus * (1 + r)
         return (r + U) / 2, (V - D) / 4
 
     def information(self, x: float) -> float:
         return (1 + math.tanh(x / 2) ** 2) / 4
-
-    def _implicit_update(
-        self, y: Cells, prediction: float, rate: float, low: float, high: float
-    ) -> float:
-        return _correlation_update(as_shape(self), y, prediction, rate, low, high)
 
     @property
     def curvature_range(self) -> tuple[float, float]:
@@ -245,9 +260,14 @@ class GaussianCorrelation(_Correlation, name="gaussian_correlation"):
 
 
 class TCorrelation(_Correlation, name="t_correlation"):
-    """Two Student's t columns of unit variance, with correlation ``tanh(x / 2)``.
+    """Two Student's t columns with correlation ``tanh(x / 2)`` (``"t_correlation"``).
 
-    By name, ``"t_correlation"``.
+    Each column has mean zero and variance one, so standardise the data first. With the
+    correlation ``r``, ``D = 1 - r**2`` and ``Q = (y1**2 + y2**2 - 2 r y1 y2) / D``::
+
+        p(y) = df (1 + Q / (df - 2))**(-(df + 2) / 2) / (2 pi (df - 2) sqrt(D))
+
+    A row with one missing cell does not move the state.
 
     Parameters
     ----------
@@ -279,17 +299,17 @@ class TCorrelation(_Correlation, name="t_correlation"):
         return {"df": START_DF}
 
     def log_density(self, y: Cells, x: float) -> float:
-        # p(y) = df (1 + Q / (df - 2))**(-(df + 2) / 2) / (2 pi (df - 2) sqrt(D))
         df = self.df
         if math.isnan(y[0] + y[1]):  # One cell alone says nothing of the correlation.
             seen = y[1] if math.isnan(y[0]) else y[0]
             return self._log_constant - (df + 1) / 2 * math.log1p(seen**2 / (df - 2))
-        _, D, plus, minus = _correlated(y, x)
+        _, D, plus, minus = _correlation_terms(y, x)
         tail = (df + 2) * math.log1p((plus + minus) / (df - 2))
         return math.log(df / (df - 2)) - LOG_2PI - (math.log(D) + tail) / 2
 
     def derivatives(self, y: Cells, x: float) -> tuple[float, float]:
-        r, D, plus, minus = _correlated(y, x)
+        r, D, plus, minus = _correlation_terms(y, x)
+        # U is -dQ/dx, and V is twice the second derivative of Q.
         U = (plus * (1 - r) - minus * (1 + r)) / 2
         V = plus * (1 - r) + minus * (1 + r)
         w = (self.df + 2) / (self.df - 2 + plus + minus)
@@ -300,14 +320,9 @@ class TCorrelation(_Correlation, name="t_correlation"):
         r = math.tanh(x / 2)
         return (2 + self.df * (1 + r * r)) / (4 * (self.df + 4))
 
-    def _implicit_update(
-        self, y: Cells, prediction: float, rate: float, low: float, high: float
-    ) -> float:
-        return _correlation_update(as_shape(self), y, prediction, rate, low, high)
-
     @property
     def _log_constant(self) -> float:
-        return t_constant(self.df, self.df - 2)
+        return t_log_constant(self.df, self.df - 2)
 
     @property
     def curvature_range(self) -> tuple[float, float]:

@@ -12,10 +12,13 @@ from uuid import uuid4
 import numba
 import numpy as np
 
-from sksignal.families._differences import of_one_cell, of_two_cells
-from sksignal.families._kernels import MAX_NUMBERS, PAIR_TYPE, SHAPE_TYPE
+from sksignal.families._differences import (
+    differences_for_one_cell,
+    differences_for_pair,
+)
+from sksignal.families._kernels import MAX_NUMBERS, PACKED_TYPE, PAIR_TYPE
 
-#: The methods that are formulas, in the order of their addresses in a ``Shape``.
+#: The methods that are formulas, in the order of their addresses in a ``PackedFamily``.
 FORMULA_NAMES = ("log_density", "derivatives", "information", "_implicit_update")
 
 _REMEDY = (
@@ -35,7 +38,7 @@ class Formulas(NamedTuple):
     functions : dict
         Those of ``FORMULA_NAMES`` that it defines.
     reads : dict
-        The attributes of ``self`` that they read, each with a formula that does.
+        The attributes of ``self`` that they read, each with the name of one that reads it.
     takes_pair : bool
         Whether their ``y`` is both cells of a row.
     key : str
@@ -50,7 +53,11 @@ class Formulas(NamedTuple):
 
 
 def collect(kind: type, base: type, takes_pair: bool) -> Formulas:
-    """Return the formulas of the class ``kind``: those not inherited from ``base``."""
+    """Return the formulas of the class ``kind``: those not inherited from ``base``.
+
+    A formula that two built-in families inherit must read no attribute of ``self``. Each
+    lays its attributes out differently, and Numba's cache keeps both versions under one name.
+    """
     functions: dict[str, Callable[..., Any]] = {}
     reads = {}
     for name in FORMULA_NAMES:
@@ -89,15 +96,15 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
 
 
 def _loads(instruction: dis.Instruction, variable: str) -> bool:
-    """Tell whether ``instruction`` ends by loading ``variable``; some handle two."""
+    """Tell whether ``instruction`` loads ``variable`` last; some load two at once."""
     names = instruction.argval
     last = names[-1] if isinstance(names, tuple) and names else names
     is_load = "LOAD_FAST" in instruction.opname or instruction.opname == "LOAD_DEREF"
     return is_load and last == variable
 
 
-def numbers(formulas: Formulas, family: Any) -> list[float]:
-    """Return the values that the formulas read from ``family``, padded for a ``Shape``."""
+def attribute_values(formulas: Formulas, family: Any) -> list[float]:
+    """Return the attributes that the formulas read, padded to ``MAX_NUMBERS``."""
     values = [0.0] * MAX_NUMBERS
     for i, (name, label) in enumerate(formulas.reads.items()):
         value = getattr(family, name)
@@ -111,7 +118,8 @@ def numbers(formulas: Formulas, family: Any) -> list[float]:
     return values
 
 
-#: By key, the compiled formulas, which must stay alive, and their addresses.
+#: The compiled formulas of each key, with their addresses. An address is valid only
+#: while its compiled formula is kept alive.
 _COMPILED: dict[str, tuple[list[Any], tuple[int, ...]]] = {}
 _COMPILING = threading.Lock()
 
@@ -135,8 +143,10 @@ def _compile(formulas: Formulas, name: str) -> Any:
     if function is None:
         if name != "derivatives":
             return None
-        by_differences = of_two_cells if formulas.takes_pair else of_one_cell
-        return _c_function(by_differences, PAIR_TYPE(SHAPE_TYPE, y, number))
+        by_differences = (
+            differences_for_pair if formulas.takes_pair else differences_for_one_cell
+        )
+        return _c_function(by_differences, PAIR_TYPE(PACKED_TYPE, y, number))
     record = numba.from_dtype(
         np.dtype([(n, float) for n in formulas.reads], align=True)
     )
@@ -162,6 +172,7 @@ def _compile(formulas: Formulas, name: str) -> Any:
 
 
 def _c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile a function to be called by address, and cache it if it is built in."""
     # A user's formula may have no file, or rest on globals that a cache would not watch.
     if (function.__module__ or "").startswith("sksignal."):
         with suppress(RuntimeError):  # No folder for the cache is writable.

@@ -1,9 +1,4 @@
-"""Durations under Stacy's generalised gamma law.
-
-The variable ``u = (y exp(-x))**power`` is a gamma variable of this ``shape``::
-
-    p(y) = power u**shape exp(-u) / (y Gamma(shape))
-"""
+"""Durations under Stacy's generalised gamma law."""
 
 import math
 from typing import Any, ClassVar, NamedTuple
@@ -18,14 +13,17 @@ from sksignal.distributions._base import POSITIVE, Support
 from sksignal.families._built_in import BuiltIn, LawWithMoments
 from sksignal.families._kernels import Cells
 from sksignal.families._location import noise_start
-from sksignal.families._special import capped_exp
+from sksignal.families._special import capped_exp, log_gamma_draws
 
 #: A search starts between Weibull's law, at 1, and the log-normal.
 _START_SHAPE = 2.0
 
 
 class _GeneralisedGamma(NamedTuple):
-    """The law at the log scales ``x``. Near the log-normal the scale itself underflows."""
+    """The law at the log scales ``x``, with the methods of a SciPy distribution.
+
+    SciPy's own takes the scale itself, which underflows near the log-normal limit.
+    """
 
     shape: float
     power: float
@@ -52,15 +50,20 @@ class _GeneralisedGamma(NamedTuple):
 
 
 class GeneralisedGamma(BuiltIn, name="generalised_gamma", support="positive"):
-    """Generalised gamma durations with scale ``exp(x)``; ``"generalised_gamma"``.
+    """Generalised gamma durations with scale ``exp(x)`` (``"generalised_gamma"``).
+
+    The variable ``u = (y exp(-x))**power`` follows the gamma law of unit scale::
+
+        p(y) = power u**shape exp(-u) / (y gamma(shape))
+        score = power (u - shape)
 
     Parameters
     ----------
     shape : float, optional
-        That of the gamma variable ``(y / exp(x))**power``. At 1 the law is Weibull's, and
-        far above it is log-normal. Estimated if None.
+        The shape of ``u``. At 1 the law is Weibull's, and as it grows the law nears the
+        log-normal. Estimated if None.
     power : float, optional
-        Positive. At 1 the law is the gamma. Estimated if None.
+        The exponent, which is positive. At 1 the law is the gamma. Estimated if None.
 
     See Also
     --------
@@ -89,8 +92,8 @@ class GeneralisedGamma(BuiltIn, name="generalised_gamma", support="positive"):
         self.power = power
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        # The deviation of log(y) is sqrt(trigamma(shape)) / power.
-        spread = math.sqrt(zeta(2, self._or_start("shape", _START_SHAPE)))
+        # The standard deviation of log(y) is sqrt(trigamma(shape)) / power.
+        spread = math.sqrt(zeta(2, self._value_or_start("shape", _START_SHAPE)))
         return {"shape": _START_SHAPE, "power": spread / noise_start(np.log(values))}
 
     @property
@@ -115,9 +118,7 @@ class GeneralisedGamma(BuiltIn, name="generalised_gamma", support="positive"):
         return self.shape * self.power**2
 
     def sample(self, rng: np.random.Generator, x: Array) -> Array:
-        # The logarithm of a gamma variable, drawn so that a small shape cannot underflow.
-        log_u = np.log(rng.gamma(self.shape + 1, size=len(x)))
-        log_u -= rng.standard_exponential(len(x)) / self.shape
+        log_u = log_gamma_draws(rng, self.shape, len(x))
         return np.exp(x + log_u / self.power).clip(min=np.finfo(float).tiny)
 
     def _built_in_law(self, x: Array) -> Law:
@@ -126,7 +127,9 @@ class GeneralisedGamma(BuiltIn, name="generalised_gamma", support="positive"):
     def _typical_state(self, values: Array) -> float:
         # The mean of log(y) is x + digamma(shape) / power.
         starts = self._starts(values)
-        shape, power = (self._or_start(name, starts[name]) for name in self._domains)
+        shape, power = (
+            self._value_or_start(name, starts[name]) for name in self._domains
+        )
         return float(np.nanmean(np.log(values)) - digamma(shape) / power)
 
     def scipy_distribution(self, x: Array) -> Any:

@@ -1,11 +1,12 @@
 """How a compiled loop calls a family's formulas.
 
-Each formula is a small compiled function of its own. A ``Shape`` holds their addresses
-and the numbers that they read, so a loop is compiled once and serves every family. The
-addresses hold in this process only: a ``Shape`` is made for one call, and never kept.
+Each formula is a small compiled function of its own. A ``PackedFamily`` is a NumPy record
+of their addresses and of the numbers that they read, so a loop is compiled once and serves
+every family. The addresses are valid in this process only, so the record is made for one
+call and never stored.
 
-``y`` holds a row's two cells. A family of one column repeats its value, or keeps there
-a function of it, such as the logarithm, which is then taken only once.
+A row ``y`` always has two cells. A family of one column repeats its value in the second,
+or keeps there a transform of it, such as the logarithm, which is then taken only once.
 """
 
 from typing import Any, TypeAlias
@@ -21,13 +22,14 @@ from sksignal._utils.typing import Array
 
 LOG_DENSITY, SCORE, CURVATURE, INFORMATION = range(4)
 
-#: ``exp`` overflows a little above this, and a square of it above the second.
+#: ``exp(x)`` overflows a little above this.
 MAX_EXPONENT = 700.0
+#: The square of ``exp(x)`` overflows a little above this.
 MAX_HALF_EXPONENT = 300.0
 #: How many of its attributes a family's formulas may read.
 MAX_NUMBERS = 24
 
-SHAPE = np.dtype(
+PACKED_DTYPE = np.dtype(
     [
         # These come first, so that the record's own address is the formulas' ``self``.
         ("numbers", float, MAX_NUMBERS),
@@ -39,7 +41,7 @@ SHAPE = np.dtype(
         # Whether the formulas take both cells as ``y``, or only the first.
         ("takes_pair", np.bool_),
         ("is_location", np.bool_),
-        # The hooks of ``CompiledFamily`` that have these names.
+        # From ``_score_scale``, ``curvature_range``, ``_unit`` and ``_largest_state``.
         ("score_scale", float),
         ("least_curvature", float),
         ("unit", float),
@@ -47,15 +49,15 @@ SHAPE = np.dtype(
     ],
     align=True,
 )
-SHAPE_TYPE = numba.from_dtype(SHAPE)
+PACKED_TYPE = numba.from_dtype(PACKED_DTYPE)
 PAIR_TYPE = numba.types.UniTuple(numba.float64, 2)
 
-Shape: TypeAlias = Any
+PackedFamily: TypeAlias = Any
 Cells: TypeAlias = tuple[float, float]
 
 
 def _caller(result: Any) -> Any:
-    """Return ``call(address, arguments)``, for the functions that give a ``result``."""
+    """Return an intrinsic ``call(address, arguments)`` with the return type ``result``."""
 
     def call(context: Any, address: Any, arguments: Any) -> Any:
         def generate(target: Any, builder: Any, signature: Any, given: Any) -> Any:
@@ -74,22 +76,22 @@ _call = _caller(numba.float64)
 _call_for_pair = _caller(PAIR_TYPE)
 
 
-def _as_shape(context: Any, numbers: Any) -> Any:
-    """Return the ``Shape`` that holds a formula's ``self``, to pass on to a solver."""
+def _as_packed(context: Any, numbers: Any) -> Any:
+    """Return the ``PackedFamily`` that holds a formula's ``self``, for a solver."""
 
     def generate(target: Any, builder: Any, signature: Any, given: Any) -> Any:
-        return builder.bitcast(given[0], target.get_value_type(SHAPE_TYPE))
+        return builder.bitcast(given[0], target.get_value_type(PACKED_TYPE))
 
-    return SHAPE_TYPE(numbers), generate
+    return PACKED_TYPE(numbers), generate
 
 
-as_shape: Any = intrinsic(_as_shape)
+as_packed: Any = intrinsic(_as_packed)
 
 # Nothing converts the arguments of a call by address, so each is made a float here.
 
 
 @inline
-def log_density(family: Shape, y: Cells, x: float) -> float:
+def log_density(family: PackedFamily, y: Cells, x: float) -> float:
     """Return the unscaled log density."""
     first, second = float(y[0]), float(y[1])
     if family.takes_pair:
@@ -98,7 +100,7 @@ def log_density(family: Shape, y: Cells, x: float) -> float:
 
 
 @inline
-def derivatives(family: Shape, y: Cells, x: float) -> tuple[float, float]:
+def derivatives(family: PackedFamily, y: Cells, x: float) -> tuple[float, float]:
     """Return the score and minus the second derivative."""
     first, second = float(y[0]), float(y[1])
     if family.takes_pair:
@@ -107,7 +109,7 @@ def derivatives(family: Shape, y: Cells, x: float) -> tuple[float, float]:
 
 
 @inline
-def information(family: Shape, x: float) -> float:
+def information(family: PackedFamily, x: float) -> float:
     """Return the expected curvature: the Fisher information, scaled as the score is."""
     if not family.information:
         return np.nan
@@ -116,7 +118,12 @@ def information(family: Shape, x: float) -> float:
 
 @inline
 def own_update(
-    family: Shape, y: Cells, prediction: float, rate: float, low: float, high: float
+    family: PackedFamily,
+    y: Cells,
+    prediction: float,
+    rate: float,
+    low: float,
+    high: float,
 ) -> float:
     """Return the implicit update, from a family that has a formula for it."""
     first, second = float(y[0]), float(y[1])
@@ -127,7 +134,7 @@ def own_update(
 
 
 @jit
-def tabulate(family: Shape, y: Array, x: Array, quantity: int) -> Array:
+def tabulate(family: PackedFamily, y: Array, x: Array, quantity: int) -> Array:
     """Return the log density, score, curvature or information at each row."""
     result = np.empty(len(x))
     for i in range(len(x)):

@@ -17,26 +17,36 @@ from sksignal.distributions._base import POSITIVE, Support
 from sksignal.distributions._moments import KnownVariances
 from sksignal.families._base import FamilyLaw
 from sksignal.families._built_in import BuiltIn
-from sksignal.families._kernels import as_shape
+from sksignal.families._kernels import as_packed
 from sksignal.families._solver import objective
-from sksignal.families._special import t_constant
+from sksignal.families._special import log_gamma_draws, t_log_constant
 
 #: Beyond this logit, the terms that the tail's formula leaves out are below rounding.
 _FAR_LOGIT = 50.0
-#: The relative error allowed in the share of an error by which a t location moves.
+#: A t location moves by a share of its error. That share is found to this relative error.
 _SHARE_TOLERANCE = 1e-10
 #: Enough for bisection alone to reach it, down to a share of 1e-20.
 _MAX_SHARE_STEPS = 100
+#: At the upper end the law is all but Gaussian, and a search may as well stop.
+ANY_DF = Support(0, 1e4, open=True)
+#: A search starts from clearly heavy tails, for which these families are chosen.
+_START_DF = 4.0
+_START_EGB2_SHAPE = 0.5
 
 
 def noise_start(values: Array) -> float:
-    """Return a robust guess at the size of the noise."""
+    """Return a robust starting value for the scale of the noise in the first column.
+
+    It is the median absolute change between rows, or a positive fallback if that is zero.
+    """
     y = values[~np.isnan(values[:, 0]), 0]
     changes = np.abs(np.diff(y, prepend=y[0]))
     return float(np.median(changes) or changes.mean() or abs(y[0]) or 1.0)
 
 
 class _Location(BuiltIn, is_location=True):
+    """A family whose state is the centre of the observations."""
+
     _largest_state = math.inf
 
     def _typical_state(self, values: Array) -> float:
@@ -44,9 +54,12 @@ class _Location(BuiltIn, is_location=True):
 
 
 class GaussianLocation(_Location, name="gaussian_location"):
-    """A mean under Gaussian noise; ``"gaussian_location"``.
+    """The mean ``x`` of Gaussian observations (``"gaussian_location"``).
 
-    The score is multiplied by the variance, which makes it the error ``y - x``.
+    The score is the derivative times the variance, which makes it the error::
+
+        p(y) = exp(-((y - x) / scale)**2 / 2) / (scale sqrt(2 pi))
+        score = y - x
 
     Parameters
     ----------
@@ -77,7 +90,6 @@ class GaussianLocation(_Location, name="gaussian_location"):
         return {"scale": noise_start(values)}
 
     def log_density(self, y: float, x: float) -> float:
-        # p(y) = exp(-e**2 / 2) / (scale sqrt(2 pi)),  e = (y - x) / scale
         e = (y - x) / self.scale
         return self._log_constant - e * e / 2
 
@@ -113,12 +125,13 @@ class GaussianLocation(_Location, name="gaussian_location"):
 
 @jit
 def _cubic(K: float, rate: float, w: float) -> float:
+    """Return the cubic whose roots are the shares of ``TLocation._implicit_update``."""
     return K * (1 - w) ** 2 * w + (1 + rate) * w - rate
 
 
 @jit
 def _cubic_root(K: float, rate: float, low: float, high: float, w: float) -> float:
-    """Find the root from ``w``, between two shares over which the cubic rises."""
+    """Return its root between ``low`` and ``high``, where it rises, starting at ``w``."""
     for _ in range(_MAX_SHARE_STEPS):
         value = _cubic(K, rate, w)
         if value < 0:
@@ -133,16 +146,22 @@ def _cubic_root(K: float, rate: float, low: float, high: float, w: float) -> flo
 
 
 class TLocation(_Location, name="t_location"):
-    """A centre under Student's t noise, robust to outliers; ``"t_location"``.
+    """The centre ``x`` of Student's t observations, robust to outliers (``"t_location"``).
 
-    The score is scaled to be ``e / (1 + e**2 / (df * scale**2))`` for the error ``e``.
+    With ``u = (y - x)**2 / (df scale**2)`` and a normalising constant ``c``::
+
+        p(y) = c (1 + u)**(-(df + 1) / 2)
+        score = (y - x) / (1 + u)
+
+    The score is the derivative times ``df scale**2 / (df + 1)``. It is about the error
+    where that is small, and returns to zero for a gross outlier.
 
     Parameters
     ----------
     scale : float, optional
         The scale of the noise. Estimated if None.
     df : float, optional
-        Its degrees of freedom. Estimated if None.
+        The degrees of freedom of the noise. Estimated if None.
 
     See Also
     --------
@@ -159,10 +178,10 @@ class TLocation(_Location, name="t_location"):
     1.0
     """
 
-    _rugged = True
+    _is_multimodal = True
     _domains: ClassVar[dict[str, Domain]] = {
         "scale": POSITIVE,
-        "df": Support(0, 1e4, open=True),
+        "df": ANY_DF,
     }
 
     def __init__(self, scale: Any = None, df: Any = None) -> None:
@@ -170,10 +189,9 @@ class TLocation(_Location, name="t_location"):
         self.df = df
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        return {"scale": noise_start(values), "df": 4.0}
+        return {"scale": noise_start(values), "df": _START_DF}
 
     def log_density(self, y: float, x: float) -> float:
-        # p(y) = c (1 + u)**(-(df + 1) / 2),  u = (y - x)**2 / (df scale**2)
         u = ((y - x) / self.scale) ** 2 / self.df
         return self._log_constant - (self.df + 1) / 2 * math.log1p(u)
 
@@ -208,17 +226,17 @@ class TLocation(_Location, name="t_location"):
         if _cubic(K, rate, first_turn) >= 0:
             share = _cubic_root(K, rate, 0.0, first_turn, 0.0)
             best = min(max(prediction + error * share, low), high)
-            height = objective(as_shape(self), (y, y), prediction, rate, best)
+            height = objective(as_packed(self), (y, y), prediction, rate, best)
         if _cubic(K, rate, second_turn) < 0:
             share = _cubic_root(K, rate, second_turn, 1.0, 1.0)
             far = min(max(prediction + error * share, low), high)
-            if objective(as_shape(self), (y, y), prediction, rate, far) > height:
+            if objective(as_packed(self), (y, y), prediction, rate, far) > height:
                 best = far
         return best
 
     @property
     def _log_constant(self) -> float:
-        return t_constant(self.df, self.df * self.scale**2)
+        return t_log_constant(self.df, self.df * self.scale**2)
 
     @property
     def curvature_range(self) -> tuple[float, float]:
@@ -235,7 +253,7 @@ class TLocation(_Location, name="t_location"):
 
 
 class _LocationLaw(FamilyLaw, KnownVariances):
-    """The law of a family whose state is its mean, and whose noise has this deviation."""
+    """The law of a family whose state is its mean, with the standard deviation ``std``."""
 
     def __init__(self, family: BuiltIn, x: Array, std: float) -> None:
         super().__init__(family, x[:, 0])
@@ -269,16 +287,24 @@ class _SymmetricEGB2(stats.rv_continuous):
 
 
 class EGB2Location(_Location, name="egb2_location"):
-    """A mean under symmetric EGB2 noise; ``"egb2_location"``.
+    """The mean ``x`` of observations with symmetric EGB2 noise (``"egb2_location"``).
 
-    The score is multiplied by the variance. It is bounded, and the density log-concave.
+    EGB2 is the exponential generalised beta law of the second kind. With
+    ``unit = scale / sqrt(2 trigamma(shape))`` and ``e = (y - x) / unit``::
+
+        p(y) = (2 cosh(e / 2))**(-2 shape) / (unit B(shape, shape))
+        score = scale**2 shape tanh(e / 2) / unit
+
+    The score is the derivative times the variance. It is bounded, which limits the effect
+    of an outlier, and the density is log-concave.
 
     Parameters
     ----------
     scale : float, optional
         The standard deviation of the noise. Estimated if None.
     shape : float, optional
-        From Laplace's law near 0 to the Gaussian far above 1. Estimated if None.
+        The law is Laplace's near 0, logistic at 1, and Gaussian far above 1. Estimated if
+        None.
 
     See Also
     --------
@@ -296,7 +322,7 @@ class EGB2Location(_Location, name="egb2_location"):
     0.0
     """
 
-    _rugged = True
+    _is_multimodal = True
     _domains: ClassVar[dict[str, Domain]] = {
         "scale": POSITIVE,
         "shape": Support(1e-4, 1e4),
@@ -307,17 +333,16 @@ class EGB2Location(_Location, name="egb2_location"):
         self.shape = shape
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        return {"scale": noise_start(values), "shape": 0.5}
+        return {"scale": noise_start(values), "shape": _START_EGB2_SHAPE}
 
     def log_density(self, y: float, x: float) -> float:
-        # p(y) = c (2 cosh(e / 2))**(-2 shape),  e = (y - x) / unit
         e = abs(y - x) / self._unit
         return self._log_constant - self.shape * (e + 2 * math.log1p(math.exp(-e)))
 
     def derivatives(self, y: float, x: float) -> tuple[float, float]:
-        bend = math.tanh((y - x) / self._unit / 2)
+        tanh = math.tanh((y - x) / self._unit / 2)
         steepness = self._variance * self.shape
-        return steepness * self._unit * bend, steepness * (1 - bend * bend) / 2
+        return steepness * self._unit * tanh, steepness * (1 - tanh * tanh) / 2
 
     def information(self, x: float) -> float:
         return self._variance * self.shape**2 / (2 * self.shape + 1)
@@ -343,10 +368,7 @@ class EGB2Location(_Location, name="egb2_location"):
         return self.scale**2
 
     def sample(self, rng: np.random.Generator, x: Array) -> Array:
-        # Logarithms of gamma variables, drawn so that a small shape cannot underflow.
-        size = (2, len(x))
-        logs = np.log(rng.gamma(self.shape + 1, size=size))
-        logs -= rng.standard_exponential(size) / self.shape
+        logs = log_gamma_draws(rng, self.shape, (2, len(x)))
         return x + self._unit * (logs[0] - logs[1])
 
     def _built_in_law(self, x: Array) -> Law:

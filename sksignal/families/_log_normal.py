@@ -17,10 +17,12 @@ from sksignal.families._location import noise_start
 
 
 class LogNormal(BuiltIn, name="log_normal", support="positive"):
-    """Log-normal values with median ``exp(x)``; ``"log_normal"``.
+    """Log-normal values with median ``exp(x)`` (``"log_normal"``).
 
-    The score is multiplied by the variance of the logarithm, which makes it the error
-    ``log(y) - x``.
+    The score is the derivative times ``scale**2``, which makes it the error in logs::
+
+        p(y) = exp(-((log(y) - x) / scale)**2 / 2) / (y scale sqrt(2 pi))
+        score = log(y) - x
 
     Parameters
     ----------
@@ -29,7 +31,7 @@ class LogNormal(BuiltIn, name="log_normal", support="positive"):
 
     See Also
     --------
-    GeneralisedGamma : Of which it is the limit as ``shape`` grows.
+    GeneralisedGamma : A wider family, which nears this one as ``shape`` grows.
 
     References
     ----------
@@ -56,7 +58,6 @@ class LogNormal(BuiltIn, name="log_normal", support="positive"):
         return -LOG_2PI / 2 - np.log(self.scale)
 
     def log_density(self, y: Cells, x: float) -> float:
-        # p(y) = exp(-e**2 / 2) / (y scale sqrt(2 pi)),  e = (log(y) - x) / scale
         _, log_y = y
         return self._log_constant - log_y - ((log_y - x) / self.scale) ** 2 / 2
 

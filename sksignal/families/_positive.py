@@ -16,14 +16,32 @@ from sksignal.families._built_in import BuiltIn
 from sksignal.families._kernels import Cells
 from sksignal.families._special import capped_exp, softplus
 
+#: At the upper end a negative binomial law is all but Poisson's, and a search may stop.
+COUNT_SHAPE = Support(0, 1e6, open=True)
+#: A search starts from counts that are moderately overdispersed.
+START_COUNT_SHAPE = 4.0
+#: A search starts from durations that are exponential, or nearly so.
+_START_GAMMA_SHAPE = 1.5
+_START_WEIBULL_SHAPE = 1.0
+#: A share of zero or one would be an infinite state, so a start stays in this range.
+_START_SHARES = (0.01, 0.99)
+#: The mean log of a Weibull variable falls short of its log scale by Euler's constant
+#: over the shape, which is about this at the starting shape.
+_WEIBULL_LOG_GAP = 0.5
+
 
 def positive_mean(values: Array) -> float:
-    """Return the mean, or that of half a count in all if every value is zero."""
+    """Return the mean. If every value is zero, take their total to be one half."""
     return float(np.nanmean(values)) or 0.5 / len(values)
 
 
 class Poisson(BuiltIn, name="poisson", support="counts"):
-    """Counts with mean ``exp(x)``; ``"poisson"``.
+    """Poisson counts with mean ``exp(x)`` (``"poisson"``).
+
+    With ``m = exp(x)``::
+
+        p(y) = m**y exp(-m) / y!
+        score = y - m
 
     See Also
     --------
@@ -42,7 +60,6 @@ class Poisson(BuiltIn, name="poisson", support="counts"):
     """
 
     def log_density(self, y: float, x: float) -> float:
-        # p(y) = m**y exp(-m) / y!,  m = exp(x)
         return y * x - capped_exp(x) - math.lgamma(y + 1)
 
     def derivatives(self, y: float, x: float) -> tuple[float, float]:
@@ -63,12 +80,18 @@ class Poisson(BuiltIn, name="poisson", support="counts"):
 
 
 class NegativeBinomial(BuiltIn, name="negative_binomial", support="counts"):
-    """Overdispersed counts with mean ``exp(x)``; ``"negative_binomial"``.
+    """Overdispersed counts with mean ``exp(x)`` (``"negative_binomial"``).
+
+    With ``m = exp(x)`` and ``b = m / (m + shape)``::
+
+        p(y) = choose(shape + y - 1, y) b**y (1 - b)**shape
+        score = (1 - b) (y - m)
 
     Parameters
     ----------
     shape : float, optional
-        The variance is ``mean + mean**2 / shape``. Estimated if None.
+        The inverse of the overdispersion: the variance is ``m + m**2 / shape``. Estimated
+        if None.
 
     See Also
     --------
@@ -86,20 +109,19 @@ class NegativeBinomial(BuiltIn, name="negative_binomial", support="counts"):
     1.0
     """
 
-    _domains: ClassVar[dict[str, Domain]] = {"shape": Support(0, 1e6, open=True)}
+    _domains: ClassVar[dict[str, Domain]] = {"shape": COUNT_SHAPE}
 
     def __init__(self, shape: Any = None) -> None:
         self.shape = shape
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        return {"shape": 4.0}
+        return {"shape": START_COUNT_SHAPE}
 
     def log_density(self, y: float, x: float) -> float:
-        # p(y) = C(k + y - 1, y) b**y (1 - b)**k,  b / (1 - b) = exp(x) / k,  k = shape
         k = self.shape
         log_odds = x - math.log(k)
-        ways = math.lgamma(k + y) - math.lgamma(y + 1) + self._log_constant
-        return ways + y * log_odds - (k + y) * softplus(log_odds)
+        log_choose = math.lgamma(k + y) - math.lgamma(y + 1) + self._log_constant
+        return log_choose + y * log_odds - (k + y) * softplus(log_odds)
 
     def derivatives(self, y: float, x: float) -> tuple[float, float]:
         k = self.shape
@@ -124,7 +146,14 @@ class NegativeBinomial(BuiltIn, name="negative_binomial", support="counts"):
 
 
 class PoissonQuadratic(BuiltIn, name="poisson_quadratic", support="counts"):
-    """Counts with mean ``x**2``, for ``x >= 0``; ``"poisson_quadratic"``.
+    """Poisson counts with mean ``x**2``, for ``x >= 0`` (``"poisson_quadratic"``).
+
+    With ``m = x**2``::
+
+        p(y) = m**y exp(-m) / y!
+        score = 2 (y - m) / x
+
+    The curvature is at least 2, so the density is strongly log-concave in the state.
 
     See Also
     --------
@@ -142,11 +171,10 @@ class PoissonQuadratic(BuiltIn, name="poisson_quadratic", support="counts"):
     4.0
     """
 
-    _states = NON_NEGATIVE
+    _state_support = NON_NEGATIVE
     _largest_state = math.inf
 
     def log_density(self, y: float, x: float) -> float:
-        # p(y) = m**y exp(-m) / y!,  m = x**2
         return (y * math.log(x * x) if y else 0.0) - x * x - math.lgamma(y + 1)
 
     def derivatives(self, y: float, x: float) -> tuple[float, float]:
@@ -179,7 +207,12 @@ class PoissonQuadratic(BuiltIn, name="poisson_quadratic", support="counts"):
 
 
 class Logistic(BuiltIn, name="logistic", support="binary"):
-    """Zeros and ones with log odds ``x``; ``"logistic"``.
+    """Zeros and ones with log odds ``x`` (``"logistic"``).
+
+    With the probability ``m = 1 / (1 + exp(-x))`` of a one::
+
+        p(y) = m**y (1 - m)**(1 - y)
+        score = y - m
 
     See Also
     --------
@@ -197,7 +230,6 @@ class Logistic(BuiltIn, name="logistic", support="binary"):
     """
 
     def log_density(self, y: float, x: float) -> float:
-        # p(y) = exp(y x) / (1 + exp(x))
         return y * x - softplus(x)
 
     def derivatives(self, y: float, x: float) -> tuple[float, float]:
@@ -215,15 +247,19 @@ class Logistic(BuiltIn, name="logistic", support="binary"):
         return laws.Bernoulli(expit(x))
 
     def _typical_state(self, values: Array) -> float:
-        # A share of zero or one would be an infinite state.
-        return float(logit(np.clip(positive_mean(values), 0.01, 0.99)))
+        return float(logit(np.clip(positive_mean(values), *_START_SHARES)))
 
     def scipy_distribution(self, x: Array) -> Any:
         return stats.bernoulli(expit(x))
 
 
 class Exponential(BuiltIn, name="exponential", support="non_negative"):
-    """Waiting times with rate ``exp(x)``; ``"exponential"``.
+    """Exponential waiting times with rate ``exp(x)`` (``"exponential"``).
+
+    The state is the log of the rate, so the mean is ``exp(-x)``. With ``u = y exp(x)``::
+
+        p(y) = exp(x - u)
+        score = 1 - u
 
     See Also
     --------
@@ -242,7 +278,6 @@ class Exponential(BuiltIn, name="exponential", support="non_negative"):
     """
 
     def log_density(self, y: float, x: float) -> float:
-        # p(y) = exp(x - u),  u = y exp(x)
         return x - y * capped_exp(x)
 
     def derivatives(self, y: float, x: float) -> tuple[float, float]:
@@ -263,12 +298,17 @@ class Exponential(BuiltIn, name="exponential", support="non_negative"):
 
 
 class Gamma(BuiltIn, name="gamma", support="positive"):
-    """Gamma durations with scale ``exp(x)``; ``"gamma"``.
+    """Gamma durations with scale ``exp(x)`` (``"gamma"``).
+
+    With ``u = y exp(-x)``::
+
+        p(y) = u**shape exp(-u) / (y gamma(shape))
+        score = u - shape
 
     Parameters
     ----------
     shape : float, optional
-        The mean is ``shape * exp(x)``. Estimated if None.
+        The shape, which makes the mean ``shape * exp(x)``. Estimated if None.
 
     See Also
     --------
@@ -292,10 +332,9 @@ class Gamma(BuiltIn, name="gamma", support="positive"):
         self.shape = shape
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        return {"shape": 1.5}
+        return {"shape": _START_GAMMA_SHAPE}
 
     def log_density(self, y: float, x: float) -> float:
-        # p(y) = u**k exp(-u) / (y Gamma(k)),  u = y exp(-x),  k = shape
         k = self.shape
         return (k - 1) * math.log(y) - y * capped_exp(-x) - k * x + self._log_constant
 
@@ -321,12 +360,18 @@ class Gamma(BuiltIn, name="gamma", support="positive"):
 
 
 class Weibull(BuiltIn, name="weibull", support="positive"):
-    """Weibull durations with scale ``exp(x)``; ``"weibull"``.
+    """Weibull durations with scale ``exp(x)`` (``"weibull"``).
+
+    With ``u = (y exp(-x))**shape``::
+
+        p(y) = shape u exp(-u) / y
+        score = shape (u - 1)
 
     Parameters
     ----------
     shape : float, optional
-        At 1 the law is exponential. Estimated if None.
+        The hazard falls with time below 1, is constant at 1, and rises above 1. Estimated
+        if None.
 
     See Also
     --------
@@ -351,10 +396,9 @@ class Weibull(BuiltIn, name="weibull", support="positive"):
         self.shape = shape
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        return {"shape": 1.0}
+        return {"shape": _START_WEIBULL_SHAPE}
 
     def log_density(self, y: Cells, x: float) -> float:
-        # p(y) = k u exp(-u) / y,  u = (y exp(-x))**k,  k = shape
         value, log_y = y
         log_u = self.shape * (log_y - x)
         return math.log(self.shape / value) + log_u - capped_exp(log_u)
@@ -372,8 +416,7 @@ class Weibull(BuiltIn, name="weibull", support="positive"):
         return laws.Weibull(self.shape, np.exp(x))
 
     def _typical_state(self, values: Array) -> float:
-        # The mean log falls short of the log scale by Euler's constant over the shape.
-        return float(np.nanmean(np.log(values)) + 0.5)
+        return float(np.nanmean(np.log(values)) + _WEIBULL_LOG_GAP)
 
     def scipy_distribution(self, x: Array) -> Any:
         return stats.weibull_min(self.shape, scale=np.exp(x))

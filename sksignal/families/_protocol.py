@@ -15,7 +15,7 @@ from sksignal.distributions._base import Support
 from sksignal.distributions._protocol import Affine
 from sksignal.families._base import Family
 from sksignal.families._compiled import LAW_METHODS, CompiledFamily
-from sksignal.families._kernels import Shape
+from sksignal.families._kernels import PackedFamily
 from sksignal.families._names import as_family
 from sksignal.families._vector import LinearObservation, Regression, TLocationScale
 
@@ -57,14 +57,14 @@ class Traits(NamedTuple):
 def traits(family: Family) -> Traits:
     """Return the fixed facts about ``family``."""
     return Traits(
-        family._n_columns,
-        family._support,
-        family._states,
-        family._location,
-        family._rugged,
-        family._volatility,
-        family._kinked,
-        family._curvature_jumps,
+        n_columns=family._n_columns,
+        support=family._support,
+        state_support=family._state_support,
+        is_location=family._is_location,
+        is_multimodal=family._is_multimodal,
+        is_volatility=family._is_volatility,
+        is_kinked=family._is_kinked,
+        curvature_jumps=family._curvature_jumps,
     )
 
 
@@ -74,7 +74,7 @@ def law_at(family: Any, x: Array) -> Law:
 
 
 def distribution_at(family: Any, x: Array) -> Any:
-    """Return each column's law at ``x`` (n, n_states) as SciPy would, or None."""
+    """Return each column's law at ``x`` (n, n_states) in SciPy's form, or None."""
     if isinstance(family, Family):
         return family.scipy_distribution(x)
     return family._distribution(x)
@@ -88,17 +88,17 @@ def correlations_at(family: Any, x: Array) -> Array:
 
 
 def quantile_level(family: Any) -> float | None:
-    """Return the level of the quantile that the state is; None if it is no quantile."""
+    """Return the level of the quantile that the state tracks, or None if it is not one."""
     return family._quantile_level() if isinstance(family, Family) else None
 
 
 def typical_state(family: Family, values: Array) -> float:
-    """Return about the constant state that fits ``values`` (n, n_columns) best."""
+    """Return a rough estimate of a constant state, from ``values`` (n, n_columns)."""
     return family._typical_state(values)
 
 
 def noise_scale_of(family: Family) -> float:
-    """Return about the size of the noise around a state that is a location."""
+    """Return the rough size of the noise around a state that is a location."""
     return family._noise_scale()
 
 
@@ -130,13 +130,18 @@ def as_any_family(family: Any) -> Any:
     return family
 
 
+def inner_family(family: Any) -> Any:
+    """Return the family inside a ``Regression``, and any other family unchanged."""
+    return family.family if isinstance(family, Regression) else family
+
+
 def score_scale(family: Family) -> float:
     """Return the factor by which the score exceeds the slope of the log density."""
     return family._score_scale()
 
 
 def score_and_curvature(family: Family, y: Any, x: float) -> tuple[float, float]:
-    """Return both derivatives for one row at one state."""
+    """Return the score and the curvature for one row at one state."""
     return family._derivatives(y, x)
 
 
@@ -155,12 +160,14 @@ def is_compiled(family: Any, *, with_information: bool = False) -> bool:
     return family._overridden.isdisjoint(_IN_EVERY_UPDATE)
 
 
-def kernel_arguments(family: CompiledFamily, values: Array) -> tuple[Shape, Array]:
+def kernel_arguments(
+    family: CompiledFamily, values: Array
+) -> tuple[PackedFamily, Array]:
     """Return a compiled family and its rows (n, n_columns) as the kernels take them.
 
     The first holds addresses in this process, so it must not be stored.
     """
-    return family._shape(), family._cells(values)
+    return family._packed(), family._cells(values)
 
 
 def observation_matrices(family: LinearObservation) -> Affine:

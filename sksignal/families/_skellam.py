@@ -20,19 +20,21 @@ from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.families._built_in import BuiltIn, LawWithMoments
-from sksignal.families._kernels import as_shape
+from sksignal.families._kernels import as_packed
 from sksignal.families._positive import positive_mean
 from sksignal.families._solver import highest_peak_at_zero, only_peak
 from sksignal.families._special import capped_exp
 
-#: From this ``hypot(n, v)`` on, so many orders of Debye's expansion err by under 1e-12.
+#: From this ``hypot(n, v)`` on, ``_DEBYE_ORDERS`` orders of Debye's expansion have an
+#: error under 1e-12.
 _DEBYE_FROM = 30.0
 _DEBYE_ORDERS = 9
 #: The power series stops at a term that is this share of its sum.
 _LAST_TERM = 1e-18
-#: Beyond this many deviations, and this many steps more, the law has no mass to speak of.
-_DEVIATIONS, _STEPS_BEYOND = 9.0, 10
-#: The depth of the dip in the curvature at ``y = 0``, rounded outward. Others have none.
+#: The law has negligible mass beyond this many standard deviations plus this many units.
+_DEVIATIONS = 9.0
+_STEPS_BEYOND = 10
+#: The least curvature, rounded down. Only at ``y = 0`` can the curvature be negative.
 _LEAST_CURVATURE = -0.0969
 
 
@@ -54,9 +56,9 @@ _DEBYE = _debye_table()
 
 @jit
 def _by_series(n: float, x: float, v: float) -> tuple[float, float, float]:
-    """Sum over the smaller count ``k``. The two counts then add up to ``N = n + 2 k``.
+    """Return what ``_evaluate`` does, by the power series of the Bessel function.
 
-    ::
+    The sum is over the smaller count ``k``, so the two counts add up to ``N = n + 2 k``::
 
         I_n(v) = sum_k (v / 2)**N / (k! (n + k)!)
 
@@ -77,9 +79,9 @@ def _by_series(n: float, x: float, v: float) -> tuple[float, float, float]:
 
 @jit
 def _by_debye(n: float, x: float, v: float) -> tuple[float, float, float]:
-    """Use Debye's expansion, in ``R = hypot(n, v)`` and ``q = (n / R)**2``.
+    """Return what ``_evaluate`` does, by Debye's expansion of the Bessel function.
 
-    ::
+    With ``R = hypot(n, v)`` and ``q = (n / R)**2``::
 
         I_n(v) = exp(R) (v / (n + R))**n S / sqrt(2 pi R),    S = sum c[k, j] q**j / R**k
 
@@ -99,7 +101,7 @@ def _by_debye(n: float, x: float, v: float) -> tuple[float, float, float]:
             power *= q
         leading /= R
     mean = first / total
-    excess = n * (n / (R + v))  # R - v, with its digits kept.
+    excess = n * (n / (R + v))  # This is R - v, free of cancellation.
     log_ratio = -math.asinh(n / v) if v > 1 else x - math.log(n + R)
     log_density = excess + n * log_ratio - (LOG_2PI + math.log(R)) / 2 + math.log(total)
     score = excess - rest * (0.5 + mean)
@@ -117,7 +119,7 @@ def _evaluate(y: float, x: float) -> tuple[float, float, float]:
 
 
 class _Skellam(NamedTuple):
-    """The law at these variances. SciPy's own seeks each quantile in a loop of Python."""
+    """The law at these variances. SciPy's own finds quantiles in a slow Python loop."""
 
     variance: Array
 
@@ -125,7 +127,7 @@ class _Skellam(NamedTuple):
         return stats.skellam.cdf(y, self.variance / 2, self.variance / 2)
 
     def ppf(self, level: Any) -> Array:
-        # The Gaussian quantile is at most a few steps away.
+        # The Gaussian quantile is at most a few steps away. Adding 0 turns -0 into 0.
         y = np.round(self.std() * ndtri(level)) + 0.0
         finite = np.isfinite(y)
         while (too_low := finite & (self.cdf(y) < level)).any():
@@ -142,10 +144,12 @@ class _Skellam(NamedTuple):
 
 
 class Skellam(BuiltIn, name="skellam", support="integers", is_volatility=True):
-    """Whole numbers of either sign, with mean zero and variance ``exp(x)``; ``"skellam"``.
+    """Whole numbers of either sign, with mean zero and variance ``exp(x)`` (``"skellam"``).
 
-    Such are the changes of a price, in ticks. Each is the difference of two Poisson
-    counts with mean ``exp(x) / 2``.
+    It suits the changes of a price, counted in ticks. Each is the difference of two Poisson
+    counts with mean ``v / 2``, where ``v = exp(x)``. With the modified Bessel function::
+
+        p(y) = exp(-v) I(abs(y), v)
 
     See Also
     --------
@@ -171,8 +175,8 @@ class Skellam(BuiltIn, name="skellam", support="integers", is_volatility=True):
         return score, curvature
 
     def information(self, x: float) -> float:
-        # The sum of p(y) score**2. Its terms are so smooth that two to each standard
-        # deviation give it to rounding.
+        # The sum of p(y) score**2. Its terms are so smooth that two of them per
+        # standard deviation give the sum to rounding error.
         deviation = math.sqrt(capped_exp(x))
         stride = max(np.floor(deviation / 2), 1.0)
         total = y = 0.0
@@ -186,8 +190,8 @@ class Skellam(BuiltIn, name="skellam", support="integers", is_volatility=True):
         self, y: float, prediction: float, rate: float, low: float, high: float
     ) -> float:
         if y == 0 and rate * _LEAST_CURVATURE <= -1:
-            return highest_peak_at_zero(as_shape(self), prediction, rate, (low, high))
-        return only_peak(as_shape(self), (y, y), prediction, rate)
+            return highest_peak_at_zero(as_packed(self), prediction, rate, (low, high))
+        return only_peak(as_packed(self), (y, y), prediction, rate)
 
     @property
     def curvature_range(self) -> tuple[float, float]:

@@ -1,11 +1,4 @@
-"""Hansen's skewed Student's t, as the law of returns.
-
-With ``z = y exp(-x / 2)``, and the constants ``a`` and ``b`` that give ``z`` a mean of
-zero and a variance of one, the density is Student's with another scale on each side::
-
-    p(y) = b c exp(-x / 2) (1 + u**2 / s)**(-(df + 1) / 2)
-    u = b z + a,    s = (df - 2) (1 + sign(u) skew)**2
-"""
+"""Hansen's skewed Student's t, as the law of returns."""
 
 import math
 from typing import Any, ClassVar, NamedTuple
@@ -19,10 +12,10 @@ from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import Support
 from sksignal.families._built_in import BuiltIn, LawWithMoments
-from sksignal.families._dispersion import FINITE_VARIANCE, START_DF
-from sksignal.families._kernels import MAX_HALF_EXPONENT, as_shape
+from sksignal.families._dispersion import FINITE_VARIANCE, START_DF, log_mean_square
+from sksignal.families._kernels import MAX_HALF_EXPONENT, as_packed
 from sksignal.families._solver import highest_peak, only_peak
-from sksignal.families._special import LOWEST_PLAIN_STATE, softplus, t_constant
+from sksignal.families._special import LOWEST_PLAIN_STATE, softplus, t_log_constant
 
 #: The spacing of the scan for peaks. The score turns over a unit or more of the state.
 _SPACING = 0.1
@@ -31,7 +24,7 @@ _LARGEST_Z = 1e60
 
 
 class _SkewedT(NamedTuple):
-    """The law of ``deviation * (u - a) / b``."""
+    """The law of ``deviation * (u - a) / b``, with the methods of a SciPy distribution."""
 
     df: float
     skew: float
@@ -61,16 +54,23 @@ class _SkewedT(NamedTuple):
 
 
 class SkewedTVolatility(BuiltIn, name="skewed_t_volatility", is_volatility=True):
-    """Skewed Student's t returns with mean zero and variance ``exp(x)``.
+    """Skewed t returns with mean zero and variance ``exp(x)`` (``"skewed_t_volatility"``).
 
-    By name, ``"skewed_t_volatility"``.
+    This is Hansen's law, which is Student's with a different scale on each side of the
+    mode. With ``z = y exp(-x / 2)``::
+
+        p(y) = b c exp(-x / 2) (1 + u**2 / s)**(-(df + 1) / 2)
+        u = b z + a,    s = (df - 2) (1 + sign(u) skew)**2
+
+    The constant ``c`` normalises the density, and ``a`` and ``b`` give ``z`` a mean of
+    zero and a variance of one.
 
     Parameters
     ----------
     df : float, optional
         The degrees of freedom, above 2. Estimated if None.
     skew : float, optional
-        Between -1 and 1; below 0 the left tail is the longer. Estimated if None.
+        The skew, between -1 and 1. Below 0 the left tail is longer. Estimated if None.
 
     See Also
     --------
@@ -102,7 +102,7 @@ class SkewedTVolatility(BuiltIn, name="skewed_t_volatility", is_volatility=True)
 
     @property
     def _a(self) -> float:
-        c = math.exp(t_constant(self.df, self.df - 2))
+        c = math.exp(t_log_constant(self.df, self.df - 2))
         return 4 * self.skew * c * (self.df - 2) / (self.df - 1)
 
     @property
@@ -111,7 +111,7 @@ class SkewedTVolatility(BuiltIn, name="skewed_t_volatility", is_volatility=True)
 
     @property
     def _log_constant(self) -> float:
-        return math.log(self._b) + t_constant(self.df, self.df - 2)
+        return math.log(self._b) + t_log_constant(self.df, self.df - 2)
 
     def log_density(self, y: float, x: float) -> float:
         u = self._b * y * math.exp(min(-x / 2, MAX_HALF_EXPONENT)) + self._a
@@ -142,17 +142,20 @@ class SkewedTVolatility(BuiltIn, name="skewed_t_volatility", is_volatility=True)
         """Scan for peaks, unless the objective is surely concave.
 
         With ``k = max(|a| / sqrt(s))``, the curvature is at least
-        ``-(df + 1) (k + k**2 / 8) / 4``, and the score ``-1/2 - (df + 1) k**2 / 8``. The
-        score is negative wherever ``(df + 1) b |z| < 2 sqrt(s)``.
+        ``-(df + 1) (k + k**2 / 8) / 4``, and the score at least
+        ``-1/2 - (df + 1) k**2 / 8``. The score is negative wherever
+        ``(df + 1) b |z| < 2 sqrt(s)``.
         """
         least_root = math.sqrt(self.df - 2) * (1 - abs(self.skew))
         k = abs(self._a) / least_root
         if rate * (self.df + 1) * (k + k * k / 8) < 4:
-            return only_peak(as_shape(self), (y, y), prediction, rate)
+            return only_peak(as_packed(self), (y, y), prediction, rate)
         first = prediction - rate * (0.5 + (self.df + 1) * k * k / 8)
         last = 2 * math.log((self.df + 1) * self._b * abs(y) / (2 * least_root))
         scan = first, max(prediction, last), _SPACING
-        return highest_peak(as_shape(self), (y, y), prediction, rate, (low, high), scan)
+        return highest_peak(
+            as_packed(self), (y, y), prediction, rate, (low, high), scan
+        )
 
     @property
     def curvature_range(self) -> tuple[float, float]:
@@ -177,7 +180,7 @@ class SkewedTVolatility(BuiltIn, name="skewed_t_volatility", is_volatility=True)
         return LawWithMoments(self, x)
 
     def _typical_state(self, values: Array) -> float:
-        return float(np.log(np.nanmean(values**2) or 1.0))
+        return log_mean_square(values)
 
     def scipy_distribution(self, x: Array) -> Any:
         return _SkewedT(self.df, self.skew, self._a, self._b, np.exp(x / 2))

@@ -12,13 +12,13 @@ import numpy as np
 from sksignal._utils.jit import inline, jit
 from sksignal.families._kernels import (
     Cells,
-    Shape,
+    PackedFamily,
     derivatives,
     log_density,
     own_update,
 )
 
-#: The first cap on a step, in the state's units: on a log scale, a factor of about 7.
+#: The first cap on a step, in the state's units. On a log scale it is a factor of 7.
 _FIRST_CAP = 2.0
 #: After a Newton step this small the error is about its square.
 _LAST_STEP = 1e-6
@@ -29,7 +29,7 @@ _ROUNDING = 1e-15
 _MAX_STEPS = 400
 
 #: The moves from the prediction that are scanned for the highest peak, in units of the
-#: penalty's width. Nothing is known of the density's own, so they span a millionfold.
+#: penalty's width. The density's own width is unknown, so they span a factor of a million.
 _DISTANCES = np.geomspace(1e-3, 1e3, 40)
 MOVES = np.concatenate([-_DISTANCES[::-1], [0.0], _DISTANCES])
 #: An even scan is made coarser, if need be, to keep the cost of a row bounded.
@@ -44,9 +44,14 @@ NO_BRACKET = (-math.inf, math.inf)
 
 @inline
 def implicit_update(
-    family: Shape, y: Cells, prediction: float, rate: float, low: float, high: float
+    family: PackedFamily,
+    y: Cells,
+    prediction: float,
+    rate: float,
+    low: float,
+    high: float,
 ) -> float:
-    """Return the state between ``low`` and ``high`` that best fits the row, penalised.
+    """Return the state between ``low`` and ``high`` that maximises the objective.
 
     This is the update of Donker van Heel, Lange, van Dijk and van Os (2025)::
 
@@ -78,11 +83,12 @@ def find_peak(
     """Solve ``rate * l'(x) = x - p`` from ``x``, by Newton's method in a bracket.
 
     Plain Newton steps overflow: a count of 5000 would send the state to 1666, where the
-    root is 8.5. So steps are capped until the sign has changed, and bisect afterwards
-    when they leave the bracket or fail to halve. ``unit`` is the size of a typical move,
-    and ``bracket`` is what is known of the root beforehand.
-    ``derivatives(family, y, x)`` gives the score and the curvature; it is an argument so
-    that this code also runs, uncompiled, on a user's family.
+    root is 8.5. So steps are capped until the root is bracketed. After that, a step that
+    leaves the bracket or shrinks too slowly is replaced by a bisection.
+
+    ``unit`` is the size of a typical move, and ``bracket`` holds any bounds on the root
+    that are known beforehand. ``derivatives(family, y, x)`` gives the score and the
+    curvature. It is an argument so that this code also runs, uncompiled, on a user's family.
     """
     low, high = bracket
     cap = _FIRST_CAP * unit
@@ -114,7 +120,7 @@ def find_peak(
 
 @jit
 def peak_from(
-    family: Shape,
+    family: PackedFamily,
     y: Cells,
     prediction: float,
     rate: float,
@@ -129,14 +135,14 @@ def peak_from(
 
 
 @inline
-def only_peak(family: Shape, y: Cells, prediction: float, rate: float) -> float:
+def only_peak(family: PackedFamily, y: Cells, prediction: float, rate: float) -> float:
     """Return the peak of an objective that has only one."""
     return peak_from(family, y, prediction, rate, prediction, NO_BRACKET)
 
 
 @jit
 def objective(
-    family: Shape, y: Cells, prediction: float, rate: float, x: float
+    family: PackedFamily, y: Cells, prediction: float, rate: float, x: float
 ) -> float:
     """Return the objective at ``x``, to compare two peaks."""
     penalty = (x - prediction) ** 2 / (2 * rate)
@@ -145,16 +151,19 @@ def objective(
 
 @inline
 def _is_falling(
-    family: Shape, y: Cells, prediction: float, rate: float, x: float
+    family: PackedFamily, y: Cells, prediction: float, rate: float, x: float
 ) -> bool:
-    """Tell whether the objective falls at ``x``; where it is undefined, it falls outward."""
+    """Tell whether the objective falls at ``x``.
+
+    Where it is undefined, it is taken to fall away from the prediction.
+    """
     residual = rate * derivatives(family, y, x)[0] - (x - prediction)
     return x > prediction if math.isnan(residual) else residual < 0
 
 
 @jit
 def _higher_peak(
-    family: Shape,
+    family: PackedFamily,
     y: Cells,
     prediction: float,
     rate: float,
@@ -178,7 +187,7 @@ def _higher_peak(
 
 @jit
 def highest_peak(
-    family: Shape,
+    family: PackedFamily,
     y: Cells,
     prediction: float,
     rate: float,
@@ -188,7 +197,8 @@ def highest_peak(
     """Climb each peak that an even scan finds, and return the highest within ``bounds``.
 
     ``scan`` holds the first point, the last, and the widest spacing. A peak lies wherever
-    the objective turns from rising to falling, and it does both far enough out.
+    the objective turns from rising to falling. It is taken to rise far to the left of the
+    scan and to fall far to the right, so at least one peak is found.
     """
     first, last, spacing = scan
     wanted = np.ceil((last - first) / spacing)
@@ -208,7 +218,7 @@ def highest_peak(
 
 @jit
 def highest_peak_at_zero(
-    family: Shape, prediction: float, rate: float, bounds: tuple[float, float]
+    family: PackedFamily, prediction: float, rate: float, bounds: tuple[float, float]
 ) -> float:
     """Return the update after a count of zero, whose score lies between -exp(x) and 0.
 
@@ -224,9 +234,13 @@ def highest_peak_at_zero(
 
 @jit
 def _highest_peak_anywhere(
-    family: Shape, y: Cells, prediction: float, rate: float, bounds: tuple[float, float]
+    family: PackedFamily,
+    y: Cells,
+    prediction: float,
+    rate: float,
+    bounds: tuple[float, float],
 ) -> float:
-    """Do as ``highest_peak``, for a family that does not say where its peaks may lie."""
+    """Return the highest peak, for a family that does not say where its peaks lie."""
     width = math.sqrt(rate * family.score_scale)
     best = math.nan
     left = -math.inf

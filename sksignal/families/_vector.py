@@ -11,24 +11,34 @@ from sksignal._utils.checks import check_array
 from sksignal._utils.linalg import as_covariance
 from sksignal._utils.typing import Array
 from sksignal.distributions import Law, LinearNormal, StudentT
-from sksignal.distributions._base import Support
 from sksignal.distributions._protocol import Affine
-from sksignal.families._location import noise_start
+from sksignal.families._location import ANY_DF, noise_start
 from sksignal.families._names import as_family
+
+#: A search starts from heavy tails, but leaves some of the spread to the moving scale.
+_START_DF = 6.0
 
 
 class LinearObservation(Estimable):
-    """Observations ``matrix @ x + offset`` with Gaussian noise.
+    """Observations that are linear in several states, with Gaussian noise.
 
-    The score is not scaled, so the implicit update with Kalman's predicted covariance
-    as its learning rate is Kalman's update, as is the explicit one with the filtered.
+    ::
+
+        y = matrix @ x + offset + N(0, cov)
+        score = matrix.T @ inv(cov) @ (y - matrix @ x - offset)
+
+    The score is not scaled. So the implicit update is the Kalman filter's if the learning
+    rate is its predicted covariance, and the explicit update is if the learning rate is
+    its filtered covariance.
 
     Parameters
     ----------
     matrix : array-like of shape (n_observations, n_states)
+        The loadings of the observations on the states.
     cov : array-like of shape (n_observations, n_observations), optional
         The covariance of the noise, its diagonal or one variance. Estimated if None.
     offset : array-like of shape (n_observations,), default=0
+        The intercept.
 
     See Also
     --------
@@ -85,13 +95,16 @@ class LinearObservation(Estimable):
 class Regression(Estimable):
     """A regression whose coefficients are the states.
 
-    The state of ``family`` is the linear predictor. ``X`` holds one observed column
-    and the inputs.
+    The state of ``family`` is the linear predictor::
+
+        y[t] ~ family(intercept[t] + inputs[t] @ coefficients[t])
+
+    The data ``X`` hold one observed column and the inputs.
 
     Parameters
     ----------
     exog_names : sequence of str
-        The columns of ``X`` that are inputs; in an array, the last ones.
+        The columns of ``X`` that are inputs. In an array they are the last columns.
     family : str or Family, default="gaussian_location"
         A family of one column, such as ``"poisson"`` or ``"logistic"``.
     intercept : bool, default=True
@@ -139,10 +152,14 @@ class Regression(Estimable):
 
 
 class TLocationScale(Estimable):
-    """Student's t observations whose centre and log squared scale are the two states.
+    """Student's t observations with a moving centre and scale (``"t_location_scale"``).
 
-    By name, ``"t_location_scale"``. The centre's learning rate counts in units of the
-    predicted scale, which frees it of the data's units.
+    The two states are ``location`` and ``log_squared_scale``::
+
+        y = location + exp(log_squared_scale / 2) * t(df)
+
+    The centre's learning rate is measured in units of the predicted scale, so it does not
+    depend on the units of the data.
 
     Parameters
     ----------
@@ -168,7 +185,7 @@ class TLocationScale(Estimable):
     (3, 2)
     """
 
-    _domains: ClassVar[dict[str, Domain]] = {"df": Support(0, 1e4, open=True)}
+    _domains: ClassVar[dict[str, Domain]] = {"df": ANY_DF}
 
     def __init__(self, df: Any = None) -> None:
         self.df = df
@@ -177,7 +194,7 @@ class TLocationScale(Estimable):
         return StudentT(self.df, x[:, :1], np.exp(x[:, 1:] / 2))
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        return {"df": 6.0}
+        return {"df": _START_DF}
 
     def _distribution(self, x: Array) -> Any:
         return stats.t(self.df, x[:, :1], np.exp(x[:, 1:] / 2))

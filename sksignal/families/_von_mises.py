@@ -1,9 +1,4 @@
-"""Directions under the von Mises law.
-
-With the modified Bessel function ``I0``::
-
-    p(y) = exp(concentration cos(y - x)) / (2 pi I0(concentration))
-"""
+"""Directions under the von Mises law."""
 
 import math
 from collections.abc import Callable
@@ -18,15 +13,15 @@ from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import POSITIVE
 from sksignal.families._built_in import BuiltIn, LawWithMoments
-from sksignal.families._kernels import as_shape
+from sksignal.families._kernels import as_packed
 from sksignal.families._location import noise_start
 from sksignal.families._solver import highest_peak, peak_from
 
-#: Errors are integrated out to where the log density has fallen by this much, and so many
-#: nodes of Gauss and Legendre then give the integral to rounding.
+#: Integrals over the error end where the log density has fallen by this much.
 _LARGEST_DROP = 50.0
+#: A Gauss-Legendre rule of this size then gives them to rounding error.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
-#: Enough to close in on a quantile to rounding.
+#: This many bisections find a quantile to rounding error.
 _BISECTIONS = 52
 #: The spacing of the scan for peaks, in radians, where a bound makes one necessary.
 _SPACING = 0.1
@@ -59,7 +54,8 @@ class _VonMises(NamedTuple):
 
     def ppf(self, level: Any) -> Array:
         tail = np.minimum(level, 1 - level)
-        size, step = np.zeros(np.shape(level)), self._largest_error
+        size = np.zeros(np.shape(level))
+        step = self._largest_error
         for _ in range(_BISECTIONS):
             step /= 2
             size = size + step * (self._tail(size + step) > tail)
@@ -74,11 +70,16 @@ class _VonMises(NamedTuple):
 
 
 class VonMises(BuiltIn, name="von_mises", support="angles", is_location=True):
-    """Angles in radians, on any turn, with mean direction ``x``; ``"von_mises"``.
+    """Angles in radians, with mean direction ``x`` (``"von_mises"``).
 
-    The score is divided by the concentration, which makes it ``sin(y - x)``. The state
-    moves the short way round and is not wrapped, so its path is continuous and may leave
-    (-pi, pi].
+    With the modified Bessel function ``I0``::
+
+        p(y) = exp(concentration cos(y - x)) / (2 pi I0(concentration))
+        score = sin(y - x)
+
+    The score is the derivative divided by the concentration. Data may lie in any range,
+    such as 0 to 2 pi. The state moves the short way round and is not wrapped, so its path
+    is continuous and may leave (-pi, pi].
 
     Parameters
     ----------
@@ -122,7 +123,8 @@ class VonMises(BuiltIn, name="von_mises", support="angles", is_location=True):
         return 1 / math.sqrt(1 + self.concentration)
 
     def log_density(self, y: float, x: float) -> float:
-        # This is cos(y - x) - 1, with its digits kept. i0e leaves out the same factor.
+        # This is cos(y - x) - 1, free of cancellation. The -1 matches i0e, which is I0
+        # times exp(-concentration).
         drop = -2 * math.sin((y - x) / 2) ** 2
         return self._log_constant + self.concentration * drop
 
@@ -137,10 +139,10 @@ class VonMises(BuiltIn, name="von_mises", support="angles", is_location=True):
     ) -> float:
         """Move toward the observation on its nearest turn, where the highest peak lies.
 
-        Between the two, ``rate sin(y - x) - (x - p)`` bends one way and has one root. If
-        a bound cuts that peak off, the next on the other side may be higher.
+        Between the two, ``rate sin(y - x) - (x - p)`` is convex or concave, and has one
+        root. If a bound cuts that peak off, the next on the other side may be higher.
         """
-        family = as_shape(self)
+        family = as_packed(self)
         nearest = y - TURN * np.round((y - prediction) / TURN)
         bracket = min(prediction, nearest), max(prediction, nearest)
         start = prediction + rate / (1 + rate) * (nearest - prediction)
@@ -164,7 +166,7 @@ class VonMises(BuiltIn, name="von_mises", support="angles", is_location=True):
         return wrap(x + rng.vonmises(0.0, self.concentration, len(x)))
 
     def _built_in_law(self, x: Array) -> Law:
-        # Some methods take ``distributions.VonMises`` for a wrapped Gaussian, and would
+        # Some methods treat ``distributions.VonMises`` as a wrapped Gaussian, and would
         # estimate the concentration by that law's likelihood.
         return LawWithMoments(self, x)
 

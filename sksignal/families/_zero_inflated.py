@@ -1,11 +1,11 @@
-"""Counts that are zero with some chance, the *inflation*, and otherwise follow a parent.
+"""Counts that are zero with the probability ``inflation``, or else follow a parent law.
 
 With the parent's probabilities ``q``, which have the mean ``exp(x)``::
 
     p(0) = inflation + (1 - inflation) q(0),    p(y) = (1 - inflation) q(y)
 
-A zero came from the parent with the chance ``w = (1 - inflation) q(0) / p(0)``. If the
-parent's score there is ``g``, its curvature ``h`` and its information ``I``, then::
+A zero came from the parent with the probability ``w = (1 - inflation) q(0) / p(0)``. If
+the parent's score there is ``g``, its curvature ``h`` and its information ``I``, then::
 
     score = w g,    curvature = w h - w (1 - w) g**2
     information = (1 - inflation) (I - (1 - w) q(0) g**2)
@@ -29,25 +29,29 @@ from sksignal._utils.typing import Array
 from sksignal.distributions import Law
 from sksignal.distributions._base import Support
 from sksignal.families._built_in import BuiltIn, LawWithMoments
-from sksignal.families._kernels import as_shape
-from sksignal.families._positive import positive_mean
+from sksignal.families._kernels import as_packed
+from sksignal.families._positive import COUNT_SHAPE, START_COUNT_SHAPE, positive_mean
 from sksignal.families._solver import highest_peak_at_zero, only_peak
 from sksignal.families._special import capped_exp, softplus
 
 _INFLATION = Support(0, 1, open=True)
 #: A search starts with half of the zeros put down to inflation, and with at least this.
 _LEAST_START = 0.01
-#: The values of -log q(0) among which the dip lies, for any inflation that a float holds.
-_SURPRISES = np.geomspace(1e-12, 1e3, 1000)
+#: A grid of ``-log q(0)`` that holds the least curvature, for any inflation.
+_SURPRISALS = np.geomspace(1e-12, 1e3, 1000)
+#: The best point of that grid is refined to this relative error.
+_SURPRISAL_TOLERANCE = 1e-9
 
 
 @jit
-def _log_chance_of_zero(inflation: float, log_q: float) -> float:
+def _log_probability_of_zero(inflation: float, log_q: float) -> float:
+    """Return ``log p(0)``, given ``log_q = log q(0)``."""
     return math.log(inflation + (1 - inflation) * math.exp(log_q))
 
 
 @jit
 def _share_of_parent(inflation: float, log_q: float) -> float:
+    """Return ``w``, the probability that a zero came from the parent."""
     from_parent = (1 - inflation) * math.exp(log_q)
     return from_parent / (inflation + from_parent)
 
@@ -67,16 +71,16 @@ def _information(inflation: float, log_q: float, g: float, of_parent: float) -> 
 
 
 def _least_curvature(inflation: float, parent: Callable[[Any], Any]) -> float:
-    """Return the depth of the dip; ``parent`` maps ``-log q(0)`` to ``g`` and ``h``."""
+    """Return the least curvature. ``parent`` maps ``-log q(0)`` to ``g`` and ``h``."""
 
-    def curvature(surprise: Any) -> Any:
-        g, h = parent(surprise)
-        w = expit(-surprise - logit(inflation))
+    def curvature(surprisal: Any) -> Any:
+        g, h = parent(surprisal)
+        w = expit(-surprisal - logit(inflation))
         return w * h - w * (1 - w) * g**2
 
-    i = curvature(_SURPRISES).argmin()
-    around = _SURPRISES[max(i - 1, 0) : i + 2][[0, -1]]
-    options = {"xatol": 1e-9 * around[0]}
+    i = curvature(_SURPRISALS).argmin()
+    around = _SURPRISALS[max(i - 1, 0) : i + 2][[0, -1]]
+    options = {"xatol": _SURPRISAL_TOLERANCE * around[0]}
     return float(minimize_scalar(curvature, bounds=around, options=options).fun)
 
 
@@ -85,7 +89,7 @@ def _start_of_inflation(values: Array) -> float:
 
 
 class _Inflated(NamedTuple):
-    """The inflated law, from a family of SciPy with its arguments and its moments."""
+    """The inflated law, from a SciPy parent with its arguments and its moments."""
 
     inflation: float
     parent: Any
@@ -112,7 +116,16 @@ class _Inflated(NamedTuple):
 
 
 class _ZeroInflated(BuiltIn, support="counts"):
+    """What the zero-inflated families share."""
+
     inflation: Any
+
+    def _implicit_update(
+        self, y: float, prediction: float, rate: float, low: float, high: float
+    ) -> float:
+        if y == 0:
+            return highest_peak_at_zero(as_packed(self), prediction, rate, (low, high))
+        return only_peak(as_packed(self), (y, y), prediction, rate)
 
     def _parent_law(self, mean: Array) -> Law:
         raise NotImplementedError
@@ -125,18 +138,24 @@ class _ZeroInflated(BuiltIn, support="counts"):
         return LawWithMoments(self, x)
 
     def _typical_state(self, values: Array) -> float:
-        inflation = self._or_start("inflation", _start_of_inflation(values))
+        inflation = self._value_or_start("inflation", _start_of_inflation(values))
         return float(np.log(positive_mean(values) / (1 - inflation)))
 
 
 class ZeroInflatedPoisson(_ZeroInflated, name="zero_inflated_poisson"):
-    """Zeros, or else Poisson counts with mean ``exp(x)``; ``"zero_inflated_poisson"``.
+    """Extra zeros among Poisson counts with mean ``exp(x)`` (``"zero_inflated_poisson"``).
+
+    With the probabilities ``q`` of :class:`Poisson`::
+
+        p(0) = inflation + (1 - inflation) q(0)
+        p(y) = (1 - inflation) q(y),   y > 0
+
+    The mean of all the counts is ``(1 - inflation) * exp(x)``.
 
     Parameters
     ----------
     inflation : float, optional
-        The chance of a zero that is not the Poisson law's, strictly between 0 and 1. The
-        mean is ``(1 - inflation) * exp(x)``. Estimated if None.
+        The probability of an extra zero, strictly between 0 and 1. Estimated if None.
 
     See Also
     --------
@@ -166,7 +185,7 @@ class ZeroInflatedPoisson(_ZeroInflated, name="zero_inflated_poisson"):
         # q(y) = m**y exp(-m) / y!,  m = exp(x)
         mean = capped_exp(x)
         if y == 0:
-            return _log_chance_of_zero(self.inflation, -mean)
+            return _log_probability_of_zero(self.inflation, -mean)
         return math.log1p(-self.inflation) + y * x - mean - math.lgamma(y + 1)
 
     def derivatives(self, y: float, x: float) -> tuple[float, float]:
@@ -178,13 +197,6 @@ class ZeroInflatedPoisson(_ZeroInflated, name="zero_inflated_poisson"):
     def information(self, x: float) -> float:
         mean = capped_exp(x)
         return _information(self.inflation, -mean, -mean, mean)
-
-    def _implicit_update(
-        self, y: float, prediction: float, rate: float, low: float, high: float
-    ) -> float:
-        if y == 0:
-            return highest_peak_at_zero(as_shape(self), prediction, rate, (low, high))
-        return only_peak(as_shape(self), (y, y), prediction, rate)
 
     @property
     def curvature_range(self) -> tuple[float, float]:
@@ -201,17 +213,21 @@ class ZeroInflatedPoisson(_ZeroInflated, name="zero_inflated_poisson"):
 class ZeroInflatedNegativeBinomial(
     _ZeroInflated, name="zero_inflated_negative_binomial"
 ):
-    """Zeros, or else negative binomial counts with mean ``exp(x)``.
+    """Extra zeros among overdispersed counts (``"zero_inflated_negative_binomial"``).
 
-    By name, ``"zero_inflated_negative_binomial"``.
+    With the probabilities ``q`` of :class:`NegativeBinomial`, whose mean is ``exp(x)``::
+
+        p(0) = inflation + (1 - inflation) q(0)
+        p(y) = (1 - inflation) q(y),   y > 0
+
+    The mean of all the counts is ``(1 - inflation) * exp(x)``.
 
     Parameters
     ----------
     shape : float, optional
         As in :class:`NegativeBinomial`. Estimated if None.
     inflation : float, optional
-        The chance of a zero that is not that law's, strictly between 0 and 1. The mean is
-        ``(1 - inflation) * exp(x)``. Estimated if None.
+        The probability of an extra zero, strictly between 0 and 1. Estimated if None.
 
     See Also
     --------
@@ -230,7 +246,7 @@ class ZeroInflatedNegativeBinomial(
     """
 
     _domains: ClassVar[dict[str, Domain]] = {
-        "shape": Support(0, 1e6, open=True),
+        "shape": COUNT_SHAPE,
         "inflation": _INFLATION,
     }
 
@@ -239,7 +255,7 @@ class ZeroInflatedNegativeBinomial(
         self.inflation = inflation
 
     def _starts(self, values: Array) -> dict[str, Any]:
-        return {"shape": 4.0, "inflation": _start_of_inflation(values)}
+        return {"shape": START_COUNT_SHAPE, "inflation": _start_of_inflation(values)}
 
     @property
     def _log_constant(self) -> float:
@@ -250,9 +266,9 @@ class ZeroInflatedNegativeBinomial(
         k = self.shape
         log_odds = x - math.log(k)
         if y == 0:
-            return _log_chance_of_zero(self.inflation, -k * softplus(log_odds))
-        ways = math.lgamma(k + y) - math.lgamma(y + 1) + self._log_constant
-        return ways + y * log_odds - (k + y) * softplus(log_odds)
+            return _log_probability_of_zero(self.inflation, -k * softplus(log_odds))
+        log_choose = math.lgamma(k + y) - math.lgamma(y + 1) + self._log_constant
+        return log_choose + y * log_odds - (k + y) * softplus(log_odds)
 
     def derivatives(self, y: float, x: float) -> tuple[float, float]:
         k, mean = self.shape, capped_exp(x)
@@ -269,17 +285,10 @@ class ZeroInflatedNegativeBinomial(
         log_q = -k * softplus(x - math.log(k))
         return _information(self.inflation, log_q, -of_parent, of_parent)
 
-    def _implicit_update(
-        self, y: float, prediction: float, rate: float, low: float, high: float
-    ) -> float:
-        if y == 0:
-            return highest_peak_at_zero(as_shape(self), prediction, rate, (low, high))
-        return only_peak(as_shape(self), (y, y), prediction, rate)
-
     @property
     def curvature_range(self) -> tuple[float, float]:
-        def parent(surprise: Any) -> Any:
-            b = -np.expm1(-surprise / self.shape)
+        def parent(surprisal: Any) -> Any:
+            b = -np.expm1(-surprisal / self.shape)
             return -self.shape * b, self.shape * b * (1 - b)
 
         return _least_curvature(self.inflation, parent), np.inf

@@ -123,9 +123,12 @@ def test_the_implicit_update_is_the_global_maximiser(family, factor, seed, log_r
         return factor * family.log_density(y[0], x) - (x - p) ** 2 / (2 * rate)
 
     grid = np.append(
-        np.linspace(max(family._states.low, -40), 40, 4001), x + np.array([-1e-4, 1e-4])
+        np.linspace(max(family._state_support.low, -40), 40, 4001),
+        x + np.array([-1e-4, 1e-4]),
     )
-    assert penalised(x) >= penalised(grid[grid >= family._states.low]).max() - 1e-9
+    assert (
+        penalised(x) >= penalised(grid[grid >= family._state_support.low]).max() - 1e-9
+    )
     assert family.log_density(y[0], x) >= family.log_density(y[0], p) - 1e-12
 
 

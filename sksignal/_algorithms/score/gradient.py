@@ -28,7 +28,7 @@ from sksignal._core.rows import Rows
 from sksignal._utils.jit import jit
 from sksignal._utils.typing import Array
 from sksignal.families import Family
-from sksignal.families._kernels import Shape, derivatives
+from sksignal.families._kernels import PackedFamily, derivatives
 from sksignal.families._protocol import is_compiled, kernel_arguments, traits
 
 
@@ -67,7 +67,9 @@ def has_gradient(recursion: Recursion) -> bool:
 
 
 @jit
-def _scores_and_curvatures(family: Shape, y: Array, x: Array) -> tuple[Array, Array]:
+def _scores_and_curvatures(
+    family: PackedFamily, y: Array, x: Array
+) -> tuple[Array, Array]:
     """Return both at each row's state; 0 where a cell is missing, as nothing updates."""
     scores = np.zeros(len(y))
     curvatures = np.zeros(len(y))

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 from sksignal._algorithms.score.updates import EXPLICIT, Rule, update
 from sksignal._utils.jit import inline, jit
 from sksignal._utils.typing import Array
-from sksignal.families._kernels import Shape, derivatives
+from sksignal.families._kernels import PackedFamily, derivatives
 
 #: Returned in place of the row at which a filter diverged, if it did not.
 NO_ROW = -1
@@ -72,7 +72,7 @@ def filter_rows(
 
 @jit
 def run_compiled(
-    family: Shape,
+    family: PackedFamily,
     y: Array,
     rule: Rule,
     parameters: Parameters,

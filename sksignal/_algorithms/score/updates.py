@@ -13,7 +13,7 @@ import numpy as np
 import sksignal.families._kernels as kernels
 from sksignal._utils.jit import inline, jit
 from sksignal._utils.typing import Array
-from sksignal.families._kernels import Cells, Shape
+from sksignal.families._kernels import Cells, PackedFamily
 from sksignal.families._solver import implicit_update
 
 IMPLICIT, NEWTON, EXPLICIT = range(3)
@@ -40,7 +40,7 @@ class Rule(NamedTuple):
 
 @inline
 def explicit_update(
-    family: Shape, y: Cells, prediction: float, rate: float, power: float
+    family: PackedFamily, y: Cells, prediction: float, rate: float, power: float
 ) -> float:
     """Step along the score at the prediction (Creal, Koopman and Lucas, 2013).
 
@@ -72,7 +72,7 @@ def newton_update(
 # Merged into the loops, which then make one call a row: that of the family's formula.
 @jit(forceinline=True)
 def update(
-    family: Shape, y: Cells, prediction: float, rate: float, rule: Rule
+    family: PackedFamily, y: Cells, prediction: float, rate: float, rule: Rule
 ) -> float:
     """Return the updated state; NaN if the prediction has left the range of ``exp``."""
     if math.isnan(y[0] + y[1]) or rate == 0.0:
@@ -89,7 +89,7 @@ def update(
 
 
 @jit
-def log_densities(family: Shape, y: Array, x: Array) -> Array:
+def log_densities(family: PackedFamily, y: Array, x: Array) -> Array:
     """Return the log density of each row at its state; 0 where it is missing."""
     result = np.zeros(len(y))
     for t in range(len(y)):

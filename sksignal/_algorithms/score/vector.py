@@ -14,7 +14,7 @@ from sksignal._algorithms.score.one_state import NO_ROW
 from sksignal._algorithms.score.updates import EXPLICIT, Rule, update
 from sksignal._utils.jit import inline, jit
 from sksignal._utils.typing import Array
-from sksignal.families._kernels import Shape
+from sksignal.families._kernels import PackedFamily
 
 #: The square of a state beyond this is about to overflow.
 _DIVERGED = 1e150
@@ -145,7 +145,7 @@ def filter_regression(
 
 @jit
 def run_regression(
-    family: Shape,
+    family: PackedFamily,
     y: Array,
     rule: Rule,
     design: Array,
