@@ -13,13 +13,14 @@ from sksignal.models._arima_matrices import arima_matrices, seasonal_product
 from sksignal.models._arma import differences
 from sksignal.models._blocks import (
     Block,
+    block_diagonal,
     check_n_states,
-    first_of,
-    numbered,
-    on_diagonal,
+    first_unit_vector,
+    numbered_names,
 )
 from sksignal.models._parts import Part
 
+#: The four polynomials, and the region in which the estimates of each are kept.
 _KINDS = {
     "ar": Stationary,
     "ma": Invertible,
@@ -56,7 +57,7 @@ def _integers(name: str, value: Any, letters: str) -> list[int]:
 
 
 class ARIMA(Part):
-    """A seasonal autoregressive integrated moving average; its value is ``arima``.
+    """A seasonal autoregressive integrated moving average.
 
     With the lag ``L`` and the period ``s``::
 
@@ -69,15 +70,16 @@ class ARIMA(Part):
     the ARIMA model itself, and adding a :class:`Regression` gives a regression with
     ARIMA errors. For noise on top, give ``sigma_obs`` a number or a ``Free``.
 
-    There are ``max(p + s P + d + s D, q + s Q + 1)`` states, of which the first
-    ``d + s D`` start diffuse and the others from their stationary law.
+    There are ``max(p + s P + d + s D, q + s Q + 1)`` states. The first is ``x[t]``, and is
+    named ``arima``. The first ``d + s D`` start diffuse, and the others from their
+    stationary law.
 
     Parameters
     ----------
     order : tuple (p, d, q)
         The numbers of autoregressive lags, differences and moving-average lags.
     seasonal_order : tuple (P, D, Q, s), optional
-        The same in steps of ``s`` rows.
+        The same three numbers for lags of ``s`` rows, and the period ``s``.
     ar, ma, seasonal_ar, seasonal_ma : array-like, optional
         The ``p``, ``q``, ``P`` and ``Q`` coefficients, from the latest lag to the
         earliest. Each is estimated if None; ``[Free(0.1), 0, Free(0.1)]`` leaves out a
@@ -114,7 +116,7 @@ class ARIMA(Part):
         **dict.fromkeys(_KINDS, REAL),
         "sigma": NON_NEGATIVE,
     }
-    _share: ClassVar[float] = 1.0
+    _start_share: ClassVar[float] = 1.0
 
     def __init__(
         self,
@@ -137,6 +139,7 @@ class ARIMA(Part):
         self.constant = constant
 
     def _orders(self) -> Orders:
+        """Return the checked orders, with a period of 1 if there is no seasonal term."""
         order = _integers("order", self.order, "pdq")
         if self.seasonal_order is None:
             return Orders(*order)
@@ -150,7 +153,7 @@ class ARIMA(Part):
             )
         return Orders(*order, *seasonal)
 
-    def _season(self) -> Any:
+    def _period(self) -> Any:
         period = self._orders().period
         return period if period > 1 else None
 
@@ -169,7 +172,8 @@ class ARIMA(Part):
         return all(value is None or isinstance(value, Free) for value in free)
 
     def _fixed_effects(self, times: Array) -> list[Array]:
-        # The other paths of the diffuse states vanish when the series is differenced.
+        # Only the constant counts, since differencing removes the effects of the other
+        # diffuse states.
         orders = self._orders()
         return [times ** (orders.d + orders.seasonal_d)] if self.constant else []
 
@@ -178,9 +182,7 @@ class ARIMA(Part):
 
     def _check_estimates(self, values: dict[str, Any]) -> None:
         for name in ("ma", "seasonal_ma"):
-            if name in values and not _INVERTIBLE.holds(
-                np.asarray(values[name]).ravel()
-            ):
+            if name in values and not _INVERTIBLE.holds(np.ravel(values[name])):
                 raise ValueError(
                     f"ARIMA: {name} is kept invertible while it is estimated, and "
                     f"{values[name]} is not. Start it nearer zero, or give all of it."
@@ -233,26 +235,31 @@ class ARIMA(Part):
             )
         diffuse = (True,) * n_integrated + (False,) * (k - n_integrated)
         block = Block(
-            numbered(name, k), matrix, cov, first_of(k), diffuse, stationary_cov
+            numbered_names(name, k),
+            matrix,
+            cov,
+            first_unit_vector(k),
+            diffuse,
+            stationary_cov,
         )
         return _with_constant(block) if self.constant else block
 
     def _starts_at(self, scale: float) -> dict[str, Any]:
         orders = self._orders()
         starts = {name: np.zeros(getattr(orders, name)) for name in _KINDS}
-        return starts | {"sigma": self._share * scale}
+        return starts | {"sigma": self._start_share * scale}
 
 
 def _with_constant(block: Block) -> Block:
-    """Add a constant state, which is summed like the noise, or is else the mean."""
+    """Add a constant state: the drift of an integrated process, and else the mean."""
     is_integrated = block.diffuse[0]
-    matrix = on_diagonal([block.matrix, np.ones((1, 1))])
+    matrix = block_diagonal([block.matrix, np.ones((1, 1))])
     matrix[0, -1] = is_integrated
     return Block(
         names=[*block.names, f"{block.names[0]}_constant"],
         matrix=matrix,
-        cov=on_diagonal([block.cov, np.zeros((1, 1))]),
-        loads=np.append(block.loads, not is_integrated),
+        cov=block_diagonal([block.cov, np.zeros((1, 1))]),
+        loadings=np.append(block.loadings, not is_integrated),
         diffuse=(*block.diffuse, True),
         stationary_cov=block.stationary_cov,
     )

@@ -25,10 +25,11 @@ def seasonal_product(plain: Array, seasonal: Array, period: int, sign: float) ->
 def arima_matrices(
     delta: Array, ar: Array, ma: Array, sigma: float, k: int
 ) -> tuple[Array, Array, Array]:
-    """Return the transition's matrix and covariance, and the stationary states' own.
+    """Return the transition's matrix and covariance, and the stationary covariance.
 
-    Let the differences ``delta(L)`` have degree ``n``. Dividing ``ma(L)`` by ``ar(L)``
-    for ``n`` terms splits the process in two::
+    The first two have shape (k, k), and the last is that of the ``k - n`` stationary
+    states, where ``n`` is the degree of the differences ``delta(L)``. Dividing ``ma(L)``
+    by ``ar(L)`` for ``n`` terms splits the process in two::
 
         ma(L) = weights(L) ar(L) + L**n remainder(L)
 
@@ -107,7 +108,8 @@ def _stationary_cov(ar: Array, shock: Array) -> Array:
 def _solve_in_place(system: Array, vector: Array) -> None:
     """Solve the leading square of ``system`` by elimination, with partial pivoting.
 
-    NumPy's solver would take longer to compile than all the rest, and to call than to run.
+    The solution overwrites ``vector``. NumPy's solver would take longer to compile than
+    the rest of this file, and the overhead of a call would exceed the work.
     """
     k = len(system)
     for column in range(k):

@@ -14,16 +14,17 @@ from sksignal._utils.typing import Array
 
 #: A start's partial autocorrelations stay within these, since the likelihood is flat in
 #: the search's coordinates near a unit root. The regressions estimate an autoregression
-#: far better than a moving average.
-_LARGEST_AR, _LARGEST_MA = 0.995, 0.9
-#: Until they do, the roots are moved outward by this factor.
+#: far better than a moving average, so it may start nearer.
+_LARGEST_AR = 0.995
+_LARGEST_MA = 0.9
+#: Until a start is within those limits, its inverse roots are shrunk by this factor.
 _SHRINKAGE = 0.99
 #: A regression needs this many rows for each coefficient.
 _ROWS_PER_COEFFICIENT = 3
 
 
 class ArmaFit(NamedTuple):
-    """The coefficients of the four polynomials, and the innovations' deviation."""
+    """The coefficients of the four polynomials, and the innovations' standard deviation."""
 
     ar: Array
     seasonal_ar: Array
@@ -38,7 +39,7 @@ def fit_arma(
     n_ma: tuple[int, int] = (0, 0),
     period: int = 1,
 ) -> ArmaFit | None:
-    """Fit a series without a mean; None if it is too short or has no variation.
+    """Fit a series of mean zero, or return None if it is too short or all zero.
 
     The orders are pairs, plain and seasonal. The residuals of a long autoregression stand
     for the innovations, and the series is regressed on its lags and on theirs.
@@ -51,12 +52,12 @@ def fit_arma(
     series = series / scale
     design = _lagged(series, _lags(n_ar, period))
     if any(n_ma):
-        reach = max(n_ar[0], n_ma[0]) + period * max(n_ar[1], n_ma[1])
-        innovations = _long_residuals(series, reach)
+        longest_lag = max(n_ar[0], n_ma[0]) + period * max(n_ar[1], n_ma[1])
+        innovations = _long_ar_residuals(series, longest_lag)
         design = np.hstack([design, _lagged(innovations, _lags(n_ma, period))])
     rows = seen & ~np.isnan(design).any(axis=1)
     if 2 * rows.sum() < seen.sum():
-        rows = seen  # Most rows lack a lag, which then counts as its mean.
+        rows = seen  # Most rows lack some lag, so missing lags are set to zero.
     design = np.nan_to_num(design[rows])
     coefficients = np.linalg.lstsq(design, series[rows])[0]
     sigma = np.sqrt(np.mean((series[rows] - design @ coefficients) ** 2))
@@ -75,6 +76,7 @@ def fit_arma(
 
 
 def _lags(orders: tuple[int, int], period: int) -> list[int]:
+    """Return the plain lags, and then the seasonal ones."""
     plain, seasonal = orders
     return [*range(1, plain + 1), *range(period, period * seasonal + 1, period)]
 
@@ -87,10 +89,10 @@ def _lagged(series: Array, lags: list[int]) -> Array:
     return columns
 
 
-def _long_residuals(series: Array, reach: int) -> Array:
-    """Return the residuals of an autoregression well beyond ``reach`` lags."""
+def _long_ar_residuals(series: Array, longest_lag: int) -> Array:
+    """Return the residuals of a Yule-Walker fit with well over ``longest_lag`` lags."""
     n_rows = len(series)
-    order = max(2 * reach + 1, int(np.log(n_rows) ** 2 / 2))
+    order = max(2 * longest_lag + 1, int(np.log(n_rows) ** 2 / 2))
     order = max(min(order, n_rows // _ROWS_PER_COEFFICIENT), 1)
     filled = np.nan_to_num(series)
     covs = np.correlate(np.append(filled, np.zeros(order)), filled, "valid")

@@ -33,12 +33,19 @@ class CEV(StateSpaceModel):
 
     Parameters
     ----------
-    alpha, beta, sigma, gamma, sigma_obs : float, optional
-        None of them negative. Each is estimated if None.
+    alpha, beta : float, optional
+        The intercept of the drift and the speed of mean reversion, neither negative. The
+        rate reverts to ``alpha / beta``. Each is estimated if None.
+    sigma, gamma : float, optional
+        The scale of the volatility and its elasticity to the rate, neither negative. Each
+        is estimated if None.
+    sigma_obs : float, optional
+        The standard deviation of the observation noise. Estimated if None.
     delta : float, default=1/252
         The time between rows, in years.
     initial_mean, initial_std : float, optional
-        The law of the first rate; diffuse unless ``initial_std`` is set.
+        The mean and the standard deviation of the first rate. It is diffuse unless
+        ``initial_std`` is set.
 
     See Also
     --------

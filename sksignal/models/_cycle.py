@@ -8,7 +8,12 @@ import numpy as np
 from sksignal._parameters.free import Domain, first_values
 from sksignal._utils.checks import check_real
 from sksignal.distributions._base import NON_NEGATIVE, UNIT, Support
-from sksignal.models._blocks import Block, diffuse_block, first_of, numbered
+from sksignal.models._blocks import (
+    Block,
+    diffuse_block,
+    first_unit_vector,
+    numbered_names,
+)
 from sksignal.models._parts import Part
 
 #: The starts where the data suggest none: five years of quarters, and a cycle that keeps
@@ -18,25 +23,27 @@ _START_DAMPING = 0.9
 
 
 class Cycle(Part):
-    """A wave whose amplitude and phase drift; its current value is ``cycle``.
+    """A damped stochastic cycle: a wave whose amplitude and phase drift.
 
     With the angle ``a = 2 pi / period``::
 
         cycle[t] = damping * ( cos(a) cycle[t-1] + sin(a) other[t-1]) + sigma * N(0, 1)
         other[t] = damping * (-sin(a) cycle[t-1] + cos(a) other[t-1]) + sigma * N(0, 1)
 
+    The two states are named ``cycle`` and ``cycle_1``, and the first enters the signal.
     A damped cycle starts from its stationary law, of variance
     ``sigma**2 / (1 - damping**2)``. With ``damping=1`` it starts diffuse.
 
     Parameters
     ----------
     period : float, optional
-        The rows in a typical cycle, at least 2. ``Free(20, low=6, high=48)`` keeps its
-        estimate within a band.
+        The number of rows in a typical cycle, at least 2. Estimated if None.
+        ``Free(20, low=6, high=48)`` keeps the estimate within a band.
     damping : float, optional
-        The share of the amplitude that is left after a row, between 0 and 1.
+        The share of the amplitude that is left after a row, between 0 and 1. Estimated if
+        None.
     sigma : float, optional
-        The standard deviation of its innovations. Each is estimated if None.
+        The standard deviation of the innovations. Estimated if None.
 
     See Also
     --------
@@ -74,11 +81,13 @@ class Cycle(Part):
         sin = damping * math.sin(angle)
         matrix = np.array([[cos, sin], [-sin, cos]])
         cov = np.eye(2) * self._number("sigma") ** 2
-        names = numbered(name, 2)
+        names = numbered_names(name, 2)
         if damping == 1:
-            return diffuse_block(names, matrix, cov, first_of(2))
+            return diffuse_block(names, matrix, cov, first_unit_vector(2))
         stationary_cov = cov / (1 - damping**2)
-        return Block(names, matrix, cov, first_of(2), (False, False), stationary_cov)
+        return Block(
+            names, matrix, cov, first_unit_vector(2), (False, False), stationary_cov
+        )
 
     def _given(self, name: str, *limits: float) -> float | None:
         """Return the checked value or start of a parameter, or None if it has neither."""
@@ -91,5 +100,5 @@ class Cycle(Part):
         return {
             "period": _START_PERIOD,
             "damping": _START_DAMPING,
-            "sigma": self._share * scale,
+            "sigma": self._start_share * scale,
         }

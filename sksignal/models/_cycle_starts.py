@@ -20,9 +20,9 @@ from sksignal._utils.typing import Array
 _PERIOD_RATIO = 1.15
 _SHORTEST_PERIOD = 2.2
 _DAMPINGS = (0.7, 0.9, 0.97)
-#: A sharp peak would slip through the grid, so this many of the highest are tried too.
+#: A sharp peak would slip through the grid, so the periodogram's highest are tried too.
 _N_PEAKS = 3
-#: The updates of the variances. These are enough to rank the cycles.
+#: This many updates of the variances are enough to rank the cycles.
 _N_UPDATES = 25
 #: A longer periodogram is averaged down to about this many bands.
 _N_BANDS = 256
@@ -37,7 +37,11 @@ class Periodogram(NamedTuple):
 
 
 class CycleFit(NamedTuple):
-    """The best cycle, its spectral shape, and the variances of the others and of itself."""
+    """The cycle that fits best.
+
+    ``shape`` is its spectrum at unit variance. ``variances`` has an entry for each of the
+    other shapes, and the cycle's own last.
+    """
 
     period: float
     damping: float
@@ -46,7 +50,7 @@ class CycleFit(NamedTuple):
 
 
 def periodogram(series: Array) -> Periodogram:
-    """Return the periodogram of a series without a mean, whose gaps count as zero."""
+    """Return the periodogram of a series of mean zero, whose gaps count as zero."""
     n_seen = (~np.isnan(series)).sum()
     power = np.abs(np.fft.rfft(np.nan_to_num(series))[1:]) ** 2 / n_seen
     angles = 2 * np.pi * np.arange(1, len(power) + 1) / len(series)
@@ -80,9 +84,9 @@ def fit_cycle(
     shapes[:, -1] = gain * _cycle_spectrum(observed.angles, grid[:, :1], grid[:, 1:])
 
     # Each shape starts with an equal share. Every update then raises the likelihood.
-    variances = (
-        1 / np.mean(shapes / np.median(observed.power), axis=2) / shapes.shape[1]
-    )
+    #     variance *= sum(shape I / S**2) / sum(shape / S)
+    sizes = np.mean(shapes / np.median(observed.power), axis=2)
+    variances = 1 / sizes / shapes.shape[1]
     weighted = shapes * observed.counts
     for _ in range(_N_UPDATES):
         precision = 1 / (variances[:, None] @ shapes).swapaxes(1, 2)
@@ -94,6 +98,7 @@ def fit_cycle(
 
 
 def _periods_to_try(observed: Periodogram) -> Array:
+    """Return a geometric grid of periods, and those of the highest peaks."""
     longest = max(np.pi / observed.angles[0], _SHORTEST_PERIOD)
     n_steps = int(np.log(longest / _SHORTEST_PERIOD) / np.log(_PERIOD_RATIO))
     grid = np.geomspace(_SHORTEST_PERIOD, longest, n_steps + 1)

@@ -16,7 +16,7 @@ from sksignal.distributions._base import NON_NEGATIVE, REAL
 from sksignal.distributions._protocol import Affine, unchecked_normal
 from sksignal.models._arma import autoregression_cov
 from sksignal.models._arma_starts import fit_arma
-from sksignal.models._blocks import check_n_states, numbered, on_diagonal
+from sksignal.models._blocks import block_diagonal, check_n_states, numbered_names
 from sksignal.models._factor_starts import (
     FactorFit,
     away_from_zero,
@@ -49,19 +49,22 @@ class DynamicFactor(StateSpaceModel):
     n_factors : int, default=1
         The number of factors, at most that of the columns.
     order : int, default=1
-        The lags of their autoregression; 0 gives static factors.
+        The number of lags in their autoregression. 0 gives static factors.
     error_order : int, default=0
-        The lags of each column's own error; 0 makes it white noise.
+        The number of lags in each column's own error. 0 makes it white noise.
     loadings : array-like of shape (n_columns, n_factors), optional
-        A matrix of numbers and ``Free`` entries states restrictions of your own.
+        The effect of each factor on each column. Estimated if None. For restrictions of
+        your own, give a matrix that mixes numbers and ``Free`` entries.
     coefficients : array-like of shape (order, n_factors, n_factors), optional
-        The factors' weights, from the latest lag to the earliest.
+        The factors' autoregressive matrices, from the latest lag to the earliest.
+        Estimated if None.
     sigma_obs : float or array-like of shape (n_columns,), optional
-        The standard deviations of the errors' innovations.
+        The standard deviations of the errors' innovations. Estimated if None.
     error_coefficients : array-like of shape (n_columns, error_order), optional
-        The errors' weights, from the latest lag to the earliest.
+        The errors' autoregressive coefficients, from the latest lag to the earliest.
+        Estimated if None.
     mean : float or array-like of shape (n_columns,), optional
-        The columns' means. Each of these five is estimated if None.
+        The columns' means. Estimated if None.
 
     See Also
     --------
@@ -116,7 +119,7 @@ class DynamicFactor(StateSpaceModel):
 
     def initial(self) -> Law:
         self._check_orders()
-        covs = [stationary_cov(*self._factor_transition(), self._unstable)]
+        covs = [stationary_cov(*self._factor_transition(), self._nonstationary_message)]
         if self.error_order:
             for coefficients, variance in zip(*self._errors(), strict=True):
                 if (partials := to_partial(coefficients.tolist())) is None:
@@ -125,7 +128,7 @@ class DynamicFactor(StateSpaceModel):
                         f"stationary; got {coefficients}."
                     )
                 covs.append(variance * autoregression_cov(partials))
-        cov = on_diagonal(covs)
+        cov = block_diagonal(covs)
         return unchecked_normal(np.zeros(len(cov)), cov)
 
     def transition(self, x: Array, step: Step) -> Law:
@@ -141,13 +144,14 @@ class DynamicFactor(StateSpaceModel):
         if self.error_order:
             coefficients, variances = self._errors()
             first = len(matrix)
+            # Each column's error has a companion matrix, whose top row is at ``current``.
             errors = np.eye(coefficients.size, k=-1)
             current = np.arange(0, coefficients.size, self.error_order)
             errors[current] = 0.0
             lags = current[:, None] + np.arange(self.error_order)
             errors[current[:, None], lags] = coefficients
-            matrix = on_diagonal([matrix, errors])
-            cov = on_diagonal([cov, np.zeros(errors.shape)])
+            matrix = block_diagonal([matrix, errors])
+            cov = block_diagonal([cov, np.zeros(errors.shape)])
             cov[first + current, first + current] = variances
         return Affine(matrix, np.zeros(len(matrix)), cov)
 
@@ -180,7 +184,7 @@ class DynamicFactor(StateSpaceModel):
         check_n_states(self._n_factor_states, "Lower n_factors or order.")
 
     @staticmethod
-    def _unstable(radius: float) -> str:
+    def _nonstationary_message(radius: float) -> str:
         return (
             "DynamicFactor: coefficients must be stationary, and have a root of modulus "
             f"{radius:.6g}. Use LinearGaussian for factors that trend."
@@ -189,9 +193,8 @@ class DynamicFactor(StateSpaceModel):
     def _shaped(self, name: str, shape: tuple[int, ...], axes: str) -> Array:
         """Return a parameter in ``shape``, whose axes of length one it may leave out."""
         value = self._value(name)
-        if value.shape != shape and value.squeeze().shape != tuple(
-            n for n in shape if n != 1
-        ):
+        squeezed = tuple(n for n in shape if n != 1)
+        if value.shape != shape and value.squeeze().shape != squeezed:
             raise ValueError(
                 f"DynamicFactor: {name} must have shape {axes}, here {shape}; got "
                 f"{value.shape}."
@@ -218,7 +221,8 @@ class DynamicFactor(StateSpaceModel):
 
     def _factor_transition(self) -> tuple[Array, Array]:
         """Return the matrix and the covariance that move the factors and their lags."""
-        k, n_states = self.n_factors, self._n_factor_states
+        k = self.n_factors
+        n_states = self._n_factor_states
         matrix = np.eye(n_states, k=-k)
         if self.order:
             axes = "(order, n_factors, n_factors)"
@@ -267,7 +271,7 @@ class DynamicFactor(StateSpaceModel):
         lags = range(1, self.order)
         names = factors + [f"{name}_{lag}" for lag in lags for name in factors]
         for column in columns if self.error_order else ():
-            names += numbered(f"{column}_error", self.error_order)
+            names += numbered_names(f"{column}_error", self.error_order)
         return names
 
     def _starts(self, values: Array) -> dict[str, Any]:

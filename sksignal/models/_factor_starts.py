@@ -18,8 +18,9 @@ import numpy as np
 from sksignal._utils.typing import Array
 
 #: The steps end when no loading of a standardised column moves by more than this, which
-#: is far below its standard error. EM creeps near a boundary, hence the limit.
+#: is far below its standard error.
 _LOADING_TOLERANCE = 1e-3
+#: EM converges slowly near a boundary, so the number of steps is limited.
 _MAX_STEPS = 50
 #: Each column keeps this share of its variance as noise, since a search that starts at
 #: a variance of zero cannot leave it.
@@ -29,6 +30,8 @@ _LEAST_EIGENVALUE = 0.05
 #: A component with this share of the variance of the weakest chosen one rivals it.
 _RIVAL_SHARE = 0.5
 _MOST_RIVALS = 2
+#: With as many factors as columns, this share of a column's variance starts as noise.
+_DEFAULT_NOISE = 0.5
 #: A start nearer to zero than this share of its natural scale is moved out to it,
 #: because the search measures an unbounded value against the size of its start.
 _LEAST_START = 0.01
@@ -37,7 +40,7 @@ _WORST_CONDITION = 1e6
 
 
 class FactorFit(NamedTuple):
-    """The values of a factor model, and what it leaves of the series.
+    """The parameters of a fitted factor model, and its residuals.
 
     Attributes
     ----------
@@ -45,7 +48,7 @@ class FactorFit(NamedTuple):
         Lower triangular, with a positive diagonal.
     coefficients : ndarray of shape (order, n_factors, n_factors)
     noise : ndarray of shape (n_columns,)
-        Variances.
+        The variances of the errors.
     residuals : ndarray of shape (n_rows, n_columns)
     """
 
@@ -64,7 +67,7 @@ class FactorFit(NamedTuple):
 
 
 def away_from_zero(starts: Array, scale: Array | float) -> Array:
-    """Return ``starts`` with none tiny against its ``scale``."""
+    """Return ``starts``, with any that is tiny against ``scale`` moved off zero."""
     least = _LEAST_START * scale
     return np.where(np.abs(starts) < least, least, starts)
 
@@ -76,8 +79,8 @@ def root_mean_squares(values: Array) -> Array:
     return np.where(size > 0, size, 1.0)
 
 
-class _Guess(NamedTuple):
-    """The values of a model of standardised columns, with their common part."""
+class _Iterate(NamedTuple):
+    """One EM iterate: the parameters for standardised columns, and their common part."""
 
     loadings: Array
     coefficients: Array
@@ -87,19 +90,20 @@ class _Guess(NamedTuple):
 
 
 def fit_factors(centred: Array, n_factors: int, order: int) -> FactorFit:
-    """Fit the model to columns (n_rows, n_columns) without a mean, and with any gaps."""
+    """Fit the model to columns (n_rows, n_columns) of mean zero, which may have gaps."""
     scale = root_mean_squares(centred)
     seen = ~np.isnan(centred)
     cells = np.where(seen, centred / scale, 0.0)
-    guesses = []
+    iterates = []
     for loadings in _principal_loadings(cells, seen, n_factors):
         noise = np.maximum(1 - (loadings**2).sum(axis=1), _LEAST_NOISE)
         static = np.zeros((order, n_factors, n_factors))
-        first = _Guess(loadings, static, noise, np.zeros(cells.shape))
-        guesses.append(_converge(first, cells, seen))
+        first = _Iterate(loadings, static, noise, np.zeros(cells.shape))
+        iterates.append(_run_em(first, cells, seen))
     loadings, coefficients, noise, common, _ = max(
-        guesses, key=lambda guess: guess.log_likelihood
+        iterates, key=lambda iterate: iterate.log_likelihood
     )
+    # Rotate the factors, so that the loadings are lower triangular.
     rotation, triangle = np.linalg.qr(loadings.T)
     rotation = rotation * np.where(triangle.diagonal() < 0, -1.0, 1.0)
     loadings = np.tril(away_from_zero(loadings @ rotation, 1.0))
@@ -115,14 +119,14 @@ def _principal_loadings(cells: Array, seen: Array, n_factors: int) -> list[Array
     """Return the loadings of the first principal components of standardised columns.
 
     The likelihood may have a peak for each choice among components of similar variance,
-    so each close rival takes the place of the weakest in a guess of its own.
+    so each close rival takes the place of the weakest in a start of its own.
     """
     pairs = seen.T.astype(float) @ seen
     eigenvalues, vectors = np.linalg.eigh(cells.T @ cells / np.maximum(pairs, 1))
     eigenvalues, vectors = eigenvalues[::-1], vectors[:, ::-1]
     # The mean of the other eigenvalues is noise, which the leading ones hold too.
     others = eigenvalues[n_factors:]
-    signals = eigenvalues - (others.mean() if len(others) else 0.5)
+    signals = eigenvalues - (others.mean() if len(others) else _DEFAULT_NOISE)
     loadings = vectors * np.sqrt(np.maximum(signals, _LEAST_EIGENVALUE))
     *strong, weakest = range(n_factors)
     is_rival = others[:_MOST_RIVALS] > _RIVAL_SHARE * eigenvalues[weakest]
@@ -130,11 +134,11 @@ def _principal_loadings(cells: Array, seen: Array, n_factors: int) -> list[Array
     return [loadings[:, [*strong, last]] for last in [weakest, *rivals]]
 
 
-def _converge(guess: _Guess, cells: Array, seen: Array) -> _Guess:
+def _run_em(iterate: _Iterate, cells: Array, seen: Array) -> _Iterate:
     """Take EM steps until the loadings settle."""
     for _ in range(_MAX_STEPS):
-        filled = np.where(seen, cells, guess.common)
-        smoothed = _smooth(filled, guess)
+        filled = np.where(seen, cells, iterate.common)
+        smoothed = _smooth(filled, iterate)
         loadings, noise = _regress_columns(cells, seen, smoothed)
         common = smoothed.factors @ loadings.T
         # Fitting the innovations' covariance too, and scaling it back to the identity,
@@ -143,23 +147,24 @@ def _converge(guess: _Guess, cells: Array, seen: Array) -> _Guess:
         root = np.linalg.cholesky(innovation_cov)
         loadings = loadings @ root
         coefficients = np.linalg.inv(root) @ coefficients @ root
-        change = np.abs(loadings - guess.loadings).max()
-        guess = _Guess(loadings, coefficients, noise, common)
+        change = np.abs(loadings - iterate.loadings).max()
+        iterate = _Iterate(loadings, coefficients, noise, common)
         if change < _LOADING_TOLERANCE:
             break
-    return guess._replace(log_likelihood=_log_likelihood(cells, seen, guess))
+    return iterate._replace(log_likelihood=_log_likelihood(cells, seen, iterate))
 
 
-def _precisions(guess: _Guess, n_rows: int) -> tuple[Array, Array]:
-    """Return the factors' precision at each frequency, before and after the data."""
-    n_factors = guess.loadings.shape[1]
-    polynomial = np.concatenate([np.eye(n_factors)[None], -guess.coefficients])
+def _precisions(iterate: _Iterate, n_rows: int) -> tuple[Array, Array]:
+    """Return the factors' precision at each frequency, prior and posterior."""
+    n_factors = iterate.loadings.shape[1]
+    polynomial = np.concatenate([np.eye(n_factors)[None], -iterate.coefficients])
     transfer = np.fft.rfft(polynomial, n_rows, axis=0)
     prior = transfer.conj().swapaxes(1, 2) @ transfer
-    return prior, prior + guess.loadings.T @ (guess.loadings / guess.noise[:, None])
+    information = iterate.loadings.T @ (iterate.loadings / iterate.noise[:, None])
+    return prior, prior + information
 
 
-def _log_likelihood(cells: Array, seen: Array, guess: _Guess) -> float:
+def _log_likelihood(cells: Array, seen: Array, iterate: _Iterate) -> float:
     """Return the log-likelihood up to a constant, as if the gaps were spread evenly.
 
     With the factors' means ``f``, and sums over the observed cells or the frequencies::
@@ -168,15 +173,15 @@ def _log_likelihood(cells: Array, seen: Array, guess: _Guess) -> float:
                    + sum(log det posterior precision - log det prior precision)
     """
     n_rows = len(cells)
-    factors = _smooth(np.where(seen, cells, guess.common), guess).factors
-    errors = cells - factors @ guess.loadings.T
-    misfit = (seen * np.log(guess.noise) + cells * errors / guess.noise).sum()
-    thinned = guess._replace(
-        noise=guess.noise * n_rows / np.maximum(seen.sum(axis=0), 1)
-    )
+    factors = _smooth(np.where(seen, cells, iterate.common), iterate).factors
+    errors = cells - factors @ iterate.loadings.T
+    misfit = (seen * np.log(iterate.noise) + cells * errors / iterate.noise).sum()
+    # A column with gaps tells as much as a complete one with more noise.
+    counts = np.maximum(seen.sum(axis=0), 1)
+    thinned = iterate._replace(noise=iterate.noise * n_rows / counts)
     prior, posterior = _precisions(thinned, n_rows)
-    learned = np.linalg.slogdet(posterior)[1] - np.linalg.slogdet(prior)[1]
-    return float(-(misfit + n_rows * learned.mean()) / 2)
+    log_det_ratio = np.linalg.slogdet(posterior)[1] - np.linalg.slogdet(prior)[1]
+    return float(-(misfit + n_rows * log_det_ratio.mean()) / 2)
 
 
 class _Smoothed(NamedTuple):
@@ -187,7 +192,7 @@ class _Smoothed(NamedTuple):
     moments: Array
 
 
-def _smooth(filled: Array, guess: _Guess) -> _Smoothed:
+def _smooth(filled: Array, iterate: _Iterate) -> _Smoothed:
     """Return the law of the factors, given the series.
 
     At each frequency, where the lag polynomial is ``A`` and the series ``Y``::
@@ -196,11 +201,11 @@ def _smooth(filled: Array, guess: _Guess) -> _Smoothed:
         F = V loadings' inv(noise) Y
     """
     n_rows = len(filled)
-    order = len(guess.coefficients)
-    weights = guess.loadings / guess.noise[:, None]
-    spectrum = np.linalg.inv(_precisions(guess, n_rows)[1])
-    waves = spectrum @ np.fft.rfft(filled @ weights, axis=0)[..., None]
-    factors = np.fft.irfft(waves[..., 0], n_rows, axis=0)
+    order = len(iterate.coefficients)
+    weights = iterate.loadings / iterate.noise[:, None]
+    spectrum = np.linalg.inv(_precisions(iterate, n_rows)[1])
+    transform = spectrum @ np.fft.rfft(filled @ weights, axis=0)[..., None]
+    factors = np.fft.irfft(transform[..., 0], n_rows, axis=0)
     error_covs = np.fft.irfft(spectrum, n_rows, axis=0)
     moments = [
         factors.T @ np.roll(factors, lag, axis=0) / n_rows + error_covs[lag]
@@ -225,10 +230,12 @@ def _regress_columns(
 
 def _yule_walker(moments: Array) -> tuple[Array, Array]:
     """Return the coefficients and the innovations' covariance, from autocovariances."""
-    order, n_factors = len(moments) - 1, moments.shape[1]
+    order = len(moments) - 1
+    n_factors = moments.shape[1]
     if not order:
         return moments[1:], moments[0]
     lags = np.arange(order)
+    # The autocovariances by lag, so that a negative index gives a negative lag.
     both_ways = np.concatenate([moments, moments[:0:-1].swapaxes(1, 2)])
     gram = both_ways[lags - lags[:, None]].swapaxes(1, 2).reshape(order * n_factors, -1)
     cross = moments[1:].swapaxes(0, 1).reshape(n_factors, -1)

@@ -16,19 +16,21 @@ _STARTS = {"sigma_state": 1.0, "sigma_obs": 1.5}
 
 
 class NonlinearGrowth(StateSpaceModel):
-    """A forced nonlinear state whose sign the observations hide.
+    """The nonlinear growth model, in which the observations hide the sign of the state.
 
     This is equation 16 of Moussa, Blasques and Koopman (2025), with ``t`` counted from
     0 and a standard normal first state::
 
-        x[t] = x[t-1] / 2 + 25 x[t-1] / (1 + x[t-1]**2) + 8 cos(1.2 (t + 1)) + noise
-        y[t] = x[t]**2 / 20 + noise
+        x[t] = x[t-1] / 2 + 25 x[t-1] / (1 + x[t-1]**2) + 8 cos(1.2 (t + 1))
+               + sigma_state * N(0, 1)
+        y[t] = x[t]**2 / 20 + sigma_obs * N(0, 1)
 
     Parameters
     ----------
     sigma_state : float, default=sqrt(0.1)
+        The standard deviation of the state's noise. Estimated if None.
     sigma_obs : float, default=1.0
-        The standard deviations of the two Gaussian noises. Estimated if None.
+        The standard deviation of the observation noise. Estimated if None.
 
     See Also
     --------

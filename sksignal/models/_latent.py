@@ -6,10 +6,7 @@ import numpy as np
 
 from sksignal._core.rows import Step
 from sksignal._parameters.free import Domain
-from sksignal._parameters.protocol import (
-    check_values,
-    has_parameters,
-)
+from sksignal._parameters.protocol import check_values, has_parameters
 from sksignal._utils.angles import nearest
 from sksignal._utils.checks import check_real
 from sksignal._utils.typing import Array
@@ -39,15 +36,16 @@ class LatentAR(AutoregressiveState):
     Parameters
     ----------
     family : str or Family, optional
-        From :mod:`sksignal.families`; the Gaussian location by default. Its own
-        parameters are reached as ``family__df`` and so on.
+        The law of the observation, from :mod:`sksignal.families`. By default it is
+        ``"gaussian_location"``. Its own parameters are reached as ``family__df`` and so on.
     mean, persistence : float, optional
-        The mean of the state and its autocorrelation.
+        The mean of the state and its autocorrelation. Each is estimated if None.
     sigma : float, optional
-        The standard deviation of its innovations. Each of these is estimated if None.
+        The standard deviation of the state's innovations. Estimated if None.
     df : float, optional
         If set, the innovations are Student's t with these degrees of freedom, above 2,
-        and still that deviation. The first state is Gaussian either way.
+        and their standard deviation is still ``sigma``. The first state is Gaussian either
+        way.
 
     See Also
     --------
@@ -97,6 +95,7 @@ class LatentAR(AutoregressiveState):
         return law_at(self._family, x)
 
     def _autoregression(self) -> tuple[float, float]:
+        # An inherited shortcut would be ignored, since this class overrides transition.
         return self.persistence, self.mean
 
     def _state_family(self) -> Any:
@@ -120,6 +119,6 @@ class LatentAR(AutoregressiveState):
 
 
 def _near_centre(family: Family, values: Array) -> Array:
-    """Return a location's observations, with any angles on the turn of their mean."""
+    """Return a location's observations, with any angles within pi of their mean."""
     circular = circular_columns([traits(family).support])
     return nearest(values, np.array([typical_state(family, values)]), circular)

@@ -20,7 +20,7 @@ from sksignal.models._moments import equal_noise_variance
 from sksignal.models._stationary import stationary_moments
 
 #: The search starts from states whose persistences are spread over this range, and from
-#: this loading in place of zero. States that start alike would leave it on a saddle.
+#: this loading in place of zero. If states started alike, it would begin on a saddle.
 _START_PERSISTENCES = (0.9, 0.5)
 _START_CROSS_LOADING = 0.1
 
@@ -33,23 +33,31 @@ class LinearGaussian(StateSpaceModel):
         x[t] = transition_matrix @ x[t-1] + transition_offset + N(0, transition_cov)
         y[t] = observation_matrix @ x[t] + observation_offset + N(0, observation_cov)
 
-    A matrix or covariance left None is estimated. An extra leading axis on a matrix,
-    covariance or offset means time: its row ``t`` is used to enter, or to observe,
-    row ``t``. A number stands for that multiple of the identity.
+    For a matrix or a covariance, a number stands for that multiple of the identity. A
+    covariance may be semidefinite, and a vector stands for its diagonal.
+
+    To let a matrix, covariance or offset change with time, give it an extra leading axis.
+    Its entry ``t`` is then the one in the equations above for ``x[t]`` or ``y[t]``.
 
     Parameters
     ----------
     transition_matrix : array-like of shape (n_states, n_states), optional
+        The map from one state to the next. Estimated if None.
     observation_matrix : array-like of shape (n_observations, n_states), optional
+        The loadings of the observations on the states. Estimated if None.
     transition_cov : array-like of shape (n_states, n_states), optional
+        The covariance of the state's noise. Estimated if None.
     observation_cov : array-like of shape (n_observations, n_observations), optional
-        Covariances may be semidefinite; a vector stands for a diagonal.
+        The covariance of the observation noise. Estimated if None.
     initial_mean : array-like of shape (n_states,), optional
-        Unset, it is the stationary mean under ``"stationary"`` and else zero.
+        The mean of the state at the first row. By default it is the stationary mean if
+        ``initial_cov="stationary"``, and zero otherwise.
     initial_cov : array-like, "diffuse" or "stationary", default="diffuse"
         The covariance of the state at the first row. None means diffuse.
     transition_offset : array-like of shape (n_states,), default=0
+        The intercept of the transition.
     observation_offset : array-like of shape (n_observations,), default=0
+        The intercept of the observations.
 
     See Also
     --------
@@ -110,7 +118,7 @@ class LinearGaussian(StateSpaceModel):
         elif kind == "diffuse":
             return Diffuse(n_states)
         elif kind == "stationary":
-            mean, cov = stationary_moments(*self._at("transition", Step(0)))
+            mean, cov = stationary_moments(*self._matrices_at("transition", Step(0)))
             if self.initial_mean is None:
                 return unchecked_normal(mean, cov)
         else:
@@ -123,18 +131,18 @@ class LinearGaussian(StateSpaceModel):
         return MultivariateNormal(mean, cov)
 
     def transition(self, x: Array, step: Step) -> Law:
-        matrix, offset, cov = self._at("transition", step)
+        matrix, offset, cov = self._matrices_at("transition", step)
         return LinearNormal(x, matrix, cov, offset)
 
     def observation(self, x: Array, step: Step) -> Law:
-        matrix, offset, cov = self._at("observation", step)
+        matrix, offset, cov = self._matrices_at("observation", step)
         return LinearNormal(x, matrix, cov, offset)
 
     def _transition_matrices(self, rows: Rows) -> Affine:
-        return self._at("transition", slice(rows.start, rows.stop))
+        return self._matrices_at("transition", slice(rows.start, rows.stop))
 
     def _observation_matrices(self, rows: Rows) -> Affine:
-        return self._at("observation", slice(rows.start, rows.stop))
+        return self._matrices_at("observation", slice(rows.start, rows.stop))
 
     def _unused_parameters(self) -> list[str]:
         cov = self.initial_cov
@@ -161,6 +169,7 @@ class LinearGaussian(StateSpaceModel):
         return None
 
     def _vector(self, name: str, dim: int, value: Array | None = None) -> Array:
+        """Return a mean or an offset with ``dim`` entries on its last axis."""
         value = self._value(name) if value is None else value
         if value.ndim > 2 or value.shape[-1:] not in ((), (1,), (dim,)):
             raise ValueError(
@@ -169,7 +178,7 @@ class LinearGaussian(StateSpaceModel):
             )
         return value + np.zeros(dim)
 
-    def _rows_of(self, name: str, ndim: int, when: Step | slice) -> Array:
+    def _parameter_at(self, name: str, ndim: int, when: Step | slice) -> Array:
         """Return a parameter, cut to ``when`` if it has an axis of time."""
         value = getattr(self, name)
         if type(value) is float and math.isfinite(value):
@@ -187,10 +196,10 @@ class LinearGaussian(StateSpaceModel):
             value = value[when if isinstance(when, slice) else last]
         return check_array(name, value)
 
-    def _at(self, part: str, when: Step | slice) -> Affine:
+    def _matrices_at(self, part: str, when: Step | slice) -> Affine:
         """Return the matrices of the "transition" or the "observation" at ``when``."""
         n_states = self._n_states() or 1
-        matrix = self._rows_of(f"{part}_matrix", 2, when)
+        matrix = self._parameter_at(f"{part}_matrix", 2, when)
         matrix = np.atleast_2d(matrix) if matrix.ndim else matrix * np.eye(n_states)
         dim = n_states if part == "transition" else matrix.shape[-2]
         if matrix.ndim > 3 or matrix.shape[-2:] != (dim, n_states):
@@ -198,8 +207,8 @@ class LinearGaussian(StateSpaceModel):
                 f"{part}_matrix must have shape ({dim}, {n_states}), for {n_states} "
                 f"states; got {matrix.shape}."
             )
-        offset = self._rows_of(f"{part}_offset", 1, when)
-        cov = self._rows_of(f"{part}_cov", 2, when)
+        offset = self._parameter_at(f"{part}_offset", 1, when)
+        cov = self._parameter_at(f"{part}_cov", 2, when)
         return Affine(
             matrix,
             self._vector(f"{part}_offset", dim, offset),
@@ -259,7 +268,7 @@ class LinearGaussian(StateSpaceModel):
 
 
 def _covariance(name: str, value: Array, dim: int) -> Array:
-    """Return a checked covariance, with no eigenvalues taken where it is plainly one."""
+    """Return a checked covariance. One that is plainly valid skips the slow check."""
     if value.shape in ((), (dim,)) and value.min() >= 0:
         return np.eye(dim) * value
     if value.shape == (dim, dim) and (value == value.T).all():

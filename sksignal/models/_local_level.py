@@ -27,8 +27,8 @@ class LocalLevel(StateSpaceModel):
         x[t] = x[t-1] + sigma_state * N(0, 1)
         y[t] = x[t] + sigma_obs * N(0, 1)
 
-    Parameters given as vectors make one independent level per column. So does
-    estimating on several columns.
+    If the parameters are vectors, or are estimated from several columns, each column has
+    an independent level of its own.
 
     Parameters
     ----------
@@ -38,10 +38,11 @@ class LocalLevel(StateSpaceModel):
     sigma_obs : float or array-like of shape (n_columns,), optional
         The standard deviation of the observation noise. Estimated if None.
     initial_mean, initial_std : float or array-like of shape (n_columns,), optional
-        The law of the first level. It is diffuse unless ``initial_std`` is set; the
-        mean is then 0 by default.
+        The mean and the standard deviation of the first level. It is diffuse unless
+        ``initial_std`` is set, in which case the mean is 0 by default.
     time_unit : str, Timedelta or float, optional
-        If set, the variance of a change grows with the time between rows.
+        If set, the variance of a change is proportional to the time between rows, in
+        this unit. A calendar frequency such as ``"MS"`` or a pandas offset will do too.
 
     See Also
     --------
@@ -120,11 +121,9 @@ class LocalLevel(StateSpaceModel):
 
     def _by_column(self, n_columns: int) -> list[StateSpaceModel] | None:
         values = {name: getattr(self, name) for name in _PER_COLUMN}
-        if any(
-            isinstance(v, Free) or np.size(v) not in (1, n_columns)
-            for v in values.values()
-        ):
-            return None
+        for value in values.values():
+            if isinstance(value, Free) or np.size(value) not in (1, n_columns):
+                return None
         columns = {
             name: np.broadcast_to(np.array(value, dtype=object), n_columns)
             for name, value in values.items()

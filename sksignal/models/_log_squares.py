@@ -24,7 +24,7 @@ _ROWS_PER_LAG = 20
 _MIN_LAGS = 2
 _MAX_LAGS = 60
 #: The lags' weights depend on the persistence. They start from a value that is usual
-#: for returns, and are then renewed a few times.
+#: for returns, and are then recomputed a few times.
 _START_PERSISTENCE = 0.9
 _N_REWEIGHTINGS = 4
 #: Sample moments need not be those of any model. These bounds keep the state
@@ -38,12 +38,12 @@ _TINY = 1e-12
 
 
 def log_squares(returns: Array) -> Array:
-    """Return unbiased readings of the log variance; a zero return gives none."""
+    """Return unbiased estimates of each log variance, and NaN for a zero return."""
     return 2 * np.log(np.where(returns == 0, np.nan, np.abs(returns))) - _BIAS
 
 
 def log_square_model(dynamics: Affine, correlation: Array) -> LinearGaussian:
-    """Return the model of the log squares, with Gaussian noise in place of theirs.
+    """Return the model of the log squares, with their noise taken to be Gaussian.
 
     The log squares of two standard normal variables with correlation ``r`` have the
     covariance ``2 arcsin(r)**2``.
@@ -68,7 +68,10 @@ def _lagged_products(values: Array, lag: int) -> Array:
 
 
 def _nearest_valid(matrix: Array, floor: float) -> Array:
-    """Raise small eigenvalues of the correlations to ``floor``, keeping the diagonal."""
+    """Make a covariance positive definite, while keeping its diagonal.
+
+    The eigenvalues of its correlation matrix are raised to at least ``floor``.
+    """
     std = np.sqrt(matrix.diagonal())
     eigenvalues, axes = np.linalg.eigh(matrix / np.outer(std, std))
     factor = axes * np.sqrt(eigenvalues.clip(floor))
@@ -131,11 +134,11 @@ def moment_estimates(returns: Array, persistence: Any = None) -> dict[str, Array
 
     A ``persistence`` that is given as a number or a vector is kept.
     """
-    readings = log_squares(returns)
-    if np.isnan(readings).all(axis=0).any():
+    log_variances = log_squares(returns)
+    if np.isnan(log_variances).all(axis=0).any():
         raise ValueError("A column of returns is zero or missing throughout. Drop it.")
-    mean = np.nanmean(readings, axis=0)
-    centred = readings - mean
+    mean = np.nanmean(log_variances, axis=0)
+    centred = log_variances - mean
     n_lags = int(np.clip(len(returns) // _ROWS_PER_LAG, _MIN_LAGS, _MAX_LAGS))
     lagged_covs = np.array([_lagged_products(centred, k) for k in range(1, n_lags + 1)])
     if np.ndim(persistence) < 2 and np.asarray(persistence).dtype.kind in "fi":

@@ -20,7 +20,7 @@ def change_variance(values: Array) -> Array:
 
 
 def equal_noise_variance(values: Array) -> Array:
-    """Return each column's noise variance, were it a local level with equal noises.
+    """Return each column's noise variance under a local level with two equal noises.
 
     A change holds the level's noise once and the observation noise twice::
 

@@ -29,8 +29,8 @@ class MultivariateStochasticVolatility(StateSpaceModel):
         x[t] = mean + persistence @ (x[t-1] - mean) + N(0, state_cov)
         y[t] = exp(x[t] / 2) * N(0, correlation)
 
-    A number stands for the same value in every series. Each parameter is estimated
-    if None.
+    A number stands for the same value in every series or, for ``correlation``, in every
+    pair. Each parameter is estimated if None.
 
     Parameters
     ----------
@@ -88,6 +88,7 @@ class MultivariateStochasticVolatility(StateSpaceModel):
         return max(sizes, default=1)
 
     def _dynamics(self) -> Affine:
+        """Return the transition of the log variances."""
         d = self._n_series()
         matrix = np.asarray(self.persistence, dtype=float)
         matrix = matrix if matrix.ndim == 2 else np.eye(d) * matrix

@@ -43,7 +43,7 @@ def solve(
 
     The perturbation of Schmitt-Grohe and Uribe (2004), "Solving dynamic general
     equilibrium models using a second-order approximation to the policy function", is
-    carried out by hand for the equations in ``NeoclassicalGrowth``. With the state
+    worked out in closed form for the equations in ``NeoclassicalGrowth``. With the state
     ``x = (k, a)`` of capital and productivity, the two policies are::
 
         consumption  = j @ x + (x @ J @ x + risk) / 2
@@ -109,11 +109,18 @@ class NeoclassicalGrowth(StateSpaceModel):
     Parameters
     ----------
     persistence, sigma_state : float, optional
-        The autocorrelation of log productivity, and its innovations' deviation.
+        The autocorrelation of log productivity, and the standard deviation of its
+        innovations. Each is estimated if None.
     sigma_obs : float, optional
-        The deviation of the noise in consumption. Each of these is estimated if None.
-    beta, alpha, gamma, delta : float, default=0.95, 0.3, 2.0, 0.5
-        The discount factor, capital's share, risk aversion and depreciation.
+        The standard deviation of the noise in consumption. Estimated if None.
+    beta : float, default=0.95
+        The discount factor, strictly between 0 and 1.
+    alpha : float, default=0.3
+        Capital's share of output, strictly between 0 and 1.
+    gamma : float, default=2.0
+        The coefficient of relative risk aversion, which is positive.
+    delta : float, default=0.5
+        The rate of depreciation, between 0 and 1.
 
     See Also
     --------
@@ -171,8 +178,9 @@ class NeoclassicalGrowth(StateSpaceModel):
 
     def initial(self) -> Law:
         self._check_values()
-        for name, high in {"beta": 1, "alpha": 1, "gamma": np.inf}.items():
-            check_real(name, getattr(self, name), 0, high, closed=False)
+        check_real("beta", self.beta, 0, 1, closed=False)
+        check_real("alpha", self.alpha, 0, 1, closed=False)
+        check_real("gamma", self.gamma, 0, np.inf, closed=False)
         check_real("delta", self.delta, 0, 1)
         _, capital = self._policies()
         matrix = np.array([capital.slopes, [0, self.persistence]])

@@ -20,9 +20,9 @@ from sksignal.models._blocks import (
     check_n_states,
     companion,
     diffuse_block,
-    first_of,
-    numbered,
-    sum_of_waves,
+    first_unit_vector,
+    numbered_names,
+    trigonometric_form,
 )
 
 # Where the search starts each standard deviation, as a share of a typical change
@@ -36,7 +36,7 @@ _REGRESSION_SHARE = 0.05
 _AUTOREGRESSIVE_SHARE = 0.6
 #: The first lag starts halfway between noise and a random walk, to differ from both.
 _START_FIRST_LAG = 0.5
-#: The starts take this many of a season's waves out of the series, which is most of it.
+#: The starts regress on at most this many harmonics, which hold most of any pattern.
 _MOST_START_WAVES = 30
 
 
@@ -45,14 +45,15 @@ class Part(Estimable, ABC):
 
     _domains: ClassVar[dict[str, Domain]] = {"sigma": NON_NEGATIVE}
     #: The start of each standard deviation, relative to the series' changes.
-    _share: ClassVar[float] = _LEVEL_SHARE
+    _start_share: ClassVar[float] = _LEVEL_SHARE
 
     @abstractmethod
     def _block(self, name: str) -> Block:
-        """Return the states of the part that goes by ``name``."""
+        """Return the part's states, which are named after ``name``."""
 
     def _starts_at(self, scale: float) -> dict[str, Any]:
-        return dict.fromkeys(self._domains, self._share * scale)
+        """Return the starts, for a series whose typical change is ``scale``."""
+        return dict.fromkeys(self._domains, self._start_share * scale)
 
     def _noise_in_first(self, k: int) -> Array:
         """Return the covariance of ``k`` states of which only the first has noise."""
@@ -60,12 +61,12 @@ class Part(Estimable, ABC):
         cov[0, 0] = self._number("sigma") ** 2
         return cov
 
-    def _season(self) -> Any:
+    def _period(self) -> Any:
         """Return the length of the part's season, in rows, or None if it has none."""
         return None
 
     def _fixed_effects(self, times: Array) -> list[Array]:
-        """Return the paths whose multiples the part's diffuse start adds to the signal."""
+        """Return regressors that span what the part's diffuse start adds to the signal."""
         return []
 
     def _check_estimates(self, values: dict[str, Any]) -> None:
@@ -83,7 +84,7 @@ class Part(Estimable, ABC):
 
 
 class Sum(tuple[Part, ...]):
-    """Parts that were added."""
+    """The parts of a structural model, joined by ``+``."""
 
     def __add__(self, other: Any) -> "Sum":
         if not isinstance(other, Part | Sum):
@@ -95,9 +96,9 @@ class Sum(tuple[Part, ...]):
 
 
 class Level(Part):
-    """A level that follows a random walk; its state is ``level``.
+    """A level that follows a random walk.
 
-    ::
+    Its one state is named ``level``, and starts diffuse::
 
         level[t] = level[t-1] + sigma * N(0, 1)
 
@@ -128,7 +129,7 @@ class Level(Part):
 
     def _block(self, name: str) -> Block:
         return diffuse_block(
-            [name], np.ones((1, 1)), self._noise_in_first(1), first_of(1)
+            [name], np.ones((1, 1)), self._noise_in_first(1), first_unit_vector(1)
         )
 
     def _fixed_effects(self, times: Array) -> list[Array]:
@@ -138,7 +139,7 @@ class Level(Part):
 class Trend(Part):
     """A ``level`` and its ``slope``, which both follow random walks.
 
-    ::
+    Both states start diffuse, and the level enters the signal::
 
         level[t] = level[t-1] + slope[t-1] + sigma_level * N(0, 1)
         slope[t] = slope[t-1] + sigma_slope * N(0, 1)
@@ -181,7 +182,7 @@ class Trend(Part):
         slope = self._number("sigma_slope") ** 2
         cov = np.array([[level, 0.0], [0.0, slope]])
         matrix = np.array([[1.0, 1.0], [0.0, 1.0]])
-        return diffuse_block(["level", "slope"], matrix, cov, first_of(2))
+        return diffuse_block(["level", "slope"], matrix, cov, first_unit_vector(2))
 
     def _fixed_effects(self, times: Array) -> list[Array]:
         return [np.ones(len(times)), times]
@@ -194,9 +195,10 @@ class Trend(Part):
 
 
 class Seasonal(Part):
-    """A pattern that sums to about zero over each period; its effect is ``seasonal``.
+    """A pattern that sums to about zero over each period.
 
-    By default the effects of one period sum to noise::
+    The current effect is the state ``seasonal``. By default the effects of one period sum
+    to noise::
 
         seasonal[t] = -(seasonal[t-1] + ... + seasonal[t-period+1]) + sigma * N(0, 1)
 
@@ -209,9 +211,9 @@ class Seasonal(Part):
     Parameters
     ----------
     period : int or float
-        The rows in a cycle. It need not be whole if ``harmonics`` is set.
+        The number of rows in a period. It need not be whole if ``harmonics`` is set.
     sigma : float, optional
-        How fast the pattern drifts; 0 fixes it. Estimated if None.
+        The standard deviation of the noise. At 0 the pattern is fixed. Estimated if None.
     harmonics : int, optional
         If set, the pattern is a sum of this many waves, with two states each. By
         default each season has its own effect, with ``period - 1`` states in all.
@@ -234,7 +236,7 @@ class Seasonal(Part):
     6
     """
 
-    _share: ClassVar[float] = _SEASONAL_SHARE
+    _start_share: ClassVar[float] = _SEASONAL_SHARE
 
     def __init__(
         self, period: float, sigma: Any = None, harmonics: int | None = None
@@ -249,10 +251,10 @@ class Seasonal(Part):
         else:
             matrix, cov = self._trigonometric_form()
         k = len(matrix)
-        return diffuse_block(numbered(name, k), matrix, cov, first_of(k))
+        return diffuse_block(numbered_names(name, k), matrix, cov, first_unit_vector(k))
 
-    def _season(self) -> Any:
-        # A period that is to be estimated is a season all the same.
+    def _period(self) -> Any:
+        # NaN stands for a period that is still to be estimated.
         return self.period if isinstance(self.period, Real) else np.nan
 
     def _fixed_effects(self, times: Array) -> list[Array]:
@@ -260,9 +262,8 @@ class Seasonal(Part):
         period = check_real("Seasonal: period", period, 2)
         n_waves = int(period // 2) if self.harmonics is None else self.harmonics
         n_waves = min(check_int("Seasonal: harmonics", n_waves), _MOST_START_WAVES)
-        angles = np.outer(
-            np.arange(1, n_waves + 1), 2 * np.pi * (times % period) / period
-        )
+        phases = 2 * np.pi * (times % period) / period
+        angles = np.outer(np.arange(1, n_waves + 1), phases)
         return [*np.cos(angles), *np.sin(angles)]
 
     def _dummy_form(self) -> tuple[Array, Array]:
@@ -276,7 +277,7 @@ class Seasonal(Part):
         n_waves = check_int("Seasonal: harmonics", self.harmonics)
         check_n_states(2 * n_waves, "Lower harmonics.")
         period = check_real("Seasonal: period", self.period, 2 * n_waves)
-        matrix, cov = sum_of_waves(period, n_waves)
+        matrix, cov = trigonometric_form(period, n_waves)
         return matrix, cov * self._number("sigma") ** 2
 
 
@@ -292,7 +293,8 @@ class Regression(Part):
     columns : sequence of str
         The columns of ``X`` that are inputs.
     sigma : float or array-like of shape (n_columns,), default=0
-        How fast the coefficients drift; 0 fixes them. Estimated, as one number, if None.
+        The standard deviation of the coefficients' changes. At 0 they are fixed. If None,
+        one value is estimated for all of them.
 
     See Also
     --------
@@ -310,7 +312,7 @@ class Regression(Part):
     ['law']
     """
 
-    _share: ClassVar[float] = _REGRESSION_SHARE
+    _start_share: ClassVar[float] = _REGRESSION_SHARE
 
     def __init__(self, columns: Sequence[str], sigma: Any = 0.0) -> None:
         self.columns = [columns] if isinstance(columns, str) else columns
@@ -324,9 +326,9 @@ class Regression(Part):
 
 
 class AutoRegressive(Part):
-    """A stationary autoregression around zero; its current value is ``autoregressive``.
+    """A stationary autoregression around zero.
 
-    ::
+    The states are the current value, named ``autoregressive``, and its lags::
 
         x[t] = coefficients @ (x[t-1], ..., x[t-order]) + sigma * N(0, 1)
 
@@ -335,9 +337,9 @@ class AutoRegressive(Part):
     order : int, default=1
         The number of lags.
     coefficients : array-like of shape (order,), optional
-        Their weights, from the latest lag to the earliest.
+        The coefficients, from the latest lag to the earliest. Estimated if None.
     sigma : float, optional
-        The standard deviation of its innovations. Each is estimated if None.
+        The standard deviation of the innovations. Estimated if None.
 
     See Also
     --------
@@ -360,7 +362,7 @@ class AutoRegressive(Part):
         "coefficients": REAL,
         "sigma": NON_NEGATIVE,
     }
-    _share: ClassVar[float] = _AUTOREGRESSIVE_SHARE
+    _start_share: ClassVar[float] = _AUTOREGRESSIVE_SHARE
 
     def __init__(
         self, order: int = 1, coefficients: Any = None, sigma: Any = None
@@ -382,15 +384,16 @@ class AutoRegressive(Part):
                 f"AutoRegressive of order {k} takes {k} coefficients; got "
                 f"{coefficients}."
             )
-        # Without a covariance, the model looks for one itself and names the root.
+        # Coefficients that are not stationary give no covariance. The model then tries to
+        # solve for one, and raises an error that names the largest root.
         stationary_cov = None
         if partials := to_partial(coefficients.tolist()):
             stationary_cov = autoregression_cov(partials) * self._number("sigma") ** 2
         return Block(
-            numbered(name, k),
+            numbered_names(name, k),
             companion(coefficients),
             self._noise_in_first(k),
-            loads=first_of(k),
+            loadings=first_unit_vector(k),
             diffuse=(False,) * k,
             stationary_cov=stationary_cov,
         )
@@ -402,6 +405,6 @@ class AutoRegressive(Part):
 
     def _starts_at(self, scale: float) -> dict[str, Any]:
         return {
-            "coefficients": _START_FIRST_LAG * np.eye(1, self._checked_order())[0],
-            "sigma": self._share * scale,
+            "coefficients": _START_FIRST_LAG * first_unit_vector(self._checked_order()),
+            "sigma": self._start_share * scale,
         }

@@ -9,7 +9,8 @@ from sksignal._utils.typing import Array
 
 #: An eigenvalue this close to the unit circle is a unit root, up to rounding.
 _UNIT_ROOT_TOLERANCE = 1e-12
-#: Below this many states, SciPy too solves for all the entries of the covariance at once.
+#: Below this many states, the Lyapunov equation is solved as one linear system, as SciPy
+#: would do, but without its overhead.
 _FEW_STATES = 10
 
 
@@ -29,17 +30,17 @@ def _solve_small(matrix: Array, vector: Array) -> Array:
 
 
 def stationary_cov(
-    matrix: Array, cov: Array, refusal: Callable[[float], str] = _needs_diffuse_start
+    matrix: Array, cov: Array, message: Callable[[float], str] = _needs_diffuse_start
 ) -> Array:
     """Return the ``P`` that solves ``P = matrix @ P @ matrix.T + cov``.
 
-    Where there is none, ``refusal`` words the error, given the largest root's modulus.
+    If there is none, the error's text is ``message`` of the largest root's modulus.
     """
     k = len(matrix)
     real, imaginary, *_ = lapack.dgeev(matrix, compute_vl=0, compute_vr=0)
     radius = max(np.hypot(real, imaginary).tolist())
     if not radius < 1 - _UNIT_ROOT_TOLERANCE:
-        raise ValueError(refusal(radius))
+        raise ValueError(message(radius))
     if k < _FEW_STATES:
         kronecker = matrix[:, None, :, None] * matrix[None, :, None, :]
         system = np.eye(k * k) - kronecker.reshape(k * k, k * k)

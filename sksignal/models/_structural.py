@@ -11,27 +11,18 @@ from sksignal._core.model import StateSpaceModel
 from sksignal._core.protocol import Signal
 from sksignal._core.rows import Rows, Step
 from sksignal._parameters.free import Domain, holds_free
-from sksignal._parameters.named import (
-    Parameterized,
-    replaced,
-    split_nested,
-)
+from sksignal._parameters.named import Parameterized, replaced, split_nested
 from sksignal._parameters.protocol import check_values, free_names, has_parameters
 from sksignal._utils.origin import is_built_in
 from sksignal._utils.typing import Array
-from sksignal.distributions import (
-    Diffuse,
-    Independent,
-    Law,
-    LinearNormal,
-)
+from sksignal.distributions import Diffuse, Independent, Law, LinearNormal
 from sksignal.distributions._base import NON_NEGATIVE
 from sksignal.distributions._protocol import Affine, unchecked_normal
 from sksignal.families import Family, GaussianLocation
 from sksignal.families._names import as_family
 from sksignal.families._protocol import law_at, on_a_line, traits
 from sksignal.models._arima import ARIMA
-from sksignal.models._blocks import RECENT_BLOCKS, Block, on_diagonal
+from sksignal.models._blocks import RECENT_BLOCKS, Block, block_diagonal
 from sksignal.models._parts import Level, Part, Regression, Sum, Trend
 from sksignal.models._stationary import stationary_cov
 from sksignal.models._structural_starts import structural_starts
@@ -45,24 +36,26 @@ class Structural(StateSpaceModel):
         signal[t] = level[t] + seasonal[t] + ...
         y[t] = signal[t] + sigma_obs * N(0, 1),   or   y[t] ~ family(signal[t])
 
-    A part's parameters are reached by its name, as ``level__sigma``; a second part of
-    one kind is ``seasonal2``. Under a family, the Kalman methods and ``estimate`` work
-    through a Gaussian approximation at the mode, corrected by importance sampling.
+    A part is named after its class, and its parameters are reached through that name, as
+    in ``level__sigma``. A second part of one class is numbered, as in ``seasonal2``.
+
+    Under a family, the Kalman methods and ``estimate`` work through a Gaussian
+    approximation at the mode, corrected by importance sampling.
 
     Parameters
     ----------
     parts : Level, Trend, Seasonal, Cycle, Regression, AutoRegressive, ARIMA or a sum
-        The terms of the signal.
+        The terms of the signal, joined by ``+``.
     family : str or Family, optional
-        The law of the observation, whose state is the parts' sum. Gaussian if None.
+        The law of the observation, whose state is the signal. Gaussian if None.
     sigma_obs : float, optional
-        The deviation of that Gaussian noise, estimated if None. Unused with a family.
-        Beside an ``ARIMA`` part, which is the noise, None means 0: pass ``Free`` to
-        estimate it.
+        The standard deviation of the Gaussian observation noise, which is unused under a
+        family. Estimated if None, except beside an ``ARIMA`` part. That part is the noise,
+        so None then means 0, and only ``Free`` has it estimated.
     time_unit : str, Timedelta, pandas offset or float, optional
         The time from one row to the next, such as ``"D"`` or ``"MS"``. Times that are
-        absent from a series are then missing rows. Unset, they are so under a season,
-        on the grid that the index shows.
+        absent from a series then count as missing rows. By default they count so only if
+        the model has a seasonal term, and the unit is then read from the index.
 
     See Also
     --------
@@ -110,8 +103,7 @@ class Structural(StateSpaceModel):
         self.time_unit = time_unit
 
     def _make_clock(self) -> Clock:
-        parts = self._named_parts().values()
-        seasons = [part._season() for part in parts]
+        seasons = [part._period() for part in self._named_parts().values()]
         periods = tuple(float(period) for period in seasons if period is not None)
         return Clock(self.time_unit, periods, whole_steps=True)
 
@@ -158,18 +150,21 @@ class Structural(StateSpaceModel):
         self._sigma_obs()
 
     def _domain(self, name: str) -> Domain | None:
-        unused = (name == "sigma_obs" and not self._has_noise_parameter()) or (
-            name == "trend__sigma_level" and "level" in self._named_parts()
-        )
-        return None if unused else super()._domain(name)
+        # A parameter without a domain is not estimated, and these two have no effect.
+        if name == "sigma_obs" and not self._has_noise_parameter():
+            return None
+        if name == "trend__sigma_level" and "level" in self._named_parts():
+            return None
+        return super()._domain(name)
 
     def _starts(self, values: Array) -> dict[str, Any]:
         return self._starts_with_inputs(values, None)
 
     def _starts_with_inputs(self, values: Array, exog: Array | None) -> dict[str, Any]:
-        located = self.family is None or traits(as_family(self.family)).is_location
+        is_location = self.family is None or traits(self._family).is_location
         series = values if self.family is None else on_a_line(self._family, values)
-        own = structural_starts(self._named_parts(), series, exog, is_located=located)
+        parts = self._named_parts()
+        own = structural_starts(parts, series, exog, is_location=is_location)
         return super()._starts(values) | own
 
     def _terms(self) -> dict[str, Part]:
@@ -200,6 +195,7 @@ class Structural(StateSpaceModel):
         names: list[str] = []
         for name, part in self._terms().items():
             if free := free_names(part):
+                # The names do not depend on the values, so any valid ones will do.
                 starts = part._starts_at(1.0)
                 part = part._with(**{key: starts[key] for key in free})
             names += RECENT_BLOCKS.get(part, name, part._block).names
@@ -216,9 +212,8 @@ class Structural(StateSpaceModel):
     @property
     def _family(self) -> Family:
         if self.family is None:
-            return GaussianLocation(
-                self.sigma_obs if self._has_noise_parameter() else 0.0
-            )
+            scale = self.sigma_obs if self._has_noise_parameter() else 0.0
+            return GaussianLocation(scale)
         return as_family(self.family)
 
     def initial(self) -> Law:
@@ -226,10 +221,10 @@ class Structural(StateSpaceModel):
             self._check_values()
         else:
             check_values(self._family)
-        if self.family is not None and traits(self._family).n_columns > 1:
-            raise ValueError(
-                f"Structural takes a family of one column; got {self.family!r}."
-            )
+            if traits(self._family).n_columns > 1:
+                raise ValueError(
+                    f"Structural takes a family of one column; got {self.family!r}."
+                )
         return Independent(*_first_laws(self._blocks()))
 
     def transition(self, x: Array, step: Step) -> Law:
@@ -237,26 +232,26 @@ class Structural(StateSpaceModel):
         return LinearNormal(x, matrix, cov)
 
     def observation(self, x: Array, step: Step) -> Law:
-        loads = self._loads(step.exog[None] if self.exog_names else None)[0]
+        loadings = self._loadings(step.exog[None] if self.exog_names else None)[0]
         if self.family is None:
-            return LinearNormal(x, loads, self._sigma_obs() ** 2)
-        return law_at(self._family, x @ loads.T)
+            return LinearNormal(x, loadings, self._sigma_obs() ** 2)
+        return law_at(self._family, x @ loadings.T)
 
-    def _loads(self, exog: Array | None) -> Array:
+    def _loadings(self, exog: Array | None) -> Array:
         """Return the states' loadings on the signal, of shape (n or 1, 1, n_states)."""
         blocks = self._blocks()
-        loads = np.concatenate([block.loads for block in blocks]).reshape(1, 1, -1)
+        loadings = np.concatenate([block.loadings for block in blocks])[None, None]
         if exog is None:
-            return loads
-        loads = np.repeat(loads, len(exog), axis=0)
+            return loadings
+        loadings = np.repeat(loadings, len(exog), axis=0)
         state = column = 0
         for part, block in zip(self._terms().values(), blocks, strict=True):
             k = len(block.names)
             if isinstance(part, Regression):
-                loads[:, 0, state : state + k] = exog[:, column : column + k]
+                loadings[:, 0, state : state + k] = exog[:, column : column + k]
                 column += k
             state += k
-        return loads
+        return loadings
 
     def _components(self, rows: Rows) -> tuple[list[str], Affine]:
         """Return the parts' names, and the map from the states to what each adds.
@@ -266,12 +261,12 @@ class Structural(StateSpaceModel):
         names = list(self._terms())
         n_parts = len(names)
         sizes = [len(block.names) for block in self._blocks()]
-        owns = np.repeat(np.eye(n_parts), sizes, axis=1)
-        matrix = owns * self._loads(rows.exog)
+        membership = np.repeat(np.eye(n_parts), sizes, axis=1)
+        matrix = membership * self._loadings(rows.exog)
         return names, Affine(matrix, np.zeros(n_parts), np.zeros((n_parts, n_parts)))
 
     def _signal(self) -> Signal:
-        return Signal(self._family, lambda rows: self._loads(rows.exog))
+        return Signal(self._family, lambda rows: self._loadings(rows.exog))
 
     def _unused_parameters(self) -> list[str]:
         parts = self._named_parts()
@@ -298,13 +293,13 @@ class Structural(StateSpaceModel):
 
     def _transition_matrices(self, rows: Rows | None = None) -> Affine:
         blocks = self._blocks()
-        matrix = on_diagonal([block.matrix for block in blocks])
-        cov = on_diagonal([block.cov for block in blocks])
+        matrix = block_diagonal([block.matrix for block in blocks])
+        cov = block_diagonal([block.cov for block in blocks])
         return Affine(matrix, np.zeros(len(matrix)), cov)
 
     def _observation_matrices(self, rows: Rows) -> Affine:
         cov = np.array([[self._sigma_obs() ** 2]])
-        return Affine(self._loads(rows.exog), np.zeros(1), cov)
+        return Affine(self._loadings(rows.exog), np.zeros(1), cov)
 
 
 @lru_cache
@@ -317,7 +312,7 @@ def _names_of(*kinds: type) -> tuple[str, ...]:
 
 
 def _first_laws(blocks: list[Block]) -> list[Law]:
-    """Return the laws of the first states: one for each run that is diffuse, or not."""
+    """Return the laws of the first states, in order, with adjacent diffuse ones merged."""
     laws: list[Law] = []
     n_diffuse = 0
     for block in blocks:

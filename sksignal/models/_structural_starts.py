@@ -1,8 +1,8 @@
 """Where the search for a structural model's parameters starts.
 
-Each deviation starts at a share of the series' typical change. The coefficients of an
-ARIMA or an autoregression, and the period of a cycle, need more: they are fitted to what
-is left of the series once the fixed effects of the other parts are taken out.
+Each standard deviation starts at a share of the series' typical change. The coefficients
+of an ARIMA or an autoregression, and the period of a cycle, need better starts. They are
+fitted to the residuals of a regression on the fixed effects of the other parts.
 """
 
 from typing import Any
@@ -30,38 +30,38 @@ _OBSERVATION_SHARE = 0.5
 _LONGEST_ARMA_WAVE = 60
 #: A periodogram of fewer observed rows says nothing of a cycle.
 _LEAST_ROWS_FOR_CYCLE = 12
-#: A fitted deviation starts at no less than this share of the plain start, since a
-#: search cannot leave a variance of zero.
+#: A fitted standard deviation starts at no less than this share of the plain start, since
+#: a search cannot leave a variance of zero.
 _LEAST_SHARE = 0.2
 #: What a regression leaves below this share of the series is rounding error.
 _ROUNDING = 1e-12
 
 
 def structural_starts(
-    parts: dict[str, Part], values: Array, exog: Array | None, *, is_located: bool
+    parts: dict[str, Part], values: Array, exog: Array | None, *, is_location: bool
 ) -> dict[str, Any]:
     """Return starts for ``sigma_obs`` and for each part's parameters.
 
-    ``is_located`` tells whether the series (n_rows, 1) is in the units of the signal. If
+    ``is_location`` tells whether the series (n_rows, 1) is in the units of the signal. If
     not, it gives only the periods of cycles.
     """
     series = values[:, 0]
     if exog is not None and not np.isnan(series).all():
         series = _without_inputs(series, parts, exog)
-    scale = (
-        np.sqrt(change_variance(series[:, None])[0]) if is_located else _LINKED_CHANGE
-    )
+    scale = _LINKED_CHANGE
+    if is_location:
+        scale = np.sqrt(change_variance(series[:, None])[0])
     starts = {"sigma_obs": _OBSERVATION_SHARE * scale}
     for name, part in parts.items():
         starts |= _prefixed(name, part._starts_at(scale))
 
     fitted = _cycle_starts(parts, values[:, 0], exog)
-    if not is_located:
+    if not is_location:
         return starts | {key: v for key, v in fitted.items() if key.endswith("period")}
     for key, value in fitted.items():
-        starts[key] = (
-            max(value, _LEAST_SHARE * starts[key]) if "sigma" in key else value
-        )
+        if "sigma" in key:
+            value = max(value, _LEAST_SHARE * starts[key])
+        starts[key] = value
     return starts | _arma_starts(parts, values[:, 0], exog)
 
 
@@ -70,11 +70,12 @@ def _prefixed(name: str, starts: dict[str, Any]) -> dict[str, Any]:
 
 
 def _may_move(sigma: Any) -> bool:
+    """Tell whether a standard deviation is free, or is given and not zero."""
     return sigma is None or holds_free(sigma) or bool(np.any(sigma))
 
 
 def _trend_noises(parts: dict[str, Part]) -> dict[str, int]:
-    """Return how many times each noise of a level or a slope is summed, by its name."""
+    """Return the order of integration of each level's or slope's noise, by its name."""
     noises = {}
     for name, part in parts.items():
         if isinstance(part, Level) and _may_move(part.sigma):
@@ -102,7 +103,7 @@ def _regress(
 ) -> tuple[Array, Array]:
     """Regress the differenced series on the parts' fixed effects, and on the inputs.
 
-    Returns the residuals, and the coefficients with those of the inputs last.
+    Return the residuals, and the coefficients with those of the inputs last.
     """
     times = np.arange(len(series), dtype=float)
     columns = [
@@ -150,6 +151,7 @@ def _arma_starts(
     polynomial = differences(orders.d, orders.seasonal_d, orders.period)
     residuals, _ = _regress(series, parts, exog, polynomial)
     if len(polynomial) == 1 and _trend_noises(parts):
+        # Remove the long waves, which belong to the trend.
         waves = dct(np.nan_to_num(residuals))
         waves[2 * len(waves) // _LONGEST_ARMA_WAVE + 1 :] = 0.0
         residuals = residuals - idct(waves)
@@ -159,7 +161,7 @@ def _arma_starts(
         return {}
     own = fit._asdict()
     if isinstance(part, AutoRegressive):
-        own = {"coefficients": fit.ar, "sigma": part._share * fit.sigma}
+        own = {"coefficients": fit.ar, "sigma": part._start_share * fit.sigma}
     return {"sigma_obs": _OBSERVATION_SHARE * fit.sigma, **_prefixed(name, own)}
 
 
@@ -170,8 +172,8 @@ def _cycle_starts(
     cycles = {name: part for name, part in parts.items() if isinstance(part, Cycle)}
     if not cycles:
         return {}
-    sums = {"sigma_obs": 0, **_trend_noises(parts)}
-    d = max(sums.values())
+    integration_orders = {"sigma_obs": 0, **_trend_noises(parts)}
+    d = max(integration_orders.values())
     residuals, _ = _regress(series, parts, exog, differences(d, 0, 1))
     scale = np.fmax.reduce(np.abs(residuals), initial=0.0)
     if (~np.isnan(residuals)).sum() < _LEAST_ROWS_FOR_CYCLE or not scale:
@@ -179,7 +181,7 @@ def _cycle_starts(
     observed = periodogram(residuals / scale)
     # One difference multiplies a spectrum by this, and one sum divides it.
     gain = 2 - 2 * np.cos(observed.angles)
-    shapes = {key: gain ** (d - n_sums) for key, n_sums in sums.items()}
+    shapes = {key: gain ** (d - order) for key, order in integration_orders.items()}
     starts: dict[str, float] = {}
     for name, cycle in cycles.items():
         period = cycle._given("period", 2)

@@ -14,15 +14,17 @@ from sksignal._parameters.polynomials import Stationary, lag_domain
 from sksignal._utils.checks import check_choice, check_int
 from sksignal._utils.typing import Array
 from sksignal.distributions import Categorical, Constant, Independent, Law, Normal
-from sksignal.distributions._base import POSITIVE, REAL
+from sksignal.distributions._base import POSITIVE, PROBABILITY_TOLERANCE, REAL
 from sksignal.models._switching_arrays import SwitchingArrays
-from sksignal.models._switching_starts import Shape, switching_starts
-
-#: How far from one a row of probabilities may sum, which allows for single precision.
-_SUM_TOLERANCE = 1e-6
+from sksignal.models._switching_starts import Settings, switching_starts
 
 
-class _Given(Normal):
+def _broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(n in (1, size) for n, size in pairs)
+
+
+class _Unscored(Normal):
     """The law of a row that the likelihood is conditional on: drawn, but not scored."""
 
     def logpdf(self, value: ArrayLike) -> Array:
@@ -39,14 +41,15 @@ class MarkovSwitching(StateSpaceModel):
                + coefficients @ inputs[t] + sigma[s[t]] N(0, 1)
 
     The regime starts from its stationary law. The likelihood is conditional on the first
-    ``order`` rows, which tell nothing of the regimes; a simulation draws them without
-    the sum. The state holds the regime and its ``order`` lags.
+    ``order`` rows, so those tell nothing of the regimes. A simulation draws them without
+    the autoregressive term. The state holds the regime and its ``order`` lags.
 
     A parameter left None is estimated, and the regimes are then ordered by their means.
 
     Parameters
     ----------
     n_regimes : int, default=2
+        The number of regimes, at least 2.
     order : int, default=0
         The number of autoregressive lags.
     switching_variance : bool, default=False
@@ -54,14 +57,17 @@ class MarkovSwitching(StateSpaceModel):
     exog_names : sequence of str, optional
         The columns that are inputs.
     means : array-like of shape (n_regimes,) or (n_regimes, n_columns), optional
-        Several columns share the regime and ``ar``, and have independent noises.
+        The mean in each regime. Several columns share the regime and ``ar``, and have
+        independent noises.
     sigma : float or array-like, optional
         The noise's standard deviation. It broadcasts to the shape of ``means``.
     transition_matrix : array-like of shape (n_regimes, n_regimes), optional
-        Each row sums to one. The ``Free`` entries of a row share what its fixed ones
-        leave, and in ``Free(matrix)`` zeros stay zero.
+        The probabilities of the moves, of which each row sums to one. The ``Free``
+        entries of a row share the probability that its fixed entries leave. In
+        ``Free(matrix)``, zeros stay zero.
     ar : array-like of shape (order,), optional
-        An estimate is kept stationary.
+        The autoregressive coefficients, from the latest lag to the earliest. An estimate
+        is kept stationary.
     coefficients : array-like of shape (n_inputs,) or (n_regimes, n_inputs), optional
         The effects of the inputs on a single column. To let them switch, give the second
         shape, as in ``Free(np.zeros((2, 1)))``.
@@ -124,7 +130,7 @@ class MarkovSwitching(StateSpaceModel):
     def initial(self) -> Law:
         arrays = self._regimes()
         regime = Categorical(arrays.first_probabilities())
-        # The lags are filled by the first row that reads them.
+        # The lags start at an arbitrary 0, and hold true regimes before any row reads them.
         lags = np.zeros(self.order)
         return Independent(regime, Constant(lags)) if self.order else regime
 
@@ -133,20 +139,21 @@ class MarkovSwitching(StateSpaceModel):
         return Independent(regime, Constant(x[:, :-1])) if self.order else regime
 
     def observation(self, x: Array, step: Step) -> Law:
-        arrays, regimes = self._regimes(), x.astype(int)
+        arrays = self._regimes()
+        regimes = x.astype(int)
         now = regimes[:, 0]
         mean = arrays.means[now]
         if arrays.coefficients.size:
             mean = mean + (arrays.coefficients @ step.exog)[now, None]
         if self.order and step.t < self.order:
-            return _Given(mean, arrays.sigma[now])
+            return _Unscored(mean, arrays.sigma[now])
         for lag, weight in enumerate(arrays.ar, 1):
             mean = mean + weight * (step.past(lag) - arrays.means[regimes[:, lag]])
         return Normal(mean, arrays.sigma[now])
 
-    def _shape(self) -> Shape:
+    def _settings(self) -> Settings:
         check_choice("switching_variance", self.switching_variance, (True, False))
-        return Shape(
+        return Settings(
             check_int("n_regimes", self.n_regimes, 2),
             check_int("order", self.order, 0),
             bool(self.switching_variance),
@@ -155,40 +162,37 @@ class MarkovSwitching(StateSpaceModel):
 
     def _regimes(self) -> SwitchingArrays:
         """Return the checked parameters."""
-        shape = self._shape()
-        k = shape.n_regimes
+        settings = self._settings()
+        k = settings.n_regimes
         given = {name: self._value(name) for name in self._domains}
-        means, matrix = given["means"], given["transition_matrix"]
+        means = given["means"]
+        matrix = given["transition_matrix"]
         self._require("means", means.ndim in (1, 2) and len(means) == k, f"{k} rows")
-        fits = given["sigma"].ndim <= means.ndim and all(
-            size in (1, whole)
-            for size, whole in zip(
-                given["sigma"].shape[::-1], means.shape[::-1], strict=False
-            )
-        )
+        fits = _broadcasts_to(given["sigma"].shape, means.shape)
         self._require("sigma", fits, f"a shape that broadcasts to {means.shape}")
         is_stochastic = (
             matrix.shape == (k, k)
             and matrix.min() >= 0
-            and np.abs(matrix.sum(axis=1) - 1).max() < _SUM_TOLERANCE
+            and np.abs(matrix.sum(axis=1) - 1).max() < PROBABILITY_TOLERANCE
         )
         rule = f"{k} rows of {k} probabilities that sum to one"
         self._require("transition_matrix", is_stochastic, rule)
-        if shape.order or self.ar is not None:
+        if settings.order or self.ar is not None:
             given["ar"] = ar = self._value("ar")
-            fits = ar.ndim < 2 and ar.size == shape.order
-            self._require("ar", fits, f"order={shape.order} values")
-        if shape.n_inputs or self.coefficients is not None:
+            fits = ar.ndim < 2 and ar.size == settings.order
+            self._require("ar", fits, f"order={settings.order} values")
+        if settings.n_inputs or self.coefficients is not None:
             given["coefficients"] = effects = self._value("coefficients")
-            n = shape.n_inputs
+            n = settings.n_inputs
             fits = np.atleast_1d(effects).shape in ((n,), (k, n))
             self._require(
                 "coefficients", fits, f"shape {(n,)} or {(k, n)}, by exog_names"
             )
             self._require("means", means.size == k, "one column, if there are inputs")
-        return SwitchingArrays(shape, given)
+        return SwitchingArrays(settings, given)
 
     def _require(self, name: str, holds: bool, rule: str) -> None:
+        """Raise an error that states the ``rule`` for a parameter, unless it ``holds``."""
         if not holds:
             raise ValueError(
                 f"{type(self).__name__}: {name} must have {rule}; got "
@@ -216,7 +220,7 @@ class MarkovSwitching(StateSpaceModel):
         return super()._domain(name)
 
     def _starts_with_inputs(self, values: Array, exog: Array | None) -> dict[str, Any]:
-        return switching_starts(self._shape(), values, exog)
+        return switching_starts(self._settings(), values, exog)
 
     def _label_states(self, n_states: int, columns: Sequence[str]) -> list[str]:
         if self.state_names is not None:

@@ -7,11 +7,11 @@ import numpy as np
 
 from sksignal._core.rows import Rows
 from sksignal._utils.typing import Array
-from sksignal.models._switching_starts import Shape, switching_starts
+from sksignal.models._switching_starts import Settings, switching_starts
 
 
 class SwitchingArrays:
-    """The ``Regimes`` of a ``MarkovSwitching`` model.
+    """A ``MarkovSwitching`` model's parameters, behind the ``Regimes`` protocol.
 
     Attributes
     ----------
@@ -21,18 +21,19 @@ class SwitchingArrays:
     coefficients : ndarray of shape (n_regimes, n_inputs)
     """
 
-    def __init__(self, shape: Shape, given: dict[str, Array]) -> None:
-        self._shape, self._given = shape, given
-        k, means = shape.n_regimes, given["means"]
-        self.n_given_rows = shape.order
+    def __init__(self, settings: Settings, given: dict[str, Array]) -> None:
+        self._settings = settings
+        self._given = given
+        k = settings.n_regimes
+        means = given["means"]
+        self.n_given_rows = settings.order
         self.means = means.reshape(k, -1)
         self.sigma = (given["sigma"] + np.zeros(means.shape)).reshape(k, -1)
         matrix = given["transition_matrix"]
         self.matrix = matrix / matrix.sum(axis=1, keepdims=True)
-        self.ar = given["ar"].ravel() if shape.order else np.empty(0)
-        self.coefficients = np.zeros((k, shape.n_inputs)) + given.get(
-            "coefficients", 0.0
-        )
+        self.ar = given["ar"].ravel() if settings.order else np.empty(0)
+        coefficients = given.get("coefficients", 0.0)
+        self.coefficients = coefficients + np.zeros((k, settings.n_inputs))
 
     @cached_property
     def _stationary(self) -> tuple[Array, Array]:
@@ -44,6 +45,7 @@ class SwitchingArrays:
         leaving = self.matrix.copy()
         np.fill_diagonal(leaving, 0.0)
         rates = leaving.sum(axis=1)
+        # The law is unique if some regime can be reached from all the others.
         reaches = self.matrix > 0
         if not reaches.all():
             reaches |= np.eye(len(rates), dtype=bool)
@@ -96,9 +98,10 @@ class SwitchingArrays:
 
         By Fisher's identity that is the score. With the standardised errors ``e``, the
         derivative is ``e / sigma`` along a row's mean, and ``(e**2 - 1) / sigma`` along
-        its deviation.
+        its standard deviation. A name ``by_a`` below holds derivatives along ``a``.
         """
-        order, regimes = len(self.ar), states.astype(int)
+        order = len(self.ar)
+        regimes = states.astype(int)
         # in_regime[lag, s, i] tells whether that lag of the state s is the regime i.
         in_regime = (regimes.T[..., None] == np.arange(len(self.means))).astype(float)
         means, sigma = self.observation_moments(states, rows)
@@ -137,10 +140,11 @@ class SwitchingArrays:
     def random_start(
         self, values: Array, exog: Array | None, rng: np.random.Generator
     ) -> dict[str, Any]:
-        sigma, means = self._given["sigma"], self._given["means"]
+        sigma = self._given["sigma"]
+        means = self._given["means"]
         switches = sigma.ndim == means.ndim and len(sigma) > 1
-        shape = self._shape._replace(switching_variance=switches)
-        starts = switching_starts(shape, values, exog, rng)
+        settings = self._settings._replace(switching_variance=switches)
+        starts = switching_starts(settings, values, exog, rng)
         result = {}
         for name, start in starts.items():
             given = self._given[name]
@@ -156,8 +160,9 @@ class SwitchingArrays:
             return None
         values = dict(self._given)
         values["transition_matrix"] = values["transition_matrix"][np.ix_(order, order)]
-        by_regime = {"means": values["means"].ndim, "coefficients": 2}
-        by_regime["sigma"] = by_regime["means"]
+        # With this many axes, a parameter's first axis is that of the regimes.
+        n_axes = values["means"].ndim
+        by_regime = {"means": n_axes, "sigma": n_axes, "coefficients": 2}
         for name, ndim in by_regime.items():
             if name in values and values[name].ndim == ndim and len(values[name]) > 1:
                 values[name] = values[name][order]
@@ -165,7 +170,7 @@ class SwitchingArrays:
 
 
 def _ratio(counts: Array, probabilities: Array) -> Array:
-    """Divide; what has no probability is never counted."""
+    """Return ``counts / probabilities``, taking 0 / 0 to be 0."""
     return counts / np.where(probabilities > 0, probabilities, 1.0)
 
 

@@ -21,8 +21,8 @@ _START_NOISE_RATIO = 10
 class IntegratedRandomWalk(StateSpaceModel):
     """A level whose slope follows a random walk, observed with Gaussian noise.
 
-    This is equation 15 of Moussa, Blasques and Koopman (2025). The smoothed level is
-    a cubic spline through the series::
+    This is equation 15 of Moussa, Blasques and Koopman (2025). The smoothed level is the
+    Hodrick-Prescott trend, which is the discrete form of a cubic smoothing spline::
 
         level[t] = level[t-1] + slope[t-1]
         slope[t] = slope[t-1] + sigma_state * N(0, 1)
@@ -33,9 +33,10 @@ class IntegratedRandomWalk(StateSpaceModel):
     sigma_state : float, optional
         The standard deviation of the slope's change. Estimated if None.
     sigma_obs : float, optional
-        That of the observation noise. Estimated if None.
+        The standard deviation of the observation noise. Estimated if None.
     initial_mean, initial_std : float or array-like of shape (2,), optional
-        The law of the first level and slope; diffuse unless ``initial_std`` is set.
+        The means and the standard deviations of the first level and slope. They are
+        diffuse unless ``initial_std`` is set.
 
     See Also
     --------

@@ -63,11 +63,11 @@ class StochasticVolatility(AutoregressiveState):
     Parameters
     ----------
     mean : float, optional
-        The mean of the log variance.
+        The mean of the log variance. Estimated if None.
     persistence : float in (-1, 1), optional
-        Its autocorrelation.
+        The autocorrelation of the log variance. Estimated if None.
     sigma : float, optional
-        The standard deviation of its innovations. Each is estimated if None.
+        The standard deviation of its innovations. Estimated if None.
 
     See Also
     --------
@@ -123,11 +123,11 @@ class StableStochasticVolatility(StochasticVolatility):
     Parameters
     ----------
     mean, persistence, sigma : float, optional
-        As in :class:`StochasticVolatility`.
-    alpha : float in (0, 2], optional
-        The tail index.
+        As in :class:`StochasticVolatility`. Each is estimated if None.
+    alpha : float in [0.001, 2], optional
+        The tail index. Estimated if None.
     beta : float in [-1, 1], optional
-        The skew. Each is estimated if None.
+        The skew. Estimated if None.
 
     See Also
     --------
@@ -170,7 +170,8 @@ class StableStochasticVolatility(StochasticVolatility):
 
     def observation(self, x: Array, step: Step) -> Law:
         scale = np.exp(0.5 * x)
-        # At alpha = 1 a stable law's scale also shifts it, which a product does not.
+        # At alpha = 1, multiplying a stable variable by the scale also shifts its location,
+        # by -2 / pi * beta * scale * log(scale).
         is_one = np.equal(self.alpha, 1)
         loc = -self.beta / np.pi * x * scale * is_one if is_one.any() else 0.0
         return Stable(self.alpha, self.beta, loc, scale)
