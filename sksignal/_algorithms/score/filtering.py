@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,23 +22,23 @@ from sksignal._core.rows import Rows
 from sksignal._utils.errors import NoSpread, RowError
 from sksignal._utils.random import RowGenerators
 from sksignal._utils.typing import Array
-from sksignal.families._protocol import distribution_at
 
-#: Each recursion's next prediction but for that row's inputs, or None while it waits for
-#: a first observation. An error stands for a pass that diverged, and is raised by the
-#: call that continues it.
+#: For each recursion, its next prediction before that row's inputs are added, or None
+#: while it waits for a first observation. After a pass that diverged the carry is the
+#: error, which the next call raises.
 Carry: TypeAlias = list[Array | None] | RowError | None
 
 
 def run_from(
     recursion: Recursion, rows: Rows, start: Array | None
 ) -> tuple[Array, Array, int]:
-    """Return the predictions and updates, and the row left out of the likelihood.
+    """Return the predictions, the updates, and the row left out of the likelihood.
 
-    ``start`` is what was passed on to the first row; None where the filter has yet to
-    begin. The row is ``NO_ROW`` unless its own value stood for its prediction.
+    The first two have shape (n, n_states). ``start`` is what was passed on to the first
+    row, or None if the filter has yet to begin. A row is left out only if the filter
+    starts at that row's own value. Otherwise the third result is ``NO_ROW``.
     """
-    if start is None and not isinstance(recursion.initial_state, str):
+    if start is None and not recursion.starts_at_observation:
         start = recursion.first_prediction()
     if start is not None:
         predicted, updated = recursion.run(rows, start)
@@ -69,9 +69,17 @@ def likelihood_terms(recursion: Recursion, rows: Rows) -> Array:
     return log_densities(recursion, rows, predicted, omitted)
 
 
+class _ColumnPass(NamedTuple):
+    """One recursion's result, its terms of the log-likelihood, and its part of the carry."""
+
+    result: Result
+    log_density: Array | None
+    passed_on: Array | None
+
+
 @dataclass
 class ScoreEngine(Engine):
-    """One recursion, or one for each column. The carry lists their next predictions."""
+    """A score-driven filter: one recursion for all the columns, or one for each."""
 
     recursions: list[Recursion]
     seed: int
@@ -81,12 +89,7 @@ class ScoreEngine(Engine):
 
     @property
     def exact_transforms(self) -> bool:
-        recursion = self.recursions[0]
-        family = getattr(recursion.family, "family", recursion.family)
-        return (
-            distribution_at(family, np.ones((1, len(recursion.state_names))))
-            is not None
-        )
+        return self.recursions[0].has_distribution
 
     @property
     def predicts_from_inputs(self) -> bool:
@@ -96,14 +99,13 @@ class ScoreEngine(Engine):
         """Return the columns that recursion ``j`` observes."""
         if len(self.recursions) == 1:
             return rows
-        return Rows(
-            np.ascontiguousarray(rows.values[:, [j]]), rows.start, None, rows.exog
-        )
+        column = np.ascontiguousarray(rows.values[:, [j]])
+        return Rows(column, rows.start, exog=rows.exog)
 
     def advance(self, carry: list[Array | None] | None, rows: Rows) -> object:
         try:
             return super().advance(carry, rows)
-        except RowError as error:  # Only a call that continues from here need fail.
+        except RowError as error:  # It is raised only if a call continues from here.
             return error
 
     def run(self, carry: Carry, rows: Rows, request: Request) -> Result:
@@ -116,45 +118,57 @@ class ScoreEngine(Engine):
                 "mse_bound() for a bound on the error, or ParticleFilter on a LatentAR "
                 "model for a full posterior."
             )
-        parts = []
-        next_predictions: list[Array | None] = []
-        total = np.zeros(len(rows)) if request.likelihood else None
-        for j, recursion in enumerate(self.recursions):
-            own = self._rows_of(j, rows)
-            predictor = self._predictors[j]
-            start = carry[j] if carry else None
-            predicted, updated, omitted = run_from(recursion, own, start)
-            was_waiting = start is None and isinstance(recursion.initial_state, str)
-            if was_waiting and omitted == NO_ROW:
-                next_predictions.append(None)
-            else:
-                last = own.values[-1:], predicted[-1:], updated[-1:]
-                next_predictions.append(predictor.after_seen(*last)[0])
-            if total is not None:
-                total += log_densities(recursion, own, predicted, omitted)
-            if request.horizon and omitted != NO_ROW:
-                # That row's own value was not yet known.
-                predicted[omitted] = self._next_prediction(j, None, own[omitted:])
-            x = predicted if request.horizon else updated
-            for _ in range(1, request.horizon):
-                later = recursion.with_inputs(predictor.after_unseen(x[:-1]), own[1:])
-                x = np.vstack([x[:1], later])
-            if request.of == "states":
-                parts.append(Result(x))
-            elif request.horizon > 1 and (request.spread or request.levels):
-                parts.append(rows_ahead(predictor, own, predicted, request, self.seed))
-            else:
-                parts.append(self._observations(j, own, x, request))
-        result = _side_by_side(parts)
-        result.log_density = total
-        result.carry = next_predictions
+        parts = [
+            self._run_one(j, carry[j] if carry else None, rows, request)
+            for j in range(len(self.recursions))
+        ]
+        result = _side_by_side([part.result for part in parts])
+        result.carry = [part.passed_on for part in parts]
+        terms: Any = [part.log_density for part in parts]
+        result.log_density = sum(terms) if request.likelihood else None
         return result
+
+    def _run_one(
+        self, j: int, start: Array | None, rows: Rows, request: Request
+    ) -> _ColumnPass:
+        """Run recursion ``j`` over its own columns of ``rows``."""
+        recursion = self.recursions[j]
+        rows = self._rows_of(j, rows)
+        predicted, updated, omitted = run_from(recursion, rows, start)
+
+        passed_on = None
+        was_waiting = start is None and recursion.starts_at_observation
+        if not was_waiting or omitted != NO_ROW:
+            last_row = rows.values[-1:], predicted[-1:], updated[-1:]
+            passed_on = self._predictors[j].after_seen(*last_row)[0]
+        terms = None
+        if request.likelihood:
+            terms = log_densities(recursion, rows, predicted, omitted)
+        if request.horizon and omitted != NO_ROW:
+            # A prediction of that row cannot use the row's own value.
+            predicted[omitted] = self._next_prediction(j, None, rows[omitted:])
+        x = predicted if request.horizon else updated
+        return _ColumnPass(self._summarise(j, rows, x, request), terms, passed_on)
+
+    def _summarise(self, j: int, rows: Rows, x: Array, request: Request) -> Result:
+        """Answer the request from the updates or, under a horizon, the predictions."""
+        predictor = self._predictors[j]
+        needs_spread = request.spread or request.levels
+        if request.of != "states" and request.horizon > 1 and needs_spread:
+            return rows_ahead(predictor, rows, x, request, self.seed)
+        # Each further step of the horizon carries the states over one unseen row.
+        for _ in range(1, request.horizon):
+            passed_on = predictor.after_unseen(x[:-1])
+            x = np.vstack([x[:1], predictor.recursion.with_inputs(passed_on, rows[1:])])
+        if request.of == "states":
+            return Result(x)
+        return self._observations(j, rows, x, request)
 
     def _observations(self, j: int, rows: Rows, x: Array, request: Request) -> Result:
         """Summarise each row's law of the observations, at its estimated state."""
         recursion = self.recursions[j]
         if not (request.spread or request.levels or request.likelihood):
-            with suppress(ValueError):  # A law with no known mean is served below.
+            with suppress(ValueError):  # A law with no known mean is handled below.
                 mean = recursion.law(x, rows.exog).mean
                 return Result(np.repeat(mean, len(x) // len(mean), axis=0))
         if (exact := exact_summaries(recursion, rows, x, request)) is not None:
@@ -178,7 +192,7 @@ class ScoreEngine(Engine):
         return recursion.with_inputs(passed_on, rows[:1])[0]
 
     def forecast(self, carry: Carry, rows: Rows, request: Request) -> Result:
-        """Feed the filter its own draws: the states are its future predictions."""
+        """Simulate future rows, by feeding the filter its own draws."""
         columns = []
         for j, predictor in enumerate(self._predictors):
             first = self._next_prediction(j, carry, rows)
@@ -212,8 +226,10 @@ def _side_by_side(parts: list[Result]) -> Result:
     }
     if parts[0].covariance is not None:
         n, dim = result.mean.shape
-        result.covariance, at = np.zeros((n, dim, dim)), 0
+        result.covariance = np.zeros((n, dim, dim))
+        first = 0
         for part in parts:
-            own = slice(at, at + part.mean.shape[1])
-            result.covariance[:, own, own], at = part.covariance, own.stop
+            own = slice(first, first + part.mean.shape[1])
+            result.covariance[:, own, own] = part.covariance
+            first = own.stop
     return result

@@ -20,6 +20,7 @@ from sksignal.distributions._base import NON_NEGATIVE, REAL, Support
 from sksignal.families import Family, Regression
 from sksignal.families._protocol import (
     distribution_at,
+    inner_family,
     is_compiled,
     kernel_arguments,
     law_at,
@@ -28,7 +29,7 @@ from sksignal.families._protocol import (
 
 
 class Recursion(Estimable):
-    """The filter of one state. Subclasses serve the families with several.
+    """The filter of one state. Subclasses handle the families with several states.
 
     With the update ``x``, the score ``s`` and the inputs ``z``, the prediction is::
 
@@ -38,7 +39,7 @@ class Recursion(Estimable):
 
     The first two lines are what row ``t - 1`` *passes on*. The leverage term is that of
     Harvey (2013), "Dynamic Models for Volatility and Heavy Tails". Its score is taken
-    where the update takes it: at the prediction if explicit, and else at the update.
+    where the update takes it: at the prediction if explicit, and at the update if not.
     """
 
     _domains: ClassVar[dict[str, Domain]] = {
@@ -99,6 +100,17 @@ class Recursion(Estimable):
         """The extreme eigenvalues of minus the Hessian."""
         return self.family.curvature_range
 
+    @property
+    def starts_at_observation(self) -> bool:
+        """Whether the first observation serves as the first prediction."""
+        return isinstance(self.initial_state, str)
+
+    @property
+    def has_distribution(self) -> bool:
+        """Whether ``distribution`` gives the law of the observations, and not None."""
+        any_state = np.ones((1, len(self.state_names)))
+        return distribution_at(inner_family(self.family), any_state) is not None
+
     def check(self) -> None:
         """Refuse values that are out of range or of the wrong shape."""
         check_values(self.family)
@@ -110,7 +122,7 @@ class Recursion(Estimable):
             self._value("exog_coefficients")
 
     def _value(self, name: str) -> Array:
-        """Check a parameter as a model would, but name no class that users never see."""
+        """Return a checked parameter. Errors leave out this class, which is private."""
         value = check_array(name, getattr(self, name))
         domain = self._domains.get(name, REAL)
         if isinstance(domain, Support) and domain.excludes(value).any():
@@ -118,6 +130,7 @@ class Recursion(Estimable):
         return value
 
     def _square(self, name: str) -> Array:
+        """Return a parameter as a matrix (n_states, n_states)."""
         k = len(self.state_names)
         value = getattr(self, name)
         value = self._value(name) if np.ndim(value) < 2 else check_array(name, value)
@@ -129,6 +142,7 @@ class Recursion(Estimable):
         return value if value.ndim == 2 else np.eye(k) * value
 
     def _vector(self, name: str) -> Array:
+        """Return a parameter as a vector (n_states,)."""
         k = len(self.state_names)
         value = self._value(name)
         if value.shape not in ((), (k,)):
@@ -147,13 +161,13 @@ class Recursion(Estimable):
         )
 
     def numbers(self) -> tuple[float, ...]:
-        """Return the rate, the persistence, the mean and the leverage of one state."""
+        """Return the rate, persistence, mean and leverage of one state, as floats."""
         values = self.learning_rate, self.persistence, self.mean, self.leverage
         return tuple(np.asarray(value, float).item() for value in values)
 
     def first_prediction(self) -> Array:
-        """Return the prediction for the first row, but for the effect of its inputs."""
-        unset = self.initial_state is None or isinstance(self.initial_state, str)
+        """Return the prediction for the first row, before its inputs are added."""
+        unset = self.initial_state is None or self.starts_at_observation
         return self._vector("mean" if unset else "initial_state")
 
     def input_effects(self, rows: Rows) -> Array:
@@ -164,9 +178,8 @@ class Recursion(Estimable):
 
     def with_inputs(self, passed_on: Array, rows: Rows) -> Array:
         """Return the predictions of ``rows``, from what was passed on to them."""
-        return (passed_on + self.input_effects(rows)).clip(
-            self.rule.low, self.rule.high
-        )
+        predicted = passed_on + self.input_effects(rows)
+        return predicted.clip(self.rule.low, self.rule.high)
 
     def leverage_terms(self, values: Array, predicted: Array, updated: Array) -> Array:
         """Return ``sign(-y) (s + 1/2)`` for rows (n, 1), and zero for a missing one."""
@@ -181,8 +194,9 @@ class Recursion(Estimable):
     def run(self, rows: Rows, start: Array) -> tuple[Array, Array]:
         """Return the predictions and the updates, each (n, n_states).
 
-        ``start`` is what was passed on to the first row. In two dimensions it is every
-        row's whole prediction, and the rows are updated apart.
+        If ``start`` has shape (n_states,), it is what was passed on to the first row, and
+        each row passes its update on to the next: the rows are *chained*. If it has shape
+        (n, n_states), it holds every row's prediction, and each row is updated by itself.
         """
         chained = start.ndim == 1
         if chained:
@@ -211,16 +225,19 @@ class Recursion(Estimable):
         if is_compiled(self.family, with_information=self.rule.power > 0):
             family, y = kernel_arguments(self.family, rows.values)
             return one_state.run_compiled(family, y, *shared)
-        own = Uncompiled(self.family)
+        uncompiled = Uncompiled(self.family)
 
         def derivatives(_: Any, cells: Any, x: float) -> tuple[float, None]:
-            return float(
-                self.family.score(cells[0], x)
-            ), None  # Only the score is read.
+            # The loop reads only the score, so the curvature is not computed.
+            return float(self.family.score(cells[0], x)), None
 
         with np.errstate(all="ignore"):
             return one_state.filter_rows.py_func(
-                Uncompiled.update, derivatives, own, own.cells(rows.values), *shared
+                Uncompiled.update,
+                derivatives,
+                uncompiled,
+                uncompiled.cells(rows.values),
+                *shared,
             )
 
     def law(self, x: Array, exog: Array | None) -> Law:
@@ -228,7 +245,7 @@ class Recursion(Estimable):
         return law_at(self.family, x)
 
     def distribution(self, x: Array, exog: Array | None) -> Any:
-        """Return that law with its distribution function; None if the family has none."""
+        """Return that law in SciPy's form, or None if the family gives none."""
         return distribution_at(self.family, x)
 
     def log_density(self, rows: Rows, x: Array) -> Array:
@@ -246,5 +263,5 @@ class Recursion(Estimable):
 
 def is_rugged(family: Any) -> bool:
     """Tell whether the likelihood may have jumps or several peaks."""
-    inner = getattr(family, "family", family)
+    inner = inner_family(family)
     return isinstance(inner, Family) and traits(inner).is_multimodal

@@ -18,7 +18,7 @@ from sksignal.distributions._base import circular_columns
 
 #: With this many paths, a forecast's mean is off by about a hundredth of its spread.
 _FORECAST_PATHS = 10_000
-#: Fewer for the law of each row of a series, since a series has many rows.
+#: The law of each row of a series is simulated with fewer, since rows are many.
 DRAWS_PER_ROW = 2_000
 
 
@@ -34,9 +34,9 @@ def empty_summaries(recursion: Recursion, rows: Rows, request: Request) -> Summa
 def future_paths(
     predictor: Predictor, first: Array, rows: Rows, rng: np.random.Generator, n: int
 ) -> Iterator[tuple[Array, Law, Array]]:
-    """Yield each row's states, their law and its draws, along ``n`` paths.
+    """Simulate ``n`` paths, and yield each row's states, observation law and draws.
 
-    ``first`` is the first row's whole prediction.
+    ``first`` is the first row's prediction, with the effect of its inputs.
     """
     recursion = predictor.recursion
     x = np.tile(first, (n, 1))
@@ -54,7 +54,10 @@ def future_paths(
 def rows_ahead(
     predictor: Predictor, rows: Rows, predicted: Array, request: Request, seed: int
 ) -> Result:
-    """Summarise each row's observations, with the unseen rows before it simulated."""
+    """Summarise each row's observations, as predicted ``request.horizon`` rows before.
+
+    The rows in between are unseen, and so are simulated.
+    """
     summaries = empty_summaries(predictor.recursion, rows, request)
     generators = RowGenerators(seed, "observe")
     weights = np.full(DRAWS_PER_ROW, 1 / DRAWS_PER_ROW)
@@ -63,7 +66,7 @@ def rows_ahead(
         rng = generators.at(0)
         unseen = rows[first : i + 1]
         future = future_paths(predictor, predicted[first], unseen, rng, DRAWS_PER_ROW)
-        _, law, _ = deque(future, maxlen=1).pop()
+        _, law, _ = deque(future, maxlen=1).pop()  # Only the last row is wanted.
         summaries.add_law(i, law, weights, rng)
     return summaries.result()
 
@@ -98,7 +101,10 @@ def summarise_future(
 
 
 def _keeping_infinite_spread(result: Result) -> Result:
-    """Give every row the first one's infinite variance, which no draws can show."""
+    """Where the first row's variance is infinite, make every row's so.
+
+    The later rows are simulated, and the variance of a sample is always finite.
+    """
     assert result.std is not None
     is_infinite = np.isinf(result.std[0])
     result.std[:, is_infinite] = np.inf

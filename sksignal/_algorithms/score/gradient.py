@@ -38,6 +38,7 @@ class Gradient(NamedTuple):
     Attributes
     ----------
     value : float
+        The log-likelihood.
     slopes : dict
         The derivative along each of the recursion's own parameters, by name.
     family_changes : ndarray of shape (n_nearby,)
@@ -52,8 +53,8 @@ class Gradient(NamedTuple):
 def has_gradient(recursion: Recursion) -> bool:
     """Tell whether the equations above hold.
 
-    They do not under Fisher scaling, a Newton step or bounds. A location's score is
-    scaled, and its update may jump or rest at a kink.
+    They do not under Fisher scaling, a Newton step or bounds. Nor do they for a location,
+    whose update may jump or rest at a kink, and which may start at an observation.
     """
     family, rule = recursion.family, recursion.rule
     if not (isinstance(family, Family) and is_compiled(family)):
@@ -70,7 +71,7 @@ def has_gradient(recursion: Recursion) -> bool:
 def _scores_and_curvatures(
     family: PackedFamily, y: Array, x: Array
 ) -> tuple[Array, Array]:
-    """Return both at each row's state; 0 where a cell is missing, as nothing updates."""
+    """Return both at each row's state, and 0 for a row that lacks a cell."""
     scores = np.zeros(len(y))
     curvatures = np.zeros(len(y))
     for t in range(len(y)):
@@ -91,9 +92,10 @@ def _adjoints(direct: Array, carried: Array) -> Array:
 def gradient(recursion: Recursion, rows: Rows, nearby: Sequence[Any]) -> Gradient:
     """Filter ``rows`` from the start, and differentiate their log-likelihood.
 
-    A family gives no derivatives along its own parameters. They are differences to the
-    ``nearby`` families, at the same states.
+    A family gives no derivatives along its own parameters. Those are found from
+    differences to the ``nearby`` families, each of which has one parameter moved.
     """
+    # A name ``a_by_b`` is the derivative of a along b.
     rate, persistence, mean, leverage = recursion.numbers()
     predicted, updated = recursion.run(rows, recursion.first_prediction())
     p = predicted.ravel()
@@ -112,15 +114,16 @@ def gradient(recursion: Recursion, rows: Rows, nearby: Sequence[Any]) -> Gradien
         scores = scores_at_prediction
         damping = 1.0
         score_by_rate = 0.0
+    # This is sign(-y), but 0 for a missing row.
     signs = (y[:, 0] < 0) - (y[:, 0] > 0).astype(float)
     passed_by_score = persistence * rate + leverage * signs
 
     carried = persistence - curvatures * damping * passed_by_score
     adjoints = _adjoints(scores_at_prediction, carried)
     following = adjoints[1:]
+    passed_by_rate = persistence * scores + passed_by_score * score_by_rate
     slopes = {
-        "learning_rate": following
-        @ (persistence * scores + passed_by_score * score_by_rate),
+        "learning_rate": following @ passed_by_rate,
         "persistence": following @ (x - mean),
         "mean": following.sum() * (1 - persistence),
         "initial_state": adjoints[0],

@@ -22,7 +22,7 @@ from sksignal.families._kernels import MAX_HALF_EXPONENT
 _LAST_GAIN = 1e-13
 #: A guard against endless loops: near a peak, Newton's method needs a handful of steps.
 _MAX_STEPS = 100
-#: By then a step has shrunk to the rounding error of its first size.
+#: After this many halvings, a step has shrunk to the rounding error of its first size.
 _MAX_HALVINGS = 50
 
 
@@ -66,9 +66,12 @@ def _find_peak(
         gradient_u = score_u - P[0, 0] * u - P[0, 1] * v
         gradient_v = score_v - P[0, 1] * u - P[1, 1] * v
         # Minus the objective's Hessian is [[a, b], [b, c]], made positive definite.
-        a, b, c = P[0, 0] + huu, P[0, 1] + huv, P[1, 1] + hvv
+        a = P[0, 0] + huu
+        b = P[0, 1] + huv
+        c = P[1, 1] + hvv
         if a <= 0 or a * c <= b * b:
-            a, b = P[0, 0] + abs(huu), P[0, 1]
+            a = P[0, 0] + abs(huu)
+            b = P[0, 1]
         determinant = a * c - b * b
         du = (c * gradient_u - b * gradient_v) / determinant
         dv = (a * gradient_v - b * gradient_u) / determinant
@@ -118,7 +121,10 @@ def run_location_scale(
     predicted: Array,
     updated: Array,
 ) -> int:
-    """Fill in the states as the loops of ``vector`` do."""
+    """Fill in the states, and return the row that diverges, if any.
+
+    ``chained``, ``predicted`` and ``updated`` are as in the loops of ``vector``.
+    """
     for t in range(len(y)):
         scale = np.exp(predicted[t, 1] / 2)
         u = v = 0.0

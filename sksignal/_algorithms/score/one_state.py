@@ -80,7 +80,7 @@ def run_compiled(
     predicted: Array,
     updated: Array,
 ) -> int:
-    """Run ``filter_rows`` for a built-in family."""
+    """Run ``filter_rows`` for a compiled family."""
     return filter_rows(
         update, derivatives, family, y, rule, parameters, chained, predicted, updated
     )

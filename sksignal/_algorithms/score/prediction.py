@@ -18,7 +18,7 @@ _NEGLIGIBLE = 1e-30
 
 
 class Predictor:
-    """The prediction of a recursion whose parameters are all known, before its inputs."""
+    """The prediction step of a recursion with known parameters, without the inputs."""
 
     def __init__(self, recursion: Recursion) -> None:
         self.recursion = recursion
@@ -26,6 +26,7 @@ class Predictor:
         self._leverage = np.asarray(recursion.leverage, dtype=float).item()
 
     def _reverted(self, x: Array) -> Array:
+        """Return ``mean + persistence (x - mean)`` for the states ``x`` (n, n_states)."""
         return self._mean + (x - self._mean) @ self._persistence.T
 
     def after_seen(self, values: Array, predicted: Array, updated: Array) -> Array:
@@ -36,7 +37,7 @@ class Predictor:
         return self._reverted(updated) + self._leverage * terms
 
     def after_unseen(self, predicted: Array) -> Array:
-        """Return what rows that a horizon hides pass on: they have no update."""
+        """Return what rows pass on that are not yet seen, and so have no update."""
         if not self._leverage:
             return self._reverted(predicted)
         return self._reverted(predicted) + self._leverage * self._expected_term
@@ -48,19 +49,19 @@ class Predictor:
         It is taken at the state ``mean``. Where the state is a log variance, it is the
         same at every state.
         """
-        recursion, state = self.recursion, self._mean
+        recursion = self.recursion
+        state = self._mean
         if recursion.supports[0].integer:
             y = np.concatenate([-_WHOLE_SIZES, [0.0], _WHOLE_SIZES])
             widths = np.ones(len(y))
         else:
             y = np.concatenate([-_SIZES, _SIZES]) * np.exp(state / 2)
             widths = np.abs(y)
-        log_density = recursion.log_density(
-            Rows(y[:, None]), np.full((len(y), 1), state)
-        )
+        states = np.full((len(y), 1), state)
+        log_density = recursion.log_density(Rows(y[:, None]), states)
         weights = np.nan_to_num(np.exp(log_density)) * widths
         likely = weights > _NEGLIGIBLE * weights.sum()
         values = y[likely, None]
-        predicted, updated = recursion.run(Rows(values), np.full(values.shape, state))
+        predicted, updated = recursion.run(Rows(values), states[likely])
         terms = recursion.leverage_terms(values, predicted, updated)
         return float(np.average(terms[:, 0], weights=weights[likely]))

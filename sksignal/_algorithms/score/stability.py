@@ -23,14 +23,16 @@ _TRIAL_STATES = (-1.0, 0.0, 2.0)
 #: The logs of Theorem 2's free parameters, from which the best is refined. The grid
 #: reaches far below zero, since only tiny ones give a bound to a barely stable filter.
 _LOG_GRID = range(-30, 12, 3)
-#: The best may lie at zero or infinity; within this its exponential stays finite.
+#: The best parameter may be zero or infinite, so its log is clipped to this size.
 _LOG_LIMIT = 200
 #: The bound is flat at its minimum, so an error in the parameters counts as its square.
 _TOLERANCES = {"xatol": 1e-7, "fatol": 1e-13}
 
 
 class Stability(NamedTuple):
-    """What Theorem 1 says of a score-driven filter.
+    """Whether a score-driven filter is sure to forget its start.
+
+    This is the verdict of Theorem 1 in the paper below.
 
     Attributes
     ----------
@@ -38,10 +40,10 @@ class Stability(NamedTuple):
         On any data, each row multiplies the squared distance between two runs from
         different starts by at most this. Infinite where the theorem does not apply.
     guaranteed : bool
-        Whether it is below one, so that the filter forgets its start: it is invertible.
-        The condition is sufficient, not necessary.
+        Whether the coefficient is below one, so that the filter forgets its start, or
+        is *invertible*. The condition is sufficient, not necessary.
     reason : str
-        Why, or why not.
+        A sentence that explains the verdict.
 
     See Also
     --------
@@ -68,7 +70,17 @@ class Stability(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """The contraction of the prediction and of the update, and what they rest on."""
+    """The quantities of Theorem 1.
+
+    Attributes
+    ----------
+    prediction, update : float
+        The most by which each step multiplies a squared distance between two runs.
+    low, high : float
+        The extreme eigenvalues of the penalty.
+    lipschitz : float
+        The Lipschitz constant of the score, which is the largest absolute curvature.
+    """
 
     prediction: float
     update: float
@@ -90,9 +102,9 @@ def factors(recursion: Recursion) -> Factors | str:
     rule, family = recursion.rule, recursion.family
     alpha, beta = recursion.curvature_range
     rate, persistence, _ = recursion.matrices()
-    if rule.kind == NEWTON and not (
-        alpha == beta or isinstance(family, LinearObservation)
-    ):
+    # On a quadratic log density, one Newton step is the exact implicit update.
+    is_quadratic = alpha == beta or isinstance(family, LinearObservation)
+    if rule.kind == NEWTON and not is_quadratic:
         return "the theorem covers the exact implicit update, not a single Newton step"
     if rule.power:
         known = is_compiled(family, with_information=True)
@@ -100,12 +112,10 @@ def factors(recursion: Recursion) -> Factors | str:
             return "Fisher scaling makes the learning rate depend on the state"
         rate = rate / family.information(0.0) ** rule.power
     if alpha == -np.inf:
-        hint = (
-            "; set its curvature_range if it has one"
-            if isinstance(family, Family)
-            else ""
-        )
-        return f"the family's curvature has no known lower bound{hint}"
+        reason = "the family's curvature has no known lower bound"
+        if isinstance(family, Family):
+            reason += "; set its curvature_range if it has one"
+        return reason
     if rule.kind == EXPLICIT and beta == np.inf:
         return (
             "the family's curvature is unbounded, so an explicit step can overshoot; "
@@ -127,11 +137,17 @@ def factors(recursion: Recursion) -> Factors | str:
             f"{1 / neg_alpha:g} for the update to be continuous"
         )
     prediction = 1 - max(gamma, 0.0) / high + max(-gamma, 0.0) / low
-    return Factors(max(prediction, 0.0), update**2, low, high, max(neg_alpha, beta))
+    return Factors(
+        prediction=max(prediction, 0.0),
+        update=update**2,
+        low=low,
+        high=high,
+        lipschitz=max(neg_alpha, beta),
+    )
 
 
 def _with_leverage(recursion: Recursion, rate: float) -> Stability:
-    """Bound the slope of the next prediction in this one, for a filter with leverage.
+    """Bound the derivative of the next prediction along this one, under leverage.
 
     Theorem 1 does not cover that term, but with one state the slope can be written out.
     The score falls at the curvature ``h``, so with the sign of ``y`` the slope is::
@@ -230,7 +246,8 @@ def mse_bound(
     _refuse_leverage(recursion, "mse_bound")
     if isinstance(found := factors(recursion), str):
         return np.inf
-    low, high = found.low, found.high
+    low = found.low
+    high = found.high
 
     def bound(logs: Array | tuple[int, ...]) -> float:
         chi_squared, epsilon_squared = np.exp(logs)

@@ -17,7 +17,7 @@ _OUTWARD = MOVES[np.argsort(np.abs(MOVES), kind="stable")]
 
 
 class Uncompiled:
-    """A family, with what the updates need of it at every row."""
+    """A family that runs in Python, in the form that the loops over rows take."""
 
     def __init__(self, family: Family) -> None:
         self.family = family

@@ -69,7 +69,7 @@ def newton_update(
     return prediction + rate * score / (1 + rate * max(curvature, 0.0))
 
 
-# Merged into the loops, which then make one call a row: that of the family's formula.
+# This is inlined, so that the only call in a row is to the family's formula.
 @jit(forceinline=True)
 def update(
     family: PackedFamily, y: Cells, prediction: float, rate: float, rule: Rule

@@ -1,4 +1,4 @@
-"""The filter's loops for several states that the family sees linearly.
+"""The filter's loops for observations that depend linearly on several states.
 
 Each fills ``updated``, and returns the row that diverges, if any. If ``chained``, it adds
 to each row of ``predicted`` what the row before passes on. In the equations ``H`` is the
@@ -156,7 +156,7 @@ def run_regression(
     predicted: Array,
     updated: Array,
 ) -> int:
-    """Run ``filter_regression`` for a built-in family."""
+    """Run ``filter_regression`` for a compiled family."""
     return filter_regression(
         update, family, y, rule, design, directions,
         persistence, mean, chained, predicted, updated,

@@ -53,6 +53,7 @@ class _Linear(_Vector):
         return [REAL] * len(np.atleast_2d(self.family.matrix))
 
     def _information(self) -> Array:
+        """Return the Fisher information ``Z' inv(R) Z`` of a complete row."""
         Z, _, R = observation_matrices(self.family)
         return Z.T @ np.linalg.solve(R, Z)
 
@@ -121,13 +122,14 @@ class _Regression(_Vector):
         if is_compiled(inner, with_information=self.rule.power > 0):
             family, y = kernel_arguments(inner, rows.values)
             return vector.run_regression(family, y, **shared)
-        own = Uncompiled(inner)
+        uncompiled = Uncompiled(inner)
         with np.errstate(all="ignore"):
             return vector.filter_regression.py_func(
-                Uncompiled.update, own, own.cells(rows.values), **shared
+                Uncompiled.update, uncompiled, uncompiled.cells(rows.values), **shared
             )
 
     def _signal(self, x: Array, exog: Array | None) -> Array:
+        """Return the linear predictor (n, 1) at the coefficients ``x``."""
         return (x * design_matrix(self.family, exog)).sum(axis=1, keepdims=True)
 
     def law(self, x: Array, exog: Array | None) -> Law:
@@ -158,6 +160,7 @@ class _LocationScale(_Vector):
     def _fill(self, rows: Rows, chained: bool, predicted: Array, updated: Array) -> int:
         df = float(self.family.df)
         rate, persistence, mean = self.matrices()
+        # The Fisher information is diagonal, in units of the predicted scale.
         information = np.array([df + 1, df / 2]) / (df + 3)
         rate = rate * information**-self.rule.power
         return run_location_scale(
@@ -178,7 +181,7 @@ class _LocationScale(_Vector):
 
 
 def recursion_class(family: Any) -> type[Recursion]:
-    """Return the class that serves ``family``."""
+    """Return the kind of ``Recursion`` that filters ``family``."""
     if isinstance(family, LinearObservation):
         return _Linear
     if isinstance(family, Regression):
