@@ -22,6 +22,7 @@ from sksignal.models import LatentAR
         (families.TCorrelation, 6.0),
         (families.NegativeBinomial, 4.0),
         (families.Weibull, 1.2),
+        (families.LogNormal, 0.3),
     ],
 )
 def test_the_gradient_is_that_of_the_likelihood(family, shape, initial_state, kind):
@@ -64,4 +65,18 @@ def test_standardised_returns_give_the_same_fit(kind):
     assert scaled.mean_ + 2 * np.log(size) == pytest.approx(raw.mean_, abs=1e-3)
     assert scaled.estimation_.standard_errors.to_numpy() == pytest.approx(
         raw.estimation_.standard_errors.to_numpy(), rel=0.01
+    )
+
+
+def test_a_log_normal_fit_is_the_gaussian_fit_of_the_logarithms():
+    model = LatentAR(families.LogNormal(0.05), 1.0, 0.95, 0.015)
+    y = model.simulate(500, random_state=0).observations[0]
+    own = ImplicitScoreFilter(family="log_normal").fit(y).estimation_
+    of_logs = ImplicitScoreFilter(family="gaussian_location").fit(np.log(y)).estimation_
+    assert own.log_likelihood + np.log(y).sum() == pytest.approx(
+        of_logs.log_likelihood, abs=1e-3
+    )
+    names = ["learning_rate", "persistence", "mean"]
+    assert own.standard_errors[names].to_numpy() == pytest.approx(
+        of_logs.standard_errors[names].to_numpy(), rel=0.02
     )

@@ -29,7 +29,12 @@ from sksignal._utils.jit import jit
 from sksignal._utils.typing import Array
 from sksignal.families import Family
 from sksignal.families._kernels import PackedFamily, derivatives
-from sksignal.families._protocol import is_compiled, kernel_arguments, traits
+from sksignal.families._protocol import (
+    is_compiled,
+    kernel_arguments,
+    score_scale,
+    traits,
+)
 
 
 class Gradient(NamedTuple):
@@ -119,7 +124,9 @@ def gradient(recursion: Recursion, rows: Rows, nearby: Sequence[Any]) -> Gradien
     passed_by_score = persistence * rate + leverage * signs
 
     carried = persistence - curvatures * damping * passed_by_score
-    adjoints = _adjoints(scores_at_prediction, carried)
+    # A family's score may be a multiple of the derivative l'(p), as the log-normal's is.
+    direct = scores_at_prediction / score_scale(recursion.family)
+    adjoints = _adjoints(direct, carried)
     following = adjoints[1:]
     passed_by_rate = persistence * scores + passed_by_score * score_by_rate
     slopes = {
