@@ -9,6 +9,7 @@ from sklearn.base import clone
 
 from sksignal import ExplicitScoreFilter, Free, ImplicitScoreFilter
 from sksignal.families import (
+    Gamma,
     GaussianLocation,
     LinearObservation,
     Regression,
@@ -244,3 +245,15 @@ def test_skipped_times_need_their_inputs():
     tracker = make("explicit", **INPUTS).fit(dated[:20])
     with pytest.raises(ValueError, match="5 times are absent"):
         tracker.transform(dated[25:])
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_regression_of_durations_does_not_depend_on_their_unit(unit):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=200)
+    y = rng.gamma(3.0, np.exp(0.5 * z))
+    family = Regression(["z"], Gamma(3.0))
+    tracker = ImplicitScoreFilter(family=family, learning_rate=0.01, persistence=0.5)
+    plain = tracker.fit(pd.DataFrame({"y": y, "z": z})).mean_
+    scaled = tracker.fit(pd.DataFrame({"y": y * unit, "z": z})).mean_
+    assert scaled - [np.log(unit), 0] == pytest.approx(plain, abs=1e-3)

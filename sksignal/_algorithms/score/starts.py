@@ -22,7 +22,8 @@ from sksignal.families._protocol import (
 #: Fisher scoring converges fast, and this is only a start.
 _SCORING_STEPS = 5
 #: Separated data drive a linear predictor to infinity, where its information is zero.
-_LARGEST_PREDICTOR = 15
+#: So it is kept this near the best constant state, which moves with the data's units.
+_LARGEST_EFFECT = 15
 #: The mean of a squared normal variable is about twice its median.
 _MEAN_OVER_MEDIAN = 2
 
@@ -70,7 +71,7 @@ def for_regression(family: Regression, rows: Rows, power: float) -> tuple[Array,
             mean = np.linalg.lstsq(design * weights[:, None], working, rcond=None)[0]
             signal = design @ mean
             if not traits(inner).is_location:
-                signal = signal.clip(-_LARGEST_PREDICTOR, _LARGEST_PREDICTOR)
+                signal = signal.clip(state - _LARGEST_EFFECT, state + _LARGEST_EFFECT)
         information = np.mean(weights**2)
     else:
         mean = np.linalg.lstsq(design, signal, rcond=None)[0]
