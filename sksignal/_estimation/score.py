@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from sksignal._algorithms.score.filtering import log_densities, run_from
-from sksignal._algorithms.score.filters import Recursion, is_rugged
+from sksignal._algorithms.score.filters import Recursion, is_multimodal
 from sksignal._algorithms.score.gradient import gradient, has_gradient
 from sksignal._algorithms.score.updates import IMPLICIT
 from sksignal._core.rows import Rows
@@ -90,7 +90,7 @@ def estimate_recursion(recursion: Recursion, series: list[Rows]) -> Estimation:
 
     found = maximise(log_likelihood, bounded, _SMOOTH)
     # Only a compiled family is fast enough for a search from many starts.
-    if is_rugged(recursion.family) and _is_compiled(recursion):
+    if is_multimodal(recursion.family) and _is_compiled(recursion):
         found = _better(found, maximise(log_likelihood, bounded, WithJumps()))
     elif not found.converged:
         surface = WithJumps(n_starts=1)

@@ -80,7 +80,7 @@ def has_shared_scale(law: Law) -> bool:
     """Tell whether ``law`` is a location plus a noise that all its rows share."""
     if isinstance(law, StudentT | Laplace):
         return bool(law._parameters["scale"].size <= law._dim)
-    gaussian = as_gaussian(off_the_circle(law))
+    gaussian = as_gaussian(with_gaussian_angles(law))
     return gaussian is not None and gaussian.scale is None
 
 
@@ -123,7 +123,7 @@ def _scaled(mean: Array, cov: Array, scale: Array) -> Gaussian:
     return Gaussian(mean, cov, scale)
 
 
-def off_the_circle(law: Law) -> Law:
+def with_gaussian_angles(law: Law) -> Law:
     """Return ``law`` with a Gaussian in the place of each circular part.
 
     Once wrapped, that Gaussian has the part's mean direction and resultant length. The
@@ -132,7 +132,7 @@ def off_the_circle(law: Law) -> Law:
     if is_plain(law, WrappedNormal) or is_plain(law, VonMises):
         return Normal(law._parameters["loc"], law._gaussian_scale())
     if is_plain(law, Independent):
-        return Independent(*map(off_the_circle, law._laws))
+        return Independent(*map(with_gaussian_angles, law._laws))
     return law
 
 

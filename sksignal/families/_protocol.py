@@ -109,7 +109,7 @@ def averaged_derivatives(
     return family._averaged_derivatives(y, x, std)
 
 
-def on_a_line(family: Family, values: Array) -> Array:
+def unwrap_angles(family: Family, values: Array) -> Array:
     """Return the observations (n, 1) of a location, with any angles unwrapped."""
     return unwrapped(values) if family._support.circular else values
 

@@ -20,7 +20,7 @@ from sksignal.distributions._base import NON_NEGATIVE
 from sksignal.distributions._protocol import Affine, unchecked_normal
 from sksignal.families import Family, GaussianLocation
 from sksignal.families._names import as_family
-from sksignal.families._protocol import law_at, on_a_line, traits
+from sksignal.families._protocol import law_at, traits, unwrap_angles
 from sksignal.models._arima import ARIMA
 from sksignal.models._blocks import RECENT_BLOCKS, Block, block_diagonal
 from sksignal.models._parts import Level, Part, Regression, Sum, Trend
@@ -162,7 +162,7 @@ class Structural(StateSpaceModel):
 
     def _starts_with_inputs(self, values: Array, exog: Array | None) -> dict[str, Any]:
         is_location = self.family is None or traits(self._family).is_location
-        series = values if self.family is None else on_a_line(self._family, values)
+        series = values if self.family is None else unwrap_angles(self._family, values)
         parts = self._named_parts()
         own = structural_starts(parts, series, exog, is_location=is_location)
         return super()._starts(values) | own

@@ -22,9 +22,9 @@ from sksignal.families._names import as_family
 from sksignal.families._protocol import (
     averaged_derivatives,
     law_at,
-    on_a_line,
     traits,
     typical_state,
+    unwrap_angles,
 )
 
 #: In units of the noise: short against the density's width, long against rounding.
@@ -176,12 +176,12 @@ def first_guess(process: Process, rows: Rows) -> tuple[Array, Array]:
         if family is None or not traits(family).support.circular:
             return unit, guess
         # Angles give a mode on every turn. The highest keeps near the state's mean.
-        y = on_a_line(family, y)
+        y = unwrap_angles(family, y)
         y = y + TURN * np.round(np.nanmean(guess - y) / TURN)
         return unit, np.where(np.isnan(y), guess, y)
     assert family is not None
     guess = np.full((len(rows), 1), typical_state(family, y))
     if traits(family).is_location:
-        y = on_a_line(family, y)
+        y = unwrap_angles(family, y)
         return np.array([noise_start(y)]), np.where(np.isnan(y), guess, y)
     return np.array([_LINKED_UNIT]), guess

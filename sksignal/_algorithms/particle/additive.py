@@ -10,7 +10,7 @@ from sksignal._core.rows import Step
 from sksignal._utils.angles import around_mean, circular_mean, nearest, wrapped
 from sksignal._utils.errors import RowError
 from sksignal._utils.typing import Array
-from sksignal.distributions._protocol import Gaussian, as_gaussian, off_the_circle
+from sksignal.distributions._protocol import Gaussian, as_gaussian, with_gaussian_angles
 
 #: Rounding moves a particle by 2e-16 of its size. Under this share of that size, the
 #: noise, and so the updated spread, keeps less than two digits.
@@ -105,5 +105,5 @@ def has_additive_noise(process: Process) -> bool:
 def _additive_law(process: Process, x: Array, step: Step) -> Gaussian | None:
     given = process.observation(x, step)
     is_circular = len(process.circular("observations"))
-    law = as_gaussian(off_the_circle(given) if is_circular else given)
+    law = as_gaussian(with_gaussian_angles(given) if is_circular else given)
     return law if law is not None and law.scale is None else None

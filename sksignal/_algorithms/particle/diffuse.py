@@ -18,7 +18,7 @@ from sksignal.distributions._protocol import (
     Affine,
     as_affine,
     as_gaussian,
-    off_the_circle,
+    with_gaussian_angles,
 )
 
 #: The flat law is stood in for by a Gaussian one around the row, this many times the
@@ -87,7 +87,7 @@ def arbitrary_start(process: Process, x: Array, row: Rows) -> RowError | None:
         )
     except ValueError:
         return None
-    gaussian = as_gaussian(off_the_circle(law))
+    gaussian = as_gaussian(with_gaussian_angles(law))
     if gaussian is None or gaussian.scale is not None or len(gaussian.mean) == 1:
         return None
     changes = wrapped(

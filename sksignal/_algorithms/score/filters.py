@@ -261,7 +261,7 @@ class Recursion(Estimable):
         return starts.for_one_state(self.family, rows, self.rule.power)
 
 
-def is_rugged(family: Any) -> bool:
+def is_multimodal(family: Any) -> bool:
     """Tell whether the likelihood may have jumps or several peaks."""
     inner = inner_family(family)
     return isinstance(inner, Family) and traits(inner).is_multimodal
