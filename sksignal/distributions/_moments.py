@@ -172,7 +172,13 @@ def _built_in_kind(law_class: type) -> type[Law] | None:
     """Return the built-in class whose formulas give the moments of ``law_class``."""
     if issubclass(law_class, KnownVariances):
         return KnownVariances
-    kinds = [*_VARIANCES, Independent, MultivariateNormal, Multinomial, Mixture]
+    kinds: list[Any] = [
+        *_VARIANCES,
+        Independent,
+        MultivariateNormal,
+        Multinomial,
+        Mixture,
+    ]
     return next((kind for kind in kinds if is_plain_class(law_class, kind)), None)
 
 
@@ -180,7 +186,8 @@ def _fill_moments(
     law: Any, weights: Array, total: float, means: Array, cov: Array
 ) -> bool:
     """Fill ``means`` and ``cov``, which is zero on entry. Tell whether that was possible."""
-    kind = _built_in_kind(type(law))
+    law_class: type = type(law)
+    kind = _built_in_kind(law_class)
     if kind in _VARIANCES:
         variances = _VARIANCES[kind](law)
         if variances.ndim == 2 and len(variances) > 1:

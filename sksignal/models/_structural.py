@@ -240,7 +240,8 @@ class Structural(StateSpaceModel):
     def _loadings(self, exog: Array | None) -> Array:
         """Return the states' loadings on the signal, of shape (n or 1, 1, n_states)."""
         blocks = self._blocks()
-        loadings = np.concatenate([block.loadings for block in blocks])[None, None]
+        loadings = np.concatenate([block.loadings for block in blocks])
+        loadings = loadings.reshape(1, 1, -1)
         if exog is None:
             return loadings
         loadings = np.repeat(loadings, len(exog), axis=0)

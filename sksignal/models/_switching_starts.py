@@ -57,7 +57,8 @@ def switching_starts(
         # The arcsine law favours the tails.
         levels = rng.beta(0.5, 0.5, (n_columns, k)).clip(_TAIL, 1 - _TAIL)
         levels[0].sort()
-        durations = np.exp(rng.uniform(*np.log(_RANDOM_DURATIONS), k))
+        low, high = np.log(_RANDOM_DURATIONS)
+        durations = np.exp(rng.uniform(low, high, k))
         log_sigmas = rng.normal(0, _LOG_SIGMA_SPREAD, k)
         ar_share = rng.random()
     means = np.transpose(list(map(np.quantile, columns, levels)))

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -73,7 +74,7 @@ class _ColumnPass(NamedTuple):
     """One recursion's result, its terms of the log-likelihood, and its part of the carry."""
 
     result: Result
-    log_density: Array | None
+    log_density: Any
     passed_on: Array | None
 
 
@@ -124,8 +125,8 @@ class ScoreEngine(Engine):
         ]
         result = _side_by_side([part.result for part in parts])
         result.carry = [part.passed_on for part in parts]
-        terms: Any = [part.log_density for part in parts]
-        result.log_density = sum(terms) if request.likelihood else None
+        terms = [part.log_density for part in parts]
+        result.log_density = reduce(np.add, terms) if request.likelihood else None
         return result
 
     def _run_one(
