@@ -27,6 +27,7 @@ def component_map(process: Process, rows: Rows) -> Affine:
 
 
 def _declared(process: Process, rows: Rows) -> tuple[list[str], Affine]:
+    """Return the components' names and their map, as the model declares them."""
     declared = shortcut(process.model, "components")
     if declared is None:
         raise ValueError(

@@ -22,30 +22,33 @@ from sksignal._utils.angles import wrapped
 from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine, as_affine, has_shared_scale
 
-#: The width of the stand-in, in multiples of the noise. Nonlinear dynamics may explode
-#: far from their usual range, and a state inside a link such as exp() overflows sooner.
+#: The standard deviation of the stand-in, in multiples of the noise. It is widest under
+#: a linear transition. It is narrower under a nonlinear one, which may explode far from
+#: its usual range, and narrowest where the state enters through a link such as exp(),
+#: which overflows.
 LINEAR_WIDTH = 1000.0
 ADDITIVE_WIDTH = 100.0
 LINKED_WIDTH = 10.0
-#: One row places the centre only to within its resolution, so the stand-in is at least
-#: this many resolutions wide.
+#: One row locates the centre only to within its ``resolution``, so the stand-in is at
+#: least this many resolutions wide.
 _MIN_RESOLUTIONS = 3
 #: The levels of the quantiles one standard deviation from a Gaussian's mean. Half their
 #: distance is a spread that exists under any tails.
 _LOWER_LEVEL = 0.1587
 _UPPER_LEVEL = 0.8413
-#: The draws that measure a noise, once, and the fewer that are made at each step of a
-#: search. The latter are odd in number, so that one of them is the median.
+#: The number of draws that measure a noise, and the smaller number that each step of a
+#: search uses. The latter is odd, so that one of the draws is the median.
 _NOISE_DRAWS = 2000
 _SEARCH_DRAWS = 201
 #: Searches span this many powers of ten each way, since a state's units are unknown.
 _DECADES = 12
-#: The gradient at which a search stops: one that is to match the row, and one whose
-#: match lies at infinity.
+#: The gradient at which a search stops. The loose one is for a row that is matched only
+#: at infinity, such as a count of zero.
 _TIGHT_TOLERANCE = 1e-12
 _LOOSE_TOLERANCE = 1e-2
-#: A squared relative misfit above this has not matched the row. A second search is then
-#: made, and is preferred only if it clearly gains, by leaving this share of the misfit.
+#: A search has failed to match the row if its squared relative misfit exceeds the first
+#: of these. A second search is then made from another start, and is preferred if its
+#: misfit is below this share of the first one's.
 _MATCHED = 1e-10
 _CLEAR_GAIN = 0.5
 
@@ -58,7 +61,7 @@ class StandIn(NamedTuple):
 
     @property
     def log_volume(self) -> float:
-        """What turns a likelihood under this law into the diffuse likelihood."""
+        """The term that turns a log-likelihood under this law into the diffuse one."""
         return float(np.log(self.std[self.std > 0]).sum())
 
 
@@ -78,22 +81,21 @@ def stand_in(process: Process, rows: Rows | None = None) -> StandIn:
         width = LINEAR_WIDTH if is_linear(process, "transition") else ADDITIVE_WIDTH
     std = width * noise
     if rows is not None:
-        std = np.maximum(
-            std,
-            _MIN_RESOLUTIONS * _smallest_visible_change(process, rows, centre, noise),
-        )
+        resolutions = _smallest_visible_change(process, rows, centre, noise)
+        std = np.maximum(std, _MIN_RESOLUTIONS * resolutions)
     return StandIn(centre, std * process.diffuse)
 
 
 def noise_scale(process: Process, rows: Rows | None) -> tuple[Array, Array, bool]:
-    """Return where the first observed row puts each state, and how noisy it is there.
+    """Return the centre and the noise of each state, as the module defines them.
 
-    The last value tells whether the observation noise is additive.
+    Both have shape (n_states,). A third value tells whether the observation noise is
+    additive.
     """
     centre = np.zeros(process.n_states)
     step = process.example_step()
     if rows is not None and rows.observed.any():
-        first = int(rows.observed.argmax())
+        first = rows.first_observed
         centre = locate(process, rows.values[first], rows.step(first)) * process.diffuse
     x = process.example + centre
     rng = np.random.default_rng(0)
@@ -144,7 +146,7 @@ def locate(process: Process, y: Array, step: Step) -> Array:
         x[0, diffuse] = np.linalg.lstsq(loadings, error, rcond=None)[0]
         return x[0]
 
-    # Each column in units of its own, since a range and a bearing share none.
+    # Each column's misfit is scaled separately, since columns may differ in their units.
     low, _, high = _quantiles(process, x, step)
     sizes = np.fmax(np.abs(y), (high - low) / 2)[seen]
     sizes = np.where(sizes > 0, sizes, 1.0)
@@ -173,7 +175,7 @@ def locate(process: Process, y: Array, step: Step) -> Array:
         mean_moves = not np.array_equal(mean_misfit(0.0), mean_misfit(size))
         if mean_moves:
             unit = size if _has_additive_noise(process, x, step) else 1.0
-            # A count of zero is matched only at minus infinity: stop well short.
+            # A count of zero is matched only at minus infinity, so that search is loose.
             exactly = bool(y[seen].any())
             values = _solve(mean_misfit, diffuse.sum(), unit, exactly)
         elif distance.any():
@@ -208,7 +210,7 @@ def _solve(
         start = min(np.outer(powers, [1, -1]).flat, key=cost)
         from_power = descend(start, abs(start))
         if cost(from_power) < _CLEAR_GAIN * cost(from_zero):
-            # A state that the row does not show is still at that power. Put it back.
+            # A state that has no effect on the row is still at that power. Reset it.
             for j in range(n):
                 at_zero = np.where(np.arange(n) == j, 0.0, from_power)
                 if cost(at_zero) <= cost(from_power):
@@ -234,7 +236,10 @@ def _quantiles(process: Process, x: Array, step: Step) -> Array:
 
 
 def resolution(process: Process, rows: Rows) -> tuple[Array, Array]:
-    """Return where the first observed row puts each state, and how precisely it does."""
+    """Return the centre of each state, and the least change that one row can detect.
+
+    Both have shape (n_states,), and are taken at the first observed row.
+    """
     centre, noise, _ = noise_scale(process, rows)
     return centre, _smallest_visible_change(process, rows, centre, noise)
 
@@ -249,7 +254,7 @@ def _smallest_visible_change(
     """
     result = noise.copy()
     x = process.example + centre
-    step = rows.step(int(rows.observed.argmax()))
+    step = rows.step(rows.first_observed)
     if not rows.observed.any() or as_affine(process.observation(x, step), x):
         return result
     with np.errstate(all="ignore"):

@@ -11,9 +11,11 @@ from sksignal._utils.typing import Array
 from sksignal.distributions._base import Law
 from sksignal.distributions._finite import Column, finite_columns, joint_values
 
-#: Beyond these a row costs as much as a large particle filter's. They also end the search
-#: through a counter that has no limit.
-MOST_STATES, MOST_MOVES = 10_000, 2_000_000
+#: The limits on the number of values and of moves between them. Beyond these, a row
+#: costs as much as in a large particle filter. They also end the enumeration of a count
+#: that has no upper limit.
+MOST_STATES = 10_000
+MOST_MOVES = 2_000_000
 
 
 class FiniteStates(NamedTuple):
@@ -26,9 +28,9 @@ class FiniteStates(NamedTuple):
     ----------
     values : ndarray of shape (n_values, n_states)
     first : ndarray of shape (n_first,)
-        The place among the values of each outcome of the initial law.
+        For each outcome of the initial law, its index in ``values``.
     targets : ndarray of shape (n_values, n_outcomes)
-        The place of each outcome of the transition, from each value.
+        For each value and each outcome of its transition, the index in ``values``.
     """
 
     values: Array
@@ -70,14 +72,18 @@ class Regimes(Protocol):
     def random_start(
         self, values: Array, exog: Array | None, rng: np.random.Generator
     ) -> dict[str, Any]:
-        """Return other starts, from the data, for all the parameters."""
+        """Return random starting values for all the parameters, drawn from the data."""
 
     def in_order(self) -> dict[str, Any] | None:
-        """Return the parameters with the regimes sorted by mean; None if they are so."""
+        """Return the parameters with the regimes sorted by mean, or None if sorted."""
 
 
 def find_states(first: Law, transition: Callable[[Array], Law]) -> FiniteStates | None:
-    """Enumerate the reachable states; None unless they are few, and made of labels."""
+    """Enumerate the reachable values of the state, by breadth-first search.
+
+    The result is None if the laws are not over whole numbers, if the values are too
+    many, or if nothing is random.
+    """
     if (columns := finite_columns(first)) is None:
         return None
     if (starts := _outcomes(columns, 1)) is None:
@@ -102,16 +108,16 @@ def find_states(first: Law, transition: Callable[[Array], Law]) -> FiniteStates 
     if starts.shape[1] == _n_outcomes(columns) == 1:
         return None  # Nothing is random, so nothing is hidden.
 
-    # With the first column fastest, the moves from a value tend to reach neighbours.
+    # The first column varies fastest, so the moves from a value tend to reach neighbours.
     values = sorted(known, key=lambda value: value[::-1])
-    place = {value: i for i, value in enumerate(values)}
+    index = {value: i for i, value in enumerate(values)}
 
-    def places(outcomes: Array) -> list[int]:
-        return [place[tuple(outcome)] for outcome in outcomes.tolist()]
+    def indices(outcomes: Array) -> list[int]:
+        return [index[tuple(outcome)] for outcome in outcomes.tolist()]
 
-    targets = [places(reached[value]) for value in values]
+    targets = [indices(reached[value]) for value in values]
     return FiniteStates(
-        np.array(values), np.array(places(starts[0])), np.array(targets)
+        np.array(values), np.array(indices(starts[0])), np.array(targets)
     )
 
 
@@ -120,7 +126,7 @@ def _n_outcomes(columns: list[Column]) -> int:
 
 
 def _outcomes(columns: list[Column], n: int) -> Array | None:
-    """Return the joint values, if they are few and are whole numbers."""
+    """Return the outcomes (n, n_outcomes, n_states), if they are few and whole."""
     if _n_outcomes(columns) > MOST_STATES:
         return None
     values = joint_values(columns, n)

@@ -19,6 +19,9 @@ from sksignal._utils.errors import warn
 from sksignal._utils.frames import from_polars, is_polars
 from sksignal._utils.typing import Array
 
+#: Two times that are floats are the same if they differ by this share of the largest.
+_ROUNDING = 1e-12
+
 
 def as_pandas(exog: Any) -> Any:
     """Return labelled inputs as pandas objects, and others as they are."""
@@ -26,7 +29,7 @@ def as_pandas(exog: Any) -> Any:
         frame = from_polars(exog, "exog")
         exog = frame if hasattr(exog, "columns") else frame.iloc[:, 0]
     if isinstance(exog, pd.DataFrame) and is_default(exog.index):
-        # In a frame with no index of its own, a single column of dates serves as that.
+        # In a frame with no index of its own, a single column of dates becomes the index.
         dated = [name for name, dtype in exog.dtypes.items() if dtype.kind == "M"]
         return exog.set_index(dated[0]) if len(dated) == 1 else exog
     if isinstance(exog, Mapping) and exog:
@@ -94,14 +97,14 @@ def _rows_at(exog: Any, times: pd.Index | None) -> Any:
             f"exog holds the time {labels[labels.duplicated()][0]} twice. Keep one row "
             "for each time."
         )
-    places = _find(in_zone_of(labels, times), times)
-    if (places < 0).any():
+    positions = _find(in_zone_of(labels, times), times)
+    if (positions < 0).any():
         raise ValueError(
-            f"exog lacks the times {shown(times[places < 0])}; it runs from "
+            f"exog lacks the times {shown(times[positions < 0])}; it runs from "
             f"{labels.min()} to {labels.max()}. Add them, pass the times that you mean "
             "as index=, or pass exog.to_numpy() to match by position."
         )
-    return exog.iloc[places]
+    return exog.iloc[positions]
 
 
 def _find(labels: pd.Index, times: pd.Index) -> Array:
@@ -109,11 +112,10 @@ def _find(labels: pd.Index, times: pd.Index) -> Array:
     if times.dtype.kind != "f":
         return labels.get_indexer(times)
     order = labels.argsort()
-    rounding = 1e-12 * np.abs(times).max()
-    places = (
-        labels[order].astype(float).get_indexer(times, "nearest", tolerance=rounding)
-    )
-    return np.where(places < 0, -1, order[places])
+    rounding = _ROUNDING * np.abs(times).max()
+    ordered = labels[order].astype(float)
+    positions = ordered.get_indexer(times, "nearest", tolerance=rounding)
+    return np.where(positions < 0, -1, order[positions])
 
 
 def _warn_of_position(labels: pd.Index, times: pd.Index) -> None:

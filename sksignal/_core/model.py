@@ -161,25 +161,24 @@ class StateSpaceModel(Estimable):
         Paths
             With arrays of shape ``(n_paths, n_steps, dim)``.
         """
-        n_steps, n_paths = check_int("n_steps", n_steps), check_int("n_paths", n_paths)
+        n_steps = check_int("n_steps", n_steps)
+        n_paths = check_int("n_paths", n_paths)
         process = Process(self, from_laws=True)
         warn_of_unused_parameters(self)
-        width = process.n_states + process.n_observations
-        remedy = "Lower n_paths or n_steps."
-        check_memory(_BYTES_PER_CELL * n_steps * n_paths * width, "The paths", remedy)
+        _check_size(process, n_steps, n_paths)
         if index is not None:
             index = pd.Index(index)
             if len(index) != n_steps:
                 raise ValueError(f"index must hold {n_steps} times; got {len(index)}.")
         times = None if index is None else as_times(index)
         exog = read_exog(exog, declared_names(self, "exog_names"), n_steps, times)
-        rows, own = _rows_at(self._make_clock(), times, n_steps, exog)
-        check_memory(_BYTES_PER_CELL * len(rows) * n_paths * width, "The paths", remedy)
+        rows, kept = _rows_at(self._make_clock(), times, n_steps, exog)
+        _check_size(process, len(rows), n_paths)  # Absent times may have added rows.
         rng = make_rng(make_seed(random_state), "simulate")
         drawn = draw_paths(process, rows, stand_in(process), rng, n_paths)
         return Paths(
-            np.ascontiguousarray(drawn.states[own].swapaxes(0, 1)),
-            np.ascontiguousarray(drawn.observations[own].swapaxes(0, 1)),
+            np.ascontiguousarray(drawn.states[kept].swapaxes(0, 1)),
+            np.ascontiguousarray(drawn.observations[kept].swapaxes(0, 1)),
             exog=exog,
             index=index,
             model=deepcopy(self),
@@ -204,8 +203,13 @@ class StateSpaceModel(Estimable):
         return declared or [f"x{i}" for i in range(n_states)]
 
     def _unused_parameters(self) -> list[str]:
-        """Say, of each given parameter that has no effect, why and what to do."""
+        """Return a message, with a remedy, for each given parameter without effect."""
         return []
+
+
+def _check_size(process: Process, n_rows: int, n_paths: int) -> None:
+    n_cells = n_rows * n_paths * (process.n_states + process.n_observations)
+    check_memory(_BYTES_PER_CELL * n_cells, "The paths", "Lower n_paths or n_steps.")
 
 
 def _rows_at(

@@ -12,7 +12,7 @@ from sksignal._core.rows import Step
 from sksignal._utils.typing import Array
 from sksignal.distributions._base import Law
 
-#: Gives a law from states and a step.
+#: A model's ``transition`` or ``observation``: it maps states and a step to a law.
 LawAt = Callable[[Array, Step], Law]
 
 #: Laws agree if their log densities do to this error, which allows for rounding.
@@ -74,11 +74,13 @@ class PathByPath(Law):
 def takes_many_pasts(law_at: LawAt, x: Array, step: Step) -> bool:
     """Tell whether a law gives each of the states ``x`` its own past from ``step``.
 
-    One that reads ``step.past()[0]`` would silently give them all the first.
+    A law that reads ``step.past()[0]`` does not: it silently gives every state the
+    first path's past. The test compares one call on all the paths with a call on each.
     """
     # Outside its intended shapes, a user's law may fail in any way.
     with suppress(Exception), np.errstate(all="ignore"):
-        apart, together = PathByPath(law_at, x, step), law_at(x, step)
+        apart = PathByPath(law_at, x, step)
+        together = law_at(x, step)
         values = apart.sample(np.random.default_rng(0), len(x))
         if together.sample(np.random.default_rng(0), len(x)).shape != values.shape:
             return False
@@ -100,5 +102,6 @@ def _draws_follow_pasts(law_at: LawAt, x: Array, step: Step) -> bool:
         return law.sample(np.random.default_rng(0), n)
 
     first = draws([0] * n)
-    past_matters = not np.array_equal(first, draws([1] * n))
-    return not (past_matters and np.array_equal(first, draws([0] + [1] * (n - 1))))
+    if np.array_equal(first, draws([1] * n)):
+        return True  # The past has no effect at this state.
+    return not np.array_equal(first, draws([0] + [1] * (n - 1)))

@@ -31,11 +31,18 @@ from sksignal.distributions._protocol import (
 
 #: The probe moves this many states through this many rows, so that it also meets the
 #: branches of a law that only some states take.
-_PROBE_STATES, _PROBE_ROWS = 200, 5
+_PROBE_STATES = 200
+_PROBE_ROWS = 5
+#: Probes shift the example state by this much, since a noise that grows with the state
+#: vanishes at zero.
+_PROBE_SHIFT = 0.5
+#: A law may hold about four float64 matrices of its width squared while it is probed.
+_BYTES_PER_ENTRY = 32.0
 #: A law that reads the past must be given one before it shows how many columns it has.
 #: Without ``observation_names``, up to this many are tried.
 _MOST_TRIED_COLUMNS = 64
-#: It is then given this many paths with pasts of their own, to see if it tells them apart.
+#: Such a law is then given this many paths, each with its own past, to see whether it
+#: tells them apart.
 _PROBE_PASTS = 7
 
 
@@ -54,10 +61,10 @@ class Process:
     diffuse : ndarray of shape (n_states,)
         Flags for the states with a flat initial law.
     reads : dict
-        What ``"transition"`` and ``"observation"`` each read of their step.
+        For ``"transition"`` and ``"observation"``, the attributes of ``step`` it reads.
     n_lags : int
-        The model's, if its laws read ``step.past``. Else it is 0, since a model may
-        have an attribute of that name for a purpose of its own.
+        The model's ``n_lags`` if its laws read ``step.past``, and otherwise 0, since a
+        model may have an attribute of that name for another purpose.
     """
 
     def __init__(self, model: Model, *, from_laws: bool = False) -> None:
@@ -78,7 +85,10 @@ class Process:
         self._presample: Array | None = None
         self._path_by_path: set[str] = set()
         with np.errstate(all="ignore"):
-            self._probe_laws() if self.has_laws else self._probe_simulation()
+            if self.has_laws:
+                self._probe_laws()
+            else:
+                self._probe_simulation()
         for attribute, count in [
             ("state_names", self.n_states),
             ("observation_names", self.n_observations),
@@ -89,6 +99,7 @@ class Process:
                 )
 
     def _probe_laws(self) -> None:
+        """Call each law, to find its width and what it reads, and to check its shapes."""
         # With a single row, no parameter's shape can be read in two ways.
         rng = np.random.default_rng(0)
         law, self.diffuse = self.initial()
@@ -112,21 +123,29 @@ class Process:
                 f"transition() gives {widths['transition']}."
             )
         self.n_observations = widths["observation"]
-        n = max(widths.values()) + 2
-        check_memory(32.0 * n * n, f"Checking {self.name}", "Give it fewer columns.")
+        self._check_draw_shapes(widths, rng)
+        if not all(as_affine(self.example_law(method), x) for method in widths):
+            self._probe_reads(rng)
+        self._path_by_path = {m for m in readers if not self._takes_many_pasts(m)}
+
+    def _check_draw_shapes(
+        self, widths: dict[str, int], rng: np.random.Generator
+    ) -> None:
+        """Refuse a law that does not draw one row for each of several states."""
+        n = max(widths.values()) + 2  # So that rows cannot be mistaken for columns.
+        size = _BYTES_PER_ENTRY * n * n
+        check_memory(size, f"Checking {self.name}", "Give it fewer columns.")
+        x = np.repeat(self.example, n, axis=0)
         for method, width in widths.items():
-            law = self._call(method, np.repeat(x, n, axis=0), self.example_step())
+            law = self._call(method, x, self.example_step())
             if not dimension(law) and (shape := law.sample(rng, n).shape) != (n, width):
                 raise ValueError(
                     f"{self.name}.{method}() drew shape {shape} for {n} states, not "
                     f"{(n, width)}. Give the noise the shape (n, dim), as x has."
                 )
-        if not all(as_affine(self.example_law(method), x) for method in widths):
-            self._probe_reads(rng)
-        self._path_by_path = {m for m in readers if not self._takes_many_pasts(m)}
 
     def _readers_of_the_past(self) -> set[str]:
-        """Return the methods that call ``step.past``, early on or once there is one."""
+        """Return the methods that call ``step.past`` at row 1 or at row n_lags + 1."""
         if not hasattr(self.model, "n_lags"):
             return set()
         readers = set()
@@ -144,7 +163,7 @@ class Process:
         return readers
 
     def _count_columns(self) -> int:
-        """Return the width of a past under which the observation has that same width."""
+        """Return the number of observed columns, by trying pasts of growing width."""
         if names := declared_names(self.model, "observation_names"):
             return len(names)
         errors = []
@@ -164,10 +183,11 @@ class Process:
         raise errors[0]
 
     def _takes_many_pasts(self, method: str) -> bool:
-        x = np.repeat(self.example + 0.5, _PROBE_PASTS, axis=0)
+        x = np.repeat(self.example + _PROBE_SHIFT, _PROBE_PASTS, axis=0)
         if not self.diffuse.any():
             x = self.initial()[0].sample(np.random.default_rng(0), _PROBE_PASTS)
-        # Drawn pasts lie in the laws' domain. One is the example's, in case all are alike.
+        # The pasts are drawn, so that they lie in the laws' domain. The first is replaced
+        # by the example's, in case the draws are all equal.
         step = self.example_step()
         law = self.observation(np.repeat(x, self.n_lags, axis=0), step)
         draws = law.sample(np.random.default_rng(0), _PROBE_PASTS * self.n_lags)
@@ -177,7 +197,7 @@ class Process:
         return takes_many_pasts(getattr(self, method), x, step)
 
     def _probe_reads(self, rng: np.random.Generator) -> None:
-        """Record what the laws read of a step as they draw, or at other states."""
+        """Record what the laws read of a step while drawing, and at other states."""
         x = self.initial()[0].sample(rng, _PROBE_STATES)
         x = x + self.diffuse * rng.standard_normal(x.shape)
         for _ in range(_PROBE_ROWS):
@@ -193,9 +213,11 @@ class Process:
 
     def _probe_simulation(self) -> None:
         n_inputs = len(declared_names(self.model, "exog_names"))
-        inputs = {"exog": np.ones((3, n_inputs))} if n_inputs else {}
-        paths = self.model.simulate(3, 2, 0, **inputs)
-        self.n_states, self.n_observations = paths.states.shape[2], paths.shape[2]
+        n_steps, n_paths = 3, 2
+        inputs = {"exog": np.ones((n_steps, n_inputs))} if n_inputs else {}
+        paths = self.model.simulate(n_steps, n_paths, 0, **inputs)
+        self.n_states = paths.states.shape[2]
+        self.n_observations = paths.observations.shape[2]
         self.diffuse = np.zeros(self.n_states, dtype=bool)
         reads = set() if paths.time_invariant else {"t"}
         self.reads = {"transition": reads, "observation": reads}
@@ -238,8 +260,7 @@ class Process:
 
     def has_density(self, method: str) -> bool:
         """Tell whether the law that ``method`` returns has a density."""
-        # Away from zero, where a noise that grows with the state would vanish.
-        x = self.example + 0.5 * self.diffuse
+        x = self.example + _PROBE_SHIFT * self.diffuse
         with np.errstate(all="ignore"):
             law = self._call(method, x, self.example_step())
             try:
@@ -248,17 +269,20 @@ class Process:
                 return False
         return True
 
-    def _moves(self) -> Array:
-        x, rng = np.repeat(self.example, 200, axis=0), np.random.default_rng(0)
+    def _next_states(self) -> Array:
+        """Draw states from the transition out of the example state."""
+        x = np.repeat(self.example, _PROBE_STATES, axis=0)
+        rng = np.random.default_rng(0)
         with np.errstate(all="ignore"):
             return self.transition(x, self.example_step()).sample(rng, len(x))
 
     @cached_property
     def noiseless_states(self) -> list[int]:
-        """The states that start uncertain, and then move with no noise, not even another's."""
+        """The states that start uncertain, and that no noise reaches afterwards."""
         if self.n_lags:
             return []
-        rng, n = np.random.default_rng(0), _PROBE_STATES
+        rng = np.random.default_rng(0)
+        n = _PROBE_STATES
         first = self.initial()[0].sample(rng, n)
         x = np.repeat(self.example, n, axis=0)
         with np.errstate(all="ignore"), suppress(ValueError):
@@ -274,14 +298,14 @@ class Process:
         """Whether some state moves among whole numbers only."""
         if any(support.integer for support in self.state_supports):
             return True
-        draws = self._moves()
+        draws = self._next_states()
         whole = (draws == draws.round()).all(axis=0)
         return bool((whole & (np.ptp(draws, axis=0) > 0)).any())
 
     @property
     def is_continuous(self) -> bool:
-        """Whether no state jumps, and some is seen between whole numbers."""
-        return not self.jumps and bool((self._moves() % 1).any())
+        """Whether no state is confined to whole numbers, and some draw is fractional."""
+        return not self.jumps and bool((self._next_states() % 1).any())
 
     def is_same_at_every_row(self, method: str) -> bool:
         """Tell whether one step, any at all, can stand for all rows in ``method``."""
@@ -328,8 +352,8 @@ class Process:
         """The values of a state that is made of labels, and None for any other."""
         if not self.has_laws:
             return None
-        # A continuous state is turned away at its first law. A count may yet leave the
-        # domain of the transition, by labels that have no probability.
+        # The enumeration follows labels of zero probability too. These may take a count
+        # outside the domain of the transition, which then raises.
         with suppress(ValueError, IndexError), np.errstate(all="ignore"):
             return find_states(
                 self.initial()[0], lambda x: self.transition(x, self.example_step())
@@ -355,25 +379,26 @@ class Process:
 
     def transition(self, x: Array, step: Step) -> Law:
         """Return the law of the states at ``step``, given the previous ones."""
-        return self._fitted("transition", x, step, self.n_states)
+        return self._checked_law("transition", x, step, self.n_states)
 
     def observation(self, x: Array, step: Step) -> Law:
         """Return the law of the observations at ``step``, given its states."""
-        return self._fitted("observation", x, step, self.n_observations)
+        return self._checked_law("observation", x, step, self.n_observations)
 
     def _call(self, method: str, x: Array, step: Step) -> Law:
         step._presample = self._presample
-        # A copy, since a method may well write ``x += ...``.
+        # The method gets a copy, since it may write ``x += ...``.
         law = getattr(self.model, method)(x.copy(), step)
-        # This is ``isinstance``, without the slow hook of an abstract class.
+        # This is ``isinstance``, without the slow check of an abstract class.
         if Law in type(law).__mro__:
             return law  # type: ignore[no-any-return]
         return as_law(law, f"{self.name}.{method}()")
 
-    def _fitted(self, method: str, x: Array, step: Step, dim: int) -> Law:
+    def _checked_law(self, method: str, x: Array, step: Step, dim: int) -> Law:
+        """Return the law that ``method`` gives, checked to have ``dim`` columns."""
         if method in self._path_by_path and len(x) > 1 and step._earlier.ndim == 3:
             own = step.after(step._earlier[-self.n_lags :])
-            return PathByPath(partial(self._fitted, method, dim=dim), x, own)
+            return PathByPath(partial(self._checked_law, method, dim=dim), x, own)
         law = self._call(method, x, step)
         if dimension(law) != dim:
             # A parameter such as x[:, 0] holds one value per row, not per column.

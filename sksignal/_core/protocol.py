@@ -5,7 +5,7 @@ clash with their own attributes. Other packages never touch those hooks: they ca
 functions here, or go through a ``Process``.
 
 A *shortcut* is a hook by which a built-in model states one of its laws in a form that
-some method can use directly. It holds only for the laws that it was written beside.
+some method can use directly. It is ignored in a subclass that overrides that law.
 """
 
 from collections.abc import Callable, Sequence
@@ -107,7 +107,7 @@ _STANDS_FOR: dict[Shortcut, tuple[str, ...]] = {
 
 
 def defined_at(model: Model, name: str) -> int:
-    """Return how far up from the instance, through its bases, ``name`` is defined."""
+    """Return the depth at which ``name`` is defined: 0 on the instance, 1 on its class."""
     owners = (model, *type(model).__mro__)
     return next(i for i, owner in enumerate(owners) if name in vars(owner))
 

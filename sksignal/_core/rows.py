@@ -32,7 +32,9 @@ class Step:
         earlier: Array = _NO_ROWS,
         before: Array | None = None,
     ) -> None:
-        self._t, self._dt, self._exog = t, dt, exog
+        self._t = t
+        self._dt = dt
+        self._exog = exog
         self._earlier = earlier
         self._before = before
         self._presample: Array | None = None
@@ -81,7 +83,7 @@ class Step:
         return values.copy()
 
     def after(self, earlier: Array) -> "Step":
-        """Return this step with other observations before it. The two share reads."""
+        """Return this step with another past. A read of either is recorded in both."""
         step = Step(self._t, self._dt, self._exog, earlier)
         step._presample = self._presample
         step._read = self._read
@@ -92,6 +94,7 @@ class Step:
         return self.after(self._earlier[:, paths])
 
     def _row_back(self, k: int) -> Array:
+        """Return the observations ``k`` rows back, with NaN where they are missing."""
         if k > self._t:
             assert self._presample is not None
             row = self._presample[self._t - k]
@@ -145,12 +148,13 @@ class Rows:
         )
 
     def _up_to(self, i: int) -> Array:
+        """Return all the known observations before the ``i``-th of these rows."""
         if self.before is None:
             return self.values[:i]
         return np.vstack([self.before, self.values[:i]])
 
     def last(self, n_lags: int) -> Array | None:
-        """Return the ``before`` of the rows that follow, for a model with ``n_lags``."""
+        """Return the last ``n_lags`` observations, as ``before`` for the next rows."""
         return self._up_to(len(self))[-n_lags:].copy() if n_lags else None
 
     @property
@@ -163,6 +167,11 @@ class Rows:
         """Flags, of shape (n,), for the rows with at least one cell."""
         return np.asarray(~np.isnan(self.values).all(axis=1))
 
+    @property
+    def first_observed(self) -> int:
+        """The index of the first row with an observed cell, or 0 if there is none."""
+        return int(self.observed.argmax())
+
     def step(self, i: int) -> Step:
         """Return the step of the ``i``-th of these rows."""
         dt = 1.0 if self.dt is None else float(self.dt[i])
@@ -170,18 +179,20 @@ class Rows:
         return Step(self.start + i, dt, exog, self.values[:i], self.before)
 
     def spread(self, steps: Array) -> tuple["Rows", Array]:
-        """Put missing rows before those that lie several ``steps`` after the last.
+        """Insert an empty row for each absent time.
 
-        Returns all the rows, and the places of these among them.
+        Row ``i`` lies ``steps[i]`` time units after the one before it. Returns all the
+        rows, and the indices (n,) of the original ones among them.
         """
-        own, n_columns = np.cumsum(steps) - 1, self.values.shape[1]
-        size = 8.0 * (own[-1] + 1) * max(n_columns, 1)
+        indices = np.cumsum(steps) - 1
+        n_rows, n_columns = indices[-1] + 1, self.values.shape[1]
+        size = 8.0 * n_rows * max(n_columns, 1)
         check_memory(size, "The rows of the absent times", "Set a longer time_unit.")
-        values = np.full((own[-1] + 1, n_columns), np.nan)
-        values[own] = self.values
-        # A missing row borrows the next row's inputs, which only a transition would use.
+        values = np.full((n_rows, n_columns), np.nan)
+        values[indices] = self.values
+        # An empty row takes the next row's inputs, which only a transition would use.
         exog = None if self.exog is None else np.repeat(self.exog, steps, axis=0)
-        return Rows(values, self.start, None, exog, self.before), own
+        return Rows(values, self.start, None, exog, self.before), indices
 
     def followed_by(self, later: "Rows") -> "Rows":
         """Join these rows and the ``later`` ones that continue them."""
@@ -194,3 +205,10 @@ class Rows:
             exog = np.vstack([self.exog, later.exog])
         values = np.vstack([self.values, later.values])
         return Rows(values, self.start, dt, exog, self.before)
+
+
+def pool(series: list[Rows]) -> Rows:
+    """Stack the values and inputs of several series, for uses that ignore time."""
+    values = np.vstack([rows.values for rows in series])
+    inputs = [rows.exog for rows in series if rows.exog is not None]
+    return Rows(values, exog=np.vstack(inputs) if inputs else None)

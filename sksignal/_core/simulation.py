@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
@@ -16,11 +15,11 @@ from sksignal._utils.errors import RowError
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 
-#: Up to this many paths, the cost of a law is in calling it, so one call observes all
-#: the rows.
+#: Up to this many paths, the overhead of calling a law exceeds the cost of drawing, so
+#: the observations of all the rows are drawn in one call.
 _FEW_PATHS = 1000
-#: The largest share of paths that may be dropped for exploding. Beyond it, those that
-#: are left no longer stand for the model.
+#: The largest share of paths that may be dropped for exploding. Beyond it, the
+#: remaining paths no longer represent the model.
 _MOST_EXPLODED = 0.05
 
 
@@ -59,7 +58,7 @@ def draw_paths(
     *,
     drop_exploded: bool = False,
 ) -> Simulated:
-    """Draw ``n`` paths on the clock of ``rows``.
+    """Draw ``n`` paths with the time steps and the inputs of ``rows``.
 
     A path that is not finite raises an error. Under ``drop_exploded`` it is left out,
     as long as such paths are rare.
@@ -67,73 +66,117 @@ def draw_paths(
     states = np.empty((len(rows), n, process.n_states))
     observations = np.empty((len(rows), n, process.n_observations))
     x = draw_initial(process, wide, rng, n)
-    at_once = n <= _FEW_PATHS and process.is_same_at_every_row("observation")
-    at_once = at_once and not process.n_lags
-    read: set[str] = set()
-    exploded = np.zeros(n, dtype=bool)
-
-    most_exploded = min(math.ceil(_MOST_EXPLODED * n), n - 1)
-
-    def draw(law_at: LawAt, x: Array, step: Step) -> Array:
-        try:
-            return law_at(x, step).sample(rng, n)
-        except ValueError:
-            if not drop_exploded:
-                raise
-            # A law may refuse a state before it overflows, as Poisson(exp(x)) does.
-            refused = _refused_paths(law_at, x, step, np.arange(n), process.n_lags > 0)
-            exploded[list(islice(refused, most_exploded + 1))] = True
-            if not 0 < exploded.sum() <= most_exploded:
-                raise
-        sound = np.where(exploded, exploded.argmin(), np.arange(n))
-        step = step.of_paths(sound) if process.n_lags else step
-        return law_at(x[sound], step).sample(rng, n)
-
-    def checked(draws: Array, what: str, i: int) -> Array:
-        if drop_exploded and not np.isfinite(draws).all():
-            exploded[~np.isfinite(draws).all(axis=1)] = True
-            if exploded.sum() <= most_exploded:
-                # A sound path's values stand in, since a law may refuse NaN.
-                draws = np.where(exploded[:, None], draws[exploded.argmin()], draws)
-        return check_draws(process, draws, what, rows.start + i)
+    sampler = _Sampler(process, rng, n, drop_exploded)
+    observe_at_once = (
+        n <= _FEW_PATHS
+        and process.is_same_at_every_row("observation")
+        and not process.n_lags
+    )
 
     def step_at(i: int) -> Step:
         step = rows.step(i)
         return step.after(observations[:i]) if process.n_lags else step
 
     def observe(i: int) -> None:
-        step = step_at(i)
-        y = draw(process.observation, states[i], step)
-        observations[i] = checked(y, "observations", i) if process.n_lags else y
-        read.update(was_read(step))
+        y = sampler.draw(process.observation, states[i], step_at(i))
+        if process.n_lags:  # Later rows read this one, so its check cannot wait.
+            y = sampler.checked(y, "observations", rows.start + i)
+        observations[i] = y
 
     with np.errstate(all="ignore"):
         for i in range(len(rows)):
             if i:
-                step = step_at(i)
-                x = draw(process.transition, x, step)
-                read.update(was_read(step))
-            states[i] = x = checked(x, "states", i)
-            if not at_once:
+                x = sampler.draw(process.transition, x, step_at(i))
+            states[i] = x = sampler.checked(x, "states", rows.start + i)
+            if not observe_at_once:
                 observe(i)
-        if at_once:
-            step, stacked = rows.step(0), states.reshape(-1, process.n_states)
-            y = None
-            with suppress(ValueError):  # Row by row, it is raised again or dropped.
-                y = process.observation(stacked, step).sample(rng, len(stacked))
-            # The step may be read at states that the probe did not meet.
-            if y is not None and not was_read(step):
-                observations[:] = y.reshape(observations.shape)
+        if observe_at_once:
+            if (y := _observe_all_rows(process, states, rows.step(0), rng)) is not None:
+                observations[:] = y
             else:
                 for i in range(len(rows)):
                     observe(i)
     for i in np.flatnonzero(~np.isfinite(observations).all(axis=(1, 2))).tolist():
-        checked(observations[i], "observations", i)
-    if exploded.any():
-        states, observations = states[:, ~exploded], observations[:, ~exploded]
+        sampler.checked(observations[i], "observations", rows.start + i)
+    if sampler.exploded.any():
+        kept = ~sampler.exploded
+        states, observations = states[:, kept], observations[:, kept]
     declared = process.model.time_invariant is not None
-    invariant = process.time_invariant and (declared or read <= {"dt", "past"})
+    invariant = process.time_invariant and (declared or sampler.read <= {"dt", "past"})
     return Simulated(states, observations, invariant)
+
+
+def _observe_all_rows(
+    process: Process, states: Array, step: Step, rng: np.random.Generator
+) -> Array | None:
+    """Draw the observations of ``states`` (n_steps, n_paths, n_states) in one call.
+
+    The result is None if they must be drawn row by row: the law refuses some state, or
+    reads its step at states that the probe of the ``Process`` did not meet.
+    """
+    stacked = states.reshape(-1, process.n_states)
+    try:
+        y = process.observation(stacked, step).sample(rng, len(stacked))
+    except ValueError:
+        return None
+    return (
+        None if was_read(step) else y.reshape(*states.shape[:2], process.n_observations)
+    )
+
+
+class _Sampler:
+    """Draws from a law for ``n`` paths, and keeps track of those that explode.
+
+    A path that has exploded takes the values of one that has not, since a law may
+    refuse NaN. The caller drops it at the end.
+
+    Attributes
+    ----------
+    exploded : boolean ndarray of shape (n,)
+    read : set of str
+        The attributes of their steps that the laws have read.
+    """
+
+    def __init__(
+        self, process: Process, rng: np.random.Generator, n: int, drop_exploded: bool
+    ) -> None:
+        self._process = process
+        self._rng = rng
+        self._drop_exploded = drop_exploded
+        self._most_exploded = min(math.ceil(_MOST_EXPLODED * n), n - 1)
+        self.exploded = np.zeros(n, dtype=bool)
+        self.read: set[str] = set()
+
+    def draw(self, law_at: LawAt, x: Array, step: Step) -> Array:
+        """Return one draw for each path, of shape (n, dim)."""
+        n = len(self.exploded)
+        try:
+            draws = law_at(x, step).sample(self._rng, n)
+        except ValueError:
+            # A law may refuse a state before it overflows, as Poisson(exp(x)) does.
+            if not (self._drop_exploded and self._flag_refused(law_at, x, step)):
+                raise
+            paths = np.where(self.exploded, self.exploded.argmin(), np.arange(n))
+            step = step.of_paths(paths) if self._process.n_lags else step
+            draws = law_at(x[paths], step).sample(self._rng, n)
+        self.read.update(was_read(step))
+        return draws
+
+    def _flag_refused(self, law_at: LawAt, x: Array, step: Step) -> bool:
+        """Flag the paths that the law refuses, and tell whether they can be dropped."""
+        has_past = self._process.n_lags > 0
+        refused = _refused_paths(law_at, x, step, np.arange(len(x)), has_past)
+        self.exploded[list(islice(refused, self._most_exploded + 1))] = True
+        return bool(0 < self.exploded.sum() <= self._most_exploded)
+
+    def checked(self, draws: Array, what: str, t: int) -> Array:
+        """Return ``draws`` with exploded paths replaced, or raise if too many are."""
+        if self._drop_exploded and not np.isfinite(draws).all():
+            exploded = self.exploded
+            exploded[~np.isfinite(draws).all(axis=1)] = True
+            if exploded.sum() <= self._most_exploded:
+                draws = np.where(exploded[:, None], draws[exploded.argmin()], draws)
+        return check_draws(self._process, draws, what, t)
 
 
 def _refused_paths(
@@ -152,7 +195,11 @@ def _refused_paths(
 
 
 def simulate_like(process: Process, rows: Rows, n: int, seed: int) -> Array:
-    """Draw observations (n, n_steps, p) with the clock, start and gaps of ``rows``."""
+    """Draw observations with the time steps, the inputs and the gaps of ``rows``.
+
+    The shape is (n, n_steps, n_observations). Diffuse states start exactly where the
+    first observed row puts them.
+    """
     if process.simulates_itself:
         inputs = {} if rows.exog is None else {"exog": rows.exog}
         y = process.model.simulate(len(rows), n, seed, **inputs).observations
@@ -167,7 +214,7 @@ def simulate_like(process: Process, rows: Rows, n: int, seed: int) -> Array:
 
 
 def check_draws(process: Process, draws: Array, what: str, t: int) -> Array:
-    """Return ``draws`` if they are finite."""
+    """Return ``draws``, or raise an error at row ``t`` if any is not finite."""
     if not np.isfinite(draws).all():
         raise RowError(
             t,

@@ -24,7 +24,7 @@ _SHORTCUTS: dict[str, Shortcut] = {
 }
 #: Two distinct states expose an offset that depends on the state.
 _PROBES = np.array([[0.25], [-0.75]])
-#: Stands for all the rows of a law that is the same at each.
+#: A law that is the same at every row is evaluated on this single row.
 _ONE_ROW = Rows(np.empty((1, 0)), start=1)
 
 
@@ -46,6 +46,7 @@ def stacked(matrix: Array, offset: Array, cov: Array) -> Affine:
 
 
 def _affine(process: Process, method: str, step: Step) -> Affine | None:
+    """Return the matrices of a law at ``step``, or None if it is not linear."""
     x = process.example + _PROBES
     with np.errstate(all="ignore"):
         return as_affine(getattr(process, method)(x, step), x)
@@ -63,7 +64,8 @@ def is_linear(process: Process, method: str) -> bool:
 
 def gaussian_start(process: Process) -> Start | None:
     """Return the moments of the first state, if it is Gaussian or diffuse."""
-    # A search asks for this at every point, so the parts are placed without new laws.
+    # A search asks for this at every point, so the parts are copied into place
+    # rather than joined into a new law.
     m = process.n_states
     start = Start(np.zeros(m), np.zeros((m, m)), np.zeros(m, dtype=bool))
     first = 0
@@ -100,7 +102,7 @@ def is_constant(process: Process, method: str, rows: Rows) -> bool:
 
 
 def is_row_by_row(process: Process, method: str, rows: Rows) -> bool:
-    """Tell whether the matrices of ``rows`` take a call of ``method`` for each."""
+    """Tell whether ``method`` must be called once for each row to get its matrices."""
     is_declared = shortcut(process.model, _SHORTCUTS[method]) is not None
     return not (is_declared or is_constant(process, method, rows))
 
@@ -112,7 +114,7 @@ def matrices(process: Process, method: str, rows: Rows) -> Affine:
     if declared is not None:
         return stacked(*declared(_ONE_ROW if is_same else rows))
     if is_same:
-        law = _required(process, method, process.example_step())
+        law = _required_affine(process, method, process.example_step())
         return Affine(*(np.array(array, order="C")[None] for array in law))
     return matrices_at(process, method, steps_of(process, method, rows))
 
@@ -121,22 +123,26 @@ def steps_of(process: Process, method: str, rows: Rows) -> list[Step]:
     """Return the step on which ``method`` is called for each row."""
     steps = [rows.step(i) for i in range(len(rows))]
     if method == "transition" and rows.start == 0:
-        steps[0] = process.example_step()  # Nothing enters the first row.
+        steps[0] = process.example_step()  # No transition leads to the first row.
     return steps
 
 
 def matrices_at(process: Process, method: str, steps: list[Step]) -> Affine:
     """Return the stacked matrices of a law at ``steps``.
 
-    A call stands for every later step that agrees with its own in all that it read,
-    unless it read the past, which seldom repeats.
+    The result of a call is reused at each later step that has the same values of all the
+    attributes which that call read. A call that read the past is not reused, since the
+    past seldom repeats.
     """
+    # The laws so far, by the names of the attributes read and then by their values.
     known: dict[tuple[str, ...], dict[tuple[Any, ...], Affine]] = {}
     laws = []
     for step in steps:
-        repeats = (seen.get(_key(step, read)) for read, seen in known.items())
-        if (law := next(filter(None, repeats), None)) is None:
-            law = _required(process, method, step)
+        for read, by_values in known.items():
+            if (law := by_values.get(_key(step, read))) is not None:
+                break
+        else:
+            law = _required_affine(process, method, step)
             read = tuple(sorted(was_read(step)))
             if read and "past" not in read:
                 known.setdefault(read, {})[_key(step, read)] = law
@@ -145,12 +151,13 @@ def matrices_at(process: Process, method: str, steps: list[Step]) -> Affine:
 
 
 def _key(step: Step, read: tuple[str, ...]) -> tuple[Any, ...]:
+    """Return the values of the attributes named in ``read``, without recording a read."""
     return tuple(
         step._exog.tobytes() if n == "exog" else getattr(step, f"_{n}") for n in read
     )
 
 
-def _required(process: Process, method: str, step: Step) -> Affine:
+def _required_affine(process: Process, method: str, step: Step) -> Affine:
     if (law := _affine(process, method, step)) is None:
         raise ValueError(
             f"{process.name}.{method}() must return LinearNormal(x, ...) at every "

@@ -77,7 +77,7 @@ class Free:
 
 
 def _same_law(a: Any, b: Any) -> bool:
-    """Laws have no equality of their own, yet a clone must equal its original."""
+    """Compare two laws by content, so that a cloned ``Free`` equals its original."""
     return a is b or joblib.hash(a) == joblib.hash(b)
 
 
@@ -169,6 +169,7 @@ class Estimable(Parameterized):
         """Return a parameter that is one number, checked against its domain."""
         value = getattr(self, name)
         domain = self._domains.get(name, REAL)
+        # A search reads parameters at every point, so a valid float skips the full check.
         is_float = type(value) is float and math.isfinite(value)
         if (
             is_float

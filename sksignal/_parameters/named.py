@@ -57,7 +57,7 @@ def split_nested(
 
 
 class Parameterized:
-    """Gives ``get_params``, ``set_params``, cloning, equality and printing."""
+    """A base class with ``get_params``, ``set_params``, cloning, equality and printing."""
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the parameters by name; with ``deep``, those of nested ones too."""
@@ -93,6 +93,7 @@ class Parameterized:
         return self
 
     def _children(self) -> dict[str, "Parameterized"]:
+        """Return the parameters that have named parameters of their own."""
         params = self.get_params(deep=False).items()
         return {name: v for name, v in params if isinstance(v, Parameterized)}
 

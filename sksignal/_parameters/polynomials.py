@@ -1,6 +1,6 @@
 """Lag polynomials whose roots lie outside the unit circle.
 
-The coefficients ``a`` of ``1 - a[0] L - ... - a[p-1] L**p`` are stationary just when
+The coefficients ``a`` of ``1 - a[0] L - ... - a[p-1] L**p`` are stationary exactly if
 their partial autocorrelations all lie in (-1, 1). See Barndorff-Nielsen and Schou
 (1973), "On the parametrization of autoregressive models by partial autocorrelations".
 The recursions run on lists, which are faster than arrays at the usual orders.
@@ -41,12 +41,12 @@ class Invertible(Stationary):
 
     sign: ClassVar[float] = -1.0
     word: ClassVar[str] = "invertible"
-    #: The likelihood of a moving average is sound at a unit root, and may peak there.
+    #: The likelihood of a moving average is defined at a unit root, and may peak there.
     margin: ClassVar[float] = 0.0
 
 
 def lag_domain(kind: type[Stationary], order: int) -> Stationary:
-    """Return the domain of ``order`` coefficients. That of one is an interval."""
+    """Return the domain of ``order`` coefficients, which is (-1, 1) for a single one."""
     return kind(-1, 1, open=True) if order == 1 else kind()
 
 
