@@ -46,10 +46,10 @@ _DECADES = 12
 #: at infinity, such as a count of zero.
 _TIGHT_TOLERANCE = 1e-12
 _LOOSE_TOLERANCE = 1e-2
-#: A search has failed to match the row if its squared relative misfit exceeds the first
-#: of these. A second search is then made from another start, and is preferred if its
-#: misfit is below this share of the first one's.
+#: A search has failed to match the row if its squared relative misfit exceeds this.
 _MATCHED = 1e-10
+#: A second search is then made from another start, and is preferred if its misfit is
+#: below this share of the first one's.
 _CLEAR_GAIN = 0.5
 
 

@@ -1,15 +1,27 @@
 """Estimating the static parameters that a model leaves free.
 
-``estimate`` chooses a route, and each route has a file: ``kalman``, ``laplace``,
-``particle``, ``quasi``, ``closed_form``, ``moments`` and ``score``. ``parameters`` maps
-the free values to an unconstrained vector, called a *point*. A route by likelihood hands
-``optimise.maximise`` an ``objective.LogLikelihood`` of that point, and the entry of
-``surfaces`` that describes it.
+A *route* is a method of estimation. ``estimate`` lists them, and ``choice`` tries them
+in order, checking each approximate one against a particle filter (``verdict``). A
+*point* is the unconstrained vector of k coordinates that ``parameters`` maps to the
+free values.
 
-``gaussian`` holds the unscented and ensemble routes. ``iterated`` searches with a point
-for each particle (``batches``), and ends with a ``response_surface`` on the ``noisy``
-particle likelihood. ``choice`` tries the routes in order, and asks for a ``verdict``.
+=================  =====================================================================
+``kalman``         The exact likelihood of a linear Gaussian model. Its gradient is in
+                   ``kalman_likelihood``, with ``jacobian``, ``stationary``, ``anchors``.
+``forward``        The exact likelihood of a finite state, with ``restarts``.
+``laplace``        Importance sampling around the Laplace approximation.
+``particle``       Particle filters that are continuous in the parameters.
+``gaussian``       The unscented and ensemble Kalman filters.
+``iterated``       Iterated filtering, with a point for each particle (``batches``), then
+                   a ``response_surface`` fitted to the ``noisy`` particle likelihood.
+``learned``        A likelihood that a network learns from simulations.
+``moments``        Simulated moments, by default of the ``statistics``.
+``quasi``          The quasi-likelihood of stochastic volatility.
+``closed_form``    A model's own moment estimates.
+``score``          The static parameters of a score-driven filter.
+``posterior``      Draws from the posterior, for ``sample_parameters``.
+=================  =====================================================================
 
-The Kalman route has an exact gradient, ``kalman_likelihood``, which ``jacobian``,
-``stationary`` and ``anchors`` make cheap.
+Most routes pass ``optimise.maximise`` an ``objective.LogLikelihood`` of the point, and
+the entry of ``surfaces`` that says how smooth it is.
 """

@@ -1,9 +1,9 @@
 """The matrices of a hand-written law at all rows, from calls at a few of them.
 
-A law that reads its step costs a call of Python for each row. But its entries are mostly
-sums of a few products, of a function of the step and a function of the parameters, as in
-``beta @ log(exog)`` or ``a if exog[0] > 0 else b``. Then some rows, the *anchors*, give
-all the others, with weights that are the same at any parameters::
+A law that reads its step costs a Python call for each row. But an entry of its matrices
+is usually a sum of a few terms, each a function of the step times a function of the
+parameters, as in ``beta @ log(exog)`` or ``a if exog[0] > 0 else b``. Then a few rows, the
+*anchors*, give all the others, with weights that do not depend on the parameters::
 
     entries[t] = weights[t] @ entries[anchors]
 
@@ -21,11 +21,11 @@ from scipy.linalg import qr, solve_triangular
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
 from sksignal._core.system import matrices_at, steps_of
-from sksignal._estimation.jacobian import near
+from sksignal._estimation.jacobian import evaluate_nearby
 from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine
 
-#: A row that the anchors give to this relative error adds nothing to them.
+#: A row needs no anchor of its own if the others reproduce it to this relative error.
 _RANK_TOLERANCE = 1e-12
 #: Each draw of the parameters may add only one anchor. Linear effects need one for each
 #: parameter, and a smooth nonlinear one about this many more to reach the tolerance.
@@ -40,6 +40,7 @@ class AnchoredLaw:
 
     Attributes
     ----------
+    method : {"transition", "observation"}
     anchors : list of Step
     weights : ndarray of shape (n_rows, n_anchors)
     template : Affine
@@ -47,6 +48,7 @@ class AnchoredLaw:
     moved : list of ndarray
         For each array, flags for the entries that depend on the parameters.
     series : list of slice
+        The rows of each series.
     """
 
     method: str
@@ -76,7 +78,7 @@ class AnchoredLaw:
         ]
 
 
-def anchor(
+def find_anchors(
     process_at: Callable[[Array], Process],
     method: str,
     series: list[Rows],
@@ -91,9 +93,12 @@ def anchor(
     varies = [_varying(array).any() for array in first]
     rng = np.random.default_rng(0)  # The estimate depends on the data alone.
 
-    features, n_anchors = [np.ones((len(steps), 1))], 1
+    # Each feature is one entry over all the rows, at one draw of the parameters. Draws
+    # are added until one of them needs no further anchor.
+    features = [np.ones((len(steps), 1))]
+    n_anchors = 1
     for _ in range(len(point) + _SPARE_DRAWS):
-        _, drawn = near(
+        _, drawn = evaluate_nearby(
             point, radius, rng, lambda at: matrices_at(process_at(at), method, steps)
         )
         for i, (old, new) in enumerate(zip(first, drawn, strict=True)):
@@ -112,12 +117,14 @@ def anchor(
         return None
     ends = np.cumsum([0, *map(len, series)])
     return AnchoredLaw(
-        method,
-        [steps[i] for i in anchors],
-        weights,
-        Affine(*(a if v else a[:1] for a, v in zip(first, varies, strict=True))),
-        moved,
-        list(map(slice, ends[:-1], ends[1:])),
+        method=method,
+        anchors=[steps[i] for i in anchors],
+        weights=weights,
+        template=Affine(
+            *(a if v else a[:1] for a, v in zip(first, varies, strict=True))
+        ),
+        moved=moved,
+        series=list(map(slice, ends[:-1], ends[1:])),
     )
 
 

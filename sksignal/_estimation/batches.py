@@ -24,20 +24,23 @@ from sksignal.distributions import Law
 from sksignal.distributions._foreign import as_law
 from sksignal.distributions._protocol import dimension, per_row
 
-#: The parameters that are given as arrays, each with whether a number becomes a column
-#: (n, 1), to go with ``x``, or stays flat (n,), to go with ``x[:, 0]``.
+#: The parameters that are passed as arrays. True means that a scalar parameter becomes
+#: a column (n, 1), to go with ``x``, and False that it stays flat (n,), to go with
+#: ``x[:, 0]``.
 Layout = dict[str, bool]
 
 _METHODS = ("initial", "transition", "observation")
-#: The check has this many rows more than any law has columns, so no shape is ambiguous.
+#: A layout is checked on this many more rows than any law has columns, so that no shape
+#: is ambiguous.
 _SPARE_ROWS = 5
-#: Its two points lie this far from the start: far enough to tell their draws apart, and
-#: near enough that the model accepts them.
+#: The check uses two points at this distance from the start: far enough to tell their
+#: draws apart, and near enough that the model accepts them.
 _CHECKED_MOVE = 0.3
 #: Two results agree to this relative error, which allows for rounding.
 _AGREEMENT = 1e-8
-#: Draws that use a varying count of random numbers are compared in law: so many at each
-#: point, by a test that a right layout all but never fails.
+#: A sampler that uses a varying count of random numbers cannot be compared draw by
+#: draw. This many of its draws at each point go into a Kolmogorov-Smirnov test, at a
+#: level that a right layout practically never fails.
 _COMPARED_DRAWS = 400
 _LEAST_P_VALUE = 1e-6
 
@@ -66,7 +69,7 @@ class _Call(NamedTuple):
 
 
 class Batches:
-    """Draws from a problem's laws, and weighs by them, at ``points`` of shape (n, k).
+    """Samples and evaluates a problem's laws at ``points`` of shape (n, k).
 
     Row ``i`` of the states ``x`` goes with row ``i`` of the points. Where the model
     refuses a point or a state, the draw is NaN and the log density minus infinity. A
@@ -138,13 +141,14 @@ class Batches:
     def simulate(
         self, points: Array, rows: Rows, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Draw a path at each point, on the clock and with the inputs of ``rows``.
+        """Draw a path at each point, with the time steps and the inputs of ``rows``.
 
         Returns the states and the observations, each (n, n_steps, dim), without gaps. A
         path is NaN from the row at which it fails. Diffuse states start where the first
         values of ``rows`` put them.
         """
-        process, n = self.process, len(points)
+        process = self.process
+        n = len(points)
         states = np.full((len(rows), n, process.n_states), np.nan)
         observations = np.full((len(rows), n, process.n_observations), np.nan)
         if process.simulates_itself:
@@ -196,19 +200,19 @@ class Batches:
                 law = call.part(rows).law(self._at_many(own, layout))
                 result[rows] = use(law, len(rows))
             except (*MODEL_FAILURES, TypeError, IndexError):
-                # Halving finds the rows at fault, and ends in calls with numbers.
+                # Bisection isolates the rows that fail, down to calls at a single point.
                 for half in np.array_split(rows, 2):
                     fill(half)
 
-        is_sound = np.isfinite(call.x).all(axis=1)
+        is_finite = np.isfinite(call.x).all(axis=1)
         if call.past is not None:
-            is_sound &= np.isfinite(call.past).all(axis=(0, 2))
-        sound = np.flatnonzero(is_sound)
-        if len(sound):
-            groups = _groups(points[sound]) if layout is None else [slice(None)]
+            is_finite &= np.isfinite(call.past).all(axis=(0, 2))
+        usable = np.flatnonzero(is_finite)
+        if len(usable):
+            groups = _groups(points[usable]) if layout is None else [slice(None)]
             with np.errstate(all="ignore"):
                 for group in groups:
-                    fill(sound[group])
+                    fill(usable[group])
         return result
 
     def _at_one(self, point: Array) -> Process:
@@ -225,7 +229,8 @@ class Batches:
 
     def _example_calls(self, rows: Rows) -> dict[str, list[_Call]]:
         """Return calls of each method, at the start, middle and end of the series."""
-        process, rng = self.process, np.random.default_rng(0)
+        process = self.process
+        rng = np.random.default_rng(0)
         sizes = [len(self.parameters), process.n_states, process.n_observations]
         n = max(sizes) + _SPARE_ROWS
         x = process.initial()[0].sample(rng, n)
@@ -269,14 +274,14 @@ class Batches:
         def draws(process: Process, call: _Call = call) -> Array:
             return call.law(process).sample(np.random.default_rng(0), len(call.x))
 
-        # An array that repeats one value must give the very draws of that value.
+        # An array that repeats one value must give exactly the draws of that value.
         apart = [self._at_one(point) for point in two_points]
         expected = [draws(process) for process in apart]
         for point, own in zip(two_points, expected, strict=True):
             if not _same(draws(self._at_many(np.tile(point, (n, 1)), layout)), own):
                 return False
 
-        # With the two values in turn, each row must follow its own.
+        # When the two values alternate, each row must follow its own.
         turns = np.arange(n) % 2
         together = self._at_many(two_points[turns], layout)
         values = np.where(turns[:, None], expected[1], expected[0])
@@ -287,6 +292,8 @@ class Batches:
                 return False
         if _same(draws(together), values):
             return True
+
+        # The draws differ, perhaps only in their random numbers: compare their laws.
         turns = np.arange(2 * _COMPARED_DRAWS) % 2
         repeated = call.part(np.zeros(len(turns), dtype=int))
         mixed = draws(self._at_many(two_points[turns], layout), repeated)

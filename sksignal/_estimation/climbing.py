@@ -6,18 +6,20 @@ from scipy.optimize import OptimizeResult, minimize
 from sksignal._estimation.objective import LogLikelihood, Objective
 from sksignal._utils.typing import Array
 
-#: Where the model fails, the search sees a bowl this steep around its start. A finite
-#: cost and a slope turn the line search back, which infinity would not.
+#: Where the model fails, the cost is replaced by a quadratic of this steepness around
+#: the start. A finite cost with a slope turns the line search back, which infinity
+#: would not.
 _PENALTY = 1e3
 #: BFGS learns about one direction in each iteration, so its limit grows with them.
 _BASE_ITERATIONS = 100
 _ITERATIONS_PER_PARAMETER = 20
-#: On a rough surface, a line search that is not cut short chases the roughness.
+#: The limits of a short search. On a rough surface, a longer line search only follows
+#: the roughness.
 _SHORT_LINE_SEARCH = 4
 _GRADIENTS_PER_SHORT_ITERATION = 2
-#: Rises shrink as a climb goes on, so one that would need this many more of its last
-#: rise will not get there.
-_ITERATIONS_OF_HOPE = 10
+#: A search gives up on a value that would take this many more gains as large as its
+#: last, since the gains shrink as it goes on.
+_MOST_ITERATIONS_TO_BEAT = 10
 #: SciPy's own limit for the Nelder-Mead method.
 _SIMPLEX_EVALUATIONS_PER_PARAMETER = 200
 
@@ -65,7 +67,9 @@ def quasi_newton(
 
     def give_up_if_slow(intermediate_result: OptimizeResult) -> None:
         values.append(-intermediate_result.fun)
-        if to_beat - values[-1] > _ITERATIONS_OF_HOPE * abs(values[-1] - values[-2]):
+        if to_beat - values[-1] > _MOST_ITERATIONS_TO_BEAT * abs(
+            values[-1] - values[-2]
+        ):
             raise StopIteration
 
     options = {"gtol": tolerance}

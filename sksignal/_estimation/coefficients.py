@@ -26,7 +26,8 @@ from sksignal._estimation.result import Coefficients
 from sksignal._utils.typing import Array
 
 _BY_ROW = Wanted(spread="variances", likelihood="rows")
-#: The effect of other inputs is looked for in this many rows.
+#: This many rows are evaluated under other inputs, to see which states the inputs act
+#: on.
 _ROWS_PROBED = 5
 
 
@@ -45,7 +46,9 @@ def fixed_coefficients(problem: Problem, point: Array) -> Coefficients | None:
     start = gaussian_start(process)
     assert start is not None
 
-    by_series, n_identified, log_likelihood = [], 0, 0.0
+    by_series = []
+    n_identified = 0
+    log_likelihood = 0.0
     for rows, system in zip(series, systems, strict=True):
         integrated = _filter(system, start, rows)
         estimates = integrated.moments.means[-1, states, 0]
@@ -67,7 +70,7 @@ def coefficient_states(
     systems: list[System],
     system_of: Callable[[Process, Rows], System],
 ) -> Array:
-    """Return the diffuse states that never move, and whose effect is not always alike.
+    """Return the positions of the diffuse states that never move and have a regressor.
 
     ``systems`` are what ``system_of`` gives for the series. A model may name further
     states, such as a constant, that its matrices do not tell from a level.
@@ -81,7 +84,8 @@ def coefficient_states(
         is_fixed &= (np.eye(process.n_states) == T).all(axis=(0, 2))
         is_fixed &= ~c.any(axis=0) & ~Q.any(axis=(0, 2))
         has_regressor |= (Z[0] != Z).any(axis=(0, 1))
-    # An input may also be constant, or act through the transition.
+    # An input may also be constant, or act through the transition. It then shows only
+    # when it is changed: 2 |x| + 1 is positive, and never equal to x.
     rows = series[0][:_ROWS_PROBED]
     if rows.exog is not None and (is_fixed & ~has_regressor).any():
         with suppress(*MODEL_FAILURES):
@@ -100,6 +104,7 @@ def _filter(system: System, start: Start, rows: Rows) -> Filtered:
 
 
 def _with_known(start: Start, states: Array, values: Array) -> Start:
+    """Return ``start`` with the diffuse ``states`` fixed at ``values``."""
     mean, diffuse = start.mean.copy(), start.diffuse.copy()
     mean[states], diffuse[states] = values, False
     return Start(mean, start.cov, diffuse)
@@ -113,9 +118,9 @@ def tabulate(
     columns = [f"y{j}" for j in range(process.n_observations)]
     names = np.array(label_states(process.model, process.n_states, columns))[states]
     tables = [_table(estimates, errors, names) for estimates, errors in found]
-    if problem.numbers == [0]:
+    if problem.series_positions == [0]:
         return tables[0]
-    numbered = zip(problem.numbers, tables, strict=True)
+    numbered = zip(problem.series_positions, tables, strict=True)
     return pd.concat([table.add_suffix(f"[{i}]", axis=0) for i, table in numbered])
 
 

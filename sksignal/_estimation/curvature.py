@@ -17,17 +17,17 @@ _LONGEST_BOUNDED_STEP = 1.0
 _LONGEST_STEP = 1e18
 #: The most that one trial may change a step, since rounding can hide the curvature.
 _MAX_RESCALING = 100.0
-#: Enough trials, at the most rescaling, to reach the longest step and then settle.
+#: Enough trials, at the largest rescaling, to reach the longest step and then settle.
 _SCALING_TRIALS = 16
 #: A scale within this factor is good enough: BFGS learns the rest.
 _GOOD_RESCALING = 5.0
 
-#: Curvatures are per squared step of about one standard error, and so near 1. Below
-#: this one, a direction is flat: its standard error is over 300 times its parameters'
-#: own with the others held fixed.
+#: Curvatures are measured per squared step of about one standard error, and so are near
+#: 1. A direction with a curvature below this is flat: its standard error is over 300
+#: times what its parameters have when the others are held fixed.
 _FLAT_CURVATURE = 1e-5
-#: Slighter curvatures may be errors of the differences. They neither show a saddle nor
-#: may lengthen a Newton step.
+#: A smaller curvature may be an error of the finite differences. If negative, it is not
+#: taken for a saddle, and Newton's step uses this value in its place.
 _RELIABLE_CURVATURE = 1e-2
 #: A parameter with this share of its step in flat directions is not identified. A
 #: smaller share may be an error of the eigenvectors.
@@ -35,30 +35,34 @@ _FLAT_SHARE = 0.03
 #: Newton's method converges quadratically, so after a step only a small share of the
 #: quadratic model's error is still to be gained.
 _SHARE_LEFT_BY_NEWTON = 0.1
-#: The steps of differences of the gradient, in standard errors. A one-sided one errs by
-#: about its length, which is a small share of any curvature that is not slight.
-_ONE_SIDED, _TWO_SIDED = 1e-4, 2e-3
+#: The steps of differences of the gradient, in standard errors. The error of a
+#: one-sided difference is about its step.
+_ONE_SIDED_STEP = 1e-4
+_TWO_SIDED_STEP = 2e-3
+#: Below this curvature that error matters, and a two-sided difference is taken.
 _SLIGHT_CURVATURE = 2e-2
-#: A move of this share of a value, or of its standard error if that is more, changes the
-#: curvature by under 1%. After a longer Newton step it is taken again.
+#: A move of this share of a value, or of its standard error if that is larger, changes
+#: the curvature by under 1%. After a longer Newton step, the curvature is computed
+#: again.
 _SHORT_MOVE = 2e-3
 _MOST_NEWTON_STEPS = 3
 #: The relative error that rounding may leave in an exact log-likelihood.
 _ROUNDING = 1e-11
-#: A parameter is identified if its axis lies in the span of the information, but for
-#: rounding: this is the least squared length of its projection.
+#: A parameter is identified if its axis lies in the span of the information, up to
+#: rounding. This is the least squared length of its projection on that span.
 _SPANNED = 0.999
 
 
 def curvature_scales(
     f: Objective, point: Array, bounded: Array, guess: Array | None = None
 ) -> Array:
-    """Return, for each coordinate, about the step that lowers ``f`` by one half.
+    """Return for each coordinate roughly the step that lowers ``f`` by one half, (k,).
 
-    That is the standard error with the other coordinates held fixed. A gradient, and a
-    ``guess`` of the answer, bring the cost down to about one value for each.
+    That is its standard error with the other coordinates held fixed. With a gradient
+    and a ``guess`` of the answer, each coordinate costs about one evaluation.
     """
-    value, slopes = f(point), np.full(len(point), np.nan)
+    value = f(point)
+    slopes = np.full(len(point), np.nan)
     steps = np.full(len(point), FIRST_STEP)
     if isinstance(f, LogLikelihood) and f.has_gradient:
         steps = steps if guess is None else guess
@@ -106,14 +110,15 @@ def scale_along(
 
 
 def conditional_scales(basis: Array) -> Array:
-    """Return each standard error given the other coordinates, if ``cov = B B'``."""
+    """Return each coordinate's standard error given the others, for ``cov = B B'``."""
     return 1 / np.linalg.norm(np.linalg.inv(basis), axis=0)
 
 
-class Summit(NamedTuple):
-    """The end of a climb, with a ``basis`` of steps that suit the curvature there.
+class Candidate(NamedTuple):
+    """Where a local search ended, before it is tested for being a maximum.
 
-    ``settled`` is False if the climb itself knows that it stopped short.
+    The columns of ``basis`` (k, k) are steps of about one standard error there.
+    ``settled`` is False if the search knows that it stopped short.
     """
 
     point: Array
@@ -124,7 +129,7 @@ class Summit(NamedTuple):
 
 def examine_by_hessian(
     objective: Objective,
-    summit: Summit,
+    candidate: Candidate,
     on_bound: Array,
     *,
     step: float,
@@ -142,14 +147,15 @@ def examine_by_hessian(
     The search has converged if the gain that Newton's method still promises is below
     ``tolerance``, and no direction curves upward. ``newton_step`` takes that step too.
     """
-    point, value, basis = summit.point, summit.value, _free_basis(summit, on_bound)
+    point, value = candidate.point, candidate.value
+    basis = _free_basis(candidate, on_bound)
 
     def evaluate(points: Array) -> Array:
         return np.array([value, *map(objective, points[1:])])
 
     gradient, hessian = gradient_and_hessian(evaluate, point, step * basis.T)
     if not np.isfinite(hessian).all():
-        return _without_curvature(summit, on_bound)
+        return _without_curvature(candidate, on_bound)
 
     information = -hessian / step**2
     move, gain = _newton(gradient / step, information)
@@ -160,21 +166,22 @@ def examine_by_hessian(
             model_error = abs(gain - (trial_value - value))
             gain = min(gain, _SHARE_LEFT_BY_NEWTON * model_error)
             point, value = trial, trial_value
-    settled = summit.settled and gain < tolerance
-    return _judge(Summit(point, value, basis, settled), information, on_bound)
+    settled = candidate.settled and gain < tolerance
+    return _as_maximum(Candidate(point, value, basis, settled), information, on_bound)
 
 
 def examine_by_gradients(
-    f: LogLikelihood, summit: Summit, on_bound: Array, *, tolerance: float
+    f: LogLikelihood, candidate: Candidate, on_bound: Array, *, tolerance: float
 ) -> Maximum:
-    """Do as ``examine_by_hessian``, for one gradient along each coordinate.
+    """Do what ``examine_by_hessian`` does, by one-sided differences of the gradient.
 
-    Those differences are one-sided. Only the directions of slight curvature, where
-    their error would show, are taken again from both sides. Newton's step comes before
-    that, since a flat ridge that bends seems curved from anywhere but its crest.
+    Directions of slight curvature, where the error of those differences matters, are
+    differenced again from both sides. Newton steps are taken first, since a flat ridge
+    that bends appears curved from anywhere but its crest.
     """
-    point, value, basis = summit.point, summit.value, _free_basis(summit, on_bound)
-    scales = conditional_scales(summit.basis)
+    point, value = candidate.point, candidate.value
+    basis = _free_basis(candidate, on_bound)
+    scales = conditional_scales(candidate.basis)
 
     def slopes_at(point: Array) -> Array:
         return f.with_gradient(point, scales)[1] @ basis
@@ -182,10 +189,10 @@ def examine_by_gradients(
     for _ in range(_MOST_NEWTON_STEPS):
         slopes = slopes_at(point)
         information = np.empty((len(slopes), len(slopes)))
-        for i, axis in enumerate(_ONE_SIDED * basis.T):
-            information[i] = (slopes - slopes_at(point + axis)) / _ONE_SIDED
+        for i, axis in enumerate(_ONE_SIDED_STEP * basis.T):
+            information[i] = (slopes - slopes_at(point + axis)) / _ONE_SIDED_STEP
         if not np.isfinite(information).all():
-            return _without_curvature(summit, on_bound)
+            return _without_curvature(candidate, on_bound)
         information = (information + information.T) / 2
 
         step, gain = _newton(slopes, information)
@@ -200,24 +207,33 @@ def examine_by_gradients(
     curvatures, axes = np.linalg.eigh(information)
     information = np.diag(curvatures)
     for i in np.flatnonzero(np.abs(curvatures) < _SLIGHT_CURVATURE).tolist():
-        move = _TWO_SIDED * basis @ axes[:, i]
+        move = _TWO_SIDED_STEP * basis @ axes[:, i]
         change = slopes_at(point - move) - slopes_at(point + move)
         if np.isfinite(change).all():
-            information[i] = information[:, i] = change @ axes / (2 * _TWO_SIDED)
-    settled = summit.settled and gain < tolerance
-    return _judge(Summit(point, value, basis @ axes, settled), information, on_bound)
+            information[i] = information[:, i] = change @ axes / (2 * _TWO_SIDED_STEP)
+    settled = candidate.settled and gain < tolerance
+    return _as_maximum(
+        Candidate(point, value, basis @ axes, settled), information, on_bound
+    )
 
 
-def _free_basis(summit: Summit, on_bound: Array) -> Array:
+def _free_basis(candidate: Candidate, on_bound: Array) -> Array:
     """Return steps that span the coordinates which are not on a bound."""
     if not on_bound.any():
-        return summit.basis
-    return np.diag(conditional_scales(summit.basis))[:, ~on_bound]
+        return candidate.basis
+    return np.diag(conditional_scales(candidate.basis))[:, ~on_bound]
 
 
-def _without_curvature(summit: Summit, on_bound: Array) -> Maximum:
-    no_cov = np.zeros((len(on_bound), len(on_bound)))
-    return Maximum(summit.point, summit.value, no_cov, False, on_bound, ~on_bound)
+def _without_curvature(candidate: Candidate, on_bound: Array) -> Maximum:
+    """Return a failed search, around whose end the model cannot be evaluated."""
+    return Maximum(
+        candidate.point,
+        candidate.value,
+        cov=np.zeros((len(on_bound), len(on_bound))),
+        converged=False,
+        on_bound=on_bound,
+        unidentified=~on_bound,
+    )
 
 
 def _newton(slopes: Array, information: Array) -> tuple[Array, float]:
@@ -227,18 +243,20 @@ def _newton(slopes: Array, information: Array) -> tuple[Array, float]:
     return move, float(slopes @ move / 2)
 
 
-def _judge(summit: Summit, information: Array, on_bound: Array) -> Maximum:
-    """Invert the ``information``, which is per step of the summit's basis."""
+def _as_maximum(candidate: Candidate, information: Array, on_bound: Array) -> Maximum:
+    """Invert the ``information``, given per step of the basis, and flag flat directions."""
     curvatures, axes = np.linalg.eigh(information)
-    directions = summit.basis @ axes
+    directions = candidate.basis @ axes
     curved = curvatures > _FLAT_CURVATURE
     root = directions[:, curved] / np.sqrt(curvatures[curved])
     flat_part = np.linalg.norm(directions[:, ~curved], axis=1)
-    unidentified = flat_part > _FLAT_SHARE * np.linalg.norm(summit.basis, axis=1)
+    unidentified = flat_part > _FLAT_SHARE * np.linalg.norm(candidate.basis, axis=1)
     is_saddle = curvatures.min(initial=0) <= -_RELIABLE_CURVATURE
-    converged = bool(summit.settled and not is_saddle)
+    converged = bool(candidate.settled and not is_saddle)
     cov = root @ root.T
-    return Maximum(summit.point, summit.value, cov, converged, on_bound, unidentified)
+    return Maximum(
+        candidate.point, candidate.value, cov, converged, on_bound, unidentified
+    )
 
 
 def row_scores(

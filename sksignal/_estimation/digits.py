@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-#: A number is printed at least as far as this many digits of its uncertainty.
+#: A number is printed down to at least this many significant digits of its uncertainty.
 _DIGITS_OF_SPREAD = 3
 #: A float has no more digits than this.
 _MOST_DIGITS = 17

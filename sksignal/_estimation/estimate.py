@@ -1,4 +1,4 @@
-"""The entry point of estimation, and the choice of its route."""
+"""The entry point of estimation, and the list of its routes."""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -41,7 +41,7 @@ from sksignal._utils.workers import Workers
 from sksignal.models import StateSpaceModel
 
 
-def _is_on_a_line(process: Process) -> bool:
+def _is_euclidean(process: Process) -> bool:
     """Tell whether the states can be sorted and averaged, as continuous resampling does."""
     return process.is_continuous and not len(process.circular("states"))
 
@@ -51,7 +51,7 @@ def _has_few_states(process: Process) -> bool:
 
 
 def _may_have_several_modes(process: Process) -> bool:
-    """Tell whether a nonlinear mean, or the turns of an angle, may leave the states so."""
+    """Tell whether a nonlinear mean or an angle may make the states' law multimodal."""
     return has_additive_noise(process) or len(process.circular("observations")) > 0
 
 
@@ -81,7 +81,7 @@ ROUTES = {
     ),
     "presmoothed": Route(
         partial(by_particles, method="presmoothed"),
-        lambda p: p.has_laws and has_additive_noise(p) and _is_on_a_line(p),
+        lambda p: p.has_laws and has_additive_noise(p) and _is_euclidean(p),
         "a continuous state that is no angle, observed with additive Gaussian noise",
         draws_past=True,
         suits=_has_few_states,
@@ -94,7 +94,7 @@ ROUTES = {
     ),
     "particle": Route(
         partial(by_particles, method="particle"),
-        lambda p: has_density(p) and _is_on_a_line(p),
+        lambda p: has_density(p) and _is_euclidean(p),
         "a continuous state that is no angle, and an observation density",
         draws_past=True,
         suits=_has_few_states,
@@ -186,13 +186,13 @@ def estimate(
     n_simulations : int, optional
         The number of particles (2,048, or 256 beyond two states), importance draws (200,
         in antithetic pairs), members of the ensemble (1,000 or more) or simulated data sets
-        (20 to 500). ``"iterated"`` tunes its particles, from 1,000 to 3,000.
-        More of them lower the
-        Monte Carlo error. A route that simulates nothing warns if it is given.
+        (20 to 500). ``"iterated"`` tunes its particles, from 1,000 to 3,000. A larger
+        number lowers the Monte Carlo error. A route that simulates nothing warns if it
+        is given.
     statistics : callable, optional
         For ``"moments"``, which it implies: maps a series (n_steps, n_columns) to a
-        vector, such as the estimates of a simpler model. The default statistics stand
-        heavy tails.
+        vector, such as the estimates of a simpler model. The default statistics are
+        robust to heavy tails.
     random_state : int, Generator or None, default=0
         The seed of the common random numbers, for the routes that simulate.
     n_jobs : int, optional
@@ -204,6 +204,7 @@ def estimate(
     Returns
     -------
     Estimation
+        The estimated model, with its standard errors and measures of fit.
 
     See Also
     --------
@@ -254,7 +255,7 @@ def estimate(
     panel = read_panel(X, Schema.of(model, type(model).__name__))
     workers = Workers(check_n_jobs(n_jobs), verbose, prefer="processes")
     options = Options(
-        n_simulations, statistics, make_seed(random_state), workers=workers
+        n_simulations, statistics, seed=make_seed(random_state), workers=workers
     )
     return estimate_panel(model, panel, verbose, method, options)
 
@@ -297,7 +298,7 @@ def estimate_rows(
     options: Options,
     panel: Panel | None = None,
 ) -> Estimation:
-    """Estimate by ``method``; ``panel`` labels any value that the model cannot give."""
+    """Estimate by ``method``; a ``panel`` lets errors name the cell at fault."""
     if column_models := _independent_columns(model, series[0].values.shape[1]):
         # Many small searches, at a cost linear in the columns, replace one large one.
         parts = []

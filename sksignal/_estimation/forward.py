@@ -13,6 +13,7 @@ from sksignal._algorithms.hmm.labels import Labels
 from sksignal._algorithms.hmm.passes import count_moves
 from sksignal._algorithms.hmm.tables import Tables
 from sksignal._core.finite import Regimes
+from sksignal._core.rows import pool
 from sksignal._estimation.bounds import clip_to_bounds
 from sksignal._estimation.climbing import quasi_newton
 from sksignal._estimation.curvature import curvature_scales
@@ -23,27 +24,32 @@ from sksignal._estimation.parameters import ParameterMap
 from sksignal._estimation.problem import Problem
 from sksignal._estimation.restarts import restarted
 from sksignal._estimation.result import Estimation
-from sksignal._estimation.surfaces import Smooth
+from sksignal._estimation.surfaces import WITH_GRADIENT, Smooth
 from sksignal._utils.errors import warn
 from sksignal._utils.origin import is_built_in
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 
-#: The peaks multiply with the labels, and so do the starts, up to a limit on the cost.
-_STARTS_PER_LABEL, _MOST_STARTS = 6, 24
-#: The climbs from the starts need only rank their peaks. A later start must win by the
-#: margin, so that of peaks that differ only in their labels the user's own is kept.
-_ROUGH_STEP, _ROUGH_SLOPE = 1e-4, 2e-2
+#: More labels give more local maxima, and so get more starts, up to a limit on the
+#: cost.
+_STARTS_PER_LABEL = 6
+_MOST_STARTS = 24
+#: The searches from the starts need only rank their peaks, so they are coarse.
+_ROUGH_STEP = 1e-4
+_ROUGH_TOLERANCE = 2e-2
+#: A random start must beat the given one by this much. Among peaks that differ only in
+#: the order of their labels, the user's own is then kept.
 _MARGIN = 0.02
-#: The last Newton step, which the Hessian gives for nothing, does the rest of the climb.
-_WITH_GRADIENT = Smooth(gradient_tolerance=1e-3)
-#: A label has collapsed if it holds under this many rows, at a density so many times
-#: that of the other rows. On tied values it may hold any number, at a far higher one.
+#: A label has collapsed if the density of its rows exceeds that of the other rows by a
+#: large ratio. A label with at least this many rows needs the larger ratio, which only
+#: tied values reach.
 _FEW_ROWS = 6.0
-_SHARP, _SINGULAR = math.log(10), math.log(1e4)
+_LOG_RATIO_ON_FEW_ROWS = math.log(10)
+_LOG_RATIO_ON_MANY_ROWS = math.log(1e4)
 #: A label is empty if it is expected at fewer rows than this.
 _NO_ROWS = 0.1
-#: The step of the map's own derivative, in coordinates, which are relative changes.
+#: The step that differentiates the map from coordinates to parameters. A coordinate is
+#: a relative change, so one step suits all.
 _MAP_STEP = 1e-6
 
 
@@ -77,13 +83,15 @@ def by_forward(problem: Problem) -> Estimation:
     own = peaks[0]
     peaks.sort(key=lambda peak: -peak.value - _MARGIN * (peak is own))
 
-    sharpest = _highest_density(problem)
+    start_density = _highest_density(problem)
     for peak in peaks:
-        if _has_collapsed(peak.problem, peak.point, sharpest):
+        if _has_collapsed(peak.problem, peak.point, start_density):
             continue
-        ordered, found = _refine(peak._replace(problem=_shown(peak.problem, problem)))
-        if not _has_collapsed(ordered, found.point, sharpest):
-            return _result(ordered, _unless_a_label_is_empty(ordered, found))
+        # A problem that came back from a worker has lost the progress bar.
+        peak.problem.options = problem.options
+        ordered, found = _refine(peak)
+        if not _has_collapsed(ordered, found.point, start_density):
+            return _result(ordered, _reject_if_a_label_is_empty(ordered, found))
     warn(
         "From every start, the noise of one regime collapsed on a few rows or on tied "
         "values, where the likelihood has no maximum. Let the regimes share their noise, "
@@ -93,8 +101,11 @@ def by_forward(problem: Problem) -> Estimation:
     return _result(ordered, found._replace(converged=False))
 
 
-def _unless_a_label_is_empty(problem: Problem, found: Maximum) -> Maximum:
-    """Doubt a peak at which some label has no row, so that its parameters have no slope."""
+def _reject_if_a_label_is_empty(problem: Problem, found: Maximum) -> Maximum:
+    """Warn and mark as not converged if no row is assigned to some label.
+
+    The likelihood is flat in that label's parameters, so the search cannot move them.
+    """
     if not found.unidentified.any():
         return found
     process = problem.process_at(found.point)
@@ -111,13 +122,8 @@ def _unless_a_label_is_empty(problem: Problem, found: Maximum) -> Maximum:
     return found._replace(converged=False)
 
 
-def _shown(restart: Problem, problem: Problem) -> Problem:
-    """Return a problem that came back from a worker, with the caller's progress bar."""
-    restart.options = problem.options
-    return restart
-
-
 def _result(problem: Problem, found: Maximum) -> Estimation:
+    """Return the estimation, without counting the rows that it is conditional on."""
     if (regimes := _regimes(problem, found.point)) is not None:
         problem = copy(problem)
         given = (rows.observed[: regimes.n_given_rows] for rows in problem.series)
@@ -126,7 +132,7 @@ def _result(problem: Problem, found: Maximum) -> Estimation:
 
 
 def _regimes(problem: Problem, point: Array) -> Regimes | None:
-    """Return the model's shortcut. A subclass may have parameters that it knows not."""
+    """Return a built-in model's ``Regimes``. A subclass's own parameters are not in it."""
     if not is_built_in(type(problem.model)):
         return None
     return Tables(problem.process_at(point)).regimes
@@ -163,12 +169,6 @@ def _with_gradient(
     return value, problem.parameters.chain_rule(point, slopes, _MAP_STEP)
 
 
-def _pooled(problem: Problem) -> tuple[Array, Array | None]:
-    inputs = [rows.exog for rows in problem.series if rows.exog is not None]
-    values = np.vstack([rows.values for rows in problem.series])
-    return values, np.vstack(inputs) if inputs else None
-
-
 def _from_values(
     problem: Problem, starts: dict[str, Array], whole: bool = False
 ) -> Problem | None:
@@ -176,7 +176,8 @@ def _from_values(
     if (model := restarted(problem.model, starts, whole)) is None:
         return None
     other = copy(problem)
-    other.parameters = ParameterMap(model, *_pooled(problem))
+    pooled = pool(problem.series)
+    other.parameters = ParameterMap(model, pooled.values, pooled.exog)
     return other
 
 
@@ -197,39 +198,42 @@ def _starts(problem: Problem) -> list[tuple[Problem, Array]]:
         spread = np.where(bounded, 1.0, scales * math.sqrt(problem.n_rows) / 2)
         points = spread * rng.standard_normal((n_starts, len(origin)))
         return starts + [(problem, point) for point in points]
-    values, exog = _pooled(problem)
+    pooled = pool(problem.series)
     for _ in range(n_starts - 1):
-        other = _from_values(problem, regimes.random_start(values, exog, rng))
+        drawn = regimes.random_start(pooled.values, pooled.exog, rng)
+        other = _from_values(problem, drawn)
         assert other is not None
         starts.append((other, origin))
     return starts
 
 
 def _climb(problem: Problem, start: Array) -> _Peak:
-    f, bounded = _likelihood(problem), problem.parameters.bounded
+    """Return the end of a coarse search from ``start``."""
+    f = _likelihood(problem)
+    bounded = problem.parameters.bounded
     if f(start) == -np.inf:
         return _Peak(problem, start, -np.inf)
     basis = np.diag(curvature_scales(f, start, bounded))
     top = quasi_newton(
-        f, start, basis, step=_ROUGH_STEP, tolerance=_ROUGH_SLOPE, central=False
+        f, start, basis, step=_ROUGH_STEP, tolerance=_ROUGH_TOLERANCE, central=False
     )
     top = clip_to_bounds(top, bounded)
     return _Peak(problem, top, f(top))
 
 
 def _refine(peak: _Peak) -> tuple[Problem, Maximum]:
-    """Finish a climb, with the regimes in the order of their means where they may be."""
+    """Finish a search, and sort the regimes by their means where that is allowed."""
 
     def finish(problem: Problem, start: Array) -> Maximum:
         f = _likelihood(problem)
-        surface = _WITH_GRADIENT if f.has_gradient else Smooth()
+        surface = WITH_GRADIENT if f.has_gradient else Smooth()
         return maximise(f, problem.parameters.bounded, surface, start=start)
 
     problem, point = peak.problem, peak.point
     if len(point) and (ordered := _in_order(problem, point)):
         problem, point = ordered, ordered.start
     found = finish(problem, point)
-    # Means that are close may cross in the last of the climb.
+    # Means that are close may cross during that search.
     if len(point) and (ordered := _in_order(problem, found.point)):
         return ordered, finish(ordered, ordered.start)
     return problem, found
@@ -249,10 +253,10 @@ def _highest_density(problem: Problem) -> float:
     return max(table.max(initial=-np.inf, where=table != 0) for table in by_series)
 
 
-def _has_collapsed(problem: Problem, point: Array, sharpest: float) -> bool:
+def _has_collapsed(problem: Problem, point: Array, start_density: float) -> bool:
     """Tell whether the rows of some label have a spike of density.
 
-    A density no higher than the ``sharpest`` at the start is the user's own choice.
+    A log density up to ``start_density``, the highest at the start, is the user's choice.
     Probabilities of counts are bounded, and have no spikes.
     """
     process = problem.process_at(point)
@@ -265,8 +269,11 @@ def _has_collapsed(problem: Problem, point: Array, sharpest: float) -> bool:
         weights = np.exp(found.smoothed()) * (found.terms != 0)[:, None]
         n_rows += weights.sum(axis=0)
         totals += (weights * np.where(weights > 0, found.log_densities, 0)).sum(axis=0)
+    # The mean log density of the rows under each label, and of the rows under the others.
     with np.errstate(all="ignore"):
         inside = totals @ indicators / (n_rows @ indicators)
         outside = totals @ (1 - indicators) / (n_rows @ (1 - indicators))
-    limit = np.where(n_rows @ indicators < _FEW_ROWS, _SHARP, _SINGULAR)
-    return bool(((inside - outside > limit) & (inside > sharpest)).any())
+    limit = np.where(
+        n_rows @ indicators < _FEW_ROWS, _LOG_RATIO_ON_FEW_ROWS, _LOG_RATIO_ON_MANY_ROWS
+    )
+    return bool(((inside - outside > limit) & (inside > start_density)).any())

@@ -17,22 +17,17 @@ from sksignal._estimation.objective import LogLikelihood
 from sksignal._estimation.optimise import maximise
 from sksignal._estimation.problem import OwnFilter, Problem
 from sksignal._estimation.result import Estimation
-from sksignal._estimation.surfaces import Simulated, Smooth
+from sksignal._estimation.surfaces import ITERATIVE, Simulated
 from sksignal._utils.random import derive_seed
 from sksignal._utils.typing import Array
 
-#: An update is linearised again until it settles, to an error that finer steps would
-#: amplify.
-_ITERATED_UPDATES = Smooth(
-    gradient_step=0.02, hessian_step=0.2, gradient_tolerance=2e-3, gain_tolerance=1e-2
-)
 #: Without localisation, a sample covariance needs many members for each state.
 _FEWEST_MEMBERS = 1000
 _MEMBERS_PER_STATE = 10
 
 
 def has_moments(process: Process) -> bool:
-    """Tell whether the laws have means and covariances, and those means show the state."""
+    """Tell whether the laws have means and covariances, and the states move the means."""
     try:
         require_suitable(process)
         first_belief(process)
@@ -60,7 +55,7 @@ def by_unscented(problem: Problem) -> Estimation:
     )
     log_likelihood = LogLikelihood(partial(_terms, problem, own, MAIN_REPLICATION))
     bounded = problem.parameters.bounded
-    found = maximise(log_likelihood, bounded, _ITERATED_UPDATES, start=problem.start)
+    found = maximise(log_likelihood, bounded, ITERATIVE, start=problem.start)
     return problem.result(found, own.name)
 
 

@@ -21,25 +21,36 @@ from sksignal._utils.errors import warn
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 
+#: Independent searches, of which the best end is kept, in case some stop at a local
+#: maximum.
 _N_SEARCHES = 4
-#: A search makes so many passes. On long series fewer serve, since each pass then sees
-#: the likelihood's shape more clearly; but it needs the fewest in order to cool.
-_MOST_PASSES, _FEWEST_PASSES = 30, 15
+#: A search makes as many passes as cover ``_ROWS_IN_A_SEARCH`` rows, within these
+#: limits. A long series needs fewer passes, but the cooling needs the lower limit.
+_FEWEST_PASSES = 15
+_MOST_PASSES = 30
 _ROWS_IN_A_SEARCH = 4000
+#: The particles of a search, which need only come near the maximum.
 _N_PARTICLES = 1000
 #: Where each point costs a call of the laws, the particles share this many points.
 _N_ISLANDS = 25
-#: The first deviation of a pass's random walk, in a logarithm or a logit, and the most.
-_BOUNDED_WALK, _LONGEST_BOUNDED_WALK = 0.4, 0.8
-#: An unbounded coordinate's is the step that changes the log-likelihood by this much for
-#: each row, about as a logarithm's would, and by no less than the least.
-_CHANGE_PER_ROW, _LEAST_CHANGE = 0.1, 5.0
+#: The standard deviation of the random walk over one pass, for a coordinate that is a
+#: logarithm or a logit: its first value, and its limit.
+_BOUNDED_WALK = 0.4
+_LONGEST_BOUNDED_WALK = 0.8
+#: For an unbounded coordinate it is the step that changes the log-likelihood by this
+#: much per row, about as a logarithm's would.
+_CHANGE_PER_ROW = 0.1
+#: That change must be measurable, both in itself and against the noise of a pass.
+_LEAST_CHANGE = 5.0
+_LEAST_CHANGE_IN_NOISES = 4
 #: Over a search the walk cools to this share of its first deviation.
 _COOLING = 0.1
-#: A coordinate that goes a whole deviation the same way in two passes running is still
-#: far from the top. Its walk grows by this factor instead.
+#: A coordinate that moves over a standard deviation in the same direction in two
+#: successive passes is still far from the maximum. Its walk grows by this factor
+#: instead.
 _WARMING = 1.5
-#: The noise of one pass that the particles are tuned to for the last fit.
+#: For the final fit, the particles are tuned to this standard deviation of a pass's
+#: log-likelihood.
 _AIMED_NOISE = 0.3
 #: Beyond this, the bias of the log-likelihood varies too much over the fit.
 _MOST_NOISE = 3.0
@@ -110,7 +121,11 @@ def _first_walk(problem: Problem, f: NoisyLikelihood) -> Array:
     walk = np.full(len(problem.start), _BOUNDED_WALK)
     unbounded = np.flatnonzero(~problem.parameters.bounded)
     if len(unbounded) and np.isfinite((start := f.replicated(problem.start)).noise):
-        change = max(_CHANGE_PER_ROW * problem.n_rows, _LEAST_CHANGE, 4 * start.noise)
+        change = max(
+            _CHANGE_PER_ROW * problem.n_rows,
+            _LEAST_CHANGE,
+            _LEAST_CHANGE_IN_NOISES * start.noise,
+        )
         for i in unbounded.tolist():
             walk[i] = probe_scale(f, problem.start, start.value, i, change)
     return walk
@@ -123,7 +138,8 @@ class _Search:
     """
 
     def __init__(self, problem: Problem, first_walk: Array) -> None:
-        self.problem, self.first_walk = problem, first_walk
+        self.problem = problem
+        self.first_walk = first_walk
         self.batches = Batches(problem)
         n_particles = problem.options.n_simulations or _N_PARTICLES
         n_particles = min(n_particles, _N_PARTICLES)
@@ -150,8 +166,9 @@ class _Search:
                 points = self._filter(points, problem.series[i], walk, rng)
             move = (points.mean(axis=0) - centre) / walk
             centre = points.mean(axis=0)
-            is_far = (np.abs(move) > 1) & (move * np.sign(last_move) > 0)
-            is_far &= np.abs(last_move) > 1
+            is_far = (
+                (np.abs(move) > 1) & (np.abs(last_move) > 1) & (move * last_move > 0)
+            )
             walk = walk * np.where(is_far, _WARMING, _COOLING ** (1 / n_passes))
             walk = np.where(bounded, walk.clip(max=_LONGEST_BOUNDED_WALK), walk)
             last_move = move
@@ -166,9 +183,8 @@ class _Search:
         # Half of the walk's variance comes before the first states are drawn, for the
         # parameters that only the first law reads. The rest is spread over the rows.
         first_share = 0.5 / len(self.problem.series)
-        points = points + np.sqrt(first_share) * walk * rng.standard_normal(
-            points.shape
-        )
+        initial_walk = np.sqrt(first_share) * walk
+        points = points + initial_walk * rng.standard_normal(points.shape)
         row_walk = np.sqrt(0.5 / self.n_rows) * walk
         first, x = self._start(points, rows, rng)
         past = None
@@ -178,23 +194,23 @@ class _Search:
         for i in range(first, len(rows)):
             step, y = rows.step(i), rows.values[i]
             points = points + row_walk * rng.standard_normal(points.shape)
-            own = self._by_particle(points)
+            repeated = self._by_particle(points)
             if i:
-                x = batches.sample_transition(own, x, step, rng, past)
+                x = batches.sample_transition(repeated, x, step, rng, past)
             missing = np.isnan(y)
             log_weights = None
             if not missing.all():
-                log_weights = batches.observation_logpdf(own, x, step, y, past)
+                log_weights = batches.observation_logpdf(repeated, x, step, y, past)
             if n_lags:
                 row = np.tile(y, (len(x), 1))
                 if missing.any():
                     # Drawn without regard to the row's other cells. That only guides the
                     # search: the last fit uses the exact filter.
-                    drawn = batches.sample_observation(own, x, step, rng, past)
+                    drawn = batches.sample_observation(repeated, x, step, rng, past)
                     row[:, missing] = drawn[:, missing]
                 past = row[None] if past is None else np.vstack([past, row[None]])
                 past = past[-n_lags:]
-            # A row that no particle can explain selects none. Later passes may reach it.
+            # A row that no particle can explain is skipped. A later pass may explain it.
             if log_weights is not None and np.isfinite(log_weights.max()):
                 islands, particles = self._select(log_weights, rng)
                 points, x = points[islands], x[particles]
@@ -211,19 +227,20 @@ class _Search:
 
         A diffuse state is drawn given the first observed row, at the mean of the points.
         """
-        problem, own = self.problem, self._by_particle(points)
+        problem = self.problem
+        repeated = self._by_particle(points)
         if not problem.process.diffuse.any():
-            return 0, self.batches.sample_initial(own, rng)
-        first = int(rows.observed.argmax()) + 1
+            return 0, self.batches.sample_initial(repeated, rng)
+        first = rows.first_observed + 1
         seed = int(rng.integers(2**31 - 1))
         try:
             with np.errstate(all="ignore"):
                 model = problem.parameters.build(points.mean(axis=0))
-                engine = particle_filter(problem.process.at(model), len(own), seed)
+                engine = particle_filter(problem.process.at(model), len(repeated), seed)
                 *_, last = engine.updates(None, rows[:first])
         except MODEL_FAILURES:
-            return len(rows), np.empty((len(own), 0))
-        drawn = rng.choice(len(own), len(own), p=last.particles.weights)
+            return len(rows), np.empty((len(repeated), 0))
+        drawn = rng.choice(len(repeated), len(repeated), p=last.particles.weights)
         return first, last.particles.x[drawn]
 
     def _select(

@@ -19,18 +19,22 @@ Found = TypeVar("Found")
 #: Maps a point, and the names of some parts, to the entries of each in one vector.
 Parts = Callable[[Array, Iterable[str]], dict[str, Array]]
 
-#: The step of a one-sided difference, in standard errors: the gradient errs by less.
+#: The step of a one-sided difference, in standard errors. The gradient's error is
+#: smaller still.
 _STEP = 1e-5
-#: A value that the data fix to many digits needs a longer one, so as not to be lost in
-#: rounding: this share of the value, but no more than this of a standard error.
-_LEAST_RELATIVE_STEP, _LONGEST_STEP = 1e-10, 1e-2
-#: What a parameter moves is seen over a step that no rounding hides, in standard errors.
+#: A value that the data determine to many digits needs a longer step, which rounding
+#: does not hide. It is at least this share of the value, but at most this share of a
+#: standard error.
+_LEAST_RELATIVE_STEP = 1e-10
+_LONGEST_STEP = 1e-2
+#: The step, in standard errors, that finds which entries a coordinate moves.
 _PROBE = 0.1
-#: A random move that the model refuses is drawn again at half the size, this often.
+#: A random move that the model refuses is drawn again at half the size, up to this many
+#: times.
 _DRAWS = 30
 
 
-def near(
+def evaluate_nearby(
     point: Array,
     radius: Array,
     rng: np.random.Generator,
@@ -67,7 +71,7 @@ class _Group:
 class SparseJacobian:
     """Which entries each coordinate moves, as seen at one point.
 
-    That point should be a random one: see ``near``.
+    That point should be a random one: see ``evaluate_nearby``.
 
     Attributes
     ----------
@@ -85,12 +89,13 @@ class SparseJacobian:
         self.moved = {name: np.zeros(len(centre[name]), dtype=bool) for name in names}
         for i, axis in enumerate(np.eye(len(point))):
             probe = _PROBE * scales[i] * axis
-            _, there = near(point, probe, rng, lambda at: parts(at, names))
+            _, there = evaluate_nearby(point, probe, rng, lambda at: parts(at, names))
             moved = {name: there[name] != centre[name] for name in names}
             moved = {name: flags for name, flags in moved.items() if flags.any()}
             group = next((g for g in self._groups if g.has_room_for(moved)), None)
             if group is None:
-                self._groups.append(group := _Group())
+                group = _Group()
+                self._groups.append(group)
             group.add(i, moved)
             for name, flags in moved.items():
                 self.moved[name] |= flags
@@ -102,10 +107,12 @@ class SparseJacobian:
         entries: dict[str, Array],
         gradients: dict[str, Array],
     ) -> Array:
-        """Carry the ``gradients`` in the parts' ``entries`` over to the point."""
+        """Return the gradient (k,) at ``point``, from those in the parts' ``entries``."""
         least = _LEAST_RELATIVE_STEP * np.maximum(np.abs(point), 1.0)
         steps = np.maximum(_STEP * scales, np.minimum(least, _LONGEST_STEP * scales))
-        changes, taken = np.zeros(len(point) + 1), np.zeros(len(point))
+        # The first bin collects the entries that no coordinate of a group moves.
+        changes = np.zeros(len(point) + 1)
+        taken = np.zeros(len(point))
         for group in self._groups:
             move = np.zeros(len(point))
             move[group.coordinates] = steps[group.coordinates]
@@ -114,7 +121,7 @@ class SparseJacobian:
             except MODEL_FAILURES:
                 move = -move
                 there = self._parts(point + move, group.owners)
-            taken += (point + move) - point
+            taken += (point + move) - point  # The step as it is after rounding.
             for name, owners in group.owners.items():
                 terms = gradients[name] * (there[name] - entries[name])
                 changes += np.bincount(owners + 1, terms, len(changes))

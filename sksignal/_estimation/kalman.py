@@ -11,20 +11,21 @@ from sksignal._estimation.objective import LogLikelihood
 from sksignal._estimation.optimise import maximise
 from sksignal._estimation.problem import Problem
 from sksignal._estimation.result import Estimation
-from sksignal._estimation.surfaces import Smooth
+from sksignal._estimation.surfaces import WITH_GRADIENT, Smooth
 from sksignal._utils.typing import Array
 
-#: The last Newton step, which the Hessian gives for nothing, does the rest of the climb.
-_WITH_GRADIENT = Smooth(gradient_tolerance=1e-3)
-#: Anchors found at the start may not hold at the maximum; those found there will.
+#: Anchors that are found at the start may not hold at the maximum, so a second search
+#: finds them again there.
 _ANCHORED_SEARCHES = 2
-#: The score keeps a few matrices for each row. Beyond this many bytes of them, the
-#: search goes by differences of the likelihood, which keep none.
-_MOST_BYTES, _MATRICES_PER_ROW = 1e9, 4
+#: The score keeps a few matrices for each row. If they would take more bytes than this,
+#: the search uses differences of the likelihood, which keep none.
+_MOST_BYTES = 1e9
+_MATRICES_PER_ROW = 4
 #: A maximum is confirmed over this step, in standard errors, to these errors in its
 #: value and in its slope. Such a slope would leave about 1e-5 to be gained.
 _CHECK_STEP = 1e-3
-_VALUE_ERROR, _SLOPE_ERROR = 1e-6, 3e-3
+_VALUE_ERROR = 1e-6
+_SLOPE_ERROR = 3e-3
 
 
 def by_kalman(problem: Problem) -> Estimation:
@@ -46,27 +47,32 @@ def by_kalman(problem: Problem) -> Estimation:
 def _search(problem: Problem) -> Maximum:
     """Search with the shortcuts of ``KalmanLikelihood``, and confirm without them.
 
-    They are learned at one place, and a model may branch. So a search that the plain
-    likelihood does not confirm goes on with them learned anew, and at last with none.
+    The shortcuts are found by probing the model around one point, and may fail
+    elsewhere if the model branches. If the plain likelihood does not confirm a maximum,
+    they are found again there. The last resort is a search on the plain likelihood.
     """
 
     def terms(point: Array) -> Array:
         return log_densities(problem.process_at(point), problem.series, by_row=False)
 
-    plain, bounded = LogLikelihood(terms), problem.parameters.bounded
-    point, scales = problem.start, np.full(len(bounded), FIRST_STEP)
+    plain = LogLikelihood(terms)
+    bounded = problem.parameters.bounded
+    point = problem.start
+    scales = np.full(len(point), FIRST_STEP)
     plain.at_start(point)
-    n_searches = _ANCHORED_SEARCHES + 1 if len(point) and _score_fits(problem) else 0
+    n_searches = (
+        _ANCHORED_SEARCHES + 1 if len(point) and _score_fits_in_memory(problem) else 0
+    )
     for search in range(n_searches):
         with np.errstate(all="ignore"):
             model = KalmanLikelihood(
-                problem, point, scales, search < _ANCHORED_SEARCHES
+                problem, point, scales, use_anchors=search < _ANCHORED_SEARCHES
             )
         values = model.terms if model.has_anchors else plain.terms
         fast = LogLikelihood(values, model.with_gradient)
         if fast(point) == -np.inf:
             continue
-        found = maximise(fast, bounded, _WITH_GRADIENT, start=point)
+        found = maximise(fast, bounded, WITH_GRADIENT, start=point)
         assert found.scales is not None
         if _agree(fast, plain, found.point, found.scales):
             return found._replace(value=plain(found.point))
@@ -77,7 +83,7 @@ def _search(problem: Problem) -> Maximum:
     return maximise(plain, bounded, Smooth(), start=point)
 
 
-def _score_fits(problem: Problem) -> bool:
+def _score_fits_in_memory(problem: Problem) -> bool:
     m, p = problem.process.n_states, problem.process.n_observations
     n_rows = max(map(len, problem.series), default=0)
     return 8.0 * _MATRICES_PER_ROW * n_rows * m * (m + p) < _MOST_BYTES
@@ -86,7 +92,7 @@ def _score_fits(problem: Problem) -> bool:
 def _agree(
     fast: LogLikelihood, plain: LogLikelihood, point: Array, scales: Array
 ) -> bool:
-    """Compare the two at ``point``, and their slopes in a random direction."""
+    """Tell whether two likelihoods agree in value, and in slope along a random line."""
     if not abs(fast(point) - plain(point)) < _VALUE_ERROR:
         return False
     rng = np.random.default_rng(0)  # The estimate depends on the data alone.

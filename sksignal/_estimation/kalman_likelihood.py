@@ -22,8 +22,8 @@ from sksignal._core.system import (
     is_row_by_row,
     matrices,
 )
-from sksignal._estimation.anchors import anchor
-from sksignal._estimation.jacobian import SparseJacobian, near
+from sksignal._estimation.anchors import find_anchors
+from sksignal._estimation.jacobian import SparseJacobian, evaluate_nearby
 from sksignal._estimation.problem import Problem
 from sksignal._estimation.stationary import is_stationary, through_start
 from sksignal._utils.typing import Array
@@ -52,7 +52,7 @@ class KalmanLikelihood:
     Attributes
     ----------
     has_anchors : bool
-        Whether one is.
+        Whether some law is in fact evaluated in that way.
     """
 
     def __init__(
@@ -68,27 +68,30 @@ class KalmanLikelihood:
             self._laws[method] = partial(_law_of_each, method, own)
             if use_anchors and any(is_row_by_row(process, method, r) for r in series):
                 radius = _ANCHOR_RADIUS * scales
-                if law := anchor(problem.process_at, method, series, point, radius):
+                if law := find_anchors(
+                    problem.process_at, method, series, point, radius
+                ):
                     self._laws[method] = law
                     self.has_anchors = True
 
         rng = np.random.default_rng(0)  # The estimate depends on the data alone.
-        point, (start, laws) = near(point, scales, rng, self._arrays)
+        point, (start, laws) = evaluate_nearby(point, scales, rng, self._arrays)
         transitions = laws["transition"]
         self._is_stationary = len(transitions) == 1 and is_stationary(
             start, *transitions
         )
         names = _LAWS if self._is_stationary else ("initial", *_LAWS)
-        unfolded, unfolding = problem.parameters.unfold(point)
+        unfolded, unfold_jacobian = problem.parameters.unfold(point)
         self._jacobian = SparseJacobian(
-            self._entries, names, unfolded, np.abs(unfolding) @ scales
+            self._entries, names, unfolded, np.abs(unfold_jacobian) @ scales
         )
         self._varying = self._find_varying(laws)
 
     def terms(self, point: Array) -> Array:
         """Return the log-likelihood of each series."""
         start, laws = self._arrays(point)
-        state, systems = State.initial(start), self._systems(*laws.values())
+        state = State.initial(start)
+        systems = self._systems(*laws.values())
         passes = [
             kalman_filter(system, state, rows.values[..., None], 0, _TOTAL)
             for system, rows in zip(systems, self._problem.series, strict=True)
@@ -114,10 +117,10 @@ class KalmanLikelihood:
         if self._is_stationary:
             added = through_start(start, laws["transition"][0], in_mean, in_cov)
             gradients["transition"] += _flat(added)
-        unfolded, unfolding = self._problem.parameters.unfold(point)
-        scales = np.abs(unfolding) @ scales
+        unfolded, unfold_jacobian = self._problem.parameters.unfold(point)
+        scales = np.abs(unfold_jacobian) @ scales
         gradient = self._jacobian.chain(unfolded, scales, entries, gradients)
-        return sum(one.log_likelihood for one in scores), gradient @ unfolding
+        return sum(one.log_likelihood for one in scores), gradient @ unfold_jacobian
 
     def _arrays(self, point: Array) -> tuple[Start, dict[str, list[Affine]]]:
         process = self._problem.process_at(point)
@@ -126,6 +129,7 @@ class KalmanLikelihood:
     def _systems(
         self, transitions: list[Affine], observations: list[Affine]
     ) -> list[System]:
+        """Return the system of each series. A list of one law serves them all."""
         n_series = len(self._problem.series)
         if len(transitions) == len(observations) == 1:
             return [System(transitions[0], observations[0])] * n_series
@@ -137,6 +141,7 @@ class KalmanLikelihood:
         ]
 
     def _entries(self, unfolded: Array, names: Iterable[str]) -> dict[str, Array]:
+        """Return all the entries of each named law in one vector, at an unfolded point."""
         process = self._problem.process_at(unfolded, unfolded=True)
         return {
             name: _flat(_start(process)[:2])
@@ -156,7 +161,8 @@ class KalmanLikelihood:
 
     def _moved_anywhere(self, method: str, laws: list[Affine]) -> list[Array]:
         """Flag the entries of each of a law's arrays that move, at any row."""
-        moved, at = self._jacobian.moved[method], 0
+        moved = self._jacobian.moved[method]
+        at = 0
         flags = [np.zeros(array.shape[1:], dtype=bool) for array in laws[0]]
         for law in laws:
             for own, array in zip(flags, law, strict=True):

@@ -24,18 +24,15 @@ from sksignal._estimation.objective import LogLikelihood
 from sksignal._estimation.optimise import maximise
 from sksignal._estimation.problem import Problem
 from sksignal._estimation.result import Coefficients, Estimation
-from sksignal._estimation.surfaces import Smooth
+from sksignal._estimation.surfaces import ITERATIVE
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 
 #: Few draws serve, since they only correct the Laplace approximation.
 _N_DRAWS = 200
-#: The mode is found by iteration, to an error that finer steps would amplify.
-_APPROXIMATE = Smooth(
-    gradient_step=0.02, hessian_step=0.2, gradient_tolerance=2e-3, gain_tolerance=1e-2
-)
-#: With draws, climbing closer to the top than the Monte Carlo error gains nothing.
-_SAMPLED = replace(_APPROXIMATE, gradient_tolerance=2e-2)
+#: With draws, a search that comes closer to the maximum than the Monte Carlo error
+#: gains nothing.
+_SAMPLED = replace(ITERATIVE, gradient_tolerance=2e-2)
 
 
 def by_laplace(problem: Problem) -> Estimation:
@@ -80,7 +77,7 @@ def by_laplace(problem: Problem) -> Estimation:
         )
 
     first = maximise(
-        LogLikelihood(approximate), bounded, _APPROXIMATE, start=problem.start
+        LogLikelihood(approximate), bounded, ITERATIVE, start=problem.start
     )
     corrected = LogLikelihood(partial(sampled, MAIN_REPLICATION))
     found = maximise(corrected, bounded, _SAMPLED, start=first.point, cov=first.cov)
@@ -144,7 +141,7 @@ class _SeriesLikelihood:
 def _coefficients(
     problem: Problem, found: Maximum, all_series: list[_SeriesLikelihood]
 ) -> Coefficients | None:
-    """Return the regression coefficients at their mode, with its curvature's errors."""
+    """Return the regression coefficients at their mode, with errors from the curvature."""
     process = problem.process_at(found.point)
     if process.signal is None:
         return None

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.stats import chi2
 
+from sksignal._core.rows import pool
 from sksignal._core.simulation import simulate_like
-from sksignal._estimation.bounds import clip_to_bounds, find_on_bound
+from sksignal._estimation.bounds import SIMULATED_MARGIN, clip_to_bounds, find_on_bound
 from sksignal._estimation.curvature import curvature_scales, invert_information
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.objective import MODEL_FAILURES, Objective
@@ -38,14 +39,16 @@ _STAGES = (_Stage(1.0, 1e-2), _Stage(0.05, 2e-3), _Stage(0.01, 2e-3))
 
 #: The rows to simulate in each evaluation, which sets its cost.
 _SIMULATED_ROWS = 150_000
-#: S data sets add 1 / S to the variance: 5% at the fewest, and nothing of note at most.
+#: S data sets add a share 1 / S to the variance: 5% at the lower limit, and a
+#: negligible share at the upper one.
 _FEWEST_DATA_SETS = 20
 _MOST_DATA_SETS = 500
 #: The statistics' covariance needs many more data sets than there are statistics.
 _DATA_SETS_FOR_WEIGHTS = 400
 #: A statistic whose spread is a smaller share of its size varies only by rounding.
 _CONSTANT = 1e-9
-#: The residual where the model fails: finite, as least squares needs, and never accepted.
+#: The residual where the model fails. Least squares needs it to be finite, and it is
+#: too large ever to be accepted.
 _FAILED_RESIDUAL = 1e6
 
 #: A bounded coordinate is a logarithm or a logit, in which the statistics are near linear
@@ -61,12 +64,11 @@ _UNBOUNDED_REACH = 10.0
 _NONLINEARITY = 0.3
 #: Gauss-Newton needs few steps, and the next stage goes on where one stops short.
 _MAX_STEPS = 30
-#: A step that is a smaller share of the way travelled is lost in the simulation's noise.
+#: The search ends at a step below this share of the distance travelled, which is within
+#: the simulation's noise.
 _STEP_TOLERANCE = 1e-3
 #: Smaller singular values of the Jacobian, as a share of the largest, count as zero.
 _RANK_TOLERANCE = 1e-5
-#: As for a simulated likelihood, whose part half the distance plays.
-_BOUND_MARGIN = 0.05
 #: The level of the overidentification test: low, since a right model must not warn.
 _TEST_LEVEL = 0.002
 
@@ -132,8 +134,7 @@ class _Moments:
         )
         self.statistics: Callable[[Array], Array]
         if options.statistics is None:
-            pooled = np.vstack([rows.values for rows in problem.series])
-            self.statistics = DefaultStatistics(pooled)
+            self.statistics = DefaultStatistics(pool(problem.series).values)
         else:
             self.statistics = partial(_for_each_path, options.statistics)
         self.observed = self._pooled([rows.values[None] for rows in problem.series])[0]
@@ -202,13 +203,17 @@ def _for_each_path(statistics: Callable[[Array], Array], paths: Array) -> Array:
 
 
 def _minus_half_distance(residuals: Residuals, point: Array) -> float:
-    """Return what plays the part of a log-likelihood."""
+    """Return minus half the distance, which takes the place of a log-likelihood."""
     with np.errstate(all="ignore"):
         return -float(np.sum(residuals(point) ** 2)) / 2
 
 
 class _Fit(NamedTuple):
-    """The end of a search. The ``jacobian`` is per ``reach`` of each coordinate."""
+    """The end of a search.
+
+    ``reach`` (k,) is the size of the first trust region in each coordinate, and the
+    unit in which the ``jacobian`` (n_statistics, k) is taken.
+    """
 
     point: Array
     residuals: Array
@@ -285,10 +290,10 @@ def _examine(
     """
     information = fit.jacobian.T @ fit.jacobian
     inverse, identified = invert_information(information, _RANK_TOLERANCE**2)
-    # Only a coordinate with a standard error beyond its reach can be in the flat part.
+    # The distance is flat near a bound, so a coordinate there has a large standard error.
     suspects = bounded & (inverse.diagonal() > 1)
     value = -fit.distance / 2
-    sides = find_on_bound(objective, fit.point, value, suspects, _BOUND_MARGIN)
+    sides = find_on_bound(objective, fit.point, value, suspects, SIMULATED_MARGIN)
     on_bound = sides[:, 0] | sides[:, 1]
     inside = fit.jacobian * ~on_bound
     sensitivity = fit.reach[:, None] * np.linalg.pinv(inside, _RANK_TOLERANCE)

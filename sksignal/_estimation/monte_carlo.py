@@ -12,10 +12,11 @@ from sksignal._utils.typing import Array
 
 #: The replication whose likelihood is maximised. The others measure its error.
 MAIN_REPLICATION = 0
-#: Each costs a gradient. Six give a standard deviation to about a third of its size.
+#: Each other replication costs a gradient. Six give a standard deviation to about a
+#: third of its size.
 _N_REPLICATIONS = 6
-#: In standard errors. The bias of a forward difference is the same for every seed, and
-#: so leaves their spread alone.
+#: The step of that gradient, in standard errors. The bias of a forward difference is
+#: the same for every seed, and so does not affect the spread over seeds.
 _STEP = 0.1
 
 
@@ -26,6 +27,8 @@ def with_monte_carlo_error(
 
     ``terms(replication, point)`` sum to the log-likelihood under one seed. That seed's
     gradient ``g`` at the maximum gives its own maximum by one Newton step, ``cov @ g``.
+    If the likelihood fails under some seed, its error is infinite, and the errors of the
+    estimates are NaN.
     """
 
     def total(replication: int, point: Array) -> float:
@@ -39,10 +42,11 @@ def with_monte_carlo_error(
         objective = guarded(partial(total, replication))
         value = objective(point)
         slopes = [(objective(point + _STEP * axis) - value) / _STEP for axis in root.T]
+        if not np.isfinite([value, *slopes]).all():
+            unknown = np.full_like(found.cov, np.nan)
+            return found._replace(monte_carlo_cov=unknown, monte_carlo_std=np.inf)
         values.append(value)
         shifts.append(root @ slopes)
     cov = np.atleast_2d(np.cov(np.transpose(shifts))) if len(point) else found.cov
-    return found._replace(
-        monte_carlo_cov=np.nan_to_num(cov),
-        monte_carlo_std=float(np.std(values, ddof=1)),
-    )
+    std = float(np.std(values, ddof=1))
+    return found._replace(monte_carlo_cov=cov, monte_carlo_std=std)

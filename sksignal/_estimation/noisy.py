@@ -18,14 +18,15 @@ from sksignal.distributions._protocol import as_gaussian
 #: Builds a filter from a process, a number of particles and a seed.
 FilterKind = Callable[[Process, int, int], Any]
 
-#: Tuning starts from the fewest particles. The most are limited outright, and by their
-#: product with the rows, so that a pass takes a fraction of a second.
+#: Tuning starts from the fewest particles. It is limited both in their number and in
+#: their product with the rows, so that a pass takes a fraction of a second.
 FEWEST_PARTICLES = 1000
 _MOST_PARTICLES = 3000
 _MOST_PARTICLE_ROWS = 2_000_000
-#: A filter that is noisier has lost the state, and a few times the particles will not help.
+#: A filter whose log-likelihood has a larger standard deviation has lost track of the
+#: state, and a few times as many particles will not help.
 _HOPELESS_NOISE = 20.0
-#: Enough passes to know their deviation to about a third.
+#: Enough passes to estimate their standard deviation to about a third of its size.
 _N_REPLICATIONS = 5
 
 
@@ -61,7 +62,11 @@ def particle_filter(process: Process, n_particles: int, seed: int) -> BootstrapF
 
 
 class NoisyLikelihood:
-    """A filter's log-likelihood at points, each pass a task with a seed of its own."""
+    """A filter's estimate of the log-likelihood, with a new seed for every pass.
+
+    A *pass* is one run of the filter over all the series, and its *noise* is the
+    standard deviation of its log-likelihood over seeds.
+    """
 
     def __init__(
         self,
@@ -109,7 +114,7 @@ class NoisyLikelihood:
     def tune(self, point: Array, noise: float) -> Replicated:
         """Add particles, within the limits, until a pass at ``point`` has this ``noise``.
 
-        The variance of the log-likelihood is about inverse to their number.
+        The variance of the log-likelihood is about inversely proportional to their number.
         """
         affordable = _MOST_PARTICLE_ROWS // max(self.problem.n_rows, 1)
         most = max(min(_MOST_PARTICLES, affordable), self.n_particles)

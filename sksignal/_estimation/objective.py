@@ -16,7 +16,8 @@ WithGradient = Callable[[Array, Array], tuple[float, Array]]
 MODEL_FAILURES = (ValueError, ArithmeticError)
 #: Each stage of a search begins at one of the last few points of the stage before.
 _POINTS_REMEMBERED = 8
-#: A gradient serves again under scales that are within this factor of its own.
+#: The last gradient is reused at the same point, if the scales of its finite
+#: differences are within this factor of those asked for.
 _LIKE_SCALES = 30.0
 
 
@@ -28,7 +29,7 @@ class _Evaluation(NamedTuple):
     value: float
     gradient: Array
 
-    def serves(self, key: bytes, scales: Array) -> bool:
+    def can_be_reused(self, key: bytes, scales: Array) -> bool:
         ratios = np.maximum(scales / self.scales, self.scales / scales)
         return key == self.key and bool((ratios < _LIKE_SCALES).all())
 
@@ -88,7 +89,7 @@ class LogLikelihood:
         """Return the value and the gradient; minus infinity and NaN at a failure."""
         assert self._with_gradient is not None
         key = point.tobytes()
-        if self._last is not None and self._last.serves(key, scales):
+        if self._last is not None and self._last.can_be_reused(key, scales):
             return self._last.value, self._last.gradient
         with suppress(*MODEL_FAILURES), np.errstate(all="ignore"):
             value, gradient = self._with_gradient(point, scales)
@@ -102,7 +103,7 @@ class LogLikelihood:
         return self._remembered_terms(point.tobytes())
 
     def at_start(self, point: Array) -> float:
-        """Return the value at the start, where an error is the user's to see."""
+        """Return the value at the start, and let any error of the model reach the user."""
         with np.errstate(all="ignore"):
             value = float(self.terms(point).sum())
         if not np.isfinite(value):

@@ -1,17 +1,18 @@
-"""The one optimiser of every likelihood: scale, climb, check the bounds, judge.
+"""The optimiser that the likelihood routes share.
 
-Steps are measured in standard errors and tolerances in log-likelihood, so that a search
-is the same in any units. How each stage is done depends on the likelihood's
-:class:`~sksignal._estimation.surfaces.Surface`.
+It has four stages: scale the coordinates, climb to a maximum, check the bounds, and
+take the curvature there. Steps are measured in standard errors and tolerances in
+log-likelihood, so that a search is the same in any units. How each stage is done
+depends on the likelihood's :class:`~sksignal._estimation.surfaces.Surface`.
 """
 
 import numpy as np
 
 from sksignal._estimation.bounds import (
     find_on_bound,
+    higher_off_a_bound,
     higher_on_a_bound,
     put_on_bounds,
-    way_off_bound,
 )
 from sksignal._estimation.curvature import conditional_scales
 from sksignal._estimation.maximum import Maximum
@@ -21,7 +22,8 @@ from sksignal._estimation.surfaces import NEGLIGIBLE, Surface
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
 
-#: One round is the rule. The limit ends a search that creeps on along a ridge.
+#: One round is usually enough. The limit ends a search that keeps creeping along a
+#: ridge.
 _MAX_ROUNDS = 5
 
 
@@ -41,6 +43,7 @@ def maximise(
     bounded : boolean ndarray of shape (k,)
         The coordinates that stand for a value with a bound.
     surface : Surface
+        How smooth the likelihood is, which sets the method of each stage.
     start : ndarray of shape (k,), optional
         By default zero, which stands for the starting values.
     cov : ndarray of shape (k, k), optional
@@ -80,9 +83,9 @@ def _ascend(
     value = log_likelihood(point)
     for rounds_left in reversed(range(_MAX_ROUNDS)):
         # Climb.
-        summit = surface.climb(log_likelihood, point, basis, bounded)
-        rise = summit.value - value
-        point, value, basis = summit.point, summit.value, summit.basis
+        candidate = surface.climb(log_likelihood, point, basis, bounded)
+        rise = candidate.value - value
+        point, value, basis = candidate.point, candidate.value, candidate.basis
 
         # Check the bounds. An estimate that is as good on its bound is put there.
         margin = surface.bound_margin
@@ -97,18 +100,18 @@ def _ascend(
         # Climb again if the search only stalled beside a bound, or gained by the move.
         better = None
         if surface.stalls_at_bounds:
-            better = way_off_bound(log_likelihood, point, value, sides, margin)
+            better = higher_off_a_bound(log_likelihood, point, value, sides, margin)
         if better is not None and rounds_left:
             point = better
             if log_likelihood.has_gradient:
                 basis = surface.scale(log_likelihood, point, bounded)
             continue
-        if value > summit.value + max(margin, NEGLIGIBLE) and rounds_left:
+        if value > candidate.value + max(margin, NEGLIGIBLE) and rounds_left:
             continue
-        summit = summit._replace(point=point, value=value)
+        candidate = candidate._replace(point=point, value=value)
 
         # Take the curvature, and judge whether this is the maximum.
-        found = surface.examine(log_likelihood, summit, on_bound)
+        found = surface.examine(log_likelihood, candidate, on_bound)
         if found.converged or not surface.worth_another_round(rise):
             break
     converged = found.converged and better is None

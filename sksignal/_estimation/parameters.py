@@ -29,18 +29,23 @@ from sksignal.distributions._base import REAL, Support
 LIMIT = 25.0
 #: The step of the delta method, in standard errors: short, since the map is exact.
 _DELTA_STEP = 1e-4
-#: A step in the logit of a partial autocorrelation, which has no units. An error of this
-#: order in its slope scales the gradient, and leaves the maximum where it is.
+#: The step of the Jacobian in ``unfold``, in the logit of a partial autocorrelation,
+#: which has no units. Its error only scales the gradient, and leaves the maximum where
+#: it is.
 _UNFOLDING_STEP = 1e-6
 
 Owner = TypeVar("Owner", bound=Estimable)
 
 
 def _constrain(u: float, start: float, low: float, high: float) -> float:
-    """Return the value between ``low`` and ``high`` that the coordinate stands for.
+    """Return the value between ``low`` and ``high`` that the coordinate ``u`` stands for.
 
-    The coordinate ``u`` is a relative change with no bound, the change in the log
-    distance from one bound, and the change in the logit between two.
+    ::
+
+        no bound      value = start + |start| u           (|start| is 1 for a start of 0)
+        low only      value = low + (start - low) exp(u)
+        high only     value = high - (high - start) exp(-u)
+        both          logit(share) = logit(start's share) + u,  of the way from low to high
     """
     if low == -np.inf and high == np.inf:
         return start + (abs(start) or 1.0) * u
@@ -53,7 +58,7 @@ def _constrain(u: float, start: float, low: float, high: float) -> float:
 
 
 def _constrain_many(u: Array, start: float, low: float, high: float) -> Array:
-    """Return what ``_constrain`` does, for an array of coordinates."""
+    """Return what ``_constrain`` does for an array. On one float, that one is faster."""
     if low == -np.inf and high == np.inf:
         return start + (abs(start) or 1.0) * u
     u = u.clip(-LIMIT, LIMIT)
@@ -282,9 +287,9 @@ class ParameterMap(Generic[Owner]):
         }
 
     def marks(self) -> Iterator[tuple[str, Free | None, slice]]:
-        """Yield the name, the ``Free`` and the coordinates of all that the owner marks.
+        """Yield the label, the ``Free`` and the coordinates of each ``Free`` in the owner.
 
-        A parameter that was left None has no ``Free``.
+        A parameter that was left None is yielded too, with None for its ``Free``.
         """
         given = self.owner.get_params()
         for name, own in self._slices.items():
@@ -292,9 +297,8 @@ class ParameterMap(Generic[Owner]):
                 yield name, given[name], own
                 continue
             entries = _as_entries(given[name])
-            for at, index in enumerate(
-                np.argwhere(self._transforms[name].mask), own.start
-            ):
+            indices = np.argwhere(self._transforms[name].mask)
+            for at, index in enumerate(indices, own.start):
                 entry = entries[tuple(index)]
                 # An entry of a symmetric matrix may be marked above the diagonal.
                 free = entry if isinstance(entry, Free) else entries.T[tuple(index)]
@@ -303,9 +307,11 @@ class ParameterMap(Generic[Owner]):
     def unfold(self, point: Array) -> tuple[Array, Array]:
         """Put the coefficients of each autoregression in place of its coordinates.
 
-        A coordinate moves all of them, but a coefficient may move one entry of a matrix.
-        Moving averages stay folded: their maximum can lie on the boundary, where a step
-        in the coefficients is refused. Returns the vector, and its Jacobian (k, k).
+        Returns that vector (k,), and its Jacobian (k, k) in the point. One coordinate
+        moves all the coefficients, while one coefficient may move a single entry of a
+        matrix, so the model's Jacobian is sparser in the coefficients. Moving averages
+        keep their coordinates: their maximum can lie on the boundary, where a step in
+        the coefficients is refused.
         """
         unfolded, jacobian = point.copy(), np.eye(len(point))
         for name in self._autoregressions:
@@ -323,6 +329,19 @@ class ParameterMap(Generic[Owner]):
             own = self._slices[name]
             values[own] = transform.value(point[own])[transform.mask]
         return values
+
+    def on_bound_of_zero(self, point: Array) -> Array:
+        """Flag (k,) the free values that have reached a bound of zero.
+
+        Such a value is tiny rather than zero, and still shrinks by a factor of e or more
+        for each unit of its coordinate. A value at any other bound has stopped changing.
+        """
+        at_limit = self.bounded & (np.abs(point) >= LIMIT)
+        if not at_limit.any():
+            return at_limit
+        inside = np.where(at_limit, np.sign(point) * (LIMIT - 1), point)
+        values = np.abs(self.free_values(point))
+        return at_limit & (2 * values < np.abs(self.free_values(inside)))
 
     def chain_rule(self, point: Array, slopes: dict[str, Array], step: float) -> Array:
         """Turn derivatives along whole parameters into a gradient at ``point``.

@@ -5,9 +5,7 @@ from functools import partial
 import numpy as np
 
 from sksignal._algorithms.particle.mixture import ContinuousFilter
-from sksignal._algorithms.particle.presmoothed import (
-    PresmoothedFilter,
-)
+from sksignal._algorithms.particle.presmoothed import PresmoothedFilter
 from sksignal._core.process import Process
 from sksignal._estimation.monte_carlo import MAIN_REPLICATION, with_monte_carlo_error
 from sksignal._estimation.objective import LogLikelihood
@@ -18,7 +16,7 @@ from sksignal._estimation.surfaces import Simulated
 from sksignal._utils.random import derive_seed
 from sksignal._utils.typing import Array
 
-#: A trade of time against the Monte Carlo error, which the result reports.
+#: The default trades time against the Monte Carlo error, which the result reports.
 _N_PARTICLES = 2048
 #: Beyond this many states, continuous resampling costs the square of the particles.
 FEW_STATES = 2

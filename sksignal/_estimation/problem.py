@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksignal._core.process import Process
-from sksignal._core.rows import Rows
+from sksignal._core.rows import Rows, pool
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.parameters import ParameterMap
 from sksignal._estimation.result import Coefficients, Estimation, report
@@ -15,6 +15,9 @@ from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal._utils.workers import Workers
 from sksignal.models import StateSpaceModel
+
+#: A simulation holds about four float64 copies of each state and observation.
+_BYTES_PER_CELL = 32.0
 
 
 class OwnFilter(NamedTuple):
@@ -56,20 +59,33 @@ class Options:
 
 
 class Problem:
-    """A model's free parameters, its process at their starts, and the series."""
+    """A model's free parameters, its process at their starts, and the series.
+
+    Attributes
+    ----------
+    parameters : ParameterMap
+    process : Process
+        The model at the starting values.
+    series : list of Rows
+        The series that have an observation.
+    series_positions : list of int
+        The position of each of those among all that were given.
+    n_rows, n_cells : int
+        The numbers of observed rows and of observed cells.
+    start : ndarray of shape (k,)
+        Where a route begins: zero, or the estimate of a route that was tried before.
+    maxima : list of Maximum
+        Where each route that was tried has ended.
+    """
 
     def __init__(
         self, model: StateSpaceModel, series: list[Rows], options: Options
     ) -> None:
         self.model = model
         self.options = options
-        pooled = np.vstack([rows.values for rows in series])
-        inputs = [rows.exog for rows in series if rows.exog is not None]
-        exog = np.vstack(inputs) if inputs else None
-        self.parameters = ParameterMap(model, pooled, exog)
-        #: Where a route begins: zero, or the estimate of one that was tried before.
+        pooled = pool(series)
+        self.parameters = ParameterMap(model, pooled.values, pooled.exog)
         self.start = np.zeros(len(self.parameters))
-        #: Where each route that was tried has ended.
         self.maxima: list[Maximum] = []
         self.process = process = Process(self.parameters.build(self.start))
         if (n_columns := series[0].values.shape[1]) != process.n_observations:
@@ -78,19 +94,19 @@ class Problem:
                 f"{process.n_observations}."
             )
         if process.n_lags:
-            # Empty rows at the end add nothing, but would count as a missing past.
-            series = [
-                rows[: len(rows) - rows.observed[::-1].argmax()] for rows in series
-            ]
-        if process.diffuse.all() and process.time_invariant and not process.n_lags:
+            series = [_without_trailing_gap(rows) for rows in series]
+        elif process.diffuse.all() and process.time_invariant:
             series = [_without_leading_gap(rows) for rows in series]
-        #: The place of each series that has an observation, among those given.
-        self.numbers = [i for i, rows in enumerate(series) if rows.observed.any()]
-        self.series = [series[i] for i in self.numbers]
+        self.series_positions = [
+            i for i, rows in enumerate(series) if rows.observed.any()
+        ]
+        self.series = [series[i] for i in self.series_positions]
         self.n_rows = int(sum(rows.observed.sum() for rows in series))
-        n_diffuse = int(process.diffuse.sum())
-        # Each series spends one observed cell on each diffuse state.
         n_cells = [int((~np.isnan(rows.values)).sum()) for rows in series]
+        self.n_cells = sum(n_cells)
+
+        # Each series spends one observed cell on each diffuse state.
+        n_diffuse = int(process.diffuse.sum())
         if sum(max(n - n_diffuse, 0) for n in n_cells) < len(self.start):
             raise ValueError(
                 f"Too few rows: {self.n_rows} sample(s) cannot determine "
@@ -105,9 +121,12 @@ class Problem:
         return bool(self.process.n_lags) and any(gaps)
 
     def check_simulations(self, n_simulations: int, n_rows: int) -> None:
-        """Refuse too many simulations now: a search would take that for a bad point."""
+        """Refuse simulations that exceed the memory, before the search begins.
+
+        During the search, that error would be taken for a point that the model refuses.
+        """
         width = self.process.n_states + self.process.n_observations
-        size = 32.0 * n_simulations * n_rows * width
+        size = _BYTES_PER_CELL * n_simulations * n_rows * width
         check_memory(size, "The simulations", "Lower n_simulations.")
 
     def count_evaluation(self) -> None:
@@ -133,11 +152,16 @@ class Problem:
         return replace(estimation, _coefficients=coefficients)
 
 
+def _without_trailing_gap(rows: Rows) -> Rows:
+    """Drop the empty last rows, which add nothing but would count as a missing past."""
+    return rows[: len(rows) - rows.observed[::-1].argmax()]
+
+
 def _without_leading_gap(rows: Rows) -> Rows:
     """Drop the empty rows before the first observation of a wholly diffuse state.
 
     The state is as diffuse after them as before. They would only add the transition's log
     determinant to the likelihood, and so bias its estimate.
     """
-    rest = rows[int(rows.observed.argmax()) :]
+    rest = rows[rows.first_observed :]
     return Rows(rest.values, 0, rest.dt, rest.exog)

@@ -10,7 +10,7 @@ from sksignal._parameters.protocol import domain_of, free_names, with_values
 from sksignal._utils.typing import Array
 from sksignal.models import StateSpaceModel
 
-#: No free probability starts under this, since a climb stalls beside a bound.
+#: No free probability starts below this, since a search stalls beside a bound.
 _LEAST_PROBABILITY = 1e-4
 
 
@@ -19,8 +19,8 @@ def restarted(
 ) -> StateSpaceModel | None:
     """Return ``model`` with its free entries started at ``starts``.
 
-    Fixed entries stay, and so does a start where the new one breaks its bounds. Under
-    ``whole`` the result is None if that leaves any entry other than in ``starts``.
+    An entry keeps its old value if it is fixed, or if its new start breaks its bounds.
+    Under ``whole``, the result is None if some entry then differs from ``starts``.
     """
     given, free = model.get_params(), free_names(model)
     values = {}
@@ -57,7 +57,7 @@ def _movable(value: Any, start: Array) -> Array:
 
 
 def _marked(value: Any, start: Array) -> Any:
-    """Return ``value`` with other starts in its marks."""
+    """Return ``value`` with each of its ``Free`` entries started at ``start``."""
     if isinstance(value, Free):
         return replace(value, start=start.tolist())
     return list(map(_marked, value, start)) if holds_free(value) else value

@@ -20,7 +20,11 @@ from sksignal._utils.typing import Array
 #: A longer table is shown by its two ends.
 _MAX_SUMMARY_ROWS = 80
 #: A 95% interval reaches this many standard errors to each side.
-_REACH = 1.959963984540054
+_Z_95 = 1.959963984540054
+#: The remarks on an estimate that has no standard error.
+_ON_ZERO = "on its bound of zero"
+_ON_BOUND = "on its bound"
+_NOT_IDENTIFIED = "not identified"
 
 
 class Coefficients(NamedTuple):
@@ -105,7 +109,11 @@ class Estimation(Stored):
 
     @property
     def parameters(self) -> pd.Series:
-        """The estimates by name; a matrix's entries are named as ``name[i, j]``."""
+        """The estimates by name; a matrix's entries are named as ``name[i, j]``.
+
+        These are the values in ``model``. An estimate on its bound lies just inside it,
+        such as 1e-12 for zero, since a model may refuse the bound itself.
+        """
         return self._table["estimate"]
 
     @property
@@ -115,8 +123,11 @@ class Estimation(Stored):
 
     @property
     def monte_carlo_errors(self) -> pd.Series:
-        """How far another seed would move each estimate; 0 where none is used."""
-        return self._table.get("Monte Carlo error", 0 * self.parameters)
+        """How far another seed would move each estimate; 0 where none is used.
+
+        With a seed it is NaN where the standard error is, or if another seed fails.
+        """
+        return self._table.get("Monte Carlo error", 0 * self.parameters.abs())
 
     def _criterion(self, penalty: float) -> float:
         if self.log_likelihood is None:
@@ -148,9 +159,11 @@ class Estimation(Stored):
         """Return the estimates and the measures of fit as a table.
 
         It gives each parameter and each fixed regression coefficient with its standard
-        error, their ratio ``z``, and a 95% interval of 1.96 errors to each side.
+        error, their ratio ``z``, and a 95% interval of 1.96 errors to each side. An
+        estimate on a bound of zero is shown as 0.
         """
         estimates = _with_intervals(self._all_estimates())
+        estimates.loc[estimates["remark"] == _ON_ZERO, "estimate"] = 0.0
         located = ["estimate", "lower 95%", "upper 95%"]
         estimates[located] = as_text(
             estimates[located], estimates["standard error"], least_digits=6
@@ -213,8 +226,8 @@ def _with_intervals(table: pd.DataFrame) -> pd.DataFrame:
     estimates, errors = table["estimate"], table["standard error"]
     columns = {
         "z": (estimates / errors).round(2),
-        "lower 95%": estimates - _REACH * errors,
-        "upper 95%": estimates + _REACH * errors,
+        "lower 95%": estimates - _Z_95 * errors,
+        "upper 95%": estimates + _Z_95 * errors,
         "remark": table["remark"],
     }
     return table.drop(columns="remark").assign(**columns)
@@ -227,7 +240,7 @@ def report(
     n_rows: int,
     note: str = "",
 ) -> Estimation:
-    """Return the estimation at a maximum, whose value is NaN if it is no likelihood."""
+    """Return the estimation at ``found``, whose value is NaN without a likelihood."""
     if found.monte_carlo_std:
         error = f"Monte Carlo error of the log-likelihood {found.monte_carlo_std:.2g}"
         note = f"{error}\n{note}".strip()
@@ -244,8 +257,11 @@ def report(
 
 def _tabulate(parameters: ParameterMap[Any], found: Maximum) -> pd.DataFrame:
     """Return each parameter's estimate, its errors and any remark on them."""
+    on_zero = found.on_bound & parameters.on_bound_of_zero(found.point)
     remarks = np.select(
-        [found.on_bound, found.unidentified], ["on its bound", "not identified"], ""
+        [on_zero, found.on_bound, found.unidentified],
+        [_ON_ZERO, _ON_BOUND, _NOT_IDENTIFIED],
+        default="",
     )
 
     def errors(cov: Array) -> Array:
@@ -279,7 +295,7 @@ def warn_if_unreliable(estimation: Estimation) -> None:
 
 
 def combine(parts: list[Estimation], model: Any) -> Estimation:
-    """Return as one the estimations of columns that share nothing."""
+    """Join the estimations of columns that share no state or parameter."""
     tables = [part._table.add_suffix(f"[{j}]", axis=0) for j, part in enumerate(parts)]
     values = [part.log_likelihood for part in parts if part.log_likelihood is not None]
     return Estimation(

@@ -14,11 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.stats import f as f_law
+from scipy.stats import f as f_distribution
 
 from sksignal._utils.typing import Array
 
-#: A bend is kept if an F test of this level finds it. Noise alone would flatten the top.
+#: A bend is kept only if an F test at this level finds it, since a bend that is fitted
+#: to noise understates the curvature.
 _LEVEL = 0.01
 
 
@@ -39,18 +40,19 @@ class Ridge(NamedTuple):
         moves: Array,
         basis: Array,
         residuals: Callable[[Array], Array],
-        n_spare: int,
+        degrees_of_freedom: int,
     ) -> "Ridge":
         """Return the ridge under which a quadratic fits the passes at ``moves`` best.
 
         The columns of ``basis`` are about a standard error long. ``residuals`` maps
-        straightened moves to the quadratic's, which have ``n_spare`` degrees of freedom.
+        straightened moves to the residuals of the quadratic, which have the given
+        ``degrees_of_freedom``.
         """
         k = len(basis)
         if k == 1:
             return cls.straight(k)
-        # The ridge is the axis that is longest against the errors that the coordinates
-        # would each have if the others were known.
+        # The ridge is the longest principal axis, once each coordinate is divided by its
+        # standard error given the others.
         inverse = np.linalg.inv(basis)
         axes = np.linalg.svd(np.linalg.norm(inverse, axis=0)[:, None] * basis)[2]
         along, across = axes[0] @ inverse, axes[1:] @ basis.T
@@ -59,9 +61,12 @@ class Ridge(NamedTuple):
             return residuals(cls(along, bend @ across).straighten(moves))
 
         best = least_squares(misfit, np.zeros(k - 1))
-        before, after = (residuals(moves) ** 2).sum(), (best.fun**2).sum()
-        n_spare -= k - 1
-        least_gain = f_law.isf(_LEVEL, k - 1, n_spare) * (k - 1) * after / n_spare
+        before = (residuals(moves) ** 2).sum()
+        after = (best.fun**2).sum()
+        n_left = degrees_of_freedom - (k - 1)
+        least_gain = (
+            f_distribution.isf(_LEVEL, k - 1, n_left) * (k - 1) * after / n_left
+        )
         is_bent = before - after > least_gain
         return cls(along, best.x @ across) if is_bent else cls.straight(k)
 

@@ -10,7 +10,7 @@ from sksignal._algorithms.score.filtering import log_densities, run_from
 from sksignal._algorithms.score.filters import Recursion, is_multimodal
 from sksignal._algorithms.score.gradient import gradient, has_gradient
 from sksignal._algorithms.score.updates import IMPLICIT
-from sksignal._core.rows import Rows
+from sksignal._core.rows import Rows, pool
 from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.objective import LogLikelihood
 from sksignal._estimation.optimise import maximise
@@ -37,19 +37,22 @@ _STEP = 1e-4
 #: A tracked quantile is off its level beyond this many binomial standard errors. A filter
 #: corrects its own misses, so chance alone moves the share by less than one.
 _OFF_LEVEL = 2.5
-#: A log variance this far below the typical one is a deviation 150 times as small.
+#: A variance has collapsed if its log is this far below the typical one, which makes
+#: the standard deviation 150 times smaller.
 _COLLAPSED = 10.0
 #: Starting rates, in the family's typical unit: from a slow filter to a fast one.
 _RATES = (0.03, 0.2, 1.0)
-#: What an explicit filter backs away to, if it diverges at all of those.
+#: The rates that are tried if the filter diverges at all of those, as an explicit one
+#: may.
 _SMALL_RATES = (1e-3, 1e-5, 1e-8)
 #: Starting persistences: a memory of a few rows, and one of a few dozen.
 _PERSISTENCES = (0.7, 0.97)
 #: A starting mean outside the state's range is moved inside by this share of the range,
 #: or of 1 if that is less: the likelihood is flat beside a bound.
 _INSET = 0.25
-#: The search moves a value in proportion to its start. So an input starts with a small
-#: effect, this share of the state's spread, which frees the search of the units of both.
+#: The search moves a value in proportion to its start. So each input starts with an
+#: effect of this share of the state's spread, which makes the search independent of the
+#: units of both.
 _FIRST_EFFECT = 0.01
 
 
@@ -71,7 +74,7 @@ def estimate_recursion(recursion: Recursion, series: list[Rows]) -> Estimation:
     See Creal, Koopman and Lucas (2013), "Generalized autoregressive score models with
     applications".
     """
-    pooled = _pooled(series)
+    pooled = pool(series)
     n_rows = int(pooled.observed.sum())
     n_free = len(free_names(recursion))
     if n_rows < n_free:
@@ -158,6 +161,8 @@ def _with_gradient(
     parameters: ParameterMap[Recursion], series: list[Rows], point: Array, scales: Array
 ) -> tuple[float, Array]:
     """Return the log-likelihood and its gradient, given rough standard errors."""
+    # The recursion has exact derivatives in its own parameters. Those in the family's
+    # parameters are differences, against a family that is moved by one step in each.
     of_family = np.array([label.startswith("family__") for label in parameters.labels])
     steps = _STEP * scales
     moved_points = point + np.diag(steps)
@@ -180,14 +185,6 @@ def _with_gradient(
     return sum(part.value for part in parts), changes / steps
 
 
-def _pooled(series: list[Rows]) -> Rows:
-    """Stack the series into one, for starting values that ignore the order of rows."""
-    values = np.vstack([rows.values for rows in series])
-    if series[0].exog is None:
-        return Rows(values)
-    return Rows(values, exog=np.vstack([np.asarray(rows.exog) for rows in series]))
-
-
 def _is_compiled(recursion: Recursion) -> bool:
     return is_compiled(getattr(recursion.family, "family", recursion.family))
 
@@ -199,7 +196,7 @@ def _better(by_gradient: Maximum, by_simplex: Maximum) -> Maximum:
 
 
 def _with_starts(recursion: Recursion, series: list[Rows], pooled: Rows) -> Recursion:
-    """Free what is None, from the best of a coarse grid of rates and persistences."""
+    """Mark as ``Free`` what is None, starting from the best point of a coarse grid."""
     family_map = ParameterMap(recursion.family, pooled.values)
     family = family_map.build(np.zeros(len(family_map)))
     mean, unit = deepcopy(recursion).set_params(family=family).typical(pooled)

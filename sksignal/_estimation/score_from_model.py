@@ -35,7 +35,8 @@ _LOG_RATES = np.arange(-12.0, 5.0)
 _LOG_RATE_TOLERANCE = 0.01
 #: The loss of a filter that diverges. It is finite, since the search interpolates.
 _DIVERGED_LOSS = 1e100
-#: Two ways to compute one number agree to this share, far above their rounding errors.
+#: Two computations of one number agree to this relative error, which is far above
+#: rounding.
 _AGREEMENT = 1e-8
 #: A subclass's laws are compared with its parent's at this many drawn states.
 _N_PROBES = 64
@@ -139,7 +140,7 @@ def _own_start(process: Process, mean: float) -> dict[str, Any]:
 def _read_subclass(
     process: Process, parent: Process, given: Collection[str]
 ) -> dict[str, Any]:
-    """Read an autoregression whose user overrides a law, and warn of what is lost."""
+    """Read a subclass of a built-in autoregression, and warn of laws that are ignored."""
     found = read_model(parent)
     rng = make_rng(0, "probe")
     states = parent.initial()[0].sample(rng, _N_PROBES)
@@ -212,7 +213,7 @@ def _observes_alike(
 
 
 def rate_for_model(recursion: Recursion, process: Process, seed: int) -> Any:
-    """Return Kalman's steady rate if that applies, else the best in simulation."""
+    """Return the learning rate: the steady Kalman filter's, or the best in simulation."""
     family = recursion.family
     is_gaussian = isinstance(family, LinearObservation) or (
         isinstance(family, GaussianLocation)
@@ -256,9 +257,8 @@ def _simulated_rate(recursion: Recursion, process: Process, seed: int) -> float:
     trial = deepcopy(recursion).set_params(exog_names=())
     _, unit = trial.typical(Rows(np.vstack(list(paths.observations))))
     named = getattr(_built_in_parent(process.model), "family", recursion.family)
-    same_state = named is recursion.family or type(as_family(named)) is type(
-        trial.family
-    )
+    same_state = named is recursion.family
+    same_state = same_state or type(as_family(named)) is type(trial.family)
 
     def fit(log_rate: Array) -> float:
         trial.set_params(learning_rate=unit * np.exp(log_rate[0]))

@@ -1,7 +1,7 @@
 """The names under which a score-driven filter's estimates are shown.
 
 ``parameters`` is indexed as ``set_params`` would name things, such as ``family__df``,
-and programs rely on that. The summary shows the table's column of plainer labels.
+and programs rely on that. The summary shows plainer names, from the column "label".
 """
 
 from collections.abc import Hashable, Sequence

@@ -15,13 +15,15 @@ from sksignal._core.system import Start
 from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine
 
-#: A start solves those equations if it misses by this share of its standard deviations.
+#: A start solves those equations if its error is below this share of its standard
+#: deviations.
 _SOLVED_WITHIN = 1e-9
 #: An eigenvalue this close to the unit circle is a unit root, up to rounding.
 _UNIT_ROOT_WITHIN = 1e-12
 #: A power of ``T`` this small adds nothing more to a sum, in any ordinary units.
 _VANISHED = 1e-20
-#: Enough squarings for that, of any matrix that is not taken to have a unit root.
+#: Enough squarings to reach that size, for any matrix that is not taken to have a unit
+#: root.
 _MOST_SQUARINGS = 50
 
 

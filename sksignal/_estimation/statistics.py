@@ -19,9 +19,11 @@ from sksignal.models._moments import observed_columns
 
 #: Where the distribution function is matched: the centre, the shoulders and the tails.
 _QUANTILE_LEVELS = (0.03, 0.15, 0.5, 0.85, 0.97)
-#: Its indicator is smoothed over a third of the spread, to give it a derivative.
+#: The indicator of lying above a quantile is smoothed over a third of the spread, to
+#: give it a derivative.
 _STEP_SHARPNESS = 3.0
-#: Standardised values are left nearly as they are within this size, and never pass it.
+#: Soft clipping leaves standardised values well below this size nearly unchanged, and
+#: keeps all below it.
 _SOFT_LIMIT = 2.0
 #: Keeps the square of a standardised value far from overflow.
 _HARD_LIMIT = 1e30
@@ -60,7 +62,7 @@ class _ColumnScale(NamedTuple):
 
 
 class DefaultStatistics:
-    """Describes each column's law, tails and memory, and its tie to the next column.
+    """Describes each column's law, tails and memory, and its dependence on the next.
 
     Parameters
     ----------

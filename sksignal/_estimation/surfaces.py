@@ -19,11 +19,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sksignal._estimation.bounds import clip_to_bounds
+from sksignal._estimation.bounds import SIMULATED_MARGIN, clip_to_bounds
 from sksignal._estimation.climbing import quasi_newton, simplex
 from sksignal._estimation.curvature import (
     FIRST_STEP,
-    Summit,
+    Candidate,
     conditional_scales,
     curvature_scales,
     examine_by_gradients,
@@ -58,7 +58,7 @@ class Surface(ABC):
     @abstractmethod
     def climb(
         self, f: LogLikelihood, point: Array, basis: Array, bounded: Array
-    ) -> Summit:
+    ) -> Candidate:
         """Search upward from ``point``."""
 
     def may_be_on_bound(self, basis: Array, bounded: Array) -> Array:
@@ -66,8 +66,10 @@ class Surface(ABC):
         return bounded
 
     @abstractmethod
-    def examine(self, f: LogLikelihood, summit: Summit, on_bound: Array) -> Maximum:
-        """Take the covariance at ``summit``, and tell whether it is a maximum."""
+    def examine(
+        self, f: LogLikelihood, candidate: Candidate, on_bound: Array
+    ) -> Maximum:
+        """Take the covariance at ``candidate``, and tell whether it is a maximum."""
 
     def worth_another_round(self, rise: float) -> bool:
         """Tell whether to go on, after a round that rose this much without converging."""
@@ -94,15 +96,16 @@ class Smooth(Surface):
     gradient_tolerance: float = 1e-5
     gain_tolerance: float = 1e-4
 
-    #: A bounded coordinate with a smaller standard error is held well off its bound.
-    HELD_STANDARD_ERROR = 0.15
-    #: The scales still hold after a climb of so few standard errors, and so small a share
-    #: of each value.
+    #: A bounded coordinate with a smaller standard error is far from its bound.
+    NARROW_STANDARD_ERROR = 0.15
+    #: The scales are kept after a climb that moves each coordinate by less than both
+    #: ``SHORT_CLIMB`` standard errors and a share ``SHORT_MOVE`` of its value.
     SHORT_CLIMB = 3.0
     SHORT_MOVE = 0.3
-    #: A run that rises by more began where the scales were quite other than at its end, and
-    #: may have stalled for that reason. It is repeated with new ones, so many times at most.
-    VAST_RISE = 1e4
+    #: A run that gains more than this began with scales very different from those at
+    #: its end, and may have stalled for that reason. It is repeated with new scales, up
+    #: to a limit.
+    LARGE_RISE = 1e4
     MAX_RUNS = 10
 
     @property
@@ -111,20 +114,18 @@ class Smooth(Surface):
 
     def climb(
         self, f: LogLikelihood, point: Array, basis: Array, bounded: Array
-    ) -> Summit:
-        summit = Summit(point, f(point), basis)
+    ) -> Candidate:
+        candidate = Candidate(point, f(point), basis)
         for _ in range(self.MAX_RUNS):
-            before, summit = (
-                summit.value,
-                self._run(f, summit.point, summit.basis, bounded),
-            )
-            if not summit.value - before > self.VAST_RISE:
+            before = candidate.value
+            candidate = self._run(f, candidate.point, candidate.basis, bounded)
+            if not candidate.value - before > self.LARGE_RISE:
                 break
-        return summit
+        return candidate
 
     def _run(
         self, f: LogLikelihood, point: Array, basis: Array, bounded: Array
-    ) -> Summit:
+    ) -> Candidate:
         top = quasi_newton(
             f, point, basis, step=self.gradient_step, tolerance=self.gradient_tolerance
         )
@@ -135,22 +136,38 @@ class Smooth(Surface):
         )
         if not (f.has_gradient and is_short.all()):
             scales = curvature_scales(f, top, bounded, scales)
-        return Summit(top, f(top), np.diag(scales))
+        return Candidate(top, f(top), np.diag(scales))
 
     def may_be_on_bound(self, basis: Array, bounded: Array) -> Array:
-        return bounded & (basis.diagonal() > self.HELD_STANDARD_ERROR)
+        return bounded & (basis.diagonal() > self.NARROW_STANDARD_ERROR)
 
-    def examine(self, f: LogLikelihood, summit: Summit, on_bound: Array) -> Maximum:
+    def examine(
+        self, f: LogLikelihood, candidate: Candidate, on_bound: Array
+    ) -> Maximum:
         if f.has_gradient:
             return examine_by_gradients(
-                f, summit, on_bound, tolerance=self.gain_tolerance
+                f, candidate, on_bound, tolerance=self.gain_tolerance
             )
         return examine_by_hessian(
-            f, summit, on_bound, step=self.hessian_step, tolerance=self.gain_tolerance
+            f,
+            candidate,
+            on_bound,
+            step=self.hessian_step,
+            tolerance=self.gain_tolerance,
         )
 
     def worth_another_round(self, rise: float) -> bool:
         return rise >= self.gain_tolerance
+
+
+#: With an exact gradient the climb can stop early, since the Newton steps that come with
+#: the Hessian finish it at no further cost.
+WITH_GRADIENT = Smooth(gradient_tolerance=1e-3)
+#: A likelihood that is itself found by iteration, to an error that finer steps would
+#: amplify: the mode of the Laplace approximation, or an update that is linearised again.
+ITERATIVE = Smooth(
+    gradient_step=0.02, hessian_step=0.2, gradient_tolerance=2e-3, gain_tolerance=1e-2
+)
 
 
 class Simulated(Surface):
@@ -182,7 +199,7 @@ class Simulated(Surface):
 
     @property
     def bound_margin(self) -> float:
-        return self.GAIN_TOLERANCE
+        return SIMULATED_MARGIN
 
     def scale(self, f: LogLikelihood, point: Array, bounded: Array) -> Array:
         # A bounded coordinate has no units, so a guess serves until the scores are known.
@@ -195,7 +212,7 @@ class Simulated(Surface):
 
     def climb(
         self, f: LogLikelihood, point: Array, basis: Array, bounded: Array
-    ) -> Summit:
+    ) -> Candidate:
         scales = conditional_scales(basis)
         reach = np.where(bounded, self.BOUNDED_REACH, self.UNBOUNDED_REACH * scales)
         value = f(point)
@@ -219,15 +236,17 @@ class Simulated(Surface):
             value = f(point)
             if value - previous < self.LAST_RISE:
                 break
-        return Summit(point, value, basis)
+        return Candidate(point, value, basis)
 
     def may_be_on_bound(self, basis: Array, bounded: Array) -> Array:
         return bounded & (np.linalg.norm(basis, axis=1) > self.FLAT_STANDARD_ERROR)
 
-    def examine(self, f: LogLikelihood, summit: Summit, on_bound: Array) -> Maximum:
+    def examine(
+        self, f: LogLikelihood, candidate: Candidate, on_bound: Array
+    ) -> Maximum:
         return examine_by_hessian(
             f,
-            summit,
+            candidate,
             on_bound,
             step=self.HESSIAN_STEP,
             tolerance=self.GAIN_TOLERANCE,
@@ -258,19 +277,21 @@ class WithJumps(Surface):
     #: Enough to rank the peaks. The best, and one more for every few starts, are refined.
     ROUGH_TOLERANCE = 1e-2
     STARTS_PER_FINALIST = 4
-    #: A simplex collapses against the edge of a cliff, and a fresh one slides along it.
-    #: It is smaller, so as to stay on the same peak, and is drawn until the rise ends.
+    #: A simplex collapses against a jump, while a new one can slide along it. The new
+    #: one is smaller, so that it stays on the same peak. Restarts go on until one gains
+    #: less than ``LAST_RISE``.
     RESTART_SIZE = 0.4
     MAX_RESTARTS = 12
     FINE_TOLERANCE = 1e-6
     LAST_RISE = 1e-4
-    #: In edges: so short that a jump is unlikely to lie within it on both sides.
+    #: The step of the scores' differences, in edges. It is so short that it is unlikely
+    #: to cross a jump on both sides.
     SCORE_STEP = 1e-5
     #: Smaller eigenvalues of the scores' correlations are errors of those differences.
     RANK_TOLERANCE = 1e-9
 
     def scale(self, f: LogLikelihood, point: Array, bounded: Array) -> Array:
-        # At the starting values, since an earlier search may have ended on a cliff.
+        # At the starting values, since an earlier search may have ended at a jump.
         scales = curvature_scales(f, np.zeros(len(point)), bounded)
         return np.diag(
             np.where(bounded, self.BOUNDED_EDGE, self.UNBOUNDED_EDGE * scales)
@@ -278,13 +299,13 @@ class WithJumps(Surface):
 
     def climb(
         self, f: LogLikelihood, point: Array, basis: Array, bounded: Array
-    ) -> Summit:
+    ) -> Candidate:
         rng = np.random.default_rng(0)  # The estimate depends on the data alone.
         edges = basis.diagonal()
         noise = rng.standard_normal((self.n_starts - 1, len(point)))
         starts = [point, *(point + self.START_SPREAD * edges * noise)]
         peaks = [
-            Summit(*simplex(f, start, edges, self.ROUGH_TOLERANCE), basis)
+            Candidate(*simplex(f, start, edges, self.ROUGH_TOLERANCE), basis)
             for start in starts
             if f(start) > -np.inf
         ]
@@ -295,23 +316,27 @@ class WithJumps(Surface):
         return best._replace(point=clip_to_bounds(best.point, bounded))
 
     def _refine(
-        self, f: LogLikelihood, peak: Summit, rng: np.random.Generator
-    ) -> Summit:
+        self, f: LogLikelihood, peak: Candidate, rng: np.random.Generator
+    ) -> Candidate:
         """Restart the simplex at ``peak``, facing a random way, until it stops rising."""
         edges = self.RESTART_SIZE * peak.basis.diagonal()
         for _ in range(self.MAX_RESTARTS):
             signs = rng.choice([-1, 1], len(edges))
             point, value = simplex(f, peak.point, signs * edges, self.FINE_TOLERANCE)
             rise = value - peak.value
-            peak = Summit(point, value, peak.basis, settled=rise < self.ROUGH_TOLERANCE)
+            peak = Candidate(
+                point, value, peak.basis, settled=rise < self.ROUGH_TOLERANCE
+            )
             if rise < self.LAST_RISE:
                 break
         return peak
 
-    def examine(self, f: LogLikelihood, summit: Summit, on_bound: Array) -> Maximum:
+    def examine(
+        self, f: LogLikelihood, candidate: Candidate, on_bound: Array
+    ) -> Maximum:
         """Invert the outer product of the rows' scores: a Hessian would span jumps."""
-        steps = np.where(on_bound, 0.0, self.SCORE_STEP * summit.basis.diagonal())
-        scores = row_scores(f, summit.point, steps, avoid_jumps=True)
+        steps = np.where(on_bound, 0.0, self.SCORE_STEP * candidate.basis.diagonal())
+        scores = row_scores(f, candidate.point, steps, avoid_jumps=True)
         sizes = np.linalg.norm(scores, axis=1)
         sizes[sizes == 0] = 1.0
         scale = np.outer(sizes, sizes)
@@ -319,10 +344,10 @@ class WithJumps(Surface):
             scores @ scores.T / scale, self.RANK_TOLERANCE
         )
         return Maximum(
-            summit.point,
-            summit.value,
+            candidate.point,
+            candidate.value,
             cov=inverse / scale,
-            converged=bool(summit.settled),
+            converged=bool(candidate.settled),
             on_bound=on_bound,
             unidentified=~on_bound & ~identified,
         )

@@ -20,17 +20,20 @@ _AIMED_NOISE = 1.0
 _PRECISE = 1.5
 #: A difference counts beyond this many of its Monte Carlo errors.
 _SIGNIFICANT = 3.0
-#: Two log-likelihoods agree within this much, and this much more for each observed cell.
-#: One unit is what a parameter costs in Akaike's criterion.
-_AGREEMENT, _AGREEMENT_PER_CELL = 1.0, 0.002
+#: Two log-likelihoods agree within this much, and this much more for each observed
+#: cell. One unit is what a parameter costs in Akaike's criterion.
+_AGREEMENT = 1.0
+_AGREEMENT_PER_CELL = 0.002
 #: The slope is taken this many standard errors to each side of the estimate.
 _SPAN = 1.5
-#: A maximum that is missed by this many standard errors is too low by an eighth.
+#: An estimate may miss the maximum by this many standard errors, which costs an eighth
+#: of a unit of log-likelihood.
 _MOST_SHIFT = 0.5
-#: A maximum of some likelihood may lie this far under a start that is itself the maximum.
-_UNDER_START = 0.5
-#: Estimates by moments are less efficient. They may lie as far under it as a
-#: likelihood-ratio test of this level allows.
+#: An estimate may have a log-likelihood this far below that of the start, since the
+#: start may itself be the maximum.
+_BELOW_START = 0.5
+#: Estimates by moments are less efficient. They may lie as far below the start as a
+#: likelihood-ratio test at this confidence level allows.
 _LEVEL = 0.99
 
 
@@ -45,14 +48,14 @@ class Verdict(NamedTuple):
         The evidence that the estimate is not the maximum, if there is any.
     inexact : str
         The evidence that the route's log-likelihood is off, if there is any.
-    is_under_start : bool
+    is_worse_than_start : bool
         Whether the starting values are more likely than the estimate.
     """
 
     reference: Replicated
     misplaced: str = ""
     inexact: str = ""
-    is_under_start: bool = False
+    is_worse_than_start: bool = False
 
     @property
     def is_precise(self) -> bool:
@@ -71,50 +74,49 @@ def check_estimate(
     process = problem.process
     f = NoisyLikelihood(problem, "check")
     reference = here = f.tune(found.point, _AIMED_NOISE)
-    if misplaced := _under_start(f, found, here):
-        return Verdict(reference, misplaced, is_under_start=True)
+    if misplaced := _worse_than_start(f, found, here):
+        return Verdict(reference, misplaced, is_worse_than_start=True)
     # Iterated filtering has fitted this very likelihood, with far more passes than these.
     if np.isnan(found.value) or method == "iterated":
         return Verdict(reference)
-    name, is_precise = "a particle filter", here.noise <= _PRECISE
+    name = "a particle filter"
+    is_precise = here.noise <= _PRECISE
     if by_ensemble and not is_precise and has_additive_noise(process):
         f = NoisyLikelihood(problem, "check", default_members(process), EnsembleFilter)
-        name, here = "an ensemble filter", f.replicated(found.point)
+        name = "an ensemble filter"
+        here = f.replicated(found.point)
         is_precise = bool(np.isfinite(here.noise))
 
     if is_precise and (shift := _shift(f, found, here)):
         misplaced = (
             f"the likelihood of {name} peaks about {shift:.1f} standard errors away"
         )
-    n_cells = sum(int((~np.isnan(rows.values)).sum()) for rows in problem.series)
     error = np.hypot(here.error, found.monte_carlo_std)
-    margin = _AGREEMENT + _AGREEMENT_PER_CELL * n_cells + _SIGNIFICANT * error
+    margin = _AGREEMENT + _AGREEMENT_PER_CELL * problem.n_cells + _SIGNIFICANT * error
     excess = here.value - found.value
-    # The methods give a diffuse start densities that differ by a constant.
     differs = (abs(excess) if is_precise else excess) > margin
     inexact = ""
+    # Under a diffuse start, the methods' log-likelihoods differ by a constant anyway.
     if differs and not process.diffuse.any():
         inexact = f"{name} gives {here.value:.1f} there, against its {found.value:.1f}"
     return Verdict(reference, misplaced, inexact)
 
 
-def _under_start(f: NoisyLikelihood, found: Maximum, here: Replicated) -> str:
+def _worse_than_start(f: NoisyLikelihood, found: Maximum, here: Replicated) -> str:
     """Return the evidence that the starting values are more likely than the estimate."""
     origin = np.zeros(len(found.point))
-    margin = _UNDER_START
+    margin = _BELOW_START
     if np.isnan(found.value):
         margin = chi2.ppf(_LEVEL, len(origin)) / 2
-    # One pass dismisses the usual start, which is far below.
+    # The start is usually far worse, which a single pass is enough to show.
     allowance = _SIGNIFICANT * here.noise if here.noise <= _PRECISE else 0.0
     if f(origin[None])[0] < here.value - allowance:
         return ""
     start = f.replicated(origin)
     # A noisy filter's log-likelihood is biased by more than the error of its mean.
     noise = here.noise if np.isfinite(here.value) else 0.0
-    errors = [n if n > _PRECISE else n / 2 for n in (start.noise, noise)]
-    if start.value > here.value + margin + _SIGNIFICANT * np.hypot(
-        errors[0], errors[1]
-    ):
+    start_error, error = (n if n > _PRECISE else n / 2 for n in (start.noise, noise))
+    if start.value > here.value + margin + _SIGNIFICANT * np.hypot(start_error, error):
         return (
             f"a particle filter gives it a log-likelihood of {here.value:.1f}, and the "
             f"starting values {start.value:.1f}"
@@ -125,15 +127,20 @@ def _under_start(f: NoisyLikelihood, found: Maximum, here: Replicated) -> str:
 def _shift(f: NoisyLikelihood, found: Maximum, here: Replicated) -> float:
     """Return how far ``f`` peaks from the estimate along some axis, or 0 if it is near.
 
-    In standard errors, with the peak at ``d``:  f(s) - f(-s) = 2 s d.
+    The distance is in standard errors. If the peak is at ``d``, two estimates of it
+    are::
+
+        by the slope    d = (f(s) - f(-s)) / (2 s)
+        by the fall     d = (f(s) - f(0)) / s + s / 2
+
+    A skewed likelihood has a slope over this span even at its peak, so the smaller of
+    the two counts.
     """
     if not np.isfinite(found.cov).all() or not found.cov.any():
         return 0.0
     axes = covariance_root(found.cov).T
     moves = _SPAN * axes[axes.any(axis=1)]
     above, below = f(found.point + moves), f(found.point - moves)
-    # A skewed likelihood falls faster to one side. It has not moved unless a side also
-    # falls by less than it would from a peak that is near enough.
     is_seen = np.isfinite(above) & np.isfinite(below)
     above, below = above[is_seen], below[is_seen]
     by_slope = np.abs(above - below) / (2 * _SPAN)

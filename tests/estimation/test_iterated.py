@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sksignal import Free, StateSpaceModel, estimate
+from sksignal import Free, StateSpaceModel, estimate, sample_parameters
 from sksignal._core.rows import Rows
 from sksignal._estimation.noisy import NoisyLikelihood
 from sksignal._estimation.problem import Options, Problem
@@ -85,6 +85,19 @@ def test_a_leading_gap_that_rules_out_the_exact_route_is_named():
     y[4] = np.nan
     with pytest.raises(ValueError, match=r"which draws them\.$"):
         estimate(model, y, "kalman")
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+def test_draws_of_parameters_name_a_leading_gap_too():
+    y = Feedback().simulate(4, 1, 0).observations[0]
+    y[0] = np.nan
+    model = LinearFeedback(Free(0.0, prior=Normal(0.0, 1.0)))
+    options = {"n_draws": 20, "n_chains": 1, "random_state": 0}
+    with pytest.warns(UserWarning, match="begin X at its first observed row"):
+        assert sample_parameters(model, y, **options).method == "particle"
+    with pytest.raises(ValueError, match="begin X at its first observed row"):
+        sample_parameters(model, y, method="kalman", **options)
+    assert sample_parameters(model, y[1:], **options).method == "kalman"
 
 
 class Parabola(NoisyLikelihood):

@@ -204,7 +204,7 @@ def test_a_maximum_at_the_edge_is_loud(monkeypatch):
     y = np.random.default_rng(0).poisson(3.0, (50, 1)).astype(float)
     too_high = Region(np.array([0.0]), np.array([[0.3]]))
     monkeypatch.setattr(learned, "first_region", lambda simulation: too_high)
-    monkeypatch.setattr(learned, "_MAX_SCOUTS", 0)
+    monkeypatch.setattr(learned, "_MAX_PILOT_ROUNDS", 0)
     monkeypatch.setattr(learned, "_MAX_FINAL_ROUNDS", 1)
     problem = Problem(Counts(Free(6.0, low=0)), [Rows(y)], Options(n_simulations=6))
     with pytest.warns(ConvergenceWarning) as caught:
@@ -233,10 +233,10 @@ def test_each_part_of_the_check(change, message):
     # The exact likelihood of a Gaussian mean, with a standard error of a quarter.
     z = np.tile(np.random.default_rng(0).standard_normal(200), (2, 1, 1))
     checked = change(Check(-(z[:, 0] ** 2) / 2, 4 * z, np.full(z.shape, 16.0), 0.0))
-    summit = learned.Summit(np.zeros(1), 0.0, 0.0, np.array([[16.0]]))
-    found = learned.maximum_at(summit, Region(np.zeros(1), np.eye(1)), checked)
+    best = learned.RegionMaximum(np.zeros(1), 0.0, 0.0, np.array([[16.0]]))
+    found = learned.maximum_at(best, Region(np.zeros(1), np.eye(1)), checked)
     problem = Problem(Counts(Free(6.0, low=0)), [Rows(np.ones((9, 1)))], Options())
-    faults = learned._faults(problem, summit, found, checked)
+    faults = learned._faults(problem, best, found, checked)
     assert [message in fault for fault in faults] == ([True] if message else [])
 
 

@@ -6,6 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from sksignal._estimation.maximum import Maximum
+from sksignal._estimation.monte_carlo import with_monte_carlo_error
 from sksignal._estimation.objective import LogLikelihood
 from sksignal._estimation.optimise import maximise
 from sksignal._estimation.surfaces import Simulated, Smooth, WithJumps
@@ -88,3 +90,13 @@ def test_a_higher_peak_is_found_beyond_a_jump():
         return gaussian(Y, u[0], np.exp(u[1])) + 2.0 * (u[1] > 1.5)
 
     assert maximise(LogLikelihood(terms), BOUNDED, WithJumps()).point[1] > 1.5
+
+
+def test_a_seed_that_fails_leaves_the_monte_carlo_error_unknown():
+    def terms(replication, point):
+        return np.array([-np.inf]) if replication == 2 else replication * point
+
+    found = Maximum.without_search(np.zeros(1), 0.0)._replace(cov=np.eye(1))
+    found = with_monte_carlo_error(found, terms)
+    assert np.isnan(found.monte_carlo_cov).all()
+    assert found.monte_carlo_std == np.inf

@@ -118,6 +118,17 @@ def test_a_local_level_is_as_good_as_no_level_and_says_when_it_is_none(seed):
     assert (is_zero == result.standard_errors.isna()).all()
 
 
+@pytest.mark.parametrize("unit", [1e-15, 1.0, 1e15])
+@pytest.mark.parametrize("low", [0.0, 1e-3])
+def test_an_estimate_on_its_bound_is_printed_as_the_bound(low, unit):
+    y = unit * np.resize([1.0, -1.0], 40)
+    with pytest.warns(UserWarning, match="sigma_state is on its bound"):
+        result = estimate(LocalLevel(Free(unit, low=low * unit)), y)
+    printed = result.summary().split("sigma_state")[1].split()[0]
+    assert printed == f"{low * unit:g}"
+    assert result.parameters["sigma_state"] == result.model.sigma_state > 0
+
+
 def test_the_constant_of_an_arima_is_listed_and_counted():
     y = 5 + np.random.default_rng(0).normal(size=80)
     result = estimate(Structural(ARIMA((0, 0, 0), constant=True)), y)

@@ -2,10 +2,11 @@
 
 The idea is that of section 6 of Moussa, Blasques and Koopman (2025), "Extremum Monte
 Carlo filters". A network learns the law of each observation, given those before it and
-the parameters, from series that are simulated across a region of the parameters.
+the parameters, from series that are simulated across a region of the parameters. A
+*place* is a point of that region, in coordinates that run from -1 to 1.
 
 ============  ========================================================================
-``route``     The search: scout, learn, check and climb.
+``route``     The search: pilot rounds, training, the check and the maximum.
 ``region``    The region, and how it follows a maximum.
 ``paths``     Series like the data, each at a point of its own.
 ``start``     The first region, from simulated moments.

@@ -4,16 +4,17 @@ At the parameters that drew the data, the score ``s`` of a true likelihood has::
 
     mean(s) = 0,    variance(s) = mean curvature
 
-The learned score's mean is its bias, which can be taken off. The second identity then
+The learned score's mean is its bias, which can be subtracted. The second identity then
 says whether the curvature gives true standard errors. Two networks that were trained
-apart differ by twice the random error of their average.
+independently differ by twice the random error of their average.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._estimation.learned.paths import Simulation, is_sound
+from sksignal._estimation.learned.paths import Simulation, succeeded
 from sksignal._estimation.learned.training import Networks
 from sksignal._utils.random import derive_seed
 from sksignal._utils.typing import Array
@@ -23,8 +24,8 @@ from sksignal._utils.typing import Array
 STEP = 0.125
 #: The cells of one task, which bound its memory.
 _TASK_CELLS = 250_000
-#: Too few data sets are left to judge by, below this number.
-_FEWEST_SOUND = 4
+#: The check needs at least this many data sets that the model could draw.
+_FEWEST_DATA_SETS = 4
 
 
 class Check(NamedTuple):
@@ -47,7 +48,7 @@ class Check(NamedTuple):
 
     @property
     def n_data_sets(self) -> int:
-        """The number of data sets that were drawn soundly."""
+        """The number of data sets that the model could draw."""
         return int(self.values.shape[1])
 
     @property
@@ -62,7 +63,7 @@ class Check(NamedTuple):
 
     @property
     def score_error_cov(self) -> Array:
-        """The covariance over seeds of the averaged score, once its bias is taken off."""
+        """The covariance over seeds of the averaged score, once its bias is subtracted."""
         training = np.atleast_2d(np.cov((self.scores[0] - self.scores[1]) / 2))
         return training + self.score_cov / self.n_data_sets
 
@@ -80,25 +81,26 @@ def check(
     seed: int,
 ) -> Check:
     """Simulate data sets like the data at ``place``, and differentiate on each."""
-    problem, k = simulation.problem, len(place)
+    problem = simulation.problem
+    k = len(place)
     places = place + STEP * np.vstack([np.zeros(k), np.eye(k), -np.eye(k)])
 
     def evaluate(n: int, seed: int) -> Array:
         points = np.tile(networks.region.points(place), (n, 1))
         all_paths = simulation.data_sets(points, problem.series, seed)
-        sound = is_sound(*all_paths)
-        if not sound.any():
+        drawn = succeeded(*all_paths)
+        if not drawn.any():
             return np.empty((len(networks.members), len(places), 0))
-        coded = networks.code([paths[sound] for paths in all_paths])
+        coded = networks.code([paths[drawn] for paths in all_paths])
         return networks.log_likelihoods(coded, places)
 
     n_cells = n_data_sets * sum(rows.values.size for rows in problem.series)
-    n_tasks = min(-(-n_cells // _TASK_CELLS), n_data_sets)
+    n_tasks = min(math.ceil(n_cells / _TASK_CELLS), n_data_sets)
     sizes = map(len, np.array_split(np.arange(n_data_sets), n_tasks))
     tasks = [(n, derive_seed(seed, i)) for i, n in enumerate(sizes)]
     parts = problem.options.workers.map(evaluate, tasks, n_tasks, "Checking")
     table = np.concatenate(list(parts), axis=2)
-    if table.shape[2] < _FEWEST_SOUND:
+    if table.shape[2] < _FEWEST_DATA_SETS:
         raise ValueError(
             f"{problem.process.name} fails, or its paths explode, at the maximum of the "
             "learned likelihood. Bound its parameters with Free(start, low, high)."

@@ -14,7 +14,7 @@ from sksignal._utils.typing import Array
 
 
 class Simulation:
-    """Draws observations on the clock, and with the inputs and gaps, of given rows."""
+    """Draws observations with the time steps, the inputs and the gaps of given rows."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -23,7 +23,11 @@ class Simulation:
     def draw_places(
         self, n: int, most_distinct: int, rng: np.random.Generator
     ) -> Array:
-        """Draw ``n`` places in a region; few distinct ones, if each costs a call."""
+        """Draw ``n`` uniform places (n, k).
+
+        If each distinct place costs a call of the laws, at most ``most_distinct``
+        differ.
+        """
         n_distinct = n if self.batches.broadcasts else min(n, most_distinct)
         places = rng.uniform(-1, 1, (n_distinct, len(self.problem.start)))
         return places[np.arange(n) * n_distinct // n]
@@ -52,7 +56,7 @@ class Simulation:
         return y
 
     def _group(self, points: Array, rows: Rows, seed: int) -> Array:
-        """Return the paths of equal points: at once, or else losing those that fail."""
+        """Return the paths at equal points: in one call, or else with NaN for failures."""
         with suppress(*MODEL_FAILURES):
             return self.at_point(points[0], rows, len(points), seed)
         return self.batches.simulate(points, rows, make_rng(seed))[1]
@@ -65,7 +69,7 @@ class Simulation:
         ]
 
 
-def is_sound(*all_paths: Array) -> Array:
+def succeeded(*all_paths: Array) -> Array:
     """Flag the data sets in which no series failed."""
     failed = [np.isnan(paths).all(axis=(1, 2)) for paths in all_paths]
     return np.asarray(~np.any(failed, axis=0))

@@ -7,14 +7,16 @@ import numpy as np
 from sksignal._estimation.bounds import clip_to_bounds
 from sksignal._utils.typing import Array
 
-#: A region reaches this many standard errors to each side: all of a posterior's mass,
-#: and little enough for a small network to learn.
+#: A region extends this many standard errors to each side. That covers a posterior's
+#: mass, and is narrow enough for a small network to learn.
 REACH = 4.0
 #: A bounded coordinate is a logarithm or a logit. It reaches no further than this, since
 #: the likelihood is flat towards the bound, and its standard error says little there.
 BOUNDED_REACH = 2.5
-#: One revision scales an axis by a factor within these, as its evidence is local.
+#: One revision scales an axis by a factor between these, since its evidence is local.
 _FACTOR_LIMITS = (1 / 3, 2.0)
+#: A point on the edge may lie this far outside it after rounding.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Region:
     ----------
     centre : ndarray of shape (k,)
     axes : ndarray of shape (k, k)
-        Axis i follows coordinate i, and leans with the others' correlations.
+        Column i lies along coordinate i, tilted by its correlations with the others.
     """
 
     centre: Array
@@ -46,7 +48,7 @@ class Region:
 
     def contains(self, points: Array) -> Array:
         """Tell whether each of the ``points`` (..., k) lies in the region."""
-        return np.asarray((np.abs(self.places(points)) <= 1 + 1e-9).all(axis=-1))
+        return np.asarray((np.abs(self.places(points)) <= 1 + _ROUNDING).all(axis=-1))
 
     def revised(self, place: Array, information: Array, bounded: Array) -> "Region":
         """Return the region around ``place``, given the ``information`` about places."""

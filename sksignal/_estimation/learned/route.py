@@ -1,4 +1,4 @@
-"""Find where the maximum lies, learn the likelihood there, check it and climb it."""
+"""Find where the maximum lies, learn the likelihood there, check it and maximise it."""
 
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -29,23 +29,26 @@ MOST_COLUMNS = 6
 
 #: The data sets of the check. They add 1 / 200 to the variance of the estimates.
 _N_SIMULATIONS = 200
+#: However long the series, the check has at least this many.
 _FEWEST_CHECKED = 20
-#: The check of a long series has fewer, so as to hold about this many cells for each.
+#: Data with more cells than this are checked on proportionally fewer data sets.
 _CHECKED_CELLS = 2000
-#: The steps of each final network, for each of ``n_simulations``.
+#: The training steps of each final network, for each of ``n_simulations``.
 _STEPS_PER_SIMULATION = 15
-#: A scout only places the next region. Its steps are this times the root of the final
-#: ones, since below a few hundred it learns nothing of the parameters.
-_SCOUT_FACTOR = 12
-_MAX_SCOUTS = 8
+#: A pilot network only locates the next region. Its training steps are this times the
+#: square root of the final ones, since below a few hundred it learns nothing of the
+#: parameters.
+_PILOT_FACTOR = 12
+_MAX_PILOT_ROUNDS = 8
 _MAX_FINAL_ROUNDS = 2
 #: A region is as wide as it would be for a series of at most this many rows. In a
 #: narrower one the parameters' effect on a row would be too small to learn.
 _RESOLVED_ROWS = 1000
-#: Scouting ends at a maximum within this place, in a region that needs narrowing by less
-#: than this factor. A final maximum beyond this place is at the edge.
+#: The pilot rounds end once the maximum is within this distance of the centre, in
+#: places, and the region needs narrowing by less than this factor.
 _CENTRAL = 0.6
 _NARROWING = 2.0
+#: A final maximum beyond this distance is at the edge.
 _EDGE = 0.9
 #: A rise this small from the centre is no reason to move: the likelihood is flat there.
 _FLAT_RISE = 0.5
@@ -56,16 +59,19 @@ _SLOPE_TOLERANCE = 0.02
 #: allows for, marks a parameter that is not identified.
 _LEAST_CURVATURE = 0.25
 
-#: The check fails at a Monte Carlo error of this share of a standard error; at a bias of
-#: this many standard errors; and where the score's deviation is off by this factor.
+#: The check fails if the Monte Carlo error exceeds this share of a standard error.
 _MOST_ERROR = 0.5
+#: It fails if the bias exceeds this many standard errors.
 _MOST_BIAS = 1.5
+#: It fails if the score's standard deviation is off by this factor.
 _MOST_MISMATCH = 1.4
-#: Chance alone is allowed this many deviations in the check, and the data this many from
-#: the simulated log-likelihoods.
+#: Those last two limits are widened by this many of their own sampling errors.
 _CHANCE = 3.0
+#: The data are unlike the model's if their log-likelihood is this many standard
+#: deviations from the mean of the simulated ones.
 _ATYPICAL = 6.0
-#: With more failures than this share, the paths that are left are not the model's.
+#: If a larger share of the simulations fails, the remaining ones do not represent the
+#: model.
 _MOST_FAILED = 0.05
 
 
@@ -87,7 +93,7 @@ class LearnedLikelihood:
     data: list[Coded]
     #: The score's bias, in places, and the place at which it was measured.
     bias: Array
-    anchor: Array
+    checked_place: Array
     maximum: Maximum
 
     @classmethod
@@ -96,9 +102,8 @@ class LearnedLikelihood:
         data = networks.code([values[None] for values in series])
         centre = networks.region.centre
         unknown = Maximum.without_search(centre, np.nan)
-        return cls(
-            networks, data, np.zeros_like(centre), np.zeros_like(centre), unknown
-        )
+        zero = np.zeros_like(centre)
+        return cls(networks, data, bias=zero, checked_place=zero, maximum=unknown)
 
     @property
     def region(self) -> Region:
@@ -108,11 +113,12 @@ class LearnedLikelihood:
     def at_places(self, places: Array) -> Array:
         """Return the log-likelihood at ``places`` (n, k) of the region."""
         values = self.networks.log_likelihoods(self.data, places).mean(axis=(0, 2))
-        return np.asarray(values - (places - self.anchor) @ self.bias)
+        return np.asarray(values - (places - self.checked_place) @ self.bias)
 
     def at(self, points: Array) -> Array:
         """Return the log-likelihood at ``points`` of shape (n, k)."""
-        values, inside = np.full(len(points), -np.inf), self.region.contains(points)
+        values = np.full(len(points), -np.inf)
+        inside = self.region.contains(points)
         if inside.any():
             values[inside] = self.at_places(self.region.places(points[inside]))
         return values
@@ -121,7 +127,7 @@ class LearnedLikelihood:
         return float(self.at(point[None])[0])
 
 
-class Summit(NamedTuple):
+class RegionMaximum(NamedTuple):
     """The best place of a region, its ``rise`` above the centre, and minus the Hessian."""
 
     place: Array
@@ -129,9 +135,9 @@ class Summit(NamedTuple):
     rise: float
     information: Array
 
-    def is_within(self, place: float) -> bool:
-        """Tell whether it is within ``place`` of the centre, or no better than that."""
-        return bool(np.abs(self.place).max() <= place or self.rise < _FLAT_RISE)
+    def is_within(self, distance: float) -> bool:
+        """Tell whether it is within ``distance`` of the centre, or hardly higher."""
+        return bool(np.abs(self.place).max() <= distance or self.rise < _FLAT_RISE)
 
 
 def can_be_learned(process: Process) -> bool:
@@ -166,7 +172,7 @@ def learn_likelihood(problem: Problem) -> LearnedLikelihood:
     n_simulations = options.n_simulations or _N_SIMULATIONS
     problem.check_simulations(n_simulations, problem.n_rows)
     n_steps = _STEPS_PER_SIMULATION * n_simulations
-    scout_steps = min(round(_SCOUT_FACTOR * n_steps**0.5), n_steps)
+    pilot_steps = min(round(_PILOT_FACTOR * n_steps**0.5), n_steps)
     simulation = Simulation(problem)
     region = first_region(simulation)
     trainer = Trainer(simulation, region.centre)
@@ -174,50 +180,51 @@ def learn_likelihood(problem: Problem) -> LearnedLikelihood:
     def learn(region: Region, n_steps: int, *names: str) -> LearnedLikelihood:
         seeds = [derive_seed(options.seed, "learned", name) for name in names]
         networks = trainer.train(region, n_steps, seeds)
-        return LearnedLikelihood.unchecked(networks, [r.values for r in problem.series])
+        data = [rows.values for rows in problem.series]
+        return LearnedLikelihood.unchecked(networks, data)
 
-    def around(summit: Summit, region: Region) -> Region:
-        information = summit.information / _excess_length(problem)
-        return region.revised(summit.place, information, problem.parameters.bounded)
+    def around(best: RegionMaximum, region: Region) -> Region:
+        information = best.information / _excess_length(problem)
+        return region.revised(best.place, information, problem.parameters.bounded)
 
-    # Cheap networks move the region and narrow it.
-    for i in range(_MAX_SCOUTS):
-        summit = climb(learn(region, scout_steps, f"scout {i}"))
-        former, region = region, around(summit, region)
-        if summit.is_within(_CENTRAL) and all(
-            former.widths < _NARROWING * region.widths
-        ):
+    # Pilot rounds, with briefly trained networks, move the region and narrow it.
+    for i in range(_MAX_PILOT_ROUNDS):
+        best = climb(learn(region, pilot_steps, f"scout {i}"))
+        former, region = region, around(best, region)
+        is_narrow = all(former.widths < _NARROWING * region.widths)
+        if best.is_within(_CENTRAL) and is_narrow:
             break
 
     # Two networks learn the likelihood there, and again if it rises past the edge.
     for i in range(_MAX_FINAL_ROUNDS):
         likelihood = learn(region, n_steps, f"first {i}", f"second {i}")
-        summit = climb(likelihood)
-        if summit.is_within(_EDGE):
+        best = climb(likelihood)
+        if best.is_within(_EDGE):
             break
-        region = around(summit, region)
+        region = around(best, region)
 
-    # Take off the score's bias, and climb again.
+    # Subtract the score's bias, and climb again.
     n_cells = sum(rows.values.size for rows in problem.series)
     n_checked = int(n_simulations * min(_CHECKED_CELLS / n_cells, 1))
     checked = check(
         simulation,
         likelihood.networks,
-        summit.place,
+        best.place,
         max(n_checked, _FEWEST_CHECKED),
         derive_seed(options.seed, "check"),
     )
-    likelihood = replace(likelihood, bias=checked.bias, anchor=summit.place)
-    summit = climb(likelihood)
-    found = maximum_at(summit, likelihood.region, checked)
-    faults = _faults(problem, summit, found, checked)
+    likelihood = replace(likelihood, bias=checked.bias, checked_place=best.place)
+    best = climb(likelihood)
+    found = maximum_at(best, likelihood.region, checked)
+    faults = _faults(problem, best, found, checked)
     for fault in faults:
         warn(fault, ConvergenceWarning)
     return replace(likelihood, maximum=found._replace(converged=not faults))
 
 
 def _refuse_what_cannot_be_learned(problem: Problem) -> None:
-    k, process = len(problem.start), problem.process
+    k = len(problem.start)
+    process = problem.process
     if not can_be_learned(process):
         raise ValueError(
             f"method='learned' needs at most {MOST_COLUMNS} columns and no diffuse state, "
@@ -240,7 +247,7 @@ def _excess_length(problem: Problem) -> float:
     return max(problem.n_rows / _RESOLVED_ROWS, 1.0)
 
 
-def climb(likelihood: LearnedLikelihood) -> Summit:
+def climb(likelihood: LearnedLikelihood) -> RegionMaximum:
     """Maximise within the region, and take the curvature there."""
     k = len(likelihood.bias)
     stencil = np.vstack([np.zeros(k), np.eye(k), -np.eye(k)])
@@ -268,24 +275,24 @@ def climb(likelihood: LearnedLikelihood) -> Summit:
     information = np.diag(falls[:k])
     for (i, j), fall in zip(pairs, falls[k:], strict=True):
         information[i, j] = information[j, i] = (fall - falls[i] - falls[j]) / 2
-    return Summit(top.x, float(value), -top.fun, information)
+    return RegionMaximum(top.x, float(value), -top.fun, information)
 
 
-def maximum_at(summit: Summit, region: Region, checked: Check) -> Maximum:
+def maximum_at(best: RegionMaximum, region: Region, checked: Check) -> Maximum:
     """Return the estimate and its covariances, in the optimiser's coordinates.
 
     With the curvature ``H``, and the covariance ``E`` of the score's error::
 
         Monte Carlo cov = inv(H) E inv(H),    cov = inv(H) + Monte Carlo cov
     """
-    values, vectors = np.linalg.eigh(summit.information)
+    values, vectors = np.linalg.eigh(best.information)
     inverse = vectors / values.clip(_LEAST_CURVATURE) @ vectors.T
     sensitivity = region.axes @ inverse
     statistical = sensitivity @ region.axes.T
     monte_carlo = sensitivity @ checked.score_error_cov @ sensitivity.T
     return Maximum(
-        region.points(summit.place),
-        summit.value,
+        region.points(best.place),
+        best.value,
         cov=statistical + monte_carlo,
         converged=True,
         on_bound=np.zeros(len(values), dtype=bool),
@@ -297,45 +304,24 @@ def maximum_at(summit: Summit, region: Region, checked: Check) -> Maximum:
 
 
 def _faults(
-    problem: Problem, summit: Summit, found: Maximum, checked: Check
+    problem: Problem, best: RegionMaximum, found: Maximum, checked: Check
 ) -> list[str]:
     """Return a message for each reason to doubt the estimates."""
-    labels, identified = np.array(problem.parameters.labels), ~found.unidentified
     faults = []
-    if (at_edge := identified & (np.abs(summit.place) > _EDGE)).any():
+    if (at_edge := ~found.unidentified & (np.abs(best.place) > _EDGE)).any():
         faults.append(
             "The learned likelihood still rises at the edge of its region, in "
-            f"{', '.join(labels[at_edge])}. If such an estimate is near its bound, fix it "
+            f"{_names(problem, at_edge)}. If such an estimate is near its bound, fix it "
             "there. Otherwise estimate again from these values, with Free(start)."
         )
-
-    # A parameter that is not identified has its own warning, and no score to check.
-    assert found.monte_carlo_cov is not None
-    variances = checked.score_cov.diagonal().clip(np.finfo(float).tiny)
-    curvatures = checked.curvatures.mean(axis=(0, 2)).clip(_LEAST_CURVATURE)
-    chance = _CHANCE / np.sqrt(checked.n_data_sets)
-    most_bias = _MOST_BIAS * np.sqrt(_excess_length(problem)) + chance
-    mismatch = np.abs(np.log(variances) - np.log(curvatures)) / 2
-    failures = {
-        "its two networks disagree": found.monte_carlo_cov.diagonal()
-        > _MOST_ERROR**2 * found.cov.diagonal(),
-        "its score is biased": checked.bias**2 > most_bias**2 * variances,
-        "its curvature is not the variance of its score": mismatch
-        > np.log(_MOST_MISMATCH) + chance / np.sqrt(2),
-    }
-    reasons = [
-        f"{reason} for {', '.join(labels[failed & identified])}"
-        for reason, failed in failures.items()
-        if (failed & identified).any()
-    ]
-    if reasons:
-        n_simulations = max(4 * (problem.options.n_simulations or _N_SIMULATIONS), 200)
+    if reasons := _failed_checks(problem, found, checked):
+        # Four times the simulations halve the Monte Carlo error.
+        used = problem.options.n_simulations or _N_SIMULATIONS
         faults.append(
-            f"The learned likelihood fails its check on simulated data: {'; '.join(reasons)}"
-            f". Train for longer with n_simulations={n_simulations}, or use "
-            "method='moments'."
+            "The learned likelihood fails its check on simulated data: "
+            f"{'; '.join(reasons)}. Train for longer with "
+            f"n_simulations={max(4 * used, _N_SIMULATIONS)}, or use method='moments'."
         )
-
     simulated = checked.values.mean(axis=0)
     if abs(found.value - simulated.mean()) > _ATYPICAL * simulated.std(ddof=1):
         faults.append(
@@ -351,3 +337,31 @@ def _faults(
             "model so that its paths stay finite."
         )
     return faults
+
+
+def _failed_checks(problem: Problem, found: Maximum, checked: Check) -> list[str]:
+    """Name each check of the learned score that fails, and the parameters it fails for."""
+    assert found.monte_carlo_cov is not None
+    variances = checked.score_cov.diagonal().clip(np.finfo(float).tiny)
+    curvatures = checked.curvatures.mean(axis=(0, 2)).clip(_LEAST_CURVATURE)
+    chance = _CHANCE / np.sqrt(checked.n_data_sets)
+    most_variance = _MOST_ERROR**2 * found.cov.diagonal()
+    most_bias = _MOST_BIAS * np.sqrt(_excess_length(problem)) + chance
+    mismatch = np.abs(np.log(variances) - np.log(curvatures)) / 2
+    most_mismatch = np.log(_MOST_MISMATCH) + chance / np.sqrt(2)
+    failures = {
+        "its two networks disagree": found.monte_carlo_cov.diagonal() > most_variance,
+        "its score is biased": checked.bias**2 > most_bias**2 * variances,
+        "its curvature is not the variance of its score": mismatch > most_mismatch,
+    }
+    # A parameter that is not identified has its own warning, and no score to check.
+    identified = ~found.unidentified
+    return [
+        f"{reason} for {_names(problem, failed & identified)}"
+        for reason, failed in failures.items()
+        if (failed & identified).any()
+    ]
+
+
+def _names(problem: Problem, flags: Array) -> str:
+    return ", ".join(np.array(problem.parameters.labels)[flags])

@@ -11,12 +11,13 @@ Only the neighbourhood is wanted, so this is rougher and cheaper than ``by_momen
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
 
-from sksignal._core.rows import Rows
-from sksignal._estimation.learned.paths import Simulation, is_sound
+from sksignal._core.rows import Rows, pool
+from sksignal._estimation.learned.paths import Simulation, succeeded
 from sksignal._estimation.learned.region import Region
 from sksignal._estimation.objective import MODEL_FAILURES
 from sksignal._estimation.statistics import DefaultStatistics
@@ -26,9 +27,11 @@ from sksignal.learners._scaling import squash
 
 #: The first rows of the data place the region well enough.
 _MOST_ROWS = 2000
-#: The data sets of a round, across the region and again at its centre: several for each
-#: statistic. Where each point costs a call, there are so many points for each parameter.
+#: A round simulates this many data sets across the region, and as many at its centre:
+#: several for each statistic.
 _DATA_SETS = 200
+#: If each point costs a call of the laws, they share this many points for each
+#: parameter.
 _POINTS_PER_PARAMETER = 6
 #: A region can double in each round, so these reach far beyond any sensible start.
 _MAX_ROUNDS = 30
@@ -36,29 +39,39 @@ _MAX_ROUNDS = 30
 #: less than this factor.
 _SMALL_STEP = 1.0
 _SETTLED_FACTOR = 1.6
-#: A statistic's deviation is raised so that it is at most this many from the data's. One
-#: that cannot be matched from here then does not rule the step.
+#: A statistic's standard deviation is raised until the data lie within this many of
+#: them. A statistic that cannot yet be matched then does not dominate the step.
 _MOST_DEVIATIONS = 3.0
 #: How far the statistics' correlations are shrunk to zero, as they are nearly collinear.
 _SHRINKAGE = 0.1
 #: The precision of a uniform place, which damps the step where the statistics say little.
 _DAMPING = 3.0
-#: An unbounded coordinate first reaches as far as moves the paths by this share of their
-#: spread. That is sought with a few paths, in steps of this factor from 1.
+#: If a smaller share of the data sets can be drawn, the region is halved and moved
+#: back.
+_LEAST_DRAWN = 0.5
+#: A statistic whose spread is a smaller share of its size varies only by rounding.
+_CONSTANT = 1e-9
+#: The first width of an unbounded coordinate is the step that moves the paths by this
+#: share of their spread.
 _FIRST_CHANGE = 0.3
-_PROBE_PATHS, _PROBE_ROWS = 16, 200
-_PROBE_FACTOR, _PROBE_STEPS = 10.0, 15
+#: That is measured on the middle half of four times this many paths, over this many
+#: rows.
+_PROBE_PATHS = 16
+_PROBE_ROWS = 200
+#: The step is bracketed from 1, by this factor, in at most this many tries.
+_PROBE_FACTOR = 10.0
+_PROBE_STEPS = 15
 
 
 class _Statistics:
     """The default statistics, and the products of each column with inputs and columns."""
 
     def __init__(self, series: list[Rows]) -> None:
-        self.default = DefaultStatistics(np.vstack([rows.values for rows in series]))
+        pooled = pool(series)
+        self.default = DefaultStatistics(pooled.values)
         self.centre = np.array([scale.centre for scale in self.default.scales])
         self.spread = np.array([scale.spread for scale in self.default.scales])
-        inputs = [rows.exog for rows in series if rows.exog is not None]
-        self.inputs = np.vstack(inputs) - np.vstack(inputs).mean(0) if inputs else None
+        self.inputs = None if pooled.exog is None else pooled.exog - pooled.exog.mean(0)
 
     def __call__(self, all_paths: list[Array]) -> Array:
         y = np.concatenate(all_paths, axis=1)
@@ -76,14 +89,15 @@ def first_region(simulation: Simulation) -> Region:
     series = _first_rows(problem.series)
     statistics = _Statistics(series)
     observed = statistics([rows.values[None] for rows in series])[0]
-    k, seed = len(problem.start), derive_seed(problem.options.seed, "first region")
+    k = len(problem.start)
+    seed = derive_seed(problem.options.seed, "first region")
     region = Region(problem.start, np.diag(_first_widths(simulation, series[0])))
 
     def simulated(points: Array, seed: int) -> tuple[Array, Array]:
         all_paths = simulation.data_sets(points, series, seed)
-        return statistics(all_paths), is_sound(*all_paths)
+        return statistics(all_paths), succeeded(*all_paths)
 
-    last_sound = region.centre
+    last_centre = region.centre
     for i in range(_MAX_ROUNDS):
         n_distinct = _POINTS_PER_PARAMETER * (k + 1)
         places = simulation.draw_places(_DATA_SETS, n_distinct, make_rng(seed, i))
@@ -91,15 +105,15 @@ def first_region(simulation: Simulation) -> Region:
             (region.points(places), derive_seed(seed, i, "across")),
             (region.points(0 * places), derive_seed(seed, i, "centre")),
         ]
-        (across, sound), (at_centre, sound_at_centre) = problem.options.workers.map(
+        (across, drawn), (at_centre, drawn_at_centre) = problem.options.workers.map(
             simulated, tasks, len(tasks), "Matching moments"
         )
-        if min(sound.mean(), sound_at_centre.mean()) < 0.5:
-            region = Region((region.centre + last_sound) / 2, region.axes / 2)
+        if min(drawn.mean(), drawn_at_centre.mean()) < _LEAST_DRAWN:
+            region = Region((region.centre + last_centre) / 2, region.axes / 2)
             continue
-        last_sound = region.centre
+        last_centre = region.centre
         step, information = _gauss_newton(
-            places[sound], across[sound], at_centre[sound_at_centre], observed
+            places[drawn], across[drawn], at_centre[drawn_at_centre], observed
         )
         former = region
         region = region.revised(step, information, problem.parameters.bounded)
@@ -111,8 +125,9 @@ def first_region(simulation: Simulation) -> Region:
 
 
 def _first_rows(series: list[Rows]) -> list[Rows]:
-    """Return the series, cut where they have had enough observed rows between them."""
-    kept, n_left = [], _MOST_ROWS
+    """Return the start of the data, up to ``_MOST_ROWS`` observed rows over all series."""
+    kept = []
+    n_left = _MOST_ROWS
     for rows in series:
         counts = rows.observed.cumsum()
         kept.append(rows[: int(np.searchsorted(counts, n_left)) + 1])
@@ -132,8 +147,7 @@ def _gauss_newton(
     widening = _SHRINKAGE * cov.diagonal() + (misses / _MOST_DEVIATIONS) ** 2
     cov += np.diag(widening)
 
-    # Rounding is all that varies in a statistic which is constant.
-    used = np.sqrt(cov.diagonal()) > 1e-9 * np.abs(across).max(axis=0)
+    used = np.sqrt(cov.diagonal()) > _CONSTANT * np.abs(across).max(axis=0)
     std = np.sqrt(cov.diagonal()[used])
     slopes, misses = slopes[used] / std[:, None], misses[used] / std
     weighted = np.linalg.solve(cov[np.ix_(used, used)] / np.outer(std, std), slopes).T
@@ -149,7 +163,7 @@ def _first_widths(simulation: Simulation, rows: Rows) -> Array:
     A bounded coordinate has no units. Any other is measured by its effect on the paths.
     """
     problem = simulation.problem
-    rows = rows[: int(rows.observed.argmax()) + _PROBE_ROWS]
+    rows = rows[: rows.first_observed + _PROBE_ROWS]
     seed = derive_seed(problem.options.seed, "widths")
 
     def sorted_paths(point: Array) -> Array:
@@ -157,12 +171,12 @@ def _first_widths(simulation: Simulation, rows: Rows) -> Array:
         y = simulation.at_point(point, rows, 4 * _PROBE_PATHS, seed)
         return np.sort(y, axis=0)[_PROBE_PATHS:-_PROBE_PATHS]
 
-    # The model's own error at its start is the user's to see.
+    # An error of the model at its start is not caught, so that it reaches the user.
     start = sorted_paths(problem.start)
     spread = np.nansum(np.ptp(start, axis=0), axis=0) / len(rows)
     spread = np.where(spread > 0, spread, 1.0)
 
-    def surplus(axis: Array, log_width: float) -> float:
+    def excess_change(axis: Array, log_width: float) -> float:
         with suppress(*MODEL_FAILURES):
             moved = sorted_paths(problem.start + np.exp(log_width) * axis)
             changes = np.nansum(np.abs(moved - start), axis=1).mean(axis=0) / len(rows)
@@ -172,7 +186,7 @@ def _first_widths(simulation: Simulation, rows: Rows) -> Array:
     widths = np.ones(len(problem.start))
     for i in np.flatnonzero(~problem.parameters.bounded):
         axis = np.eye(len(widths))[i]
-        widths[i] = np.exp(_crossing(lambda x, axis=axis: surplus(axis, x)))  # type: ignore[misc]
+        widths[i] = np.exp(_crossing(partial(excess_change, axis)))
     return widths
 
 

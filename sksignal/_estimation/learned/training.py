@@ -1,5 +1,6 @@
 """Training networks for the likelihood, on series simulated across a region."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,8 +14,8 @@ from sksignal._algorithms.xmc.recurrent.likelihood import (
     train_density,
 )
 from sksignal._algorithms.xmc.recurrent.network import SEGMENT_ROWS, RecurrentNetwork
-from sksignal._core.rows import Rows
-from sksignal._estimation.learned.paths import Simulation, is_sound
+from sksignal._core.rows import Rows, pool
+from sksignal._estimation.learned.paths import Simulation, succeeded
 from sksignal._estimation.learned.region import Region
 from sksignal._utils.random import derive_seed, make_rng
 from sksignal._utils.typing import Array
@@ -27,18 +28,21 @@ _STEP_CELLS = 1600
 #: A model that does not change with time learns from windows of at most this many rows,
 #: so that a long series does not use up the simulations on a few points.
 _WINDOW_ROWS = 2000
-#: A task simulates about this many cells, and there are at least this many tasks for
-#: series or windows that differ. Its paths share the cost of calling the laws.
+#: A task simulates about this many cells, and its paths share the cost of calling the
+#: laws.
 _TASK_CELLS = 2_400_000
+#: A long series gets at least this many tasks, so that training sees varied windows.
 _VARIED_TASKS = 16
 #: No more cells are simulated for a network than this, which bounds the memory.
 _MOST_CELLS = 20_000_000
-#: Where each point costs a call, there is a pair of them for each this many steps, and
-#: never fewer pairs than this for each parameter.
+#: If each point costs a call of the laws, there is one pair of points for this many
+#: training steps, and at least this many pairs for each parameter.
 _STEPS_PER_PAIR = 32
 _PAIRS_PER_PARAMETER = 8
-#: These paths show which columns are whole numbers, and what each row is like.
+#: This many paths show which columns are whole numbers, and what each row is like. If
+#: the laws are the same at every row, this many rows are enough.
 _DESCRIBING_PATHS = 200
+_DESCRIBING_ROWS = 200
 
 
 class _Pairs(NamedTuple):
@@ -61,7 +65,7 @@ class _Pairs(NamedTuple):
 
 @dataclass(frozen=True)
 class Networks:
-    """Networks that were trained apart in one region, and how they read the series."""
+    """Networks that were trained independently in one region, and their input coding."""
 
     region: Region
     coding: Coding
@@ -88,7 +92,7 @@ class Networks:
 
 
 class Trainer:
-    """Holds what all the rounds of training share."""
+    """Trains networks in any region, with a coding and covariates that are fixed once."""
 
     def __init__(self, simulation: Simulation, point: Array) -> None:
         self.simulation = simulation
@@ -96,15 +100,16 @@ class Trainer:
         series = problem.series
         seed = derive_seed(problem.options.seed, "description")
         points = np.tile(point, (_DESCRIBING_PATHS, 1))
-        # Where the rows are alike, a few of them tell enough.
         is_alike = problem.process.time_invariant
-        described = [_first_observed(series[0])] if is_alike else series
+        described = [_without_gaps(series[0])] if is_alike else series
         typical = simulation.data_sets(points, described, seed)
-        typical = [_checked(paths, is_sound(paths)) for paths in typical]
+        typical = [_without_failures(paths) for paths in typical]
 
-        pooled = np.vstack([rows.values for rows in series])
-        self.coding = Coding.of(observed_columns(pooled), _whole(typical, pooled))
-        known = [_known_of(rows) for rows in series]
+        pooled = pool(series).values
+        self.coding = Coding.of(
+            observed_columns(pooled), _whole_number_columns(typical, pooled)
+        )
+        known = [_covariates_of(rows) for rows in series]
         if not is_alike:
             known = [
                 np.hstack([own, self._description(paths)])
@@ -131,13 +136,14 @@ class Trainer:
 
     def _simulate(self, region: Region, n_steps: int, seed: int) -> list[_Pairs]:
         """Return about as many paths as ``n_steps`` use, so that each is seen once."""
-        problem, rng = self.problem, make_rng(seed, "windows")
+        problem = self.problem
+        rng = make_rng(seed, "windows")
         n_cells = min(n_steps * _STEP_CELLS, _MOST_CELLS)
-        n_tasks = -(-n_cells // _TASK_CELLS)
+        n_tasks = math.ceil(n_cells / _TASK_CELLS)
         lengths = np.array([len(rows) for rows in problem.series])
         longest = _WINDOW_ROWS if problem.process.time_invariant else lengths.max()
-        # A short series is cheap to call for, so each of many gets a task.
-        n_windows = (-(-lengths // longest)).sum()
+        # Short series are cheap to simulate, so there is a task for each of them.
+        n_windows = sum(math.ceil(length / longest) for length in lengths)
         n_tasks = max(n_tasks, min(n_windows, max(_VARIED_TASKS, len(lengths))))
         n_points = max(
             n_steps // _STEPS_PER_PAIR, _PAIRS_PER_PARAMETER * len(region.axes)
@@ -149,8 +155,10 @@ class Trainer:
             j = np.searchsorted(lengths.cumsum(), (i + 0.5) / n_tasks * lengths.sum())
             first = rng.integers(max(lengths[j] - longest, 0) + 1)
             rows, covariates = self._window(j, slice(first, first + longest))
-            n_pairs = -(-n_cells // (2 * n_tasks * rows.values.size))
-            places = self.simulation.draw_places(n_pairs, -(-n_points // n_tasks), rng)
+            n_pairs = math.ceil(n_cells / (2 * n_tasks * rows.values.size))
+            places = self.simulation.draw_places(
+                n_pairs, math.ceil(n_points / n_tasks), rng
+            )
             tasks.append((region, places, rows, covariates, derive_seed(seed, i)))
         workers = problem.options.workers
         parts = list(workers.map(self._draw_pairs, tasks, n_tasks, "Simulating"))
@@ -162,7 +170,7 @@ class Trainer:
         """Return part of a series as if it were a whole one, and its covariates."""
         rows = self.problem.series[number][part]
         covariates = self.covariates[number][part].copy()
-        covariates[0, 0] = 1
+        covariates[0, 0] = 1  # The flag of a first row.
         return Rows(rows.values, 0, rows.dt, rows.exog), covariates
 
     def _draw_pairs(
@@ -173,14 +181,12 @@ class Trainer:
             [self.simulation.at_points(region.points(u), rows, seed) for u in places]
         )
         # A path that failed is replaced by its partner.
-        sound = np.array([is_sound(side) for side in y])
+        drawn = np.array([succeeded(side) for side in y])
         for side in range(2):
-            lost = ~sound[side]
-            y[side, lost], places[side, lost] = (
-                y[1 - side, lost],
-                places[1 - side, lost],
-            )
-        kept = sound.any(axis=0)
+            lost = ~drawn[side]
+            y[side, lost] = y[1 - side, lost]
+            places[side, lost] = places[1 - side, lost]
+        kept = drawn.any(axis=0)
         return _Pairs(y[:, kept], places[:, kept], covariates)
 
     def _train_one(
@@ -217,31 +223,34 @@ def _failure(name: str) -> ValueError:
     )
 
 
-def _checked(paths: Array, sound: Array) -> Array:
-    if not sound.any():
+def _without_failures(paths: Array) -> Array:
+    drawn = succeeded(paths)
+    if not drawn.any():
         raise _failure("The model")
-    return paths[sound]
+    return paths[drawn]
 
 
-def _first_observed(rows: Rows) -> Rows:
+def _without_gaps(rows: Rows) -> Rows:
     """Return the first rows of a series without their gaps, to be simulated."""
-    rows = rows[:_DESCRIBING_PATHS]
+    rows = rows[:_DESCRIBING_ROWS]
     return Rows(np.zeros_like(rows.values), 0, rows.dt, rows.exog)
 
 
-def _whole(typical: list[Array], values: Array) -> Array:
+def _whole_number_columns(typical: list[Array], values: Array) -> Array:
     """Flag the columns in which the model draws whole numbers only."""
     fractional = [(paths % 1 > 0).any(axis=(0, 1)) for paths in typical]
     whole = np.asarray(~np.any(fractional, axis=0))
-    for j in np.flatnonzero(whole & (values % 1 > 0).any(axis=0)):
+    impossible = whole & (values % 1 > 0).any(axis=0)
+    if impossible.any():
         raise ValueError(
-            f"The model draws only whole numbers in column {j}, where X has others, so X "
-            "has no likelihood. Round that column, or give it a continuous law."
+            f"The model draws only whole numbers in column {impossible.argmax()}, where X "
+            "has others, so X has no likelihood. Round that column, or give it a "
+            "continuous law."
         )
     return whole
 
 
-def _known_of(rows: Rows) -> Array:
+def _covariates_of(rows: Rows) -> Array:
     """Return the log time step and the inputs of each row."""
     dt = np.ones(len(rows)) if rows.dt is None else rows.dt.copy()
     dt[0] = dt[-1]  # No step leads to the first row.

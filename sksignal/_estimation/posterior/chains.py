@@ -9,8 +9,10 @@ import numpy as np
 from sksignal._algorithms.hmm.exact import is_finite
 from sksignal._core.process import Process
 from sksignal._core.system import nonlinear_part
+from sksignal._estimation.choice import has_density
 from sksignal._estimation.learned.region import Region
 from sksignal._estimation.learned.route import can_be_learned
+from sksignal._estimation.missing_past import refuse_missing_past, warn_of_leading_gap
 from sksignal._estimation.posterior import targets
 from sksignal._estimation.posterior.metropolis import Chain, run_chain
 from sksignal._estimation.posterior.priors import Prior
@@ -19,12 +21,12 @@ from sksignal._utils.errors import warn
 from sksignal._utils.random import derive_seed
 from sksignal._utils.typing import Array
 
-#: A chain warms up for one draw in this many, and for at least this many for each
+#: The warm-up has one iteration for this many draws, and at least this many for each
 #: coordinate. It can be short, since the posterior's shape is roughly known by then.
 _WARM_UP_ONE_IN = 5
 _LEAST_WARM_UP = 50
-#: A learned likelihood's region is too small if this share of the draws lie beyond this
-#: share of its reach.
+#: A learned likelihood's region is too small if more than this share of the draws lie
+#: beyond ``_EDGE``, as a share of the way from its centre to its edge.
 _MOST_AT_EDGE = 0.05
 _EDGE = 0.9
 
@@ -38,17 +40,15 @@ class Method(NamedTuple):
     draws_past: bool = False
 
 
+#: The likelihoods that need no simulation and no approximation.
+_EXACT = ("kalman", "forward")
 #: In order of preference.
 METHODS = {
     "kalman": Method(
         partial(targets.with_smooth, targets.by_kalman), lambda p: not nonlinear_part(p)
     ),
     "forward": Method(partial(targets.with_smooth, targets.by_forward), is_finite),
-    "particle": Method(
-        targets.with_particles,
-        lambda p: p.has_laws and p.has_density("observation"),
-        draws_past=True,
-    ),
+    "particle": Method(targets.with_particles, has_density, draws_past=True),
     "learned": Method(targets.with_learning, can_be_learned, draws_past=True),
     "unscented": Method(
         partial(targets.with_smooth, targets.by_unscented), lambda p: p.has_laws
@@ -90,14 +90,21 @@ def _warn_if_cut_off(region: Region, points: Array) -> None:
 
 
 def _choose(problem: Problem, method: str) -> str:
-    process = problem.process
+    """Return ``method`` if it can run, or under ``"auto"`` the first that can."""
+    applicable = [name for name, one in METHODS.items() if one.applies(problem.process)]
     allowed = [
         name
-        for name, one in METHODS.items()
-        if one.applies(process) and (one.draws_past or not problem.past_is_missing)
+        for name in applicable
+        if METHODS[name].draws_past or not problem.past_is_missing
     ]
-    if method in allowed or (method == "auto" and allowed):
-        return allowed[0] if method == "auto" else method
+    if method == "auto" and allowed:
+        if any(name in applicable for name in _EXACT):
+            warn_of_leading_gap(problem)
+        return allowed[0]
+    if method in allowed:
+        return method
+    if method in applicable and allowed:
+        refuse_missing_past(problem, method)
     others = f"Use one of {allowed}." if allowed else "Use estimate(method='moments')."
     raise ValueError(
         f"method={method!r} has no likelihood for {problem.process.name} on these data. "

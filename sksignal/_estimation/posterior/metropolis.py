@@ -16,25 +16,28 @@ from sksignal._utils.typing import Array
 #: Maps a point and a seed to the log posterior density, up to a constant.
 LogDensity = Callable[[Array, int], float]
 
-#: The best length of a random walk's step on a Gaussian in k dimensions is this many
-#: deviations, over the root of k.
+#: On a Gaussian in k dimensions, the best step of a random walk is this many standard
+#: deviations, divided by the square root of k.
 _STEP = 2.38
 #: The warm-up tunes that length towards this share of accepted steps. It is below the
 #: usual 0.234, since a noisy likelihood rejects some steps of any length.
 _ACCEPTANCE = 0.2
-#: The tuning forgets at this power of the iteration, as Robbins and Monro's rule needs.
-_FORGETTING = 0.6
+#: The tuning's gain falls as this power of the iteration, as the Robbins-Monro rule
+#: requires.
+_GAIN_EXPONENT = 0.6
 #: The steps never shrink below this share of the best length, whatever is rejected.
 _SHORTEST_STEP = 0.2
 #: The warm-up's estimate of the covariance is renewed at this interval, from the later
 #: half of its draws. The estimate that it began with counts for this many draws.
 _RENEWAL = 25
 _PRIOR_DRAWS = 30
-#: This share of the proposals is drawn afresh, from a law fitted to the warm-up. They cross
-#: the posterior in one step, while the random walk serves where that law fits badly.
-_FRESH_SHARE = 0.8
-#: The start is drawn this much wider than the posterior, so that R-hat has a meaning.
+#: This share of the proposals is independent of the present point, and comes from a law
+#: fitted to the warm-up. They cross the posterior in one step, while the random walk
+#: serves where that law fits badly.
+_INDEPENDENT_SHARE = 0.8
+#: The starts are drawn this much wider than the posterior, as R-hat requires.
 _DISPERSION = 2.0
+#: A start that is impossible is drawn again, up to this many times.
 _START_TRIES = 20
 
 
@@ -79,7 +82,7 @@ class Walker:
         self._tried.append((point, value))
         return value
 
-    def _move(self, proposed: Array, log_ratio: float = 0.0) -> bool:
+    def _accept_or_reject(self, proposed: Array, log_ratio: float = 0.0) -> bool:
         """Accept with the chance min(1, p(proposed) / p(point) * exp(log_ratio))."""
         value = self._evaluate(proposed)
         gain = value - self.value + log_ratio if value > -np.inf else -np.inf
@@ -88,24 +91,28 @@ class Walker:
             self.point, self.value = proposed, value
         return is_accepted
 
-    def _walk(self) -> bool:
+    def _random_walk_step(self) -> bool:
         k = len(self.point)
         step = self._student.root @ self._rng.standard_normal(k)
-        return self._move(self.point + self._length * _STEP / np.sqrt(k) * step)
+        return self._accept_or_reject(
+            self.point + self._length * _STEP / np.sqrt(k) * step
+        )
 
-    def _jump(self, proposed: Array, law: StudentLaw | TiltedLaw) -> bool:
+    def _independent_step(self, proposed: Array, law: StudentLaw | TiltedLaw) -> bool:
         """Try a point that was drawn from ``law``, whatever the present one."""
         here, there = law.log_density(np.array([self.point, proposed]))
-        return self._move(proposed, here - there)
+        return self._accept_or_reject(proposed, here - there)
 
     def disperse(self) -> None:
-        """Jump to a point well out from the middle, if a possible one is found."""
+        """Move to an overdispersed start, if one with a positive density is found."""
         for _ in range(_START_TRIES):
             z = _DISPERSION * self._rng.standard_normal(len(self.point))
-            if self._move(self.shape.mean + self._student.root @ z, log_ratio=np.inf):
+            if self._accept_or_reject(
+                self.shape.mean + self._student.root @ z, log_ratio=np.inf
+            ):
                 return
 
-    def warm_up(self, n_iterations: int, may_draw_afresh: bool = True) -> Chain:
+    def warm_up(self, n_iterations: int, independent_steps: bool = True) -> Chain:
         """Learn the shape and the steps' length from the chain itself.
 
         Haario, Saksman and Tamminen (2001), "An adaptive Metropolis algorithm".
@@ -115,12 +122,12 @@ class Walker:
         values = np.empty(n_iterations)
         n_accepted = 0
         for i in range(n_iterations):
-            if may_draw_afresh and i % 2:
+            if independent_steps and i % 2:
                 proposed = self._student.sample(self._rng, 1)[0]
-                is_accepted = self._jump(proposed, self._student)
+                is_accepted = self._independent_step(proposed, self._student)
             else:
-                is_accepted = self._walk()
-                change = (is_accepted - _ACCEPTANCE) / (i + 1) ** _FORGETTING
+                is_accepted = self._random_walk_step()
+                change = (is_accepted - _ACCEPTANCE) / (i + 1) ** _GAIN_EXPONENT
                 self._length = max(self._length * np.exp(change), _SHORTEST_STEP)
             n_accepted += is_accepted
             points[i], values[i] = self.point, self.value
@@ -139,11 +146,14 @@ class Walker:
 
     def run(self, n_draws: int, law: StudentLaw | TiltedLaw) -> Chain:
         """Draw with the proposals held fixed."""
-        points, values = np.empty((n_draws, len(self.point))), np.empty(n_draws)
+        points = np.empty((n_draws, len(self.point)))
+        values = np.empty(n_draws)
         n_accepted = 0
         for i, proposed in enumerate(law.sample(self._rng, n_draws)):
-            is_fresh = self._rng.random() < _FRESH_SHARE
-            n_accepted += self._jump(proposed, law) if is_fresh else self._walk()
+            if self._rng.random() < _INDEPENDENT_SHARE:
+                n_accepted += self._independent_step(proposed, law)
+            else:
+                n_accepted += self._random_walk_step()
             points[i], values[i] = self.point, self.value
         return Chain(points, values, n_accepted / n_draws)
 
@@ -163,7 +173,7 @@ def _blended(first: Shape, points: Array) -> Shape:
 def run_chain(
     log_density: LogDensity, shape: Shape, n_warm_up: int, n_draws: int, seed: int
 ) -> Chain:
-    """Start out from the middle of ``shape``, warm up, and draw."""
+    """Start at a random point around the mean of ``shape``, warm up, and draw."""
     walker = Walker(log_density, shape.mean, shape, np.random.default_rng(seed))
     walker.disperse()
     law = walker.fitted_law(walker.warm_up(n_warm_up))

@@ -13,7 +13,8 @@ from sksignal.distributions import Law
 from sksignal.distributions._foreign import as_law
 from sksignal.distributions._protocol import dimension
 
-#: The step of the map's Jacobian. It is exact enough to within 1e-8 of a bound.
+#: The step of the map's Jacobian. It is accurate until a value is within 1e-8 of a
+#: bound.
 _STEP = 1e-6
 
 

@@ -1,4 +1,4 @@
-"""Laws close to the posterior, from which a chain proposes points afresh.
+"""Laws close to the posterior, for the proposals of an independence sampler.
 
 A draw from such a law q is accepted with the chance
 ``min(1, p(new) q(old) / (p(old) q(new)))``. So any q leaves the posterior p exact, q need
@@ -18,13 +18,13 @@ _DEGREES = 5
 #: The log of a tilt stays between these. The floor keeps the heavy tails wherever the
 #: regression is wrong, and the ceiling bounds the cost of drawing by rejection.
 _LEAST_TILT, _MOST_TILT = -3.0, 2.0
-#: The regression follows its data this far beyond those limits, and no further, so that
-#: hopeless and impossible points do not rule the fit.
+#: The regression's targets are clipped this far beyond those limits, so that very
+#: unlikely and impossible points do not dominate the fit.
 _MARGIN = 2.0
 #: The regression uses at most this many points, since its cost is their number cubed.
 _MOST_POINTS = 500
-#: Leaving out one point at a time chooses among these penalties. The least suits an exact
-#: likelihood, and the largest leaves next to no tilt.
+#: Leave-one-out validation chooses among these ridge penalties. The smallest suits an
+#: exact likelihood, and the largest leaves almost no tilt.
 _PENALTIES = np.logspace(-3, 3, 13)
 #: Candidates are drawn this many at a time, which spreads NumPy's overhead.
 _N_CANDIDATES = 200
@@ -70,7 +70,7 @@ class TiltedLaw:
 
         q(u) = t(u) exp(r(u))
 
-    The tilt r is a ridge regression of ``log p - log t`` on Gaussian bumps, one at each
+    The tilt r is a ridge regression of ``log p - log t`` on Gaussian kernels, one at each
     point where p was evaluated. A rejected point says as much about p as an accepted one,
     and the regression averages out the noise of an estimated likelihood. Far from all the
     points r is zero, which leaves the t law's tails.
@@ -96,15 +96,15 @@ class TiltedLaw:
         excess = values - base.log_density(points) - level
         excess = excess.clip(_LEAST_TILT - _MARGIN, _MOST_TILT + _MARGIN)
         regression = RidgeCV(_PENALTIES, fit_intercept=False)
-        self._heights = regression.fit(self._bumps(points), excess).coef_
+        self._coefficients = regression.fit(self._kernels(points), excess).coef_
 
-    def _bumps(self, points: Array) -> Array:
+    def _kernels(self, points: Array) -> Array:
         # The squared distance between two draws grows as the number of coordinates.
         distances = cdist(self._base.standardised(points), self._centres, "sqeuclidean")
         return np.exp(-distances / (2 * points.shape[1]))
 
     def _tilt(self, points: Array) -> Array:
-        fitted = self._bumps(points) @ self._heights
+        fitted = self._kernels(points) @ self._coefficients
         return fitted.clip(_LEAST_TILT, _MOST_TILT)
 
     def log_density(self, points: Array) -> Array:

@@ -26,21 +26,26 @@ from sksignal._utils.typing import Array
 
 #: Each row of a filter's run has a fixed cost, about that of moving this many particles.
 _FIXED_COST = 1000
-#: The noise is tuned again above the first deviation, and chains stick above the second.
+#: The particles are tuned again while the log-likelihood's standard deviation exceeds
+#: this.
 _NOISY = 1.5
+#: Above this standard deviation, the chains stick.
 _TOO_NOISY = 3.0
-#: Fewer particles would save next to no time, and more would take days.
-_LEAST_PARTICLES, _MOST_PARTICLES = 300, 30_000
+#: Fewer particles would save almost no time, and more would take days.
+_LEAST_PARTICLES = 300
+_MOST_PARTICLES = 30_000
 #: The noise is measured by this many runs, to a sixth of its size. Far from the posterior
 #: it is larger than it will be, so each tuning raises the particles by at most this factor.
 _NOISE_RUNS = 20
 _MOST_GROWTH = 4.0
-#: A pilot run takes rounds of this many steps for each coordinate and one more. It ends
-#: once a round no longer raises the mean log density by this much.
+#: A round of the pilot run takes this many times k + 1 steps. The run ends once a round
+#: raises the mean log density by less than ``_SETTLED``.
 _PILOT_STEPS = 40
-_LEAST_ROUNDS, _MOST_ROUNDS = 2, 12
+_LEAST_ROUNDS = 2
+_MOST_ROUNDS = 12
 _SETTLED = 2.0
-#: Its first steps move a bounded parameter by about this share of its distance from the bound.
+#: The pilot run's first steps move a bounded parameter by about this share of its
+#: distance from the bound.
 _FIRST_STEP = 0.1
 
 
@@ -90,7 +95,11 @@ def _by_particles(problem: Problem, n_particles: int, point: Array, seed: int) -
     total = 0.0
     for i, rows in enumerate(problem.series):
         one = BootstrapFilter(
-            process, n_particles, derive_seed(seed, i), "systematic", 0.5
+            process,
+            n_particles,
+            derive_seed(seed, i),
+            scheme="systematic",
+            threshold=0.5,
         )
         total += one.log_densities(rows).sum()
     return total
@@ -115,7 +124,8 @@ def with_learning(problem: Problem, prior: Prior) -> Prepared:
     likelihood = learn_likelihood(problem)
     target = Target(prior, partial(_by_network, likelihood))
     region = likelihood.region
-    # The data's spread is a fair share of the region, and the pilot run corrects that.
+    # The posterior is first taken to fill a small share of the region, which the pilot
+    # run corrects.
     first = Shape(
         likelihood.maximum.point, _FIRST_STEP**2 * region.axes @ region.axes.T
     )
@@ -125,7 +135,7 @@ def with_learning(problem: Problem, prior: Prior) -> Prepared:
 
 def _at_the_mode(target: Target, problem: Problem, start: Array) -> Shape:
     """Return Laplace's approximation of a smooth posterior, or else a pilot run's shape."""
-    target.log_likelihood(start, 0)  # An error at the start is the user's to see.
+    target.log_likelihood(start, 0)  # Let an error at the start reach the user.
     density = LogLikelihood(lambda point: np.array([target(point, 0)]))
     unbounded = np.zeros(len(start), dtype=bool)  # The prior vanishes at every bound.
     found = maximise(density, unbounded, Smooth(), start=start)
@@ -141,13 +151,15 @@ def _around(point: Array) -> Shape:
 def _pilot(target_at: Callable[[Array], Target], shape: Shape, seed: int) -> Shape:
     """Walk to the posterior and learn its shape; the target may be tuned on the way."""
     rng = make_rng(seed, "pilot")
-    point, level = shape.mean, -np.inf
+    point = shape.mean
+    level = -np.inf
     for n_rounds in range(1, _MOST_ROUNDS + 1):
         walker = Walker(target_at(point), point, shape, rng)
         n_steps = _PILOT_STEPS * (len(point) + 1)
-        values = walker.warm_up(n_steps, may_draw_afresh=False).log_density
+        values = walker.warm_up(n_steps, independent_steps=False).log_density
         point, shape = walker.point, walker.tuned_shape
-        level, before = values[len(values) // 2 :].mean(), level
+        before = level
+        level = values[len(values) // 2 :].mean()
         if n_rounds >= _LEAST_ROUNDS and level < before + _SETTLED:
             break
     if level == -np.inf:
@@ -159,7 +171,7 @@ def _pilot(target_at: Callable[[Array], Target], shape: Shape, seed: int) -> Sha
 
 
 def _cheapest_count(variance: float) -> int:
-    """Return the best number of particles n, if one gives the log-likelihood ``variance``.
+    """Return the best number n of particles, for a noise variance of ``variance / n``.
 
     Noise of deviation ``s = sqrt(variance / n)`` makes a chain take very roughly exp(2 s)
     times as many steps, each at the cost ``n + _FIXED_COST``. With many particles the
@@ -177,7 +189,8 @@ class _ParticleTuner:
     """Sets the number of particles at which an effective draw costs least."""
 
     def __init__(self, problem: Problem, prior: Prior) -> None:
-        self._problem, self._prior = problem, prior
+        self._problem = problem
+        self._prior = prior
         self._rng = make_rng(problem.options.seed, "tuning")
         self.n_particles = _LEAST_PARTICLES
         self.noise = np.inf
@@ -188,7 +201,10 @@ class _ParticleTuner:
         )
 
     def at(self, point: Array) -> Target:
-        """Measure the noise at ``point``, whose variance falls as 1 / n_particles."""
+        """Tune the particles to the noise at ``point``, and return the target with them.
+
+        The variance of the noise falls as 1 / n_particles.
+        """
         seeds = self._rng.integers(2**31, size=_NOISE_RUNS).tolist()
         values = np.array(list(map(partial(self._target(), point), seeds)))
         noise = values.std(ddof=1) if np.isfinite(values).all() else np.inf
