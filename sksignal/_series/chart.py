@@ -26,6 +26,8 @@ _SAME_SCALE = 1.05
 _MOST_DATA_PANELS = 3
 #: Up to this many rows the data are marked by dots. More would merge.
 _MOST_DOTS = 300
+#: The room above 1 and below 0 on a probability's panel, which keeps the line in sight.
+_MARGIN = 0.05
 _DATA_COLOUR = "0.45"
 #: The opacity of the widest band, what each narrower one adds, and that of a regime.
 _BAND_OPACITY = 0.18
@@ -51,6 +53,8 @@ class Chart:
         For a column of ``data``, the column of ``mean`` on whose panel it is drawn.
     regimes : DataFrame or None
         The probabilities of exclusive labels, of which the likeliest shades the data.
+    probabilities : list
+        The columns of ``mean`` that are probabilities, which are drawn from 0 to 1.
     signal : Series or None
         The sum of the components, where it estimates the one column of ``data``.
     """
@@ -61,6 +65,7 @@ class Chart:
     data: pd.DataFrame
     panel_of: dict[Any, Any]
     regimes: pd.DataFrame | None = None
+    probabilities: Sequence[Any] = ()
     signal: pd.Series | None = None
 
     def draw(self, ax: Any, label: str) -> Any:
@@ -143,6 +148,8 @@ class Chart:
                     )
         if len(shifts) > 1:
             panel.set_ylim(-np.pi, np.pi)
+        elif name in self.probabilities:
+            panel.set_ylim(-_MARGIN, 1 + _MARGIN)
 
     def _draw_signal(self, top: Any, bottom: Any, times: Any) -> None:
         """Draw the sum of the components on the ``top`` panel, and the remainder below."""
@@ -186,7 +193,9 @@ def chart_of(
             interval[end].drop(columns=indicators) for end in ("lower", "upper")
         )
         bands[level] = lower, upper
-    chart = Chart(mean[chosen], bands, angles, data, panel_of={})
+    chart = Chart(
+        mean[chosen], bands, angles, data, panel_of={}, probabilities=indicators
+    )
 
     if of == "observations":
         shown = [name for name in chosen if name in data]

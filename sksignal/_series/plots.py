@@ -39,7 +39,15 @@ def time_axis(index: pd.Index, ax: Any) -> pd.Index:
     if index.nlevels > 1:
         raise ValueError("A plot shows one series: infer that series on its own.")
     label_axis(ax.xaxis, index.name or "time")
-    return plottable_times(index)
+    times = plottable_times(index)
+    if isinstance(times, pd.DatetimeIndex) and not ax.xaxis.have_units():
+        # Matplotlib's usual labels are whole dates, which run into each other.
+        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+        locator = AutoDateLocator(times.tz)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, times.tz))
+    return times
 
 
 def plottable_times(index: pd.Index) -> pd.Index:

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from itertools import pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -167,3 +168,20 @@ def test_results_are_tables_in_a_notebook():
         (fitted.estimation_.summary(), fitted.estimation_.standard_errors.iloc[0]),
     ]:
         assert f"<td>{number:.6g}</td>" in result._repr_html_()
+
+
+@pytest.mark.parametrize("tz", [None, "Asia/Tokyo"])
+def test_dates_do_not_collide_at_the_end_of_a_month(tz):
+    times = pd.date_range("2024-03-26", "2024-04-05", periods=len(NILE), tz=tz)
+    ax = sk.KalmanFilter().fit(LEVEL).infer(NILE.set_axis(times)).plot()
+    ax.figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert len(boxes) > 3
+    assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
+
+
+def test_an_unlikely_regime_is_drawn_on_the_whole_scale():
+    model = MarkovSwitching(means=[0, 3], sigma=1, transition_matrix=[[0.5, 0.5]] * 2)
+    for ax in sk.HiddenMarkovFilter().fit(model).infer([0.0, 0.5, 0.2]).plot():
+        low, high = ax.get_ylim()
+        assert low <= 0 < 1 <= high
