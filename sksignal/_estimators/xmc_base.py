@@ -11,6 +11,7 @@ from sksignal._algorithms.base import Engine
 from sksignal._algorithms.xmc.algorithm import extremum_monte_carlo
 from sksignal._algorithms.xmc.regularisation.choice import Choice
 from sksignal._algorithms.xmc.settings import DEFAULT_STEPS, MIN_PATHS, Settings
+from sksignal._algorithms.xmc.simulation.inputs import STEP_TOLERANCE
 from sksignal._algorithms.xmc.simulation.sizing import Problem
 from sksignal._algorithms.xmc.simulation.sources import Simulator
 from sksignal._algorithms.xmc.simulation.targets import Target, apply_target
@@ -211,6 +212,12 @@ class XMCEstimator(SignalEstimator):
         if process is not None and paths.index is not None:
             steps = clock_of(process.model).time_steps(as_times(pd.Index(paths.index)))
         dt = 1.0 if steps is None else float(steps[-1])
+        if steps is not None and not np.allclose(steps[1:], dt, rtol=STEP_TOLERANCE):
+            warn(
+                f"The paths have uneven time steps, but {type(self).__name__} learns "
+                f"from them as if every step were {dt:g} time_unit, so its estimates are "
+                "off. Use fit(model), with the typical times as inputs=."
+            )
         return Problem(paths, target, process, dt)
 
     def _from_model(

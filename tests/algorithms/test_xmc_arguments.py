@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
-from sksignal import XMCFilter, XMCSmoother
+from sksignal import StateSpaceModel, XMCFilter, XMCSmoother
 from sksignal._algorithms.xmc.simulation import sizing
+from sksignal.distributions import Normal
 from sksignal.learners import Boosting, Forest, Network
 from sksignal.models import LinearGaussian, LocalLevel, NonlinearGrowth
 
@@ -109,3 +110,23 @@ def test_a_subclass_with_fewer_arguments_can_be_tuned():
 
     fitted = XMCFilter(learner=Stumps(), tune=1, **SMALL).fit(AR)
     assert set(fitted.learner_params_) == {"min_child_samples"}
+
+
+class Drifting(StateSpaceModel):
+    time_unit = 1.0
+
+    def initial(self):
+        return Normal(0.0, 1.0)
+
+    def transition(self, x, step):
+        return Normal(x * np.exp(-step.dt), np.sqrt(-np.expm1(-2 * step.dt)))
+
+    def observation(self, x, step):
+        return Normal(x, 1.0)
+
+
+def test_given_paths_with_uneven_steps_warn():
+    xmc = XMCFilter(learner="linear", window=2)
+    xmc.fit(Drifting().simulate(4, 200, 0, index=[0.0, 0.5, 1.0, 1.5]))
+    with pytest.warns(UserWarning, match="uneven time steps"):
+        xmc.fit(Drifting().simulate(4, 200, 0, index=[0.0, 0.1, 3.0, 3.5]))

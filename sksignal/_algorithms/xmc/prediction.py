@@ -10,12 +10,14 @@ import numpy as np
 from sksignal._algorithms.base import Engine, Request, Result, Subject
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
 from sksignal._algorithms.xmc.checks.findings import Findings
+from sksignal._algorithms.xmc.checks.passes import unseen_paths
 from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
 from sksignal._algorithms.xmc.regularisation.choice import Choice
 from sksignal._algorithms.xmc.settings import DEFAULT_PATHS
 from sksignal._algorithms.xmc.simulation.inputs import STEP_TOLERANCE
 from sksignal._algorithms.xmc.simulation.scaling import Scale
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
+from sksignal._algorithms.xmc.simulation.traits import is_whole
 from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
 from sksignal._core.components import component_map
 from sksignal._core.diffuse import StandIn
@@ -51,6 +53,10 @@ _LEAST_RESOLVED = 1e-7
 _WIDE_START = 0.5
 #: The spread of the initial law is estimated from this many draws.
 _N_FIRST_STATES = 200
+#: A column holds counts if this many simulated paths show only whole numbers in it.
+_N_COUNT_PATHS = 100
+#: How far float32 standardisation may have moved a value, as a share of its unit.
+_ROUNDING = 1e-6
 
 
 @dataclass
@@ -108,6 +114,19 @@ class XMCEngine(Engine):
         if isinstance(self.inner, RecurrentEngine):
             return replace(self, inner=self.inner.of_components())
         return replace(self, inner=self.inner.with_data(self.data.of_components()))
+
+    @cached_property
+    def _counts(self) -> dict[str, Array]:
+        """Flags of the columns that hold counts, for "states" and "observations"."""
+        data = self.data
+        paths = unseen_paths(data, data.n_steps, _N_COUNT_PATHS)
+        return {
+            of: is_whole(data.standardiser.scale_of(of).undo(np.concatenate(z)))
+            for of, z in [
+                ("states", paths.targets),
+                ("observations", paths.observations),
+            ]
+        }
 
     def run(self, carry: Any, rows: Rows, request: Request) -> Result:
         if request.of == "components":
@@ -227,18 +246,20 @@ class XMCEngine(Engine):
         data = self.data
         scale = data.standardiser.scale_of(request.of)
         centre, unit = scale.centre, scale.unit
-        if request.point and result.quantiles is not None:
-            result.mean = _median_or_mode(result.quantiles)
-            result.quantiles = None
         result.mean = centre + unit * result.mean
+        if result.quantiles is not None:
+            quantiles = centre[:, None] + unit[:, None] * result.quantiles
+            result.quantiles = self._onto_whole_numbers(quantiles, request.of)
+            if request.point:
+                point = _median_or_mode(quantiles)[..., None]
+                result.mean = self._onto_whole_numbers(point, request.of)[..., 0]
+                result.quantiles = None
         if result.std is not None:
             if request.of == "states" and rows.start == 0 and len(rows):
                 self._warn_if_start_is_wide(result.std, unit, rows)
             result.std = unit * result.std
         if result.covariance is not None:
             result.covariance = np.outer(unit, unit) * result.covariance
-        if result.quantiles is not None:
-            result.quantiles = centre[:, None] + unit[:, None] * result.quantiles
         if len(scale.circular):
             self._wrap(result, scale, request)
         if result.log_density is not None:
@@ -252,6 +273,20 @@ class XMCEngine(Engine):
         if len(rows) > 1:
             data.source.release()
         return result
+
+    def _onto_whole_numbers(self, quantiles: Array, of: Subject) -> Array:
+        """Round the quantiles (n, dim, n_levels) of counts, and any that are all but whole.
+
+        A lower bound a hair above zero would leave out every true zero, of a count or
+        of a censored value.
+        """
+        tolerance = _ROUNDING * self.data.standardiser.scale_of(of).unit
+        if not isinstance(self.inner, RecurrentEngine):  # It rounds its own.
+            tolerance = np.where(self._counts[of], 0.5, tolerance)
+        whole = quantiles.round() + 0.0  # Adding zero turns -0.0 into 0.0.
+        return np.where(
+            np.abs(quantiles - whole) <= tolerance[:, None], whole, quantiles
+        )
 
     def _wrap(self, result: Result, scale: Scale, request: Request) -> None:
         """Move each angle's mean onto (-pi, pi], and its quantiles along with it."""
