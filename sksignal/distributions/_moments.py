@@ -170,8 +170,6 @@ def _errors(law: Law, values: Array, means: Array) -> Array:
 @cache
 def _built_in_kind(law_class: type) -> type[Law] | None:
     """Return the built-in class whose formulas give the moments of ``law_class``."""
-    if issubclass(law_class, KnownVariances):
-        return KnownVariances
     kinds: list[Any] = [
         *_VARIANCES,
         Independent,
@@ -179,7 +177,8 @@ def _built_in_kind(law_class: type) -> type[Law] | None:
         Multinomial,
         Mixture,
     ]
-    return next((kind for kind in kinds if is_plain_class(law_class, kind)), None)
+    kind = next((kind for kind in kinds if is_plain_class(law_class, kind)), None)
+    return KnownVariances if issubclass(law_class, KnownVariances) else kind
 
 
 def _fill_moments(
