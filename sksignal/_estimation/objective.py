@@ -16,9 +16,6 @@ WithGradient = Callable[[Array, Array], tuple[float, Array]]
 MODEL_FAILURES = (ValueError, ArithmeticError)
 #: Each stage of a search begins at one of the last few points of the stage before.
 _POINTS_REMEMBERED = 8
-#: The last gradient is reused at the same point, if the scales of its finite
-#: differences are within this factor of those asked for.
-_LIKE_SCALES = 30.0
 
 
 class _Evaluation(NamedTuple):
@@ -30,8 +27,12 @@ class _Evaluation(NamedTuple):
     gradient: Array
 
     def can_be_reused(self, key: bytes, scales: Array) -> bool:
-        ratios = np.maximum(scales / self.scales, self.scales / scales)
-        return key == self.key and bool((ratios < _LIKE_SCALES).all())
+        """Tell whether the point and the scales of the finite differences are the same.
+
+        A gradient's error depends on those scales, and cancels in the Hessian only
+        between gradients that share them.
+        """
+        return key == self.key and np.array_equal(scales, self.scales)
 
 
 def guarded(objective: Objective) -> Objective:

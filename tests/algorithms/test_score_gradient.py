@@ -76,7 +76,22 @@ def test_a_log_normal_fit_is_the_gaussian_fit_of_the_logarithms():
     assert own.log_likelihood + np.log(y).sum() == pytest.approx(
         of_logs.log_likelihood, abs=1e-3
     )
-    names = ["learning_rate", "persistence", "mean"]
+    names = ["learning_rate", "persistence", "mean", "family__scale"]
     assert own.standard_errors[names].to_numpy() == pytest.approx(
         of_logs.standard_errors[names].to_numpy(), rel=0.02
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("truth", "name"),
+    [(families.Weibull(2.0), "weibull"), (families.TVolatility(6.0), "t_volatility")],
+)
+def test_standard_errors_equal_those_from_values_alone(truth, name, monkeypatch):
+    y = LatentAR(truth, 1.0, 0.95, 0.2).simulate(500, random_state=0).observations[0]
+    by_gradients = ImplicitScoreFilter(family=name).fit(y).estimation_
+    monkeypatch.setattr("sksignal._estimation.score.has_gradient", lambda _: False)
+    by_values = ImplicitScoreFilter(family=name).fit(y).estimation_
+    assert by_gradients.standard_errors.to_numpy() == pytest.approx(
+        by_values.standard_errors.to_numpy(), rel=0.02
     )
