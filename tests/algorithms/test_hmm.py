@@ -318,6 +318,7 @@ def test_many_series_and_dates_out_of_order():
     assert smoother.score(paths) == pytest.approx(-np.mean(errors**2))
 
 
+@pytest.mark.slow
 def test_residuals_are_standard_under_the_right_model():
     y = hamilton().simulate(600, random_state=0).observations[0]
     residuals = sk.check_residuals(HiddenMarkovFilter().fit(hamilton()), y)

@@ -86,6 +86,7 @@ def test_long_seasons_equal_a_dense_solve(model, seed, missing):
     check(model, seed, missing)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma_obs", [0.0, 0.5])
 @pytest.mark.parametrize(
     "parts",

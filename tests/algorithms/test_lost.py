@@ -43,6 +43,7 @@ def test_a_row_like_the_draws_is_implausible_two_times_in_a_hundred(n_columns):
     assert np.sum(np.less_equal(p, 0.02)) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", FILTERS[:2], ids=repr)
 def test_particles_lose_chaos_and_say_so_and_the_remedy_works(estimator):
     path = CHAOS.simulate(80, random_state=0)
@@ -96,6 +97,7 @@ class Drifting(sk.StateSpaceModel):
         return Normal(x[:, [0]], 0.3)
 
 
+@pytest.mark.slow
 def test_a_constant_that_loses_its_values_warns():
     y = Drifting().simulate(400, random_state=0).observations[0]
     with pytest.warns(UserWarning, match="state 1 has no noise"):

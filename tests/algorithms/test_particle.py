@@ -59,6 +59,7 @@ def wide_proposal(x, y, step):
     return MultivariateNormal(0.6 * x, 2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [
@@ -93,6 +94,7 @@ SMOOTHERS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("params", SMOOTHERS, ids=str)
 def test_smoothers_converge_to_the_kalman_smoother(params):
     fitted, error = (

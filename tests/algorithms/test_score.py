@@ -408,6 +408,7 @@ def test_vector_updates_equal_a_general_optimiser(inner):
     )
 
 
+@pytest.mark.slow
 @quiet
 def test_vector_families_are_estimated():
     rng = np.random.default_rng(0)

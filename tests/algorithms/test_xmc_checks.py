@@ -133,6 +133,7 @@ def test_a_reference_filter_that_loses_every_particle_does_not_overflow():
     assert np.isfinite(fitted.score(model.simulate(10, random_state=1).observations[0]))
 
 
+@pytest.mark.slow
 def test_a_likelihood_below_a_particle_filter_s_warns():
     """The cells blur an epidemic's course, though less than an autoregression does."""
     y = Epidemic().simulate(12, 40, random_state=1).observations
@@ -148,6 +149,7 @@ def test_counts_that_die_out_have_probabilities_under_one():
     assert fitted.score(np.zeros(40)) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["linear", "chain"])
 def test_a_row_beyond_the_validated_likelihood_warns(learner):
     model = LatentAR("poisson", mean=3.0, persistence=0.95, sigma=0.15)

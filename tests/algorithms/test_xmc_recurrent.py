@@ -150,6 +150,7 @@ def test_the_optimiser_solves_an_ill_conditioned_regression():
     assert_allclose(weights, truth, atol=0.02)
 
 
+@pytest.mark.slow
 def test_inputs_steps_and_gaps_against_the_kalman_filter(xmc):
     states, X = driven(1000, 1)
     ours, exact = xmc.infer(X), KalmanFilter().fit(Driven()).infer(X)
@@ -211,6 +212,7 @@ def test_steps_between_the_rows_and_the_breaks_are_learned_too():
     assert np.sqrt(np.mean(errors**2)) < 0.25
 
 
+@pytest.mark.slow
 def test_auto_takes_the_inputs_from_the_series_and_others_refuse():
     X = driven(30, 0)[1]
     assert (

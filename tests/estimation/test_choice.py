@@ -67,6 +67,7 @@ def assert_near(result, exact, within, rtol):
     assert_allclose(result.standard_errors, exact.standard_errors, rtol=rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "route", "within"),
     [("auto", "unscented", 0.02), ("ensemble", "ensemble", 0.25)],
@@ -195,6 +196,7 @@ def test_an_estimate_under_its_start_has_not_converged():
     assert not result.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [1.0, 2.0])
 def test_moments_warn_only_if_their_test_rejects(spread):
     y = np.random.default_rng(0).normal(5, spread, 100)

@@ -117,6 +117,7 @@ class Parabola(NoisyLikelihood):
         return noise - (along**2 + (across - self.bend * along**2) ** 2) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bend", [0.0, 1.0])
 def test_the_errors_are_those_at_the_top_of_a_ridge(bend):
     errors = []

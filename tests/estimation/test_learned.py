@@ -189,6 +189,7 @@ def test_a_revised_region_is_the_same_in_any_units(seed, log_unit):
     np.testing.assert_allclose(other.centre / units, one.centre, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_counts_from_a_model_without_laws():
     y = np.random.default_rng(0).poisson(3.0, 100).astype(float)
     result = estimate(Counts(Free(200.0, low=0)), y, n_simulations=12)

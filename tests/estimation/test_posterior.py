@@ -76,6 +76,7 @@ def assert_agrees(posterior, grid, weights):
     assert (np.abs(summary["std"] - std) < 4 * error).all()
 
 
+@pytest.mark.slow
 def test_a_local_level_agrees_with_quadrature(posterior, quadrature):
     assert posterior.method == "kalman"
     assert list(posterior.draws) == ["sigma_state", "sigma_obs"]

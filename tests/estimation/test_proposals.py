@@ -34,6 +34,7 @@ def test_a_tilted_law_draws_from_its_own_density_and_nears_the_target(target, ga
     assert np.abs(chances - wanted).sum() < before / gain
 
 
+@pytest.mark.slow
 def test_a_chain_is_exact_under_noise_that_varies_with_the_point():
     def log_density(point, seed):
         noise = 0.8 if point[0] > 0.4 else 0.1

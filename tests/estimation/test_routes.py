@@ -100,6 +100,7 @@ def test_the_pound_in_any_units(reference_data):
     )
 
 
+@pytest.mark.slow
 def test_a_user_s_nonlinear_model_is_fitted():
     y = Population().simulate(80, 1, 0).observations[0]
     fitted = ParticleFilter(Population(Free(0.2), 0.05), n_particles=200).fit(y)

@@ -62,6 +62,7 @@ def test_covariances_of_the_states(name):
     check_diagonal(posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "horizon"),
     [(name, h) for name in EXACT for h in ((0, 1, 2) if name in FILTERS else (0,))],
@@ -97,6 +98,7 @@ def test_forecasts_are_drawn_jointly(name):
     assert_allclose(future.observations.covariance, expected, rtol=CASES[name][1])
 
 
+@pytest.mark.slow
 @every
 def test_draws_agree_with_the_forecast(name):
     future = make(name).fit(model_b()).forecast(SERIES, 3)

@@ -150,6 +150,7 @@ def everything(fitted):
     return [fitted, stream, estimated, results]
 
 
+@pytest.mark.slow
 def test_a_file_names_nothing_of_the_inside(everything):
     inside = ("sksignal._algorithms", "sksignal._core", "sksignal._storage")
     assert [name for name in contents(everything)[0] if name.startswith(inside)] == []

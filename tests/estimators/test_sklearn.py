@@ -36,8 +36,8 @@ ESTIMATORS = [
     sk.ExtendedKalmanFilter(),
     sk.UnscentedKalmanFilter(),
     sk.UnscentedKalmanSmoother(),
-    pytest.param(sk.HiddenMarkovFilter(), marks=pytest.mark.slow),
-    pytest.param(sk.HiddenMarkovSmoother(), marks=pytest.mark.slow),
+    sk.HiddenMarkovFilter(),
+    sk.HiddenMarkovSmoother(),
     sk.ImplicitScoreFilter(),
     sk.ExplicitScoreFilter(learning_rate=0.1, persistence=0.9),
 ]
@@ -62,7 +62,12 @@ def estimate_once(model, series, *rest):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda e: type(e).__name__)
+@pytest.mark.parametrize(
+    "estimator",
+    # The checks mostly try the base class, so the quick tests take one estimator.
+    [ESTIMATORS[0], *(pytest.param(e, marks=pytest.mark.slow) for e in ESTIMATORS[1:])],
+    ids=lambda e: type(e).__name__,
+)
 def test_common_checks(estimator, monkeypatch):
     if not isinstance(estimator, KalmanFilter):
         monkeypatch.setattr(

@@ -76,6 +76,7 @@ def test_particles_agree_with_a_grid(family, centre):
 
 
 # After a flat start, the law of a low quantile is as skewed as its noise.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:At row 1, earlier rows")
 @every_case
 def test_the_gaussian_approximations_agree_with_a_grid(family, centre):
@@ -99,6 +100,7 @@ def test_the_gaussian_approximations_agree_with_a_grid(family, centre):
         assert np.isfinite(fitted.forecast(y, 2).observations.mean.to_numpy()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [KalmanFilter, KalmanSmoother])
 @pytest.mark.parametrize("parts", [Level(0.3), Trend(0.05, 0.005)], ids=repr)
 def test_a_direction_is_followed_round_the_circle_and_across_a_gap(kind, parts):

@@ -3,6 +3,7 @@
 import random
 
 import numpy as np
+import pytest
 from numpy.testing import assert_array_equal
 
 from sksignal import XMCFilter
@@ -18,6 +19,7 @@ class Counts(StochasticVolatility):
         return Poisson(np.exp(x / 2))
 
 
+@pytest.mark.slow
 def test_the_global_generator_and_n_jobs_play_no_part():
     model = Counts(mean=0.0, persistence=0.9, sigma=0.4)
     y = model.simulate(5, random_state=0).observations[0]

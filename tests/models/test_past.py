@@ -185,6 +185,7 @@ def test_filters_draw_a_missing_past(kind, options):
     assert found.log_likelihood == pytest.approx(right.log_likelihood, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "n"),
     [({}, 20_000), ({"lag": 8}, 20_000), ({"method": "marginal"}, 2000)],

@@ -44,6 +44,7 @@ def test_parts_are_reached_by_name():
     assert model.get_params()["level__sigma"] is None
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.filterwarnings("ignore:::statsmodels")
 def test_carbon_dioxide_agrees_with_statsmodels():

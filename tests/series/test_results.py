@@ -191,6 +191,7 @@ def test_covariances_of_nonlinear_learners(learner):
     assert_allclose(correlations(posterior), correlations(exact), atol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["chain", "linear"])
 def test_xmc_draws_counts_as_a_particle_filter_does(learner):
     model, y = LatentAR("poisson", 1.0, 0.9, 0.2), [3, 5, 4, 7, 6, 5]
