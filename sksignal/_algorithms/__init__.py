@@ -1,1 +1,1 @@
-"""The methods, on arrays. No subpackage imports another."""
+"""The methods, on arrays. No subpackage imports another, except that xmc uses hmm."""

@@ -1,8 +1,12 @@
-"""What every method offers the estimators: one pass over rows, from a carry."""
+"""What every method offers the estimators: one pass over rows, from a carry.
+
+A *carry* is whatever a method must remember of earlier rows in order to continue, such
+as the last filtered law. It is None before the first row of a series.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -14,6 +18,9 @@ from sksignal._utils.errors import RowError
 from sksignal._utils.typing import Array
 
 Subject = Literal["states", "observations", "components"]
+
+#: One row with no cells and a step of 1, at which constant matrices can be read.
+UNIT_STEP = Rows(np.empty((1, 0)))
 
 
 class Request(NamedTuple):
@@ -36,8 +43,8 @@ class Request(NamedTuple):
     likelihood : bool
         Whether one-step log predictive densities and diagnostics are needed.
     covariance : bool
-        Whether covariance matrices are needed. It comes only with ``spread``, and
-        changes no random number.
+        Whether covariance matrices are needed. This requires ``spread``, and asking
+        for them changes no random draw.
     """
 
     of: Subject = "states"
@@ -84,26 +91,30 @@ class Result:
         diagnostics = {name: array[rows] for name, array in self.diagnostics.items()}
         return Result(
             self.mean[rows],
-            std,
-            quantiles,
-            log_density,
-            diagnostics,
-            self.carry,
-            self.warning,
-            covariance,
+            std=std,
+            quantiles=quantiles,
+            log_density=log_density,
+            diagnostics=diagnostics,
+            carry=self.carry,
+            warning=self.warning,
+            covariance=covariance,
         )
 
     @classmethod
     def joined(cls, parts: Sequence["Result"], axis: int = 0) -> "Result":
-        """Concatenate results, keeping the last one's carry."""
+        """Concatenate results. This keeps the last carry, but no diagnostics or warning."""
 
         def join(name: str) -> Any:
             arrays = [getattr(part, name) for part in parts]
             return None if arrays[0] is None else np.concatenate(arrays, axis=axis)
 
-        arrays = map(join, ("mean", "std", "quantiles", "log_density"))
-        return replace(
-            cls(*arrays), carry=parts[-1].carry, covariance=join("covariance")
+        return cls(
+            join("mean"),
+            std=join("std"),
+            quantiles=join("quantiles"),
+            log_density=join("log_density"),
+            carry=parts[-1].carry,
+            covariance=join("covariance"),
         )
 
 
@@ -136,7 +147,7 @@ class Engine(ABC):
     def run_many(
         self, series: Sequence[tuple[Any, Rows]], request: Request
     ) -> list[Result] | None:
-        """Pass over several (carry, rows) at once; None where that gains nothing."""
+        """Pass over several (carry, rows) at once, or return None if that is no faster."""
         return None
 
     def forecast(self, carry: Any, rows: Rows, request: Request) -> Result:
@@ -158,6 +169,31 @@ class Engine(ABC):
         )
 
 
+def simulate_rows(
+    process: Process,
+    x: Array,
+    rows: Rows,
+    rng: np.random.Generator,
+    past: Array | None = None,
+) -> Iterator[tuple[Array, Array]]:
+    """Yield draws of each row's states (n_draws, m) and observations (n_draws, p).
+
+    ``x`` holds the states of the row before ``rows`` or, where they begin the series,
+    those of the first. ``past``, of shape (n_lags, n_draws, p), holds each draw's earlier
+    observations where they differ between the draws.
+    """
+    if process.n_lags and past is None:
+        past = process.past_of(rows.step(0)).repeat(len(x), axis=1)
+    for i in range(len(rows)):
+        step = rows.step(i) if past is None else rows.step(i).after(past)
+        if rows.start + i:
+            x = process.transition(x, step).sample(rng, len(x))
+        y = process.observation(x, step).sample(rng, len(x))
+        if past is not None:
+            past = np.concatenate([past[1:], y[None]])
+        yield x, y
+
+
 def simulate_ahead(
     process: Process,
     x: Array,
@@ -165,23 +201,21 @@ def simulate_ahead(
     rng: np.random.Generator,
     past: Array | None = None,
 ) -> Array:
-    """Draw the observations of ``rows``, from the states ``x`` of the row before them.
-
-    Where the rows begin the series, ``x`` holds the states of the first. ``past``,
-    of shape (n_lags, n, p), holds each draw's earlier observations where they differ.
-    """
-    if process.n_lags and past is None:
-        past = process.past_of(rows.step(0)).repeat(len(x), axis=1)
+    """Return the observations that ``simulate_rows`` draws, shape (n_draws, n, p)."""
     draws = np.empty((len(x), len(rows), process.n_observations))
     with np.errstate(all="ignore"):
-        for i in range(len(rows)):
-            step = rows.step(i) if past is None else rows.step(i).after(past)
-            if rows.start + i:
-                x = process.transition(x, step).sample(rng, len(x))
-            draws[:, i] = process.observation(x, step).sample(rng, len(x))
-            if past is not None:
-                past = np.concatenate([past[1:], draws[None, :, i]])
+        for i, (_, y) in enumerate(simulate_rows(process, x, rows, rng, past)):
+            draws[:, i] = y
     return draws
+
+
+def unidentified_draw(t: int) -> RowError:
+    """Return the refusal to draw a state that is still diffuse at row ``t``."""
+    return RowError(
+        t,
+        "the data do not identify a diffuse state, so it cannot be drawn. Give it a "
+        "proper initial law, or more rows.",
+    )
 
 
 def gaussian_quantiles(mean: Array, std: Array, levels: Sequence[float]) -> Array:

@@ -22,7 +22,10 @@ from sksignal.distributions._protocol import Affine, parts
 
 @lean_jit
 def _moments(x: Array, weights: Array, mean: Array, std: Array, row: int) -> bool:
-    """Fill a ``row`` of ``mean`` and ``std`` from ``x`` (dim, n); tell if it is finite."""
+    """Write the weighted mean and deviation of ``x`` (dim, n) to a ``row`` of each array.
+
+    Return whether all of them are finite.
+    """
     use_widest_lanes()
     finite = True
     for j in range(len(x)):
@@ -46,6 +49,11 @@ def _inherits_another_mean(kind: type[Law]) -> bool:
     return "mean" not in vars(owner)
 
 
+def has_stale_mean(law: Law) -> bool:
+    """Tell whether ``law.mean`` may not be the mean of the law's own draws."""
+    return any(_inherits_another_mean(type(part)) for part in parts(law))
+
+
 class Summaries:
     """Collects a ``Result`` row by row, so that no draws need be kept.
 
@@ -62,7 +70,8 @@ class Summaries:
         circular: Array = NO_COLUMNS,
     ) -> None:
         self._circular = circular
-        self.start, self.levels = start, request.levels
+        self.start = start
+        self.levels = request.levels
         self.mean, self.std = np.empty((n_rows, dim)), np.empty((n_rows, dim))
         self.quantiles = np.empty((n_rows, dim, len(self.levels)))
         self.covariance = np.empty((n_rows, dim, dim)) if request.covariance else None
@@ -105,7 +114,9 @@ class Summaries:
             values = nearest(values, centre, circular)
         columns = np.ascontiguousarray(values.T)
         if not _moments(columns, weights, self.mean, self.std, i):
-            if 0 < (has_weight := weights > 0).sum() < len(weights):
+            has_weight = weights > 0
+            if 0 < has_weight.sum() < len(weights):
+                # The fault may lie with draws of weight zero, which do not count.
                 self.add(i, given[has_weight], weights[has_weight])
                 return
             raise RowError(
@@ -114,6 +125,7 @@ class Summaries:
                 "these parameters.",
             )
         if len(circular):
+            # Measure the spread about the circular mean, not the arithmetic one.
             offset = self.mean[i, circular] - centre[circular]
             self.std[i, circular] = np.hypot(self.std[i, circular], offset)
             self.mean[i, circular] = centre[circular]
@@ -131,11 +143,11 @@ class Summaries:
     def add_law(
         self, i: int, law: Law, weights: Array, rng: np.random.Generator
     ) -> None:
-        """Summarise a draw from each of a batch of weighted laws."""
+        """Summarise the ``i``-th row's mixture of a batch of laws, by a draw from each."""
         self.add(i, law.sample(rng, len(weights)), weights)
-        if any(_inherits_another_mean(type(part)) for part in parts(law)):
+        if has_stale_mean(law):
             return
-        # The law's own mean has no Monte Carlo error. One that has none raises.
+        # The law's own mean has no Monte Carlo error. A law without a mean raises.
         with suppress(ValueError):
             terms = weights[:, None] * law.mean
             mean = terms.sum(axis=0, where=weights[:, None] > 0)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from sksignal._algorithms.divergence import Cusum
 from sksignal._algorithms.gaussian.belief import Belief
 from sksignal._algorithms.gaussian.filtering import Carry, GaussianFilter
 from sksignal._algorithms.gaussian.smoothing import GaussianSmoother
-from sksignal._algorithms.lost import Suspicion
 from sksignal._core.process import Process
 from sksignal._utils.storage import Record
 from sksignal._utils.workers import Workers
@@ -32,11 +32,11 @@ def rebuild(record: Record, process: Process, workers: Workers) -> GaussianFilte
 def describe_carry(carry: Carry) -> Record:
     """Return the law of the last state, and the evidence that the filter is lost."""
     mean, root, flat = carry.belief
-    suspicion = carry.suspicion._asdict()
-    return {"mean": mean, "root": root, "flat": flat, "suspicion": suspicion}
+    cusum = carry.cusum._asdict()
+    return {"mean": mean, "root": root, "flat": flat, "suspicion": cusum}
 
 
 def rebuild_carry(record: Record) -> Carry:
     """Return the carry of a record."""
     arrays = (np.array(record[name]) for name in ("mean", "root", "flat"))
-    return Carry(Belief(*arrays), Suspicion(**record["suspicion"]))
+    return Carry(Belief(*arrays), Cusum(**record["suspicion"]))

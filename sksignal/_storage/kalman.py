@@ -3,7 +3,7 @@
 from typing import Any
 
 from sksignal._algorithms.base import Engine
-from sksignal._algorithms.kalman.blocks import Apart
+from sksignal._algorithms.kalman.blocks import BlockState
 from sksignal._algorithms.kalman.exact import KalmanEngine, KalmanSmoothingEngine
 from sksignal._algorithms.kalman.matching import Matched
 from sksignal._algorithms.kalman.non_gaussian import (
@@ -38,7 +38,7 @@ def rebuild(record: Record, process: Process, workers: Workers) -> Engine:
     return _ENGINES[record["method"]](process, **seeded)
 
 
-def describe_carry(state: State | Apart | Matched) -> Record:
+def describe_carry(state: State | BlockState | Matched) -> Record:
     """Return the law of the last state, or of each of its independent blocks."""
     if isinstance(state, Matched):
         return {
@@ -46,7 +46,7 @@ def describe_carry(state: State | Apart | Matched) -> Record:
             "skews": state.skews,
             "bias": state.bias,
         }
-    if isinstance(state, Apart):
+    if isinstance(state, BlockState):
         return {
             "members": state.members,
             "blocks": list(map(describe_carry, state.parts)),
@@ -65,7 +65,7 @@ def rebuild_carry(record: Record) -> Any:
     if "skews" in record:
         return Matched(rebuild_carry(record["state"]), record["skews"], record["bias"])
     if "blocks" in record:
-        return Apart(record["members"], list(map(rebuild_carry, record["blocks"])))
+        return BlockState(record["members"], list(map(rebuild_carry, record["blocks"])))
     fields = record["diffuse"]
     diffuse = fields and Diffuse(
         fields["basis"],

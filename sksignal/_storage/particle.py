@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from sksignal._algorithms.base import Engine
-from sksignal._algorithms.lost import Suspicion
+from sksignal._algorithms.divergence import Cusum
 from sksignal._algorithms.particle.ensemble import EnsembleFilter
 from sksignal._algorithms.particle.importance import (
     AdaptedFilter,
@@ -67,12 +67,14 @@ def rebuild(record: Record, process: Process, workers: Workers) -> Any:
 def describe_carry(particles: Particles) -> Record:
     """Return the last particles and their weights; no later pass needs ancestors."""
     record = {name: getattr(particles, name) for name in (*_CARRIED, "past")}
-    return record | {"suspicion": particles.suspicion._asdict()}
+    return record | {"suspicion": particles.cusum._asdict()}
 
 
 def rebuild_carry(record: Record) -> Particles:
     """Return the particles of a record."""
     carried = {name: record[name] for name in _CARRIED}
-    suspicion = Suspicion(**record.get("suspicion", {}))
-    particles = Particles(**carried, past=record.get("past"), suspicion=suspicion)
-    return replace(particles, has_zeros=not particles.weights.all()).parked()
+    cusum = Cusum(**record.get("suspicion", {}))
+    particles = Particles(**carried, past=record.get("past"), cusum=cusum)
+    return replace(
+        particles, has_zeros=not particles.weights.all()
+    ).weightless_replaced()

@@ -5,13 +5,15 @@ import numpy as np
 from sksignal._utils.typing import Array
 
 TURN = 2 * np.pi
-#: The half-widths, in rows, among which that of a running mean direction is chosen.
-_HALF_WIDTHS = (1, 2, 4, 8, 16, 32, 64)
+#: The value of ``circular`` where no column is an angle.
 NO_COLUMNS = np.empty(0, dtype=np.intp)
-#: The mean cosine of the changes is 1 for an angle at rest. Where they scatter it is 0,
-#: with a deviation of 0.16 over this many rows.
-_FEWEST_JUDGED = 20
+#: The half-widths, in rows, that are tried for a running mean direction.
+_HALF_WIDTHS = (1, 2, 4, 8, 16, 32, 64)
+#: The mean cosine of a series' changes is 1 for an angle at rest, and 0 for one that
+#: scatters all round the circle. Under this value it counts as scattered.
 _SCATTERED = 0.4
+#: That mean is judged only over this many rows or more, where its deviation is 0.16.
+_FEWEST_JUDGED = 20
 
 
 def wrap(angles: Array) -> Array:
@@ -42,7 +44,7 @@ def nearest(values: Array, reference: Array, circular: Array) -> Array:
 def circular_mean(values: Array, weights: Array, circular: Array) -> Array:
     """Return the weighted mean of ``values`` (n, dim).
 
-    That of an angle is the direction of the mean of its unit vectors.
+    The mean of an angle is the direction of the mean of its unit vectors.
     """
     mean = weights @ values
     angles = values[:, circular]
@@ -51,7 +53,10 @@ def circular_mean(values: Array, weights: Array, circular: Array) -> Array:
 
 
 def around_mean(values: Array, weights: Array, circular: Array) -> Array:
-    """Cut the circle opposite the mean, so that ``values`` can be treated as numbers."""
+    """Return ``values`` with each angle within half a turn of its circular mean.
+
+    The angles can then be treated as ordinary numbers.
+    """
     if not len(circular):
         return values
     return nearest(values, circular_mean(values, weights, circular), circular)
@@ -61,7 +66,7 @@ def unwrapped(angles: Array) -> Array:
     """Add whole turns to a series (n, 1), so that it follows a continuous path.
 
     The path is the running mean direction that best predicts each row from the others.
-    Taken from row to row instead, it would slip by a turn at each large error.
+    Unwrapping from row to row instead would slip by a turn at each large error.
     """
     seen = ~np.isnan(angles)
     if not seen.any():
@@ -69,15 +74,15 @@ def unwrapped(angles: Array) -> Array:
     vectors = np.exp(1j * angles[seen])
 
     def neighbours(half_width: int) -> Array:
+        """Return the weighted sum of the unit vectors around each row, without its own."""
         weights = np.bartlett(2 * half_width + 3)[1:-1]
         return np.convolve(vectors, weights)[half_width:-half_width] - vectors
 
     def agreement(sums: Array) -> float:
         return np.cos(np.angle(sums / vectors)).sum()
 
-    path = np.unwrap(
-        np.angle(max(map(neighbours, _HALF_WIDTHS), key=agreement) + vectors)
-    )
+    best = max(map(neighbours, _HALF_WIDTHS), key=agreement)
+    path = np.unwrap(np.angle(best + vectors))
     on_path = path + wrap(angles[seen] - path)
     result = np.array(angles)
     result[seen] = on_path + (angles[seen][0] - on_path[0])

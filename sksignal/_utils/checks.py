@@ -36,9 +36,11 @@ def check_real(
 
 def check_n_jobs(n_jobs: Any) -> int | None:
     """Return joblib's number of workers: None, or any integer but zero."""
-    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or not n_jobs):
+    if n_jobs is None:
+        return None
+    if not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
         raise ValueError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
-    return n_jobs and int(n_jobs)
+    return int(n_jobs)
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

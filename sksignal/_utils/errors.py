@@ -9,11 +9,15 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class NoSpread(ValueError):
-    """The method gives point estimates only."""
+    """Raised when a spread is asked of a method that gives only point estimates."""
 
 
 class RowError(ValueError):
-    """A failure at position ``t``, which the layer that knows the index labels."""
+    """A failure at the row in position ``t``.
+
+    The algorithms know only positions. The layer that holds the index adds the row's
+    label.
+    """
 
     def __init__(self, t: int, reason: str) -> None:
         super().__init__(t, reason)

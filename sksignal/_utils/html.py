@@ -4,16 +4,17 @@ from html import escape
 
 import pandas as pd
 
-#: A longer table shows only its first and last rows, and a wider one its outer columns.
+#: A table with more rows than this shows only a few at each end, as pandas does.
 _MAX_ROWS = 60
 _ROWS_OF_A_LONG_TABLE = 10
+#: A table with more columns than this shows only its outer ones.
 _MAX_COLUMNS = 20
 
 
 def block(title: str, *parts: pd.DataFrame | str) -> str:
     """Return tables and lines of text under a title.
 
-    The classes keep a notebook from reading two dollar signs in a name as a formula.
+    The CSS classes keep a notebook from reading two dollar signs in a name as a formula.
     """
     body = "".join(
         f"<p>{escape(part)}</p>" if isinstance(part, str) else _table(part)

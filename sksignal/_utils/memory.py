@@ -9,7 +9,8 @@ import psutil
 
 # Up to this many bytes the limits are not looked up, since that reads several files.
 _ALWAYS_FITS = 1e8
-# The rest is left for the interpreter, the data and the error of the estimate.
+#: Work may take this share of the memory. The rest is left for the interpreter, the
+#: data and the error of the estimate.
 _USABLE_SHARE = 0.8
 # The file that holds a control group's limit, by the type of its file system.
 _LIMIT_FILES = {"cgroup": "memory.limit_in_bytes", "cgroup2": "memory.max"}
@@ -23,7 +24,11 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def check_memory(n_bytes: float, what: str, remedy: str) -> None:
-    """Refuse ``n_bytes`` if the machine, its container or ``ulimit`` allows too few."""
+    """Refuse work that needs more than the machine, its container or ``ulimit`` allows.
+
+    The message begins with ``what``, the work that needs ``n_bytes``, and ends with
+    ``remedy``.
+    """
     if n_bytes <= _ALWAYS_FITS:
         return
     machine = (psutil.virtual_memory().total, "this machine has")

@@ -1,4 +1,8 @@
-"""Normal draws as a function of a key and a counter, so that lanes can share the work."""
+"""Normal draws as a function of a key and a counter.
+
+No draw depends on the one before, so the processor can make several at once in its
+vector lanes.
+"""
 
 import math
 
@@ -17,6 +21,7 @@ _SECOND_FACTOR = np.uint64(0x94D049BB133111EB)
 
 @inlined
 def _mixed(counter: np.uint64) -> np.int64:
+    """Return SplitMix64's random word for ``counter``."""
     word = (counter ^ (counter >> np.uint64(30))) * _FIRST_FACTOR
     word = (word ^ (word >> np.uint64(27))) * _SECOND_FACTOR
     return np.int64(word ^ (word >> np.uint64(31)))
@@ -47,10 +52,12 @@ def _pair(counter: np.uint64, scale: float) -> tuple[float, float]:
 def fill_normal(
     key: int, row: int, start: int, copies: int, loc: Array, scale: float, out: Array
 ) -> None:
-    """Fill the vector ``out`` with N(loc, scale**2), from a row's ``start``-th pair on.
+    """Fill the vector ``out`` with draws from N(loc, scale**2).
 
-    A row's counter begins at a random place, which is the key's ``row``-th word.
-    The noise is so many ``copies`` of its first part. An empty ``loc`` stands for zero.
+    Each ``key`` and ``row`` has its own sequence of pairs of draws, which is used from
+    the ``start``-th pair on. Its counter begins at a random place, the key's ``row``-th
+    word. ``out`` is split into ``copies`` equal parts, which all get the same noise. An
+    empty ``loc`` stands for zero.
     """
     use_widest_lanes()
     pair_stride = _STRIDE + _STRIDE

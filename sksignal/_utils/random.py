@@ -1,4 +1,4 @@
-"""Seeds. NumPy's global generator is never touched."""
+"""Seeds and generators. NumPy's global generator is never touched."""
 
 import zlib
 from collections.abc import Callable
@@ -32,7 +32,7 @@ def make_seed(random_state: Seed) -> int:
 
 
 def make_rng(seed: int, *purpose: int | str) -> np.random.Generator:
-    """Return the generator for ``purpose``, independent of every other's."""
+    """Return the generator for ``purpose``, independent of those for other purposes."""
     key = [zlib.crc32(p.encode()) if isinstance(p, str) else int(p) for p in purpose]
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
@@ -45,7 +45,8 @@ def derive_seed(seed: int, *purpose: int | str) -> int:
 def _row_state(text: str) -> Any:
     """Return the state of a PCG64 generator, hashed from ``text``."""
     digest = blake2b(text.encode(), digest_size=32).digest()
-    state, stream = int.from_bytes(digest[:16]), int.from_bytes(digest[16:]) | 1
+    state = int.from_bytes(digest[:16])
+    stream = int.from_bytes(digest[16:]) | 1  # PCG64's increment must be odd.
     return {
         "bit_generator": "PCG64",
         "state": {"state": state, "inc": stream},
@@ -55,7 +56,7 @@ def _row_state(text: str) -> Any:
 
 
 class RowGenerators:
-    """A generator for each row, cheap enough to ask for at every one."""
+    """Gives each row a generator of its own, at little cost per row."""
 
     def __init__(self, seed: int, purpose: str) -> None:
         self._key = f"{seed} {purpose} "
@@ -71,12 +72,12 @@ class RowGenerators:
 
 
 class LaneGenerator(np.random.Generator):
-    """A NumPy generator for each row, whose arrays of normal draws are made in lanes.
+    """A NumPy generator that restarts at each row, and vectorises its normal draws.
 
-    Those come from a counter, under a key that is hashed from the seed and the purpose.
-    A single uniform draw, as resampling takes, is itself a hash. All other draws are
-    NumPy's own. Seeding those costs as much as a thousand normal draws, so it waits
-    until a row asks for one.
+    Arrays of normal draws come from a counter (see ``normals``), under a key that is
+    hashed from the seed and the purpose. A single uniform draw, as resampling takes, is
+    itself a hash. All other draws are NumPy's own. Seeding NumPy costs as much as a
+    thousand normal draws, so it waits until a row asks for such a draw.
     """
 
     def __init__(self, seed: int, purpose: str) -> None:
@@ -90,7 +91,7 @@ class LaneGenerator(np.random.Generator):
     def at(self, t: int, copies: int = 1) -> "LaneGenerator":
         """Restart at the first of row ``t``'s numbers.
 
-        Each array of normal draws will be so many ``copies`` of its first part.
+        Each array of normal draws will consist of ``copies`` parts with the same noise.
         """
         self._row = t
         self._copies = copies
@@ -99,6 +100,7 @@ class LaneGenerator(np.random.Generator):
         return self
 
     def _seed(self) -> None:
+        """Give NumPy's bit generator this row's state, unless it has it already."""
         if not self._is_seeded:
             self._bits.state = _row_state(f"{self._name}{self._row}")
             self._is_seeded = True
@@ -114,7 +116,8 @@ class LaneGenerator(np.random.Generator):
     def normal_array(self, loc: Array, scale: float, size: Any) -> Array:
         """Return draws from N(loc, scale**2); ``loc`` has that size, or is empty."""
         draws = np.empty(size)
-        flat, start = draws.ravel(), self._n_drawn
+        flat = draws.ravel()
+        start = self._n_drawn
         fill_normal(self._key, self._row, start, self._copies, loc.ravel(), scale, flat)
         self._n_drawn += len(flat) // self._copies
         return draws
@@ -128,7 +131,7 @@ class LaneGenerator(np.random.Generator):
         self._n_uniform += 1
         text = f"{self._name}{self._row} {self._n_uniform}"
         word = int.from_bytes(blake2b(text.encode(), digest_size=8).digest())
-        return (word >> 11) / 2**53
+        return (word >> 11) / 2**53  # The top 53 bits fill a float's mantissa.
 
     def standard_normal(  # type: ignore[override]
         self, size: Any = None, dtype: Any = np.float64, out: Any = None
@@ -140,6 +143,8 @@ class LaneGenerator(np.random.Generator):
 
 
 def _seeding_first(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a method of NumPy's generator so that it seeds the row before it draws."""
+
     @wraps(method)
     def seeded(self: LaneGenerator, *args: Any, **kwargs: Any) -> Any:
         self._seed()

@@ -30,12 +30,12 @@ class Layout(NamedTuple):
     upgrade: Callable[[Record], Record]
 
 
-#: Filled by ``sksignal._storage``, which stands above most of the classes it stores.
+#: The layouts by name. ``sksignal._storage`` fills this, since it cannot be imported here.
 LAYOUTS: dict[str, Layout] = {}
 
 
 class _Version(int):
-    """Checks itself while it loads, before any class of a newer format is looked for."""
+    """A format's version, which is checked as it loads, before any newer class is sought."""
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return check_version, (int(self),)

@@ -16,13 +16,14 @@ from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-# Where tasks go out in rounds: enough to even out the load, few enough to hold at once.
+#: Where tasks go out in rounds, each worker gets this many: enough to even out the
+#: load, and few enough to hold in memory at once.
 _TASKS_PER_WORKER = 4
 
 
 @dataclass(frozen=True)
 class Workers:
-    """How tasks are run. Threads suit the many that release the GIL.
+    """How tasks are run. The default is threads, since most tasks release the GIL.
 
     An enclosing ``joblib.parallel_config`` overrules ``prefer``, and supplies
     ``n_jobs`` where that is None.
@@ -39,7 +40,10 @@ class Workers:
         total: int,
         label: str,
     ) -> Iterable[Any]:
-        """Yield ``function(*task)`` in order, building few tasks ahead of need."""
+        """Yield ``function(*task)`` in order, building few tasks ahead of need.
+
+        ``total`` is the number of tasks, and ``label`` names them in the progress bar.
+        """
         n_jobs, prefer = self._settings()
         backend, _ = get_active_backend(prefer=prefer)
         n_workers = 1 if total == 1 else backend.effective_n_jobs(n_jobs)
@@ -138,7 +142,7 @@ _SHARED_LIMIT = _SharedLimit()
 
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
-    """Return a context for many small products, which threads only slow down."""
+    """Limit BLAS to one thread, for many small products that threads only slow down."""
     # The second limit serves the builds that keep a count for each calling thread.
     with _SHARED_LIMIT, _limit_blas():
         yield

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import sksignal as sk
-from sksignal._algorithms.lost import _p_value
+from sksignal._algorithms.divergence import _p_value
 from sksignal.distributions import Constant, Independent, Normal
 from sksignal.models import LatentAR, LocalLevel, NonlinearGrowth, StochasticVolatility
 from tests import zoo

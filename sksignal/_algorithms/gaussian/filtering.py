@@ -12,11 +12,17 @@ from sksignal._algorithms.base import (
     gaussian_quantiles,
     simulate_ahead,
 )
-from sksignal._algorithms.gaussian.belief import Belief, Line, predict, update
+from sksignal._algorithms.divergence import Cusum, DivergenceCheck
+from sksignal._algorithms.gaussian.belief import (
+    Belief,
+    Linearisation,
+    Update,
+    predict,
+    update,
+)
 from sksignal._algorithms.gaussian.linearise import DERIVATIVES, Lineariser, Rule
 from sksignal._algorithms.gaussian.observe import UNIDENTIFIED, Observer
 from sksignal._algorithms.gaussian.suitability import first_belief
-from sksignal._algorithms.lost import Suspicion, Watch
 from sksignal._core.components import component_map
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
@@ -29,8 +35,8 @@ _REMEDY_IF_LOST = (
     "Use ParticleFilter, or EnsembleKalmanFilter on many states. If they warn too, raise "
     "the model's noise."
 )
-#: The check's draws change no estimate, so they need no seed of the user's.
-_WATCH_SEED = 0
+#: The draws of the check for divergence change no estimate, so a fixed seed serves.
+_CHECK_SEED = 0
 #: With a larger deviation, an angle's sigma points reach a third of the way round.
 _WIDEST_ANGLE = 1.2
 _WIDE_ANGLE = (
@@ -43,7 +49,7 @@ class Carry(NamedTuple):
     """The last filtered law, and the evidence so far that the filter is lost."""
 
     belief: Belief
-    suspicion: Suspicion
+    cusum: Cusum
 
 
 class GaussianFilter(Engine):
@@ -52,7 +58,8 @@ class GaussianFilter(Engine):
     Parameters
     ----------
     sigma_points : (alpha, beta, kappa) or None
-        Those of the unscented rule. None is the extended rule, of derivatives.
+        The parameters of the unscented rule, or None for the extended filter's
+        derivatives.
     max_steps : int
         The most linearisations of one observation.
     """
@@ -65,11 +72,9 @@ class GaussianFilter(Engine):
         sigma_points: tuple[float, float, float | None] | None = (1.0, 2.0, None),
         max_steps: int = 50,
     ) -> None:
-        self.process, self.sigma_points, self.max_steps = (
-            process,
-            sigma_points,
-            max_steps,
-        )
+        self.process = process
+        self.sigma_points = sigma_points
+        self.max_steps = max_steps
         self.rule = DERIVATIVES
         if sigma_points is not None:
             self.rule = Rule.unscented(process.n_states, *sigma_points)
@@ -87,7 +92,7 @@ class GaussianFilter(Engine):
                 ahead = forward.predicted(ahead, i)
                 yield ahead
             for i in range(len(rows)):
-                ahead = forward.take(i, forward.belief)
+                ahead = forward.filter_row(i, forward.belief)
                 if i + request.horizon < len(rows):
                     for later in range(i + 1, i + request.horizon + 1):
                         ahead = forward.predicted(ahead, later)
@@ -98,10 +103,10 @@ class GaussianFilter(Engine):
 
     def log_densities(self, rows: Rows) -> Array:
         """Return the log predictive density of each row of a whole series."""
-        forward = Pass(self, None, rows, watched=False)
+        forward = Pass(self, None, rows, monitored=False)
         with np.errstate(all="ignore"):
             for i in range(len(rows)):
-                forward.take(i, forward.belief)
+                forward.filter_row(i, forward.belief)
         return forward.log_density
 
     def draw_ahead(
@@ -123,7 +128,8 @@ class GaussianFilter(Engine):
         self, states: Iterable[Belief], rows: Rows, request: Request
     ) -> Result:
         """Return what is requested of the law of each row's state."""
-        n, dim = len(rows), self.process.n_states
+        n = len(rows)
+        dim = self.process.n_states
         if request.of == "observations":
             dim = self.process.n_observations
             states = (self._observations(x, rows, i) for i, x in enumerate(states))
@@ -162,77 +168,92 @@ class GaussianFilter(Engine):
 
     def _observations(self, state: Belief, rows: Rows, i: int) -> Belief:
         """Return the law of a fresh draw of the ``i``-th row."""
-        if (line := self.observation.exact_line(state, rows, i)) is not None:
-            return predict(state, line)
-        law = predict(state, self.observation.line(state, rows.step(i), self.rule))
+        if (linear := self.observation.exact(state, rows, i)) is not None:
+            return predict(state, linear)
+        law = predict(state, self.observation.linearise(state, rows.step(i), self.rule))
         if not state.is_diffuse:
             return law
-        unknown = np.diag(self.observation.bends(state, rows.step(i)))
-        return law._replace(flat=np.hstack([law.flat, unknown]))
+        unknown = np.diag(self.observation.nonlinear_in_diffuse(state, rows.step(i)))
+        return law._replace(diffuse_basis=np.hstack([law.diffuse_basis, unknown]))
 
     def _keep_in_support(self, quantiles: Array) -> None:
+        """Clip the ``quantiles`` to each column's range, and round counts, in place."""
         for j, support in enumerate(self.process.supports):
             column = quantiles[:, j].clip(support.low, support.high)
             quantiles[:, j] = column.round() if support.integer else column
 
 
 def _mapped(state: Belief, matrix: Array, offset: Array) -> Belief:
+    """Return the law of ``matrix @ state + offset``."""
     no_noise = np.empty((len(matrix), 0))
-    line = Line.through(state, np.array(matrix), matrix @ state.mean + offset, no_noise)
-    return predict(state, line)
+    mean = matrix @ state.mean + offset
+    linear = Linearisation.of_matrix(state, np.array(matrix), mean, no_noise)
+    return predict(state, linear)
 
 
 class Pass:
-    """The steps of one pass, with its likelihood, its doubts and its last filtered law."""
+    """The steps of one pass, with its likelihood, its warnings and its last filtered law.
+
+    ``monitored`` says whether to check for divergence and for very uncertain angles.
+    """
 
     def __init__(
         self,
         engine: GaussianFilter,
         carry: Carry | None,
         rows: Rows,
-        watched: bool = True,
+        monitored: bool = True,
     ) -> None:
-        self._engine, self._rows = engine, rows
+        self._engine = engine
+        self._rows = rows
         self._m = engine.process.n_states
         self._observed = rows.observed.tolist()
         self._values = np.array(rows.values, dtype=float, order="C")
         self._observer = Observer(
             engine.observation, engine.rule, engine.max_steps, self._warn
         )
-        self.belief, suspicion = carry or (engine.initial, Suspicion())
-        self._watch = Watch(engine.process, _WATCH_SEED, suspicion, _REMEDY_IF_LOST)
-        self._watched = watched
-        self._doubt: RowError | None = None
-        self.has_drawn_transition = False
+        self.belief, cusum = carry or (engine.initial, Cusum())
+        self._divergence = DivergenceCheck(
+            engine.process, _CHECK_SEED, cusum, _REMEDY_IF_LOST
+        )
+        self._monitored = monitored
+        self._warning: RowError | None = None
+        #: Whether the transition had to be linearised at some row.
+        self.has_linearised = False
         self.log_density = np.zeros(len(rows))
         self._innovations = np.full(rows.values.shape, np.nan)
 
     def _warn(self, t: int, reason: str) -> None:
-        self._doubt = self._doubt or RowError(t, reason)
+        self._warning = self._warning or RowError(t, reason)
 
     def predicted(self, belief: Belief, i: int) -> Belief:
         """Move a belief into the ``i``-th row. The first law is already at the first."""
-        rows, law = self._rows, self._engine.transition
+        rows = self._rows
+        law = self._engine.transition
         if rows.start + i == 0:
             return belief
-        if (line := law.exact_line(belief.head(self._m), rows, i)) is not None:
-            return predict(belief, line)
-        self.has_drawn_transition = True
-        return self._predicted_by_drawn_line(belief, i)
+        if (linear := law.exact(belief.head(self._m), rows, i)) is not None:
+            return predict(belief, linear)
+        self.has_linearised = True
+        return self._predicted_approximately(belief, i)
 
-    def _predicted_by_drawn_line(self, belief: Belief, i: int) -> Belief:
-        return predict(belief, self._transition_line(belief.head(self._m), i))
+    def _predicted_approximately(self, belief: Belief, i: int) -> Belief:
+        return predict(belief, self._linearise_transition(belief.head(self._m), i))
 
-    def _transition_line(self, state: Belief, i: int) -> Line:
-        """Draw the line into the ``i``-th row, over the law of the state before it."""
-        law, step = self._engine.transition, self._rows.step(i)
-        line = law.line(state, step, self._engine.rule)
-        if state.is_diffuse and law.bends(state, step).any():
+    def _linearise_transition(self, state: Belief, i: int) -> Linearisation:
+        """Linearise the transition into the ``i``-th row, over the ``state`` before it."""
+        law = self._engine.transition
+        step = self._rows.step(i)
+        linear = law.linearise(state, step, self._engine.rule)
+        if state.is_diffuse and law.nonlinear_in_diffuse(state, step).any():
             self._warn(self._rows.start + i, UNIDENTIFIED.format(law.name))
-        return line
+        return linear
 
-    def take(self, i: int, previous: Belief) -> Belief:
-        """Predict and observe the ``i``-th row; ``previous`` begins with ``self.belief``."""
+    def filter_row(self, i: int, previous: Belief) -> Belief:
+        """Predict and observe the ``i``-th row, and return its filtered law.
+
+        ``previous`` is ``self.belief``, or its joint law with further variables.
+        """
         belief = self.predicted(previous, i)
         if self._observed[i]:
             belief = self._observe(i, belief)
@@ -240,37 +261,45 @@ class Pass:
         return belief
 
     def _observe(self, i: int, belief: Belief) -> Belief:
-        rows, y, t = self._rows, self._values[i], self._rows.start + i
-        line = self._engine.observation.exact_line(belief.head(self._m), rows, i)
-        if line is None:
+        """Update the predicted ``belief`` by the ``i``-th row, and record the outcome."""
+        rows = self._rows
+        y = self._values[i]
+        linear = self._engine.observation.exact(belief.head(self._m), rows, i)
+        if linear is None:
             updated = self._observer.update(belief, y, rows.step(i))
         else:
-            updated = update(belief, line, y)
+            updated = update(belief, linear, y)
         if not updated.log_density > -np.inf:
             raise RowError(
-                t,
+                rows.start + i,
                 "the observation is impossible under the model: it has no noise there and "
                 "differs from its prediction, or the dynamics explode. Give it some noise.",
             )
         self.log_density[i] = updated.log_density
         self._innovations[i] = updated.innovations
-        for j in self._engine.process.circular("states") if self._watched else ():
+        if self._monitored:
+            self._monitor(i, updated)
+        return updated.belief
+
+    def _monitor(self, i: int, updated: Update) -> None:
+        """Check the ``i``-th row for very uncertain angles, and for divergence."""
+        t = self._rows.start + i
+        for j in self._engine.process.circular("states"):
             if _WIDEST_ANGLE < updated.belief.std()[j] < np.inf:
                 self._warn(t, _WIDE_ANGLE.format(j))
-        can_look = self._watched and t > 0 and not self.belief.is_diffuse
-        if can_look and self._watch.is_due(t, updated.log_density):
-            self._watch.look(rows, i, self.belief.draw)
-        return updated.belief
+        can_test = t > 0 and not self.belief.is_diffuse
+        if can_test and self._divergence.is_due(t, updated.log_density):
+            self._divergence.test(self._rows, i, self.belief.draw)
 
     @property
     def warning(self) -> RowError | None:
-        """The warning of a lost filter or, failing that, the first doubt of an update."""
-        return self._watch.warning or self._doubt
+        """The warning of a lost filter or, failing that, the first one from an update."""
+        return self._divergence.warning or self._warning
 
     def complete(self, result: Result) -> Result:
-        """Return ``result`` with all that was noted."""
+        """Add the likelihood, diagnostics, carry and warning to ``result``, and return it."""
         result.log_density = self.log_density
         result.diagnostics = {"innovation": self._innovations}
-        result.carry = Carry(self.belief, self._watch.suspicion)
+        result.carry = Carry(self.belief, self._divergence.cusum)
         result.warning = self.warning
         return result

@@ -1,7 +1,7 @@
 """The arithmetic of a row, on square roots of covariances.
 
-A vector is ``mean + root @ u + flat @ delta``, where ``u`` is standard Gaussian and
-``delta`` has a flat law. A covariance ``root @ root'`` cannot fail to be semidefinite.
+A vector is ``mean + root @ u + diffuse_basis @ delta``, where ``u`` is standard Gaussian
+and ``delta`` has a flat law. A covariance ``root @ root'`` is always semidefinite.
 """
 
 import math
@@ -15,11 +15,13 @@ from sksignal._utils.typing import Array
 
 #: A result this small a share of the terms that made it is rounding.
 ROUNDING = 1e-14
-#: The same for the flat directions, which may have passed through numerical derivatives.
-FLAT_WITHIN = 1e-9
+#: The same for a diffuse basis, which may have passed through numerical derivatives.
+BASIS_TOLERANCE = 1e-9
 #: A cell with no noise of its own is known in advance once the cells before it leave
 #: this share of its deviation. It must then match its prediction to the same share.
 _EXACT_WITHIN = 1e-6
+#: That share is taken of the cell's size plus this many of its deviations.
+_PREDICTION_REACH = 10
 
 
 @inner_jit
@@ -61,7 +63,7 @@ def _triangular(rows: Array) -> Array:
 
 @fast_jit
 def product(left: Array, right: Array, within: float) -> Array:
-    """Return ``left @ right``, with zeros where the terms cancel to that share."""
+    """Return ``left @ right``, with zeros where the terms cancel to the share ``within``."""
     result = np.zeros((len(left), right.shape[1]))
     sizes = np.zeros(result.shape)
     for i in range(len(left)):
@@ -103,7 +105,7 @@ def _whole_turns(angle: float) -> float:
 
 
 @fast_jit
-def beside(values: Array, reference: Array, circular: Array) -> Array:
+def nearest_turn(values: Array, reference: Array, circular: Array) -> Array:
     """Return ``values`` with the flagged angles on the turn nearest to ``reference``."""
     near = np.empty(len(values))
     for i in range(len(values)):
@@ -126,19 +128,21 @@ def regress(
     ``images`` are its means at the sigma points. With c the reach, along each column::
 
         slope[j] = (plus[j] - minus[j]) / (2 c)
-        bend[j] = (plus[j] + minus[j] - 2 centre) / (2 c**2),    shift = sum(bend)
+        curve[j] = (plus[j] + minus[j] - 2 centre) / (2 c**2),    shift = sum(curve)
 
     To second order the mean is ``centre + shift``, and the noise is ``cov`` plus
-    ``c**2 sum(bend bend') + excess shift shift'``. With ``excess = beta - alpha**2`` that
-    is the scaled unscented transform. Its root has the columns ``c bend[j] + g shift``.
+    ``c**2 sum(curve curve') + excess shift shift'``. With ``excess = beta - alpha**2`` that
+    is the scaled unscented transform. Its root has the columns ``c curve[j] + g shift``.
     """
-    m, dim = len(images) // 2, images.shape[1]
+    m = len(images) // 2
+    dim = images.shape[1]
     mean, slope = np.empty(dim), np.empty((dim, m))
     noise = noise_root(cov, m)
     g = (math.sqrt(max(reach * reach + m * excess, 0.0)) - reach) / m
-    total = 0.0
+    total = 0.0  # This is finite only if all the results are.
     for i in range(dim):
-        centre, shift = images[0, i], 0.0
+        centre = images[0, i]
+        shift = 0.0
         for j in range(m):
             up, down = images[1 + j, i] - centre, images[1 + m + j, i] - centre
             if circular[i]:
@@ -176,29 +180,30 @@ def _joint_root(slope: Array, noise: Array, root: Array, first: int) -> Array:
 
 @fast_jit
 def predicted_root(slope: Array, noise: Array, root: Array) -> Array:
-    """Return the root once the line's variable has taken the place of the state."""
+    """Return the root once a linear law's variable has taken the place of the state."""
     return _triangular(_joint_root(slope, noise, root, slope.shape[1]))
 
 
 @inner_jit
-def _gather_flat(flat: Array, row: int, column: int) -> None:
+def _rotate_onto(basis: Array, row: int, column: int) -> None:
     """Rotate the columns from ``column`` on, until ``row`` loads on that one alone."""
-    for k in range(column + 1, flat.shape[1]):
-        if flat[row, k] != 0.0:
-            length = math.hypot(flat[row, column], flat[row, k])
-            cos, sin = flat[row, column] / length, flat[row, k] / length
-            for i in range(row, len(flat)):
-                a, b = flat[i, column], flat[i, k]
+    for k in range(column + 1, basis.shape[1]):
+        if basis[row, k] != 0.0:
+            length = math.hypot(basis[row, column], basis[row, k])
+            cos, sin = basis[row, column] / length, basis[row, k] / length
+            for i in range(row, len(basis)):
+                a, b = basis[i, column], basis[i, k]
                 kept, rest = cos * a + sin * b, cos * b - sin * a
-                flat[i, column] = kept * (abs(kept) > FLAT_WITHIN * abs(cos * a))
-                flat[i, k] = rest * (abs(rest) > FLAT_WITHIN * abs(cos * b))
+                # Entries that cancel become exact zeros.
+                basis[i, column] = kept * (abs(kept) > BASIS_TOLERANCE * abs(cos * a))
+                basis[i, k] = rest * (abs(rest) > BASIS_TOLERANCE * abs(cos * b))
 
 
 @fast_jit
 def condition(
     mean: Array,
     root: Array,
-    flat: Array,
+    diffuse_basis: Array,
     predicted: Array,
     slope: Array,
     noise: Array,
@@ -206,13 +211,15 @@ def condition(
 ) -> tuple[Array, Array, Array, int, float]:
     """Observe the cells of ``y`` in turn, under their joint law with the state.
 
-    ``flat`` holds the cells' rows first, then the state's, and is overwritten. A cell
-    with the error v and the variance f moves each later row by ``cov / f * v``. One that
-    loads on a flat direction, by b, fixes it instead, and has the log density
-    ``-log(2 pi b**2) / 2`` (Durbin and Koopman, 2012, chapter 5).
+    ``diffuse_basis`` holds the cells' rows first, then the state's, and is overwritten.
+    A cell with the error v and the variance f moves each later variable by
+    ``cov / f * v``. A cell that loads by b on a diffuse direction fixes that direction
+    instead, and has the log density ``-log(2 pi b**2) / 2`` (Durbin and Koopman, 2012,
+    chapter 5).
 
-    Returns the state's mean and root, the standardised innovations, the number of leading
-    flat columns that are now fixed, and the log density, which is -inf if impossible.
+    Return the state's mean and root, the standardised innovations, the number of
+    leading diffuse columns that are now fixed, and the log density, which is -inf if
+    ``y`` is impossible.
     """
     p, m = len(y), len(mean)
     rows = _joint_root(slope, noise, root, np.int64(0))
@@ -220,31 +227,33 @@ def condition(
     for j in range(p):
         sizes[j] = math.sqrt(_dot(rows, j, j))
         innovations[j] = np.nan
-    n_fixed, log_density = 0, 0.0
+    n_fixed = 0
+    log_density = 0.0
     for j in range(p):
         if math.isnan(y[j]):
             continue
         error = y[j] - predicted[j] - shifts[j]
-        _gather_flat(flat, j, n_fixed)
-        loading = flat[j, n_fixed] if n_fixed < flat.shape[1] else 0.0
+        _rotate_onto(diffuse_basis, j, n_fixed)
+        loading = diffuse_basis[j, n_fixed] if n_fixed < diffuse_basis.shape[1] else 0.0
         variance = _dot(rows, j, j)
-        is_flat = loading != 0.0
-        if is_flat:
+        is_diffuse = loading != 0.0
+        if is_diffuse:
             log_density -= 0.5 * LOG_2PI + math.log(abs(loading))
         elif rows[j, m + j] != 0.0 or variance > (_EXACT_WITHIN * sizes[j]) ** 2:
             innovations[j] = error / math.sqrt(variance)
             log_density -= 0.5 * (LOG_2PI + math.log(variance) + innovations[j] ** 2)
         else:
-            if abs(error) > _EXACT_WITHIN * (abs(y[j]) + 10 * sizes[j]):
+            if abs(error) > _EXACT_WITHIN * (abs(y[j]) + _PREDICTION_REACH * sizes[j]):
                 log_density = -np.inf
             continue
         for i in range(j + 1, p + m):
-            gain = (
-                flat[i, n_fixed] / loading if is_flat else _dot(rows, i, j) / variance
-            )
+            if is_diffuse:
+                gain = diffuse_basis[i, n_fixed] / loading
+            else:
+                gain = _dot(rows, i, j) / variance
             shifts[i] += gain * error
             _subtract(rows, i, gain, j)
-        n_fixed += is_flat
+        n_fixed += is_diffuse
     updated = np.empty(m)
     for i in range(m):
         updated[i] = mean[i] + shifts[p + i]
@@ -252,21 +261,22 @@ def condition(
 
 
 @fast_jit
-def strain(y: Array, predicted: Array, noise: Array) -> tuple[float, float]:
-    """Return the largest error, and the largest scatter about the line, of the seen cells.
+def largest_errors(y: Array, predicted: Array, noise: Array) -> tuple[float, float]:
+    """Return the largest prediction error and linearisation error of the observed cells.
 
-    Both are in deviations of the law's own noise, the leading square of ``noise``.
+    Both are in deviations of the law's own noise, whose root is the leading square of
+    ``noise``. Its other columns are the root of the linearisation error.
     """
-    error, scatter = 0.0, 0.0
+    error, nonlinearity = 0.0, 0.0
     for i in range(len(y)):
         if not math.isnan(y[i]):
-            own, bent = 0.0, 0.0
+            own, added = 0.0, 0.0
             for j in range(len(y)):
                 own += noise[i, j] * noise[i, j]
             for j in range(len(y), noise.shape[1]):
-                bent += noise[i, j] * noise[i, j]
+                added += noise[i, j] * noise[i, j]
             if y[i] != predicted[i]:
                 error = max(error, abs(y[i] - predicted[i]) / math.sqrt(own))
-            if bent > 0.0:
-                scatter = max(scatter, math.sqrt(bent / own))
-    return error, scatter
+            if added > 0.0:
+                nonlinearity = max(nonlinearity, math.sqrt(added / own))
+    return error, nonlinearity

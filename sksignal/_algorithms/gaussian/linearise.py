@@ -1,7 +1,8 @@
-"""Statistical linearisation: from a model's law and a belief about the state, a line.
+"""Statistical linearisation of a model's law, over a belief about the state.
 
-Both rules call the law once, on the mean and a pair of points along each column of the
-covariance's root. They differ in how far out those lie, and in what they read from them.
+The extended and the unscented rule both call the law once, on the mean and a pair of points
+along each column of the covariance's root. They differ in how far out those points lie, and
+in whether the law's curvature enters the result.
 """
 
 import math
@@ -10,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksignal._algorithms.base import UNIT_STEP
 from sksignal._algorithms.gaussian import kernels
-from sksignal._algorithms.gaussian.belief import Belief, Line
+from sksignal._algorithms.gaussian.belief import Belief, Linearisation
 from sksignal._core.diffuse import noise_scale
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
@@ -30,20 +32,22 @@ from sksignal.distributions._protocol import Affine, as_affine
 #: The step of a derivative, in deviations of the state. If the law bends over one
 #: deviation, the central difference is then right to about 1e-7.
 _DERIVATIVE_STEP = 1e-3
-#: Points outside a law's domain are drawn in by this factor, at most so many times.
+#: Points outside a law's domain are pulled towards the mean by this factor at a time.
 _SHRINK = 0.5
+#: After this many tries they are nearer than a derivative's, and the law is refused.
 _MOST_SHRINKS = 16
 #: Further out than this, the image of an angle might be taken for one on another turn.
 _WIDEST_ANGLE = np.pi / 2
-#: A flat state has no deviation, and this many times its noise takes that place.
-_FLAT_SCALE = 10.0
-#: Slopes or noises that differ by more than this share belong to a law that bends.
+#: A diffuse state has no finite deviation, so this many times its noise is its scale.
+_DIFFUSE_SCALE = 10.0
+#: A law is nonlinear if its slopes or noises at two states differ by more than this
+#: share.
 _STRAIGHT_WITHIN = 1e-5
-#: Points this far out, squared, have a Gaussian's fourth moment along each axis. Further
-#: out they overstate a law's curvature, the more so the more states there are.
+#: Points whose squared distance is this have a Gaussian's fourth moment along each
+#: axis. Further out they overstate a law's curvature, the more so the more states there
+#: are.
 _GAUSSIAN_KURTOSIS = 3.0
 _ONE = np.ones(1)
-_UNIT_STEP = Rows(np.empty((1, 0)))
 
 
 class OutsideDomain(RowError):
@@ -56,14 +60,14 @@ def usual_kappa(m: int) -> float:
 
 
 class Rule(NamedTuple):
-    """Where the points lie, and what is read from them.
+    """Where the sigma points lie, and what is computed from them.
 
     Attributes
     ----------
     reach : float
         Their distance from the mean, in deviations.
     alpha, beta : float
-        Those of the scaled unscented transform.
+        The parameters of the scaled unscented transform.
     second_order : bool
         Whether the law's curvature enters the mean and the noise.
     """
@@ -91,6 +95,7 @@ DERIVATIVES = Rule(_DERIVATIVE_STEP)
 
 @lru_cache(maxsize=64)
 def _weights(rule: Rule, m: int) -> Array:
+    """Return the weights (2 m + 1,) of the sigma points in an expectation."""
     weights = np.full(2 * m + 1, 0.5 / rule.reach**2 if rule.second_order else 0.0)
     weights[0] = 1 - weights[1:].sum()
     return weights
@@ -104,17 +109,18 @@ class Tangent(NamedTuple):
     jacobian: Array
     noise: Array
 
-    def line(self, belief: Belief) -> Line:
-        """Return the tangent as a line under ``belief``."""
+    def under(self, belief: Belief) -> Linearisation:
+        """Return the tangent as a linear law under ``belief``."""
         mean = self.mean + self.jacobian @ (belief.mean - self.x)
-        return Line.through(belief, self.jacobian, mean, self.noise)
+        return Linearisation.of_matrix(belief, self.jacobian, mean, self.noise)
 
 
 class Lineariser:
-    """Makes lines of one of a model's laws, ``"transition"`` or ``"observation"``."""
+    """Linearises one of a model's laws, ``"transition"`` or ``"observation"``."""
 
     def __init__(self, process: Process, method: str) -> None:
-        self.process, self.method = process, method
+        self.process = process
+        self.method = method
         self._law = getattr(process, method)
         of = "states" if method == "transition" else "observations"
         self.dim = process.n_states if of == "states" else process.n_observations
@@ -122,12 +128,12 @@ class Lineariser:
         self._state_angles = process.circular("states")
         self._may_be_linear = is_linear(process, method)
         self._constant = None
-        if self._may_be_linear and is_constant(process, method, _UNIT_STEP):
-            stacks = matrices(process, method, _UNIT_STEP)
+        if self._may_be_linear and is_constant(process, method, UNIT_STEP):
+            stacks = matrices(process, method, UNIT_STEP)
             self._constant = _with_root(Affine(*(stack[0] for stack in stacks)))
 
-    def exact_line(self, belief: Belief, rows: Rows, i: int) -> Line | None:
-        """Return the line of a law that declares its matrices, and None for any other."""
+    def exact(self, belief: Belief, rows: Rows, i: int) -> Linearisation | None:
+        """Return the law as it stands if it declares its matrices, and otherwise None."""
         if not self._may_be_linear:
             return None
         if self._constant is not None and (rows.dt is None or rows.dt[i] == 1):
@@ -138,33 +144,33 @@ class Lineariser:
             if (affine := as_affine(self._law(x, rows.step(i)), x)) is None:
                 return None
             matrix, offset, noise = _with_root(affine)
-        return Line.through(belief, matrix, matrix.dot(belief.mean) + offset, noise)
+        mean = matrix.dot(belief.mean) + offset
+        return Linearisation.of_matrix(belief, matrix, mean, noise)
 
-    def line(self, belief: Belief, step: Step, rule: Rule) -> Line:
-        """Return the line that ``rule`` finds. Along flat directions it is the tangent."""
+    def linearise(self, belief: Belief, step: Step, rule: Rule) -> Linearisation:
+        """Linearise over ``belief`` by ``rule``, or by derivatives where it is diffuse."""
         mean, slope, noise = self.regress(belief.mean, belief.root, step, rule)
         if not belief.is_diffuse:
-            return Line(mean, slope, noise, np.zeros((self.dim, belief.flat.shape[1])))
+            zeros = np.zeros((self.dim, belief.diffuse_basis.shape[1]))
+            return Linearisation(mean, slope, noise, zeros)
         tangent = self.tangent(belief.mean, self.scales(belief), step)
-        return Line(mean, slope, noise, tangent.line(belief).flat)
+        return Linearisation(mean, slope, noise, tangent.under(belief).diffuse_basis)
 
-    def line_around(
+    def linearise_over(
         self, region: Belief, belief: Belief, step: Step, rule: Rule
-    ) -> Line:
-        """Return the line that ``rule`` finds over ``region``, under ``belief``.
+    ) -> Linearisation:
+        """Linearise over ``region`` by ``rule``, and state the result under ``belief``.
 
         ``region`` must spread in every direction in which ``belief`` does.
         """
-        centre, root = (
-            nearest(region.mean, belief.mean, self._state_angles),
-            region.root,
-        )
+        centre = nearest(region.mean, belief.mean, self._state_angles)
+        root = region.root
         mean, slope, noise = self.regress(centre, root, step, rule)
         if belief.is_diffuse:
             matrix = self.tangent(centre, self.scales(belief), step).jacobian
         else:
             matrix = slope @ inverse_root(root)
-        return Tangent(centre, mean, matrix, noise).line(belief)
+        return Tangent(centre, mean, matrix, noise).under(belief)
 
     def tangent(self, x: Array, scales: Array, step: Step) -> Tangent:
         """Differentiate at ``x``, by steps in proportion to each state's scale."""
@@ -172,27 +178,30 @@ class Lineariser:
         return Tangent(x, mean, slope / np.where(scales > 0, scales, 1.0), noise)
 
     def scales(self, belief: Belief) -> Array:
-        """Return each state's deviation or, where that is infinite, a stand-in."""
+        """Return each state's deviation or, where that is infinite, a wide scale."""
         std = belief.std()
-        return (
-            np.where(np.isinf(std), self._flat_scales, std) if belief.flat.size else std
-        )
+        if not belief.diffuse_basis.size:
+            return std
+        return np.where(np.isinf(std), self._diffuse_scales, std)
 
     @cached_property
-    def _flat_scales(self) -> Array:
+    def _diffuse_scales(self) -> Array:
         if not self.process.diffuse.any():
             return np.ones(self.process.n_states)
         try:
-            return _FLAT_SCALE * noise_scale(self.process, None)[1]
+            return _DIFFUSE_SCALE * noise_scale(self.process, None)[1]
         except ValueError as error:
             raise self._outside(0, str(error)) from error
 
-    def bends(self, belief: Belief, step: Step) -> Array:
-        """Flag the columns whose tangent depends on where a flat state is taken to be."""
+    def nonlinear_in_diffuse(self, belief: Belief, step: Step) -> Array:
+        """Flag the columns whose tangent depends on where a diffuse state is taken to be."""
         scales = self.scales(belief)
-        # Irregular, so that the move is along no direction that a model singles out.
-        move = belief.flat @ np.sqrt(np.arange(2.0, belief.flat.shape[1] + 2))
-        move /= np.abs(move[move != 0] / scales[move != 0]).max(initial=0.0) or 1.0
+        # Irrational weights keep the move off any direction that a model singles out.
+        weights = np.sqrt(np.arange(2.0, belief.diffuse_basis.shape[1] + 2))
+        move = belief.diffuse_basis @ weights
+        moves = move != 0
+        if moves.any():
+            move /= np.abs(move[moves] / scales[moves]).max()
         try:
             here = self.tangent(belief.mean, scales, step)
             there = self.tangent(belief.mean + move, scales, step)
@@ -210,7 +219,7 @@ class Lineariser:
         """Return the mean, the slope along ``root`` and the noise root of the law.
 
         The transform holds for any ``alpha``, so points that leave the law's domain are
-        drawn in until they do not.
+        pulled towards the centre until they do not.
         """
         if len(self._state_angles):
             widest = rule.reach * np.abs(root[self._state_angles]).max()
@@ -239,7 +248,7 @@ class Lineariser:
         return means[0], np.sqrt(cov.diagonal())
 
     def means(self, points: Array, step: Step) -> Array:
-        """Return the law's mean at each point, and spare the draws for a covariance."""
+        """Return the law's mean at each point, without computing a covariance."""
         weights = np.full(len(points), 1 / len(points))
         try:
             return moments(self._law(points, step), weights, self.dim)[0]
@@ -297,5 +306,6 @@ def inverse_root(root: Array) -> Array:
 
 
 def _with_root(affine: Affine) -> tuple[Array, Array, Array]:
+    """Return the matrix, the offset and the root of the noise's covariance."""
     noise = kernels.noise_root(np.array(affine.cov, order="C"), 0)
     return np.array(affine.matrix, order="C"), affine.offset, noise

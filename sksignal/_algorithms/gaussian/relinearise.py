@@ -1,8 +1,8 @@
-"""The transition's lines, drawn again around the smoothed laws until the two agree.
+"""The transition, linearised again around the smoothed laws until the two agree.
 
-The filter draws each line over the filtered law. Where later rows narrow or move that law,
-the line has the wrong slope, and its scatter acts as noise that the model does not have.
-The mend is that of Garcia-Fernandez, Svensson and Sarkka (2017), "Iterated posterior
+The filter linearises over the filtered law. Where later rows narrow or move that law, the
+slope is wrong, and the linearisation error acts as noise that the model does not have. The
+remedy is that of Garcia-Fernandez, Svensson and Sarkka (2017), "Iterated posterior
 linearization smoother", at the rows that need it, and with the correction in ``tilt``.
 """
 
@@ -11,41 +11,40 @@ from typing import NamedTuple
 import numpy as np
 
 from sksignal._algorithms.gaussian import kernels
-from sksignal._algorithms.gaussian.belief import Belief, Line, predict
+from sksignal._algorithms.gaussian.belief import Belief, Linearisation, predict
 from sksignal._algorithms.gaussian.filtering import Carry, GaussianFilter, Pass
 from sksignal._algorithms.gaussian.linearise import OutsideDomain
+from sksignal._algorithms.gaussian.observe import DAMPING_CUT, DAMPING_GROWTH
 from sksignal._algorithms.gaussian.tilt import shock_coupling, tilt
 from sksignal._core.rows import Rows
 from sksignal._utils.angles import wrapped
 from sksignal._utils.typing import Array
 
-#: A line holds where it misses by under this many deviations of the transition's noise.
+#: A linearisation holds if it errs by under this many deviations of the transition's
+#: noise.
 _HOLDS_WITHIN = 1.0
-#: A state with no noise needs a straight law, to this share of its deviation.
+#: For a state with no noise, it may err by this share of the state's deviation.
 _STRAIGHT_WITHIN = 1e-5
 #: This share of a deviation is enough to measure a slope, and too little to change it.
 _LEAST_SPREAD = 1e-3
 #: A change of under this share of a state's size is rounding, however small its deviation.
 _ROUNDING = 1e-9
-#: A row's step is cut by the first factor when it turns back, and else grows by the second.
-_CUT = 0.5
-_GROWTH = 1.5
 
 
 class Regions(NamedTuple):
-    """The Gaussian laws over which lines are drawn, one for each state.
+    """The Gaussian laws over which the transition is linearised, one for each row.
 
     Attributes
     ----------
     mean : ndarray of shape (n, n_states)
     cov : ndarray of shape (n, n_states, n_states)
-    is_flat : ndarray of shape (n, n_states)
+    is_diffuse : ndarray of shape (n, n_states)
         Flags the states that no row identifies. ``cov`` holds their finite part.
     """
 
     mean: Array
     cov: Array
-    is_flat: Array
+    is_diffuse: Array
 
     @classmethod
     def of(cls, laws: list[Belief]) -> "Regions":
@@ -54,7 +53,7 @@ class Regions(NamedTuple):
         return cls(
             np.array([law.mean for law in laws]),
             roots @ roots.transpose(0, 2, 1),
-            np.array([law.flat.any(axis=1) for law in laws]),
+            np.array([law.diffuse_basis.any(axis=1) for law in laws]),
         )
 
     @property
@@ -65,8 +64,8 @@ class Regions(NamedTuple):
     def widened(self, i: int, scales: Array) -> Belief:
         """Return the ``i``-th region, with some spread in every direction.
 
-        A line needs a slope wherever the filtered law spreads, even if later rows leave no
-        doubt there. A share of its ``scales`` stands in for a deviation that is rounding.
+        A slope is needed wherever the filtered law spreads, even if later rows determine
+        the state there. A share of ``scales`` replaces a deviation that is only rounding.
         """
         std = np.sqrt(self.cov[i].diagonal())
         least = _LEAST_SPREAD * np.maximum(std, _LEAST_SPREAD * scales)
@@ -80,7 +79,7 @@ class Regions(NamedTuple):
         """
         unit = np.maximum(self.std, other.std)
         unit += _ROUNDING * np.abs(self.mean).max(axis=0)
-        unit[(unit == 0) | self.is_flat] = np.inf
+        unit[(unit == 0) | self.is_diffuse] = np.inf
         move = wrapped(other.mean - self.mean, angles)
         return np.hstack([move / unit, (other.std - self.std) / unit])
 
@@ -92,16 +91,17 @@ class Regions(NamedTuple):
 
 
 def damped(share: Array, change: Array, last_change: Array) -> Array:
-    """Return each row's next share. One that has turned back might swing for ever."""
+    """Return each row's next share of a full step, which falls where it turned back."""
     has_turned = (change * last_change).sum(axis=1) < 0
-    return np.minimum(share * np.where(has_turned, _CUT, _GROWTH), 1.0)
+    return np.minimum(share * np.where(has_turned, DAMPING_CUT, DAMPING_GROWTH), 1.0)
 
 
-class RedrawnPass(Pass):
-    """A pass that draws the transition into the ``i``-th row over the ``i``-th region.
+class RelinearisedPass(Pass):
+    """A pass that linearises the transition into the ``i``-th row over the ``i``-th region.
 
-    It does so only at the rows in ``failed``, and adds to that set each row at which the
-    filter's line does not hold. None leaves it, or the passes might alternate for ever.
+    It does so only at the rows in ``failed``, and adds to that set each row at which
+    the filter's linearisation does not hold. No row leaves the set, or the passes might
+    alternate for ever.
     """
 
     def __init__(
@@ -112,39 +112,42 @@ class RedrawnPass(Pass):
         regions: Regions,
         failed: set[int],
     ) -> None:
-        super().__init__(engine, carry, rows, watched=False)
+        super().__init__(engine, carry, rows, monitored=False)
         self._regions = regions
         self._failed = failed
 
-    def _predicted_by_drawn_line(self, belief: Belief, i: int) -> Belief:
-        law, rule, step = self._engine.transition, self._engine.rule, self._rows.step(i)
+    def _predicted_approximately(self, belief: Belief, i: int) -> Belief:
+        law, rule = self._engine.transition, self._engine.rule
+        step = self._rows.step(i)
         state = belief.head(self._m)
         region = self._regions.widened(i, law.scales(state))
         try:
-            redrawn = law.line_around(region, state, step, rule)
+            relinearised = law.linearise_over(region, state, step, rule)
         except OutsideDomain:
-            return predict(belief, self._transition_line(state, i))
+            return predict(belief, self._linearise_transition(state, i))
         if i not in self._failed:
-            line = self._transition_line(state, i)
-            if _holds(line, redrawn, law.is_angle):
-                return predict(belief, line)
+            linear = self._linearise_transition(state, i)
+            if _holds(linear, relinearised, law.is_angle):
+                return predict(belief, linear)
             self._failed.add(i)
-        ahead = predict(belief, redrawn)
+        ahead = predict(belief, relinearised)
         if state.is_diffuse:
             return ahead
-        coupling = shock_coupling(state, redrawn, self._regions.cov[i + 1])
+        coupling = shock_coupling(state, relinearised, self._regions.cov[i + 1])
         # The tilt exp(g'x) moves every variable by its covariance with x, times g.
         u = state.root.T @ tilt(law, region, coupling, step, rule)
-        shift = np.concatenate([redrawn.slope, belief.root[self._m :, : self._m]]) @ u
-        return ahead._replace(mean=ahead.mean + shift)
+        slopes = np.concatenate([relinearised.slope, belief.root[self._m :, : self._m]])
+        return ahead._replace(mean=ahead.mean + slopes @ u)
 
 
-def _holds(line: Line, redrawn: Line, is_angle: Array) -> bool:
-    """Tell whether the law's own noise hides the scatter of ``line``, and its error."""
-    m = len(line.mean)
-    shift = wrapped(line.mean - redrawn.mean, np.flatnonzero(is_angle))
-    misses = np.column_stack([shift, line.slope - redrawn.slope, line.noise[:, m:]])
-    allowed = _HOLDS_WITHIN * np.linalg.norm(line.noise[:, :m], axis=1)
-    allowed += _STRAIGHT_WITHIN * np.linalg.norm(line.slope, axis=1)
-    allowed += _ROUNDING * np.abs(line.mean)
+def _holds(linear: Linearisation, relinearised: Linearisation, is_angle: Array) -> bool:
+    """Tell whether the errors of the filter's ``linear`` law are small beside the noise."""
+    m = len(linear.mean)
+    shift = wrapped(linear.mean - relinearised.mean, np.flatnonzero(is_angle))
+    misses = np.column_stack(
+        [shift, linear.slope - relinearised.slope, linear.noise[:, m:]]
+    )
+    allowed = _HOLDS_WITHIN * np.linalg.norm(linear.noise[:, :m], axis=1)
+    allowed += _STRAIGHT_WITHIN * np.linalg.norm(linear.slope, axis=1)
+    allowed += _ROUNDING * np.abs(linear.mean)
     return bool((np.linalg.norm(misses, axis=1) <= allowed).all())

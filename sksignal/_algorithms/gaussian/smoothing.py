@@ -1,7 +1,7 @@
 """The Rauch-Tung-Striebel smoother of the model that the filter made linear.
 
-The filtered state is ``x[t] = mean + [root, flat] @ w[t]``. The filter carries the
-coordinates ``w[t - 1]`` through row ``t`` beside the state, which leaves::
+The filtered state is ``x[t] = mean + [root, diffuse_basis] @ w[t]``. The filter carries
+the coordinates ``w[t - 1]`` through row ``t`` beside the state, which leaves::
 
     w[t - 1] = offset + gain @ w[t] + noise @ N(0, I)
 
@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.base import Request, Result
-from sksignal._algorithms.gaussian.belief import Belief, Line, predict
+from sksignal._algorithms.base import Request, Result, unidentified_draw
+from sksignal._algorithms.gaussian.belief import Belief, Linearisation, predict
 from sksignal._algorithms.gaussian.filtering import Carry, GaussianFilter, Pass
-from sksignal._algorithms.gaussian.relinearise import RedrawnPass, Regions, damped
+from sksignal._algorithms.gaussian.relinearise import Regions, RelinearisedPass, damped
 from sksignal._core.rows import Rows
 from sksignal._utils.angles import wrapped
 from sksignal._utils.errors import RowError, warn
@@ -26,17 +26,21 @@ from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 
 #: The iteration ends once no smoothed mean or deviation is further than this many
-#: deviations from that of its line's region.
+#: deviations from that of the region over which its row was linearised.
 _SETTLED = 0.1
-#: The last pass allowed stands within this many, where an 80% band still covers 74%.
+#: The last pass allowed is accepted within this many, where an 80% band still covers 74%.
 _NEAR_ENOUGH = 0.5
 #: An iteration that fails in fewer passes than this may only have needed more.
 _FEW_PASSES = 50
-#: The first pass, the last and the next are held at once, with regions as large as a fourth.
+#: For the check of memory: the first pass, the last and the next are held at once, and
+#: the regions take as much as one more.
 _PASSES_HELD = 4
+#: The Python objects of a row's small arrays take as much memory as this many floats.
+_OVERHEAD_PER_ROW = 200
 _UNSETTLED = (
-    "{} is far from linear, and the smoothed states did not settle when its lines were "
-    "drawn again around them. The estimates rest on the filter's lines, and are unreliable."
+    "{} is far from linear, and the smoothed states did not settle when it was "
+    "linearised again around them. The estimates rest on the filter's linearisation, and "
+    "are unreliable."
 )
 
 
@@ -49,14 +53,14 @@ class Link(NamedTuple):
 
     @classmethod
     def of(cls, joint: Belief, own: slice, m: int) -> "Link":
-        """Return that of some variables of ``joint``, whose first ``m`` are the state."""
-        gain = np.hstack([joint.root[own, :m], joint.flat[own]])
+        """Return the link to the variables ``own``; the first ``m`` are the state."""
+        gain = np.hstack([joint.root[own, :m], joint.diffuse_basis[own]])
         return cls(joint.mean[own], gain, joint.root[own, m : own.stop].copy())
 
     def law(self, w: Belief) -> Belief:
         """Return the law under a belief about the coordinates."""
         mean = self.offset + self.gain @ w.mean
-        return predict(w, Line.through(w, self.gain, mean, self.noise))
+        return predict(w, Linearisation.of_matrix(w, self.gain, mean, self.noise))
 
     def draw(self, w: Array, rng: np.random.Generator) -> Array:
         """Draw once for each row of coordinates."""
@@ -66,23 +70,25 @@ class Link(NamedTuple):
 
 def _coordinates(state: Belief) -> Belief:
     """Return the law of ``w`` that the filter holds: standard Gaussian, then flat."""
-    m, k = state.flat.shape
+    m, k = state.diffuse_basis.shape
     root = np.diag((np.arange(m + k) < m).astype(float))
     return Belief(np.zeros(m + k), root, np.eye(m + k, k, -m))
 
 
 def _with_coordinates(state: Belief) -> Belief:
     """Return the joint law of the state and its own coordinates."""
-    m, k = state.flat.shape
+    m, k = state.diffuse_basis.shape
     root = np.zeros((2 * m + k, 2 * m + k))
     root[:m, :m] = state.root
     root[m : 2 * m, :m] = np.eye(m)
     mean = np.concatenate([state.mean, np.zeros(m + k)])
-    return Belief(mean, root, np.concatenate([state.flat, np.eye(m + k, k, -m)]))
+    return Belief(
+        mean, root, np.concatenate([state.diffuse_basis, np.eye(m + k, k, -m)])
+    )
 
 
 class Smoothed(NamedTuple):
-    """What one pass forward and back leaves.
+    """The outcome of one pass forward and back.
 
     Attributes
     ----------
@@ -124,11 +130,7 @@ class GaussianSmoother(GaussianFilter):
             smoothed, warning = self._iterate(Pass(self, carry, rows), carry, rows)
         unknown = [law.is_diffuse for law in smoothed.laws[1:]]
         if any(unknown):
-            raise RowError(
-                rows.start + unknown.index(True),
-                "the data do not identify a diffuse state, so it cannot be drawn. "
-                "Give it a proper initial law, or more rows.",
-            )
+            raise unidentified_draw(rows.start + unknown.index(True))
         if warning is not None:
             warn(str(warning))
         draws = np.empty((n_draws, len(rows), self.process.n_states))
@@ -141,21 +143,25 @@ class GaussianSmoother(GaussianFilter):
     def _iterate(
         self, forward: Pass, carry: Carry | None, rows: Rows
     ) -> tuple[Smoothed, RowError | None]:
-        """Smooth on the lines of ``forward``, then on lines drawn around the result."""
+        """Smooth, then linearise around the result and smooth again until it settles.
+
+        Return the smoothed laws, and the warning that goes with them, if any.
+        """
         self._check_memory(len(rows), n_passes=1)
         first = self._smooth(forward, len(rows))
-        # Where the filter is in doubt, new lines would close in on what may be a wrong mode.
-        if not forward.has_drawn_transition or forward.warning is not None:
+        # If the filter warns, iterating would close in on what may be a wrong mode.
+        if not forward.has_linearised or forward.warning is not None:
             return first, forward.warning
         self._check_memory(len(rows), n_passes=_PASSES_HELD)
         angles = self.process.circular("states")
         regions = Regions.of(first.laws)
-        share, last_change = np.ones(len(first.laws)), np.zeros(1)
+        share = np.ones(len(first.laws))
+        last_change = np.zeros(1)
         failed: set[int] = set()
         # Even the textbook smoother takes a second pass, as a check.
         n_further = max(self.max_steps - 1, 1)
         for iteration in range(n_further):
-            again = RedrawnPass(self, carry, rows, regions, failed)
+            again = RelinearisedPass(self, carry, rows, regions, failed)
             try:
                 smoothed = self._smooth(again, len(rows))
             except RowError as error:
@@ -181,7 +187,7 @@ class GaussianSmoother(GaussianFilter):
 
     def _check_memory(self, n: int, n_passes: int) -> None:
         check_memory(
-            8.0 * n_passes * n * (4 * self.process.n_states**2 + 200),
+            8.0 * n_passes * n * (4 * self.process.n_states**2 + _OVERHEAD_PER_ROW),
             "Smoothing",
             "Smooth the series in overlapping parts, or use UnscentedKalmanFilter.",
         )
@@ -192,7 +198,7 @@ class GaussianSmoother(GaussianFilter):
         to_start = Link.of(forward.belief, slice(0, m), m)
         links = []
         for i in range(n):
-            joint = forward.take(i, _with_coordinates(forward.belief))
+            joint = forward.filter_row(i, _with_coordinates(forward.belief))
             to_state = Link.of(joint, slice(0, m), m)
             links.append((to_state, Link.of(joint, slice(m, len(joint.mean)), m)))
         laws = []

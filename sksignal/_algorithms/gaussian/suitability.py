@@ -4,22 +4,17 @@ import numpy as np
 
 from sksignal._algorithms.gaussian import kernels
 from sksignal._algorithms.gaussian.belief import Belief
-from sksignal._algorithms.gaussian.linearise import (
-    Lineariser,
-    lacks_moments,
-)
+from sksignal._algorithms.gaussian.linearise import Lineariser, lacks_moments
 from sksignal._core.process import Process
 from sksignal._core.system import is_linear
 from sksignal._utils.errors import RowError
 from sksignal._utils.typing import Array
-from sksignal.distributions._moments import (
-    NoMoments,
-    drawn_covariance,
-    moments,
-)
+from sksignal.distributions._moments import NoMoments, drawn_covariance, moments
 
-#: The states at which the laws are tried: so many paths, after so many rows.
+#: The laws are tried at the states of this many simulated paths.
 _N_PROBES = 4
+#: Those paths first run for this many rows, so that states with a fixed start spread
+#: out.
 _PROBE_ROWS = 2
 #: A mean or a deviation has moved if it changes by this share of the deviation.
 _MOVED = 1e-9
@@ -28,15 +23,16 @@ _MOVED = 1e-9
 def first_belief(process: Process) -> Belief:
     """Return the Gaussian with the moments of the first law, flat where it is diffuse."""
     law, diffuse = process.initial()
-    one, m = np.ones(1), process.n_states
+    m = process.n_states
+    weights = np.ones(1)
     try:
-        means, cov = moments(law, one, m)
+        means, cov = moments(law, weights, m)
         if cov is None:
-            cov = drawn_covariance(law, means, one)
+            cov = drawn_covariance(law, means, weights)
     except NoMoments as error:
         raise _refusal(f"{process.name}.initial()", error) from None
-    flat = np.ascontiguousarray(np.eye(m)[:, diffuse])
-    return Belief(means[0], kernels.noise_root(cov, 0), flat)
+    diffuse_basis = np.ascontiguousarray(np.eye(m)[:, diffuse])
+    return Belief(means[0], kernels.noise_root(cov, 0), diffuse_basis)
 
 
 def require_suitable(process: Process) -> None:
@@ -75,6 +71,7 @@ def unlearnable_states(process: Process) -> Array:
         in_mean, in_spread = _influence(Lineariser(process, "observation"), x)
         moves_mean, moves_spread = _influence(Lineariser(process, "transition"), x)
     learned, shown = in_mean.any(axis=0), (in_mean | in_spread).any(axis=0)
+    # A state that drives a learned or a shown one is learned or shown through it.
     for _ in range(m):
         learned |= moves_mean[learned].any(axis=0)
         shown |= (moves_mean | moves_spread)[shown].any(axis=0)
@@ -85,6 +82,7 @@ def unlearnable_states(process: Process) -> Array:
 
 
 def _probes(process: Process) -> Array:
+    """Return a few typical states, shape (n_probes, n_states)."""
     rng = np.random.default_rng(0)
     x = process.initial()[0].sample(rng, _N_PROBES)
     x = x + process.diffuse * rng.random(x.shape)
@@ -97,7 +95,7 @@ def _probes(process: Process) -> Array:
 
 
 def _influence(law: Lineariser, x: Array) -> tuple[Array, Array]:
-    """Flag which states (columns) move each mean (rows), and which each deviation."""
+    """Return flags (dim, n_states) for which states move each mean, and each deviation."""
     in_mean, in_spread = np.zeros((2, law.dim, x.shape[1]), dtype=bool)
     step = law.process.example_step()
     for here, other in zip(x, np.roll(x, 1, axis=0), strict=True):

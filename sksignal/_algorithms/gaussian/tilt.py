@@ -1,20 +1,20 @@
-"""What a line drawn around the smoothed law leaves out: that its slope is uncertain.
+"""A correction to the iterated smoother, for the uncertainty of the transition's slope.
 
-Lines alone settle near the joint mode of the path, which may be far from the mean: a
-coefficient that is carried as a state comes out biased, however long the series. With
-``x_next = f(x) + shock`` and ``s = inv(Cov(shock)) @ shock``, the transition adds
+Without it the iteration settles near the joint mode of the path, which may be far from the
+mean: a coefficient that is carried as a state comes out biased, however long the series.
+With ``x_next = f(x) + shock`` and ``s = inv(Cov(shock)) @ shock``, the transition adds
 ``J(x)' s`` to the gradient of the log posterior in ``x``, and that gradient has mean zero.
-A line accounts for ``E[J]' E[s]``. To second order the rest is::
+A linearisation accounts for ``E[J]' E[s]``. To second order the rest is::
 
     g = sum over k of  Hessian(f[k]) @ Cov(x, s[k])
 
-with the covariance given all rows. The factor ``exp(g'x)``, a tilt, puts it back.
+with the covariance given all rows. Exponential tilting, by ``exp(g'x)``, puts it back.
 """
 
 import numpy as np
 
 from sksignal._algorithms.gaussian import kernels
-from sksignal._algorithms.gaussian.belief import Belief, Line
+from sksignal._algorithms.gaussian.belief import Belief, Linearisation
 from sksignal._algorithms.gaussian.linearise import (
     Lineariser,
     OutsideDomain,
@@ -35,27 +35,28 @@ _MOST_NUMBERS = 10**6
 _SIGNS = np.array([1.0, -1.0])
 
 
-def shock_coupling(state: Belief, line: Line, smoothed_next: Array) -> Array:
+def shock_coupling(state: Belief, linear: Linearisation, smoothed_next: Array) -> Array:
     """Return ``Cov(x, s)``, shape (n_states, n_states), even if the shock is singular.
 
     With ``P`` the predicted covariance of the next state and ``S`` the smoothed one, it is
     ``-Cov(x) A' inv(P) (P - S) inv(P)``.
     """
-    root = kernels.predicted_root(line.slope, line.noise, state.root)
+    root = kernels.predicted_root(linear.slope, linear.noise, state.root)
     std = np.linalg.norm(root, axis=1)
     std[std == 0] = np.inf
     whiten = np.linalg.pinv(root / std[:, None], _SINGULAR) / std
     shares_left, axes = np.linalg.eigh(whiten @ smoothed_next @ whiten.T)
     # S is the last pass's, and may exceed P until the passes settle.
     learned = (axes * (1 - shares_left.clip(0, 1))) @ axes.T
-    return -state.root @ (whiten @ line.slope).T @ learned @ whiten
+    return -state.root @ (whiten @ linear.slope).T @ learned @ whiten
 
 
 def tilt(
     law: Lineariser, region: Belief, coupling: Array, step: Step, rule: Rule
 ) -> Array:
     """Return ``g``, shape (n_states,), or zeros if the law fails within ``region``."""
-    m, whiten = len(coupling), inverse_root(region.root)
+    m = len(coupling)
+    whiten = inverse_root(region.root)
     lengths = np.linalg.norm(whiten @ coupling, axis=0)
     directions = (coupling / np.where(lengths > 0, lengths, 1.0)).T
     # Two steps of this size go no further out than the sigma points.
@@ -72,6 +73,7 @@ def tilt(
         except OutsideDomain:
             return np.zeros(m)
         f = means[..., np.arange(len(columns)), columns]
+        # The mixed second difference of f[k], along an axis and along Cov(x, s[k]).
         mixed = f[0, 0] - f[0, 1] - f[1, 0] + f[1, 1]
         mixed = wrapped(mixed, np.flatnonzero(law.is_angle[columns]))
         per_deviation += mixed @ lengths[columns] / (2 * size) ** 2

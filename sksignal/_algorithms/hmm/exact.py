@@ -5,7 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.base import Engine, Request, Result, simulate_ahead
+from sksignal._algorithms.base import (
+    Engine,
+    Request,
+    Result,
+    simulate_ahead,
+    simulate_rows,
+)
 from sksignal._algorithms.hmm.labels import Labels
 from sksignal._algorithms.hmm.observations import summarise_observations
 from sksignal._algorithms.hmm.passes import Moves, backward, forward, one_further
@@ -18,8 +24,8 @@ from sksignal._utils.errors import RowError
 from sksignal._utils.random import make_rng
 from sksignal._utils.typing import Array
 
-#: The paths that stand for a forecast whose laws read observations still to come. Its
-#: mean then errs by about 0.3% of its standard deviation.
+#: A forecast whose laws read future observations is simulated, with this many paths.
+#: Its mean then errs by about 0.3% of its standard deviation.
 _FORECAST_PATHS = 100_000
 
 
@@ -29,7 +35,10 @@ def is_finite(process: Process) -> bool:
 
 
 def log_densities(process: Process, series: list[Rows]) -> Array:
-    """Return those of the rows of whole series, under a process known to be finite."""
+    """Return the log predictive densities of the rows of all the series, end to end.
+
+    The process must have a finite state.
+    """
     tables = Tables(process)
     return np.concatenate([filter_rows(tables, None, rows).terms for rows in series])
 
@@ -41,9 +50,9 @@ class Filtered(NamedTuple):
     ----------
     moves : Moves
     log_densities : ndarray of shape (n, n_values)
-        Of each row under each value of the state.
+        The log density of each row under each value of the state.
     predicted, filtered : ndarray of shape (n, n_values)
-        Log probabilities.
+        The log probabilities of the values, before and after each row is observed.
     terms : ndarray of shape (n,)
         The log predictive densities.
     """
@@ -64,8 +73,8 @@ def filter_rows(tables: Tables, carry: Array | None, rows: Rows) -> Filtered:
     moves, table = tables.moves(rows), tables.log_densities(rows)
     before = tables.first() if carry is None else carry
     predicted, filtered, terms = forward(moves, before, table)
-    if not (is_sound := np.isfinite(terms)).all():
-        i = int(is_sound.argmin())
+    if not np.isfinite(terms).all():
+        i = int(np.isfinite(terms).argmin())
         name = tables.process.name
         if (table[i, predicted[i] > -np.inf] == -np.inf).all():
             reason = (
@@ -78,16 +87,17 @@ def filter_rows(tables: Tables, carry: Array | None, rows: Rows) -> Filtered:
                 "some noise in every state."
             )
         raise RowError(rows.start + i, reason)
-    terms[~table.any(axis=1)] = 0.0  # Of a missing row, only rounding is left.
+    terms[~table.any(axis=1)] = 0.0  # A missing row's term is only rounding error.
     return Filtered(moves, table, predicted, filtered, terms)
 
 
-def _draw_places(logs: Array, rng: np.random.Generator, n: int) -> Array:
+def _draw_indices(logs: Array, rng: np.random.Generator, n: int) -> Array:
+    """Draw the indices of ``n`` values, from their log probabilities."""
     return rng.choice(len(logs), n, p=np.exp(logs))
 
 
 class ForwardFilter(Engine):
-    """Filters exactly. The carry is the last filtered log law of the state's values."""
+    """The exact filter. Its carry is the last row's filtered log probabilities."""
 
     def __init__(self, process: Process) -> None:
         self.process = process
@@ -129,6 +139,7 @@ class ForwardFilter(Engine):
         )
         if len(exact.mean) == len(rows):
             return exact
+        # Only the first row's past is known, so only that row's law is exact.
         result = self._simulated_forecast(carry, rows, request)
         for name in ("mean", "std", "quantiles", "covariance"):
             if getattr(exact, name) is not None:
@@ -139,23 +150,16 @@ class ForwardFilter(Engine):
         self, carry: Array | None, rows: Rows, request: Request
     ) -> Result:
         """Summarise paths that feed their own observations back to the laws."""
-        process, n = self.process, _FORECAST_PATHS
+        process = self.process
+        n = _FORECAST_PATHS
         rng = make_rng(0, "forecast")  # The result depends on the data alone.
-        x = self._draw_states(carry, rng, n)
-        past = process.past_of(rows.step(0)).repeat(n, axis=1)
+        start = self._draw_states(carry, rng, n)
         weights = np.full(n, 1 / n)
-        dim = process.n_observations
-        if request.of == "states":
-            dim = len(self.labels.values)
+        is_of_states = request.of == "states"
+        dim = len(self.labels.values) if is_of_states else process.n_observations
         circular = process.circular(request.of)
         summaries = Summaries(len(rows), dim, rows.start, request, circular)
-        for i in range(len(rows)):
-            step = rows.step(i).after(past)
-            if rows.start + i:
-                x = process.transition(x, step).sample(rng, n)
-            y = process.observation(x, step).sample(rng, n)
-            past = np.concatenate([past[1:], y[None]])
-            is_of_states = request.of == "states"
+        for i, (x, y) in enumerate(simulate_rows(process, start, rows, rng)):
             summaries.add(i, self.labels.indicate(x) if is_of_states else y, weights)
         result = summaries.result()
         result.log_density = np.zeros(len(rows))
@@ -171,11 +175,11 @@ class ForwardFilter(Engine):
         self, carry: Array | None, rng: np.random.Generator, n: int
     ) -> Array:
         logs = self.tables.first() if carry is None else carry
-        return self.tables.states.values[_draw_places(logs, rng, n)]
+        return self.tables.states.values[_draw_indices(logs, rng, n)]
 
 
 class ForwardBackwardSmoother(ForwardFilter):
-    """Gives the probabilities under the whole series, and whole paths."""
+    """The exact smoother, which also draws whole paths and finds the most likely one."""
 
     def run(self, carry: Array | None, rows: Rows, request: Request) -> Result:
         found = filter_rows(self.tables, carry, rows)
@@ -187,7 +191,7 @@ class ForwardBackwardSmoother(ForwardFilter):
         """Draw paths of labels given all of ``rows``, shape (n_draws, n, n_reported)."""
         found = filter_rows(self.tables, carry, rows)
         paths = np.empty((len(rows), n_draws), dtype=np.int64)
-        paths[-1] = _draw_places(found.filtered[-1], rng, n_draws)
+        paths[-1] = _draw_indices(found.filtered[-1], rng, n_draws)
         uniforms = rng.random(paths.shape)
         draw_backward(*self._log_moves(found.moves), found.filtered, uniforms, paths)
         return self._labels_at(paths.T)
@@ -200,11 +204,12 @@ class ForwardBackwardSmoother(ForwardFilter):
         return self._labels_at(path)
 
     def _log_moves(self, moves: Moves) -> tuple[Array, Array, Array]:
+        """Return the moves' targets, their log probabilities, and each row's matrix."""
         targets = self.tables.states.targets
         with np.errstate(divide="ignore"):
             logs = np.log(moves.probabilities).reshape(-1, *targets.shape)
         return targets, logs, moves.entering
 
-    def _labels_at(self, places: Array) -> Array:
+    def _labels_at(self, indices: Array) -> Array:
         reported = self.tables.states.values[:, : self.labels.n_reported]
-        return reported.astype(np.int64)[places]
+        return reported.astype(np.int64)[indices]

@@ -17,7 +17,7 @@ class Labels(NamedTuple):
     ----------
     columns, values : ndarray of shape (n_labels,)
     indicators : ndarray of shape (n_values, n_labels)
-        At each value of the whole state.
+        Each indicator at each value of the whole state.
     """
 
     columns: Array
@@ -26,7 +26,7 @@ class Labels(NamedTuple):
 
     @classmethod
     def of(cls, process: Process) -> "Labels":
-        """Return the labels of all the columns, but for a built-in model's own lags."""
+        """Return the labels of all the columns, except a built-in model's own lags."""
         assert process.finite_states is not None
         states = process.finite_states.values
         declared = shortcut(process.model, "reported_states")

@@ -1,7 +1,7 @@
-"""The law of a fresh observation: a mixture, with a part for each value of the state.
+"""A fresh observation's law: a mixture, with a component for each value of the state.
 
 Means and covariances are exact where the law's type gives them, and so are quantiles
-where it is Gaussian. The rest comes from draws of each part, under a fixed seed.
+where it is Gaussian. The rest comes from draws of each component, under a fixed seed.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from sksignal._algorithms.base import Request, Result
-from sksignal._algorithms.hmm.tables import Tables, missing_past, refusing_gaps
+from sksignal._algorithms.hmm.tables import Tables, missing_past, refusing_missing_past
 from sksignal._algorithms.summaries import Summaries
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
@@ -22,28 +22,33 @@ from sksignal._utils.typing import Array
 from sksignal.distributions._moments import NoMoments, moments
 from sksignal.distributions._protocol import as_gaussian
 
-#: The draws of one law, which its parts share. With two parts, the level of a quantile
-#: errs by under 0.002. Each part has enough for 0.01, however many they are.
-_N_DRAWS, _LEAST_DRAWS = 200_000, 2500
+#: The components of a mixture share this many draws. With two of them, the level of a
+#: quantile errs by under 0.002.
+_N_DRAWS = 200_000
+#: Each component gets at least this many, which keeps that error under 0.01.
+_LEAST_DRAWS = 2500
 #: Halvings that narrow the bracket of a quantile down to rounding.
 _BISECTIONS = 52
 #: Rows are summarised in blocks of about this many numbers, to bound the memory.
 _BLOCK = 1_000_000
 
 
-class _Parts:
+class _Components:
     """The observation's law at one step, under each value of the state."""
 
     def __init__(self, process: Process, states: Array, step: Step) -> None:
-        self._process, self._states, self._step = process, states, step
+        self._process = process
+        self._states = states
+        self._step = step
         self._law = process.observation(states, step)
         self._gaussian = as_gaussian(self._law)
         self.is_gaussian = self._gaussian is not None
+        #: Why the law has no covariance, once ``covariances`` has found that out.
         self.lacking: NoMoments | None = None
 
     @cached_property
     def draws(self) -> Array:
-        """Of shape (n_values, n_draws, n_observations)."""
+        """Draws from each component, of shape (n_values, n_draws, n_observations)."""
         n_each = max(_N_DRAWS // len(self._states), _LEAST_DRAWS)
         x = self._states.repeat(n_each, axis=0)
         law = self._process.observation(x, self._step)
@@ -59,7 +64,8 @@ class _Parts:
 
     def covariances(self) -> Array:
         """Return the covariances, of shape (n_values, n_observations, n_observations)."""
-        k, dim = len(self._states), self._process.n_observations
+        k = len(self._states)
+        dim = self._process.n_observations
         if self._gaussian is not None:
             _, cov, scale = self._gaussian
             if scale is not None:
@@ -84,18 +90,22 @@ def summarise_observations(
         return _from_regimes(tables, p, rows, request)
     if len(process.circular("observations")):
         return _of_angles(tables, p, rows, request)
-    results, warning = [], None
-    for own, parts in _laws(tables, rows):
-        means = parts.means()[None]
-        covs = parts.covariances()[None] if request.spread or request.levels else None
-        result = _mixture(p[own], means, covs, request, parts.is_gaussian)
-        if request.levels and not parts.is_gaussian:
-            result.quantiles = _drawn_quantiles(p[own], parts.draws, request.levels)
-        if parts.lacking is not None and warning is None:
+    needs_spread = request.spread or request.levels
+    results = []
+    warning = None
+    for own, components in _laws(tables, rows):
+        means = components.means()[None]
+        covs = components.covariances()[None] if needs_spread else None
+        result = _mixture(p[own], means, covs, request, components.is_gaussian)
+        if request.levels and not components.is_gaussian:
+            result.quantiles = _drawn_quantiles(
+                p[own], components.draws, request.levels
+            )
+        if components.lacking is not None and warning is None:
             warning = RowError(
                 rows.start + own.start,
                 f"the observation's std is only that of some draws, since "
-                f"{parts.lacking}. Use its quantiles.",
+                f"{components.lacking}. Use its quantiles.",
             )
         results.append(result)
     whole = Result.joined(results)
@@ -103,19 +113,20 @@ def summarise_observations(
     return whole
 
 
-def _laws(tables: Tables, rows: Rows) -> Iterator[tuple[slice, _Parts]]:
-    """Yield each law, and the rows at which it holds."""
+def _laws(tables: Tables, rows: Rows) -> Iterator[tuple[slice, _Components]]:
+    """Yield each run of rows that share an observation law, with that law."""
     for i in range(len(rows)):
         step = rows.step(i)
-        with refusing_gaps(tables.process, step):
-            parts = _Parts(tables.process, tables.states.values, step)
+        with refusing_missing_past(tables.process, step):
+            components = _Components(tables.process, tables.states.values, step)
         if tables.is_same_at_every_row("observation", step):
-            yield slice(i, len(rows)), parts
+            yield slice(i, len(rows)), components
             return
-        yield slice(i, i + 1), parts
+        yield slice(i, i + 1), components
 
 
 def _from_regimes(tables: Tables, p: Array, rows: Rows, request: Request) -> Result:
+    """Return the mixtures of a model that states its Gaussian regimes in arrays."""
     assert tables.regimes is not None
     means, deviations = tables.regimes.observation_moments(tables.states.values, rows)
     if (lacks_past := np.isnan(means).any(axis=(1, 2))).any():
@@ -126,19 +137,20 @@ def _from_regimes(tables: Tables, p: Array, rows: Rows, request: Request) -> Res
 
 
 def _of_angles(tables: Tables, p: Array, rows: Rows, request: Request) -> Result:
+    """Summarise circular observations by draws, since their means do not mix linearly."""
     summaries = Summaries.of(tables.process, rows, request)
-    for own, parts in _laws(tables, rows):
-        _, n_each, dim = parts.draws.shape
+    for own, components in _laws(tables, rows):
+        _, n_each, dim = components.draws.shape
         for i in range(own.start, own.stop):
             weights = np.repeat(p[i] / n_each, n_each)
-            summaries.add(i, parts.draws.reshape(-1, dim), weights)
+            summaries.add(i, components.draws.reshape(-1, dim), weights)
     return summaries.result()
 
 
 def _mixture(
     p: Array, means: Array, covs: Array | None, request: Request, is_gaussian: bool
 ) -> Result:
-    """Mix the parts' ``means`` (1 or n, n_values, dim) and ``covs``, by ``p``.
+    """Mix the components' ``means`` (1 or n, n_values, dim) and ``covs``, by ``p``.
 
     ::
 
@@ -173,13 +185,13 @@ def _gaussian_quantiles(
 ) -> Array:
     """Solve ``sum_k p[k] Phi((q - means[k]) / deviations[k]) = level``, by bisection."""
     means, deviations = means[..., None], deviations[..., None]
-    of_parts = means + deviations * ndtri(levels)
-    low, high = of_parts.min(axis=1), of_parts.max(axis=1)
+    of_components = means + deviations * ndtri(levels)
+    low, high = of_components.min(axis=1), of_components.max(axis=1)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         with np.errstate(divide="ignore", invalid="ignore"):
             below = ndtr((middle[:, None] - means) / deviations)
-        below[np.isnan(below)] = 1.0  # A part with no noise, met exactly.
+        below[np.isnan(below)] = 1.0  # A component without noise, at its very value.
         is_short = np.einsum("nk,nkjl->njl", p, below) < levels
         low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
     return high
@@ -190,19 +202,19 @@ def _drawn_quantiles(p: Array, draws: Array, levels: tuple[float, ...]) -> Array
     _, n_each, dim = draws.shape
     quantiles = np.empty((len(p), dim, len(levels)))
     for j in range(dim):
-        by_part = np.sort(draws[:, :, j], axis=1)
-        grid = np.unique(by_part)
+        by_component = np.sort(draws[:, :, j], axis=1)
+        grid = np.unique(by_component)
+        # Bisect over the indices of the distinct draws.
         low = np.full((len(p), len(levels)), -1)
         high = np.full_like(low, len(grid) - 1)
         for _ in range(len(grid).bit_length()):
             middle = (low + high + 1) // 2
             reached = np.zeros(low.shape)
-            for weights, part in zip(p.T, by_part, strict=True):
-                reached += weights[:, None] * part.searchsorted(grid[middle], "right")
+            for weights, component in zip(p.T, by_component, strict=True):
+                n_below = component.searchsorted(grid[middle], "right")
+                reached += weights[:, None] * n_below
             is_short = reached / n_each < levels
-            low, high = (
-                np.where(is_short, middle, low),
-                np.where(is_short, high, middle),
-            )
+            low = np.where(is_short, middle, low)
+            high = np.where(is_short, high, middle)
         quantiles[:, j] = grid[high]
     return quantiles

@@ -31,10 +31,11 @@ class Moves(NamedTuple):
     Attributes
     ----------
     first, column, bounds : ndarray
-        The runs that all the matrices share, as in ``products``.
+        The pattern of nonzero entries that all the matrices share, as in ``products``.
     probabilities : ndarray of shape (n_matrices, n_values * n_outcomes)
+        The entries of each distinct matrix.
     entering : ndarray of shape (n,)
-        The matrix that leads into each row; negative at the first row of a series.
+        The index of the matrix that leads into each row; -1 at the first row of a series.
     """
 
     first: Array
@@ -46,6 +47,7 @@ class Moves(NamedTuple):
 
 @inner_allocating_jit
 def _matrix(moves: Moves, t: int) -> Matrix:
+    """Return the transition matrix that leads into row ``t``."""
     data = moves.probabilities[moves.entering[t]]
     return moves.first, moves.column, moves.bounds, data
 
@@ -83,7 +85,7 @@ def _log_product(
 
 @inner_jit
 def _normalise(logs: Array) -> float:
-    """Shift ``logs`` to be those of a law, and return the log of their former sum."""
+    """Normalise log probabilities in place, and return the log of their former sum."""
     top = -np.inf
     for value in logs:
         top = max(top, value)
@@ -91,8 +93,9 @@ def _normalise(logs: Array) -> float:
     for value in logs:
         total += math.exp(value - top)
     log_total = math.log(total)
+    # Subtract in two steps, since a huge ``top`` would round ``log_total`` away.
     for j in range(len(logs)):
-        logs[j] = logs[j] - top
+        logs[j] -= top
     for j in range(len(logs)):
         logs[j] -= log_total
     return top + log_total
@@ -102,14 +105,18 @@ def _normalise(logs: Array) -> float:
 def forward(
     moves: Moves, before: Array, log_densities: Array
 ) -> tuple[Array, Array, Array]:
-    """Filter from the log law ``before`` the rows, or at the first row of a series.
+    """Run the forward pass.
 
-    Returns the predicted and the filtered log laws, each (n, n_values), and each row's
+    ``before`` is the log law at the row before, or the initial one if the rows begin the
+    series.
+
+    Return the predicted and the filtered log laws, each (n, n_values), and each row's
     log predictive density. The pass ends at a row where that is not finite.
     """
     n, n_values = log_densities.shape
     predicted, filtered = np.empty((n, n_values)), np.empty((n, n_values))
-    terms, work = np.zeros(n), np.empty((2, n_values))
+    terms = np.zeros(n)
+    work = np.empty((2, n_values))
     for t in range(n):
         if moves.entering[t] < 0:
             for j in range(n_values):
@@ -134,8 +141,9 @@ def forward(
 
 @jit
 def one_further(moves: Moves, predicted: Array) -> Array:
-    """Turn log laws given the rows up to ``h`` before into those given one row less."""
-    result, work = predicted.copy(), np.empty((2, predicted.shape[1]))
+    """Turn each row's log law at the horizon ``h`` into that at the horizon ``h + 1``."""
+    result = predicted.copy()
+    work = np.empty((2, predicted.shape[1]))
     for t in range(1, len(predicted)):
         _log_product(_matrix(moves, t), True, predicted[t - 1], result[t], work)
     return result

@@ -16,13 +16,14 @@ def viterbi(
     first: Array,
     log_densities: Array,
 ) -> Array:
-    """Return the places (n,) of the most likely path, from the predicted ``first`` law.
+    """Return the indices (n,) of the values along the most likely path.
 
     The best log probability of a path that ends in ``j`` is::
 
         best[t, j] = max_i (best[t-1, i] + log A[t, i, j]) + log b[t, j]
 
-    ``log_moves`` has shape (n_matrices, n_values, n_outcomes).
+    ``first`` is the first row's predicted log law. Move ``k`` from the value ``i`` leads
+    to ``targets[i, k]``, with the log probability ``log_moves[entering[t], i, k]``.
     """
     n, n_values = log_densities.shape
     came_from = np.zeros((n, n_values), np.int32)
@@ -38,6 +39,7 @@ def viterbi(
                     if value > reached[targets[i, k]]:
                         reached[targets[i, k]] = value
                         came_from[t, targets[i, k]] = i
+        # An outlier's huge log densities would round the paths' differences away.
         top = -np.inf
         for j in range(n_values):
             if reached[j] > -np.inf:
@@ -68,9 +70,9 @@ def draw_backward(
     uniforms: Array,
     paths: Array,
 ) -> None:
-    """Fill ``paths`` (n, n_draws), whose last row is given, with the places before it.
+    """Draw the earlier rows of ``paths`` (n, n_draws), whose last row is given.
 
-    ::
+    The paths hold indices of values, and the moves are as in ``viterbi``::
 
         P(x[t-1] = i | x[t] = j, all rows) ~ filtered[t-1, i] A[t, i, j]
     """
@@ -87,12 +89,13 @@ def draw_backward(
         order[filled[j]] = move
         filled[j] += 1
 
-    cumulated, made_at = np.empty(targets.size), np.zeros(n_values, np.int64)
+    # The law given j is cumulated once in a row, when the first path needs it.
+    cumulated, cumulated_at = np.empty(targets.size), np.zeros(n_values, np.int64)
     for t in range(n - 1, 0, -1):
         for d in range(paths.shape[1]):
             j = paths[t, d]
-            if made_at[j] != t:
-                made_at[j] = t
+            if cumulated_at[j] != t:
+                cumulated_at[j] = t
                 top, total = -np.inf, 0.0
                 for m in range(ends[j], ends[j + 1]):
                     i, k = divmod(order[m], n_outcomes)

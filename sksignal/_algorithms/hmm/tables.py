@@ -1,6 +1,5 @@
 """A finite model's laws as the arrays that the passes read."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -13,6 +12,7 @@ from sksignal._core.process import Process
 from sksignal._core.protocol import shortcut
 from sksignal._core.rows import Rows, Step, was_read
 from sksignal._utils.errors import RowError
+from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 from sksignal.distributions._finite import (
@@ -23,9 +23,8 @@ from sksignal.distributions._finite import (
 
 #: One call of the observation's law takes this many cells at most, to bound its memory.
 _CELLS_PER_CALL = 500_000
-#: A pass holds a few floats for each value at each row.
+#: A pass holds about six floats for each value at each row.
 _BYTES_PER_VALUE = 48.0
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _LESS_MEMORY = "Pass fewer rows at a time, or use ParticleFilter."
 
 
@@ -40,8 +39,8 @@ def missing_past(process: Process, t: int) -> RowError:
 
 
 @contextmanager
-def refusing_gaps(process: Process, step: Step) -> Iterator[None]:
-    """Put that refusal in the place of the one that ``step.past`` raises."""
+def refusing_missing_past(process: Process, step: Step) -> Iterator[None]:
+    """Replace the error that ``step.past`` raises in a gap by ``missing_past``."""
     try:
         yield
     except RowError as error:
@@ -52,7 +51,7 @@ def refusing_gaps(process: Process, step: Step) -> Iterator[None]:
 
 @lru_cache(maxsize=4)
 def _runs(targets: bytes, n_outcomes: int) -> tuple[Array, Array, Array]:
-    """Return the ``first``, ``column`` and ``bounds`` of the runs of neighbours."""
+    """Return ``first``, ``column`` and ``bounds``, as ``products`` defines them."""
     flat = np.frombuffer(targets, dtype=int)
     begins = np.append(True, np.diff(flat) != 1)
     begins[::n_outcomes] = True
@@ -68,7 +67,7 @@ class Tables:
     ----------
     states : FiniteStates
     regimes : Regimes or None
-        The model's shortcut, which stands in for its laws.
+        The model's laws as arrays, if it has that shortcut.
     """
 
     def __init__(self, process: Process) -> None:
@@ -92,44 +91,51 @@ class Tables:
         return logs
 
     def moves(self, rows: Rows) -> Moves:
-        """Return the transition matrices, with one call for each distinct step."""
-        values, targets = self.states.values, self.states.targets
+        """Return the transition matrices into ``rows``."""
+        targets = self.states.targets
         entering = np.zeros(len(rows), dtype=np.int64)
-        first_move = 0 if rows.start else 1
-        entering[:first_move] = -1
-        matrices = []
-        if self.regimes is not None:
-            matrices.append(self.regimes.move_probabilities(values))
+        if rows.start == 0:
+            entering[:1] = -1
+        if self.regimes is None:
+            matrices = self._distinct_matrices(rows, entering)
         else:
-            known: dict[tuple[float, bytes], int] = {}
-            for i in range(first_move, len(rows)):
-                step = rows.step(i)
-                key = (
-                    1.0 if rows.dt is None else rows.dt[i],
-                    b"" if rows.exog is None else rows.exog[i].tobytes(),
-                )
-                entering[i] = known.get(key, len(matrices))
-                if key in known:
-                    continue
-                matrices.append(self._move_probabilities(step, rows.start + i))
-                if self.is_same_at_every_row("transition", step):
-                    break
-                if len(matrices) == 1:
-                    size = 16.0 * len(rows) * targets.size
-                    check_memory(size, "The transition matrices", _LESS_MEMORY)
-                is_declared_to_vary = self.process.model.time_invariant is False
-                if was_read(step) <= {"dt", "exog"} and not is_declared_to_vary:
-                    known[key] = len(matrices) - 1
+            matrices = [self.regimes.move_probabilities(self.states.values)]
         runs = _runs(targets.tobytes(), targets.shape[1])
         return Moves(*runs, np.array(matrices).reshape(-1, targets.size), entering)
+
+    def _distinct_matrices(self, rows: Rows, entering: Array) -> list[Array]:
+        """Call the transition once for each distinct step, and fill in ``entering``."""
+        matrices: list[Array] = []
+        known: dict[tuple[float, bytes], int] = {}
+        for i in range(0 if rows.start else 1, len(rows)):
+            step = rows.step(i)
+            key = (
+                1.0 if rows.dt is None else rows.dt[i],
+                b"" if rows.exog is None else rows.exog[i].tobytes(),
+            )
+            entering[i] = known.get(key, len(matrices))
+            if key in known:
+                continue
+            matrices.append(self._move_probabilities(step, rows.start + i))
+            if self.is_same_at_every_row("transition", step):
+                break
+            if len(matrices) == 1:
+                # The matrices are held twice, in this list and in one array.
+                size = 2 * 8.0 * len(rows) * self.states.targets.size
+                check_memory(size, "The transition matrices", _LESS_MEMORY)
+            is_declared_to_vary = self.process.model.time_invariant is False
+            if was_read(step) <= {"dt", "exog"} and not is_declared_to_vary:
+                known[key] = len(matrices) - 1
+        return matrices
 
     def is_same_at_every_row(self, method: str, step: Step) -> bool:
         """Tell whether a law, just called at all the values, serves for any row."""
         return self.process.is_same_at_every_row(method) and not was_read(step)
 
     def _move_probabilities(self, step: Step, t: int) -> Array:
+        """Return the probabilities (n_values, n_outcomes) of the moves into row ``t``."""
         values, targets = self.states.values, self.states.targets
-        with refusing_gaps(self.process, step):
+        with refusing_missing_past(self.process, step):
             columns = finite_columns(self.process.transition(values, step))
         if columns is None or not np.array_equal(
             joint_values(columns, len(values)), values[targets]
@@ -161,7 +167,7 @@ class Tables:
                 return table
             for i in seen.tolist():
                 step = rows.step(i)
-                with refusing_gaps(self.process, step):
+                with refusing_missing_past(self.process, step):
                     law = self.process.observation(values, step)
                     table[i] = law.logpdf(rows.values[[i]])
         return table
@@ -183,10 +189,11 @@ class Tables:
         return True
 
     def _gaussian_log_densities(self, regimes: Regimes, rows: Rows) -> Array:
+        """Return the table of ``log_densities`` from the regimes' means and deviations."""
         means, deviations = regimes.observation_moments(self.states.values, rows)
         y = rows.values[:, None]
         errors = (y - means) / deviations
-        cells = -0.5 * errors * errors - (np.log(deviations) + _LOG_ROOT_TWO_PI)
+        cells = -0.5 * errors * errors - (np.log(deviations) + LOG_2PI / 2)
         cells[: max(regimes.n_given_rows - rows.start, 0)] = 0.0
         if np.isnan(cells).any():
             cells = np.where(np.isnan(y), 0.0, cells)

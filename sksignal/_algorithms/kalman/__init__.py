@@ -6,10 +6,16 @@ Space Methods", is::
     x[t] = T x[t-1] + c + N(0, Q)
     y[t] = Z x[t]   + d + N(0, H)
 
-Two ideas shape the code. The cells of a row enter one at a time (``cells``). And since
-the gains do not depend on the data, one recursion of the covariance moves any number of
-mean vectors side by side, in *lanes*: one for each series, and one for each direction in
-which the first state is diffuse (``diffuse``).
+Two ideas shape the code. First, the *cells* of a row, its single observed numbers,
+enter one at a time (``cells``). Second, the gains do not depend on the data, so one
+recursion of the covariance can move many mean vectors at once. These are the columns of
+a matrix ``X``, called *lanes* to tell them from the columns of the data. There is a lane
+for each series, and one for each direction in which the first state is diffuse
+(``diffuse``).
 
-Start with ``recursion``, the filter's loop, and then ``filtering`` and ``smoothing``.
+The shapes use ``n`` for the number of rows, ``m`` for that of states, ``p`` for that of
+observed columns and ``k`` for that of diffuse directions.
+
+Start with ``recursion``, the filter's loop, and then read ``filtering`` and
+``smoothing``.
 """

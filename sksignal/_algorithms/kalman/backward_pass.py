@@ -6,10 +6,10 @@ model"). With the filtered ``x`` and ``P``::
 
     smoothed mean = x + P r        smoothed covariance = P - P N P
 
-That difference loses its digits where ``P`` is vast beside the result. Such rows are
-conditioned on the next state instead (Rauch, Tung and Striebel, 1965), which only adds.
-It is not the rule, since it amplifies rounding when it runs for long on a state that
-the data determine exactly.
+That difference loses its digits where ``P`` is far larger than the result. Such rows
+are conditioned on the next state instead (Rauch, Tung and Striebel, 1965), which only
+adds variances. That form is not used at every row, since over a long run it amplifies
+the rounding errors of a state that the data determine exactly.
 """
 
 import numpy as np
@@ -23,7 +23,8 @@ from sksignal._utils.vectors import add_scaled, copy_into, dot, stay_scalar
 
 #: A variance that smoothing cuts to this share has lost too many digits.
 _CANCELS = 1e-3
-#: So has ``N`` itself, once ``P`` is this many times the inverse of the terms summed in it.
+#: ``N`` itself has lost too many once ``P``, times the terms summed in ``N``, exceeds
+#: this.
 _SWAMPS = 1e10
 #: From this many multiplications, a product of matrices is worth a call of BLAS.
 _BLAS_FROM = 500
@@ -83,7 +84,7 @@ def undo_cell_cov(z: Array, K: Array, f: float, N: Array, NK: Array) -> float:
 
 @inner_jit
 def undo_transition_cov(T: Array, sparsity: Sparsity, N: Array, NT: Array) -> None:
-    """Set ``N`` to ``T' N T``, and leave the ``N T`` of before in ``NT``."""
+    """Set ``NT`` to ``N T``, and then ``N`` to ``T' N T``."""
     pull_back(T, sparsity, N, NT)
     for i in range(len(N)):
         for j in range(i):
@@ -102,16 +103,20 @@ def smooth_rows(
     r: Array,
     N: Array,
 ) -> None:
-    """Smooth from the last of ``rows`` to the first, in place, carrying ``r`` and ``N``.
+    """Smooth the rows in ``range(*rows)`` from last to first, updating ``r`` and ``N``.
 
-    ``passed`` holds the filter's lanes, covariances, errors, their variances and the
-    gains. With an empty ``N`` only the lanes are smoothed.
+    ``passed`` holds the filter's means, covariances, errors, error variances and gains.
+    The means and covariances are overwritten by the smoothed ones. If ``N`` is empty,
+    only the means are.
     """
-    (T, c, Q), (X, P, errors, f, K) = transition, passed
-    (m, n_lanes), Z, form = r.shape, cells.loadings, cells.form
+    T, c, Q = transition
+    X, P, errors, f, K = passed
+    m, n_lanes = r.shape
+    Z, pattern = cells.loadings, cells.pattern
     spare, u, NK = np.empty((m, n_lanes)), np.empty(n_lanes), np.empty(m)
     PN, PNP = np.empty((m, m)), np.empty((m, m))
-    terms = np.zeros(m)  # Of each diagonal entry of N, at the nearest observed row.
+    # The size of what the nearest observed row added to each diagonal entry of N.
+    terms = np.zeros(m)
     for t in range(rows[1] - 1, rows[0] - 1, -1):
         cancels = False
         if len(N):
@@ -135,7 +140,8 @@ def smooth_rows(
                 for j in range(i + 1 if len(N) else 0):
                     P[t, i, j] = P[t, j, i] = P[t, i, j] - PNP[i, j]
 
-        now_Z = Z[min(form[t] if len(form) else t, len(Z) - 1)]
+        # Move r and N back past the row's cells, and then past its transition.
+        now_Z = Z[min(pattern[t] if len(pattern) else t, len(Z) - 1)]
         is_first_cell = True
         for j in range(f.shape[1] - 1, -1, -1):
             if f[t, j] > 0.0:
@@ -159,24 +165,30 @@ def _condition_on_next(
 ) -> None:
     """Smooth the first of two rows, treating the next state as an observation of it.
 
-    Lanes that observe the identity collect the gain ``J``, and the covariance is what
-    the observation leaves plus ``J V J'``, with the next row's smoothed ``V``.
+    With the smoother's gain ``J``, and the next row's smoothed ``x'`` and ``V``::
+
+        x = x + J (x' - T x - c)        P = (P - J T P) + J V J'
+
+    The next state's cells enter one at a time, as a row's do. Applying the same updates
+    to lanes that observe the identity matrix gives ``J``.
     """
-    (T, c, Q), (_, m, n_lanes) = law, X.shape
-    loadings, noise, mix = np.empty((m, m)), np.empty(m), np.empty((m, m))
-    J, JV, K, work = np.zeros((m, m)), np.empty((m, m)), np.empty(m), np.empty((2, m))
-    eliminate(T, Q, np.zeros((m, 1)), loadings, noise, mix, JV)
+    T, c, Q = law
+    _, m, n_lanes = X.shape
+    loadings, noise, transform = np.empty((m, m)), np.empty(m), np.empty((m, m))
+    J, JV = np.zeros((m, m)), np.empty((m, m))
+    K, work = np.empty(m), np.empty((2, m))
+    eliminate(T, Q, np.zeros((m, 1)), loadings, noise, transform, JV)
     observed = np.empty(n_lanes)
     for j in range(m):
         update_cov(P[0], loadings[j], noise[j], K, work)
         observed[:] = 0.0
         for i in range(j + 1):
-            add_scaled(mix[j, i], X[1, i], observed)
-        shift = dot(mix[j], c)
+            add_scaled(transform[j, i], X[1, i], observed)
+        shift = dot(transform[j], c)
         for lane in range(n_series):
             observed[lane] -= shift
         update_means(X[0], loadings[j], K, observed)
-        update_means(J, loadings[j], K, mix[j])
+        update_means(J, loadings[j], K, transform[j])
     multiply(J, P[1], JV)
     for i in range(m):
         for j in range(i + 1):

@@ -16,8 +16,8 @@ from sksignal._algorithms.kalman.system import System
 from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine
 
-#: Small groups are bundled up to this many states, where the cost of a row in a stream
-#: matches that of one more call.
+#: Small groups are bundled into blocks of at least this many states. At that size, a
+#: row of a stream costs as much as the extra call that a block needs.
 _STATES_PER_BLOCK = 12
 #: A smaller model is filtered whole.
 LEAST_STATES = 2 * _STATES_PER_BLOCK
@@ -31,8 +31,15 @@ class Block(NamedTuple):
     system: System
 
 
-class Apart(NamedTuple):
-    """A state whose ``parts`` are independent. ``members`` are the states of each."""
+class BlockState(NamedTuple):
+    """A state held as independent parts, one for each block.
+
+    Attributes
+    ----------
+    members : list of ndarray
+        The positions of each block's states in the whole state.
+    parts : list of State
+    """
 
     members: list[Array]
     parts: list[State]
@@ -61,6 +68,7 @@ class Apart(NamedTuple):
 
 
 def _joined(parts: list[Evidence]) -> Evidence:
+    """Return the evidence of independent blocks as that of one regression."""
     left = block_diag(*(part.triangle[:, : len(part.floors)] for part in parts))
     right = np.vstack([part.triangle[:, len(part.floors) :] for part in parts])
     return Evidence(
@@ -74,8 +82,13 @@ def _joined(parts: list[Evidence]) -> Evidence:
 
 
 def find_blocks(system: System) -> list[Block]:
-    """Return the blocks of a system; none if it does not fall apart."""
-    (T, _, Q), (Z, _, H) = system.transition, system.observation
+    """Return the independent blocks of a system, or an empty list if it has only one.
+
+    They are the connected components of the graph that links states and columns
+    wherever ``T``, ``Q``, ``Z`` or ``H`` has an entry.
+    """
+    T, _, Q = system.transition
+    Z, _, H = system.observation
     m = T.shape[1]
     moves, loads = csr_array(T.any(axis=0) | Q.any(axis=0)), csr_array(Z.any(axis=0))
     links = block_array([[moves, None], [loads, csr_array(H.any(axis=0))]])
@@ -83,16 +96,20 @@ def find_blocks(system: System) -> list[Block]:
     n_states = np.bincount(labels[:m], minlength=n_groups)
     n_columns = np.bincount(labels[m:], minlength=n_groups)
     # A block needs states and columns, so groups that lack either join a neighbour.
-    bundles, bundle, size, width = np.empty(n_groups, int), 0, 0, 0
+    bundles = np.empty(n_groups, int)
+    bundle = size = width = 0
     for group in range(n_groups):
         if size >= _STATES_PER_BLOCK and width and n_states[group] and n_columns[group]:
-            bundle, size, width = bundle + 1, 0, 0
+            bundle += 1
+            size = width = 0
         bundles[group] = bundle
-        size, width = size + n_states[group], width + n_columns[group]
+        size += n_states[group]
+        width += n_columns[group]
     if not bundle:
         return []
+    of_state, of_column = bundles[labels[:m]], bundles[labels[m:]]
     return [
-        _block(system, *map(np.flatnonzero, np.split(bundles[labels] == i, [m])))
+        _block(system, np.flatnonzero(of_state == i), np.flatnonzero(of_column == i))
         for i in range(bundle + 1)
     ]
 
@@ -110,10 +127,10 @@ def _block(system: System, states: Array, columns: Array) -> Block:
     return Block(states, columns, own)
 
 
-def taken_apart(state: State | Apart, blocks: list[Block]) -> Apart | None:
+def split_state(state: State | BlockState, blocks: list[Block]) -> BlockState | None:
     """Return the state of each block, or None if the state ties blocks together."""
     members = [block.states for block in blocks]
-    if isinstance(state, Apart):
+    if isinstance(state, BlockState):
         if len(members) == len(state.members) and all(
             map(np.array_equal, members, state.members)
         ):
@@ -122,7 +139,8 @@ def taken_apart(state: State | Apart, blocks: list[Block]) -> Apart | None:
     diffuse = state.diffuse
     if diffuse is not None and (diffuse.log_volume or not diffuse.is_unobserved):
         return None
-    parts, n_entries, n_lanes = [], 0, 0
+    parts = []
+    n_entries = n_lanes = 0
     for own in members:
         part = State(state.mean[own], state.cov[np.ix_(own, own)])
         n_entries += int(np.count_nonzero(part.cov))
@@ -132,12 +150,13 @@ def taken_apart(state: State | Apart, blocks: list[Block]) -> Apart | None:
             part = part._replace(diffuse=Diffuse(basis, evidence, diffuse.tolerance))
             n_lanes += basis.shape[1]
         parts.append(part)
+    # Blocks are tied by a diffuse direction that they share, or by a covariance.
     shares_lanes = diffuse is not None and n_lanes > diffuse.basis.shape[1]
     if shares_lanes or n_entries < np.count_nonzero(state.cov):
         return None
-    return Apart(members, parts)
+    return BlockState(members, parts)
 
 
-def whole(state: State | Apart) -> State:
+def whole(state: State | BlockState) -> State:
     """Return a state as one, though it may have been kept in parts."""
-    return state.whole() if isinstance(state, Apart) else state
+    return state.whole() if isinstance(state, BlockState) else state

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sksignal._algorithms.base import Engine, Request, Result, simulate_ahead
+from sksignal._algorithms.base import UNIT_STEP, Engine, Request, Result, simulate_ahead
 from sksignal._algorithms.kalman.blocks import (
     LEAST_STATES,
-    Apart,
     Block,
+    BlockState,
     find_blocks,
-    taken_apart,
+    split_state,
     whole,
 )
 from sksignal._algorithms.kalman.filtering import (
@@ -21,8 +21,13 @@ from sksignal._algorithms.kalman.filtering import (
     filter_row,
     kalman_filter,
 )
-from sksignal._algorithms.kalman.lanes import Lanes, from_blocks, readout_of, summarised
 from sksignal._algorithms.kalman.moments import draw_state, predicted
+from sksignal._algorithms.kalman.outputs import (
+    Outputs,
+    from_blocks,
+    readout_of,
+    summarised,
+)
 from sksignal._algorithms.kalman.panels import filter_each
 from sksignal._algorithms.kalman.smoothing import (
     draw_deviations,
@@ -42,24 +47,28 @@ from sksignal.distributions._protocol import Affine
 
 _METHODS = ("transition", "observation")
 _POINT = Request(point=True)
-_ONLY_THE_END, _ONLY_MEANS = Wanted(means=False), Wanted()
+_ONLY_THE_END = Wanted(means=False)
+_ONLY_MEANS = Wanted()
 #: Series run side by side in lanes, this many at most, so that a row stays in the cache.
 _MOST_LANES = 256
 #: Fewer series than this take longer in lanes than each in the small kernel.
 _FEW_LANES = 8
 
-Carry = State | Apart | None
+Carry = State | BlockState | None
 
 
 def log_densities(process: Process, series: list[Rows], by_row: bool = True) -> Array:
-    """Return those of whole series, under a process known to be linear and Gaussian.
+    """Return the log predictive densities of the rows of all the series, end to end.
 
-    Unless ``by_row``, only their sum has a meaning, and it comes sooner.
+    The process must be linear and Gaussian. With ``by_row=False`` only their sum has a
+    meaning, and it is computed faster.
     """
     start = gaussian_start(process)
     assert start is not None
     wanted = Wanted(means=False, likelihood="rows" if by_row else "total")
-    state, system, parts = State.initial(start), None, []
+    state = State.initial(start)
+    system = None
+    parts = []
     for rows in series:
         if system is None or not all(is_constant(process, m, rows) for m in _METHODS):
             system = System.of(process, rows)
@@ -69,13 +78,14 @@ def log_densities(process: Process, series: list[Rows], by_row: bool = True) -> 
 
 
 class KalmanEngine(Engine):
-    """Filters exactly. The carry is the last filtered state, whole or in blocks."""
+    """The exact Kalman filter. Its carry is the last filtered state, whole or in blocks."""
 
     exact_innovations = True
 
     def __init__(self, process: Process) -> None:
         process.require_laws("A Kalman method")
-        part, start = nonlinear_part(process), gaussian_start(process)
+        part = nonlinear_part(process)
+        start = gaussian_start(process)
         if part or start is None:
             raise ValueError(
                 f"The Kalman methods need a linear Gaussian model, and {process.name}."
@@ -85,10 +95,9 @@ class KalmanEngine(Engine):
             )
         self.process = process
         self.initial = State.initial(start)
-        unit_steps = Rows(np.empty((1, 0)))
         self._constant = None
-        if all(is_constant(process, method, unit_steps) for method in _METHODS):
-            self._constant = System.of(process, unit_steps)
+        if all(is_constant(process, method, UNIT_STEP) for method in _METHODS):
+            self._constant = System.of(process, UNIT_STEP)
 
     def system(self, rows: Rows) -> System:
         """Return the matrices for ``rows``."""
@@ -100,25 +109,26 @@ class KalmanEngine(Engine):
         values = rows.values[..., None]
         is_one_point = len(values) == 1 and request == _POINT
         if is_one_point and isinstance(carry, State) and carry.diffuse is None:
-            # A stream's update, whose time would go on choosing a way to take one row.
+            # A stream's update. Choosing blocks and kernels would take most of its time.
             end = filter_row(self.system(rows), carry, values, rows.start)
             return Result(end.mean.T.copy(), carry=end)
         found = self._by_blocks(carry, rows, values, request)
         return found.result(0, request, found.end)
 
     def advance(self, carry: Carry, rows: Rows) -> Carry:
-        system, values = self.system(rows), rows.values[..., None]
-        blocks, apart = self._split(system, carry)
-        if apart is None:
+        system = self.system(rows)
+        values = rows.values[..., None]
+        blocks, split = self._split(system, carry)
+        if split is None:
             state = whole(carry or self.initial)
             return kalman_filter(system, state, values, rows.start, _ONLY_THE_END).end
         ends = [
             kalman_filter(
                 block.system, state, _columns(values, block), rows.start, _ONLY_THE_END
             ).end
-            for block, state in zip(blocks, apart.parts, strict=True)
+            for block, state in zip(blocks, split.parts, strict=True)
         ]
-        return Apart(apart.members, ends)
+        return BlockState(split.members, ends)
 
     def draw_ahead(
         self, carry: Carry, rows: Rows, rng: np.random.Generator, n_draws: int
@@ -132,13 +142,9 @@ class KalmanEngine(Engine):
         """Run in lanes the series that share their start, their matrices and their gaps."""
         if self.process.n_lags:
             return None  # Each series' own past sets its matrices.
-        groups: dict[Any, list[int]] = {}
-        for i, (carry, rows) in enumerate(series):
-            clock = [a.tobytes() for a in (rows.dt, rows.exog) if a is not None]
-            key = id(carry), rows.start, np.isnan(rows.values).tobytes(), *clock
-            groups.setdefault(key, []).append(i)
+        groups = _alike_groups(series)
         results: list[Any] = [None] * len(series)
-        few = [i for lanes in groups.values() if len(lanes) < _FEW_LANES for i in lanes]
+        few = [i for group in groups if len(group) < _FEW_LANES for i in group]
         try:
             found = self._run_each([series[i] for i in few], request) if few else None
             if found is not None:
@@ -146,13 +152,14 @@ class KalmanEngine(Engine):
                     results[i] = result
             elif len(groups) == len(series):
                 return None
-            for members in groups.values():
+            for members in groups:
                 if results[members[0]] is None:
                     found = self._run_alike([series[i] for i in members], request)
                     for i, result in zip(members, found, strict=True):
                         results[i] = result
         except RowError:
-            return None  # One series at a time, the message can name it.
+            # The caller then runs each series alone, and can name the one at fault.
+            return None
         return results
 
     def _run_alike(
@@ -173,9 +180,10 @@ class KalmanEngine(Engine):
     ) -> list[Result] | None:
         """Filter series with gaps of their own, where only their means are asked for."""
         system = self._constant
-        if system is None or request._replace(of="states", point=False) != Request():
+        only_means = request._replace(of="states", point=False) == Request()
+        if system is None or not only_means:
             return None
-        if any(rows.dt is not None or isinstance(c, Apart) for c, rows in series):
+        if any(rows.dt is not None or isinstance(c, BlockState) for c, rows in series):
             return None
         starts = [(whole(carry or self.initial), rows) for carry, rows in series]
         if (means := filter_each(system, starts)) is None:
@@ -185,12 +193,14 @@ class KalmanEngine(Engine):
         return list(map(Result, means))
 
     @cached_property
-    def _constant_blocks(self) -> tuple[list[Block], Apart | None]:
+    def _constant_blocks(self) -> tuple[list[Block], BlockState | None]:
         assert self._constant is not None
         blocks = find_blocks(self._constant)
-        return blocks, taken_apart(self.initial, blocks) if blocks else None
+        return blocks, split_state(self.initial, blocks) if blocks else None
 
-    def _split(self, system: System, carry: Carry) -> tuple[list[Block], Apart | None]:
+    def _split(
+        self, system: System, carry: Carry
+    ) -> tuple[list[Block], BlockState | None]:
         """Return the independent blocks and the state of each, if there are any."""
         if len(self.initial.cov) < LEAST_STATES:
             return [], None
@@ -200,20 +210,21 @@ class KalmanEngine(Engine):
             return self._constant_blocks
         else:
             blocks = self._constant_blocks[0]
-        return blocks, taken_apart(carry or self.initial, blocks) if blocks else None
+        return blocks, split_state(carry or self.initial, blocks) if blocks else None
 
     def _by_blocks(
         self, carry: Carry, rows: Rows, values: Array, request: Request
-    ) -> Lanes:
+    ) -> Outputs:
+        """Pass over ``values`` (n, p, n_series), block by block if the model has blocks."""
         system = self.system(rows)
         readout = self._readout(system, rows, request)
-        blocks, apart = self._split(system, carry)
-        if apart is None:
+        blocks, split = self._split(system, carry)
+        if split is None:
             state = whole(carry or self.initial)
             passed = self._pass(system, state, values, rows.start, request)
             return summarised(*passed, readout, request)
         parts, places = [], []
-        for block, state in zip(blocks, apart.parts, strict=True):
+        for block, state in zip(blocks, split.parts, strict=True):
             own_values = _columns(values, block)
             passed = self._pass(block.system, state, own_values, rows.start, request)
             place, own_readout = readout_of(block, readout, request)
@@ -226,7 +237,7 @@ class KalmanEngine(Engine):
         return found
 
     def _readout(self, system: System, rows: Rows, request: Request) -> Affine | None:
-        """Return the map from the states to what is asked for, unless that is they."""
+        """Return the map from the states to what is requested, or None for the states."""
         if request.of == "components":
             return component_map(self.process, rows)
         return system.observation if request.of == "observations" else None
@@ -259,7 +270,7 @@ class KalmanEngine(Engine):
 
 
 class KalmanSmoothingEngine(KalmanEngine):
-    """Smooths exactly, and draws whole paths."""
+    """The exact Kalman smoother, which also draws whole paths."""
 
     def _run_each(self, series: list[tuple[Carry, Rows]], request: Request) -> None:
         return None
@@ -279,7 +290,8 @@ class KalmanSmoothingEngine(KalmanEngine):
         self, carry: Carry, rows: Rows, rng: np.random.Generator, n_draws: int
     ) -> Array:
         """Draw paths given all of ``rows``, shape (n_draws, n, n_states)."""
-        system, state = self.system(rows), whole(carry or self.initial)
+        system = self.system(rows)
+        state = whole(carry or self.initial)
         values = rows.values[..., None]
         _check_memory(state, values, False)
         moments = kalman_smoother(system, state, values, rows.start, False).moments
@@ -289,9 +301,20 @@ class KalmanSmoothingEngine(KalmanEngine):
         return draws
 
 
+def _alike_groups(series: Sequence[tuple[Carry, Rows]]) -> list[list[int]]:
+    """Group the positions of the series that differ only in their observed values."""
+    groups: dict[Any, list[int]] = {}
+    for i, (carry, rows) in enumerate(series):
+        steps = [a.tobytes() for a in (rows.dt, rows.exog) if a is not None]
+        key = id(carry), rows.start, np.isnan(rows.values).tobytes(), *steps
+        groups.setdefault(key, []).append(i)
+    return list(groups.values())
+
+
 def _check_memory(state: State, values: Array, spread: bool) -> None:
     """Refuse to smooth rows whose covariances, lanes and gains would not fit."""
-    (n, p, n_series), m = values.shape, len(state.cov)
+    n, p, n_series = values.shape
+    m = len(state.cov)
     k = 0 if state.diffuse is None else state.diffuse.basis.shape[1]
     n_lanes = 2 * n_series + k * (3 if spread else 2)
     check_memory(
@@ -302,4 +325,5 @@ def _check_memory(state: State, values: Array, spread: bool) -> None:
 
 
 def _columns(values: Array, block: Block) -> Array:
+    """Return the ``values`` (n, p, n_series) of the columns that observe a block."""
     return values.take(block.columns, axis=1)

@@ -1,20 +1,21 @@
 """The Kalman filter: a diffuse start, if there is one, and then the plain recursion."""
 
+import math
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.kalman.cells import Cells, as_cells, collapsed
+from sksignal._algorithms.kalman.cells import Cells, as_cells, fewest_cells
 from sksignal._algorithms.kalman.diffuse import (
     collapse,
     regress,
-    regress_and_read,
+    regress_by_row,
     run_augmented,
     without_rounding,
 )
+from sksignal._algorithms.kalman.effects import StateEffects, state_effects
 from sksignal._algorithms.kalman.gap import cross_gap, leading_gap
-from sksignal._algorithms.kalman.reach import Reach, reach_of
-from sksignal._algorithms.kalman.recursion import Trace, run_rows
+from sksignal._algorithms.kalman.recursion import NO_TRACE, Trace, run_rows
 from sksignal._algorithms.kalman.regression import solve
 from sksignal._algorithms.kalman.small import run_small, suits_small_kernel
 from sksignal._algorithms.kalman.state import Moments, State, concatenated
@@ -23,22 +24,25 @@ from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.memory import check_memory
 from sksignal._utils.typing import Array
 
-#: A diffuse start is looked at again after this share of the rows that it has taken so
-#: far, so that one which never collapses costs few looks.
-_LOOK_AGAIN_AFTER = 0.5
-#: The covariances, the triangle and their copies are about this many square matrices.
+#: The next attempt to collapse a diffuse start comes after this share of the rows that
+#: it has taken so far, so that a start which never collapses costs few attempts.
+_RETRY_SHARE = 0.5
+#: For the check of memory: the covariances, the regression's triangle and their copies
+#: take about this many square matrices.
 _WORKING_MATRICES = 12
 
 
 class Wanted(NamedTuple):
-    """What a pass is to give, beside its last state.
+    """What a pass is to compute besides its last state.
 
     Attributes
     ----------
     means : bool
+        Whether the filtered means are needed.
     spread : {None, "variances", "covs"}
+        Whether their variances, or their whole covariances, are needed.
     likelihood : {None, "total", "rows"}
-        Only the sum of the log densities, or each row's with its innovations.
+        Whether the log densities are needed as a sum, or row by row with the innovations.
     """
 
     means: bool = True
@@ -57,6 +61,7 @@ class Filtered(NamedTuple):
     innovations : ndarray of shape (n, p, n_series)
         Standardised, each given the cells before it. NaN where there is no prediction.
     end : State
+        The filtered state at the last row.
     """
 
     moments: Moments
@@ -65,8 +70,8 @@ class Filtered(NamedTuple):
     end: State
 
 
-_NO_DENSITIES, _NO_INNOVATIONS = np.empty((0, 0)), np.empty((0, 0, 0))
-_NO_TRACE = Trace()
+_NO_DENSITIES = np.empty((0, 0))
+_NO_INNOVATIONS = np.empty((0, 0, 0))
 _NO_MOMENTS = Moments(np.empty((0, 0, 0)))
 
 
@@ -79,20 +84,21 @@ def kalman_filter(
     state is predicted first, unless that is 0.
     """
     n, _, n_series = values.shape
-    state, parts, at = state.for_series(n_series), [], 0
+    state = state.for_series(n_series)
     length = n if n == 1 else system.rows_per_call(n_series + len(state.cov))
-    while at < n:
+    parts = []
+    for at in range(0, n, length):
         rows = slice(at, at + length)
         own = system if length >= n else system.during(rows)
         parts.append(_filter_run(own, state, values[rows], start + at, wanted))
-        state, at = parts[-1].end, rows.stop
+        state = parts[-1].end
     return _joined(parts)
 
 
 def filter_row(system: System, state: State, values: Array, start: int) -> State:
-    """Return a ``state`` with no diffuse part after one more row (1, p, 1)."""
+    """Update a ``state`` that has no diffuse part by one row of ``values`` (1, p, 1)."""
     mean, cov = state.mean.copy(), state.cov.copy()
-    run_rows(system, as_cells(system, values), start, mean, cov, _NO_TRACE)
+    run_rows(system, as_cells(system, values), start, mean, cov, NO_TRACE)
     return State(mean, cov)
 
 
@@ -100,25 +106,28 @@ def _filter_run(
     system: System, state: State, values: Array, start: int, wanted: Wanted
 ) -> Filtered:
     """Filter as many rows as one call may take."""
-    # The innovations belong to the columns, so those must stay as they are.
-    few = None if wanted.likelihood == "rows" else collapsed(system, values)
-    cells = as_cells(system, values) if few is None else few[0]
-    if state.diffuse is None:
-        filtered = _plain(system, cells, start, state, wanted)
+    if wanted.likelihood == "rows":
+        # Innovations are reported for each column, so the columns cannot be collapsed.
+        cells, log_rest = as_cells(system, values), None
     else:
-        filtered = _from_diffuse(system, cells, start, state, wanted)
-    if few is not None and wanted.likelihood:
-        filtered.log_density[:] += few[1]
+        cells, log_rest = fewest_cells(system, values)
+    if state.diffuse is None:
+        filtered = _filter_proper(system, cells, start, state, wanted)
+    else:
+        filtered = _filter_diffuse(system, cells, start, state, wanted)
+    if log_rest is not None and wanted.likelihood:
+        filtered.log_density[:] += log_rest
     return filtered
 
 
-def _plain(
+def _filter_proper(
     system: System, cells: Cells, start: int, state: State, wanted: Wanted
 ) -> Filtered:
+    """Filter from a state that has no diffuse part."""
     trace = _trace(cells, state.mean.shape[1], wanted, errors=bool(wanted.likelihood))
     run = run_small if suits_small_kernel(cells, trace) else run_rows
     run(system, cells, start, state.mean, state.cov, trace)
-    moments = Moments(trace.means, trace.covs if len(trace.covs) else trace.variances)
+    moments = Moments(trace.means, trace.spread)
     if not wanted.likelihood:
         return Filtered(moments, _NO_DENSITIES, _NO_INNOVATIONS, state)
     # log p(y) = -(log(2 pi f) + v**2 / f) / 2, over the cells that have a variance.
@@ -129,46 +138,64 @@ def _plain(
     return Filtered(moments, log_density, innovations, state)
 
 
-def _from_diffuse(
+def _filter_diffuse(
     system: System, cells: Cells, start: int, state: State, wanted: Wanted
 ) -> Filtered:
-    (n, p, _), reach = cells.values.shape, reach_of(system, cells)
-    parts, at = [], leading_gap(state, cells)
-    if at:
-        rows = slice(at)
+    """Cross any leading gap, run the augmented filter until it collapses, and go on."""
+    n, p, _ = cells.values.shape
+    effects = state_effects(system, cells)
+    parts = []
+    n_empty = leading_gap(state, cells)
+    if n_empty:
+        rows = slice(n_empty)
         parts.append(
-            _gap(system.during(rows), cells.during(rows), start, state, reach, wanted)
+            _filter_gap(
+                system.during(rows), cells.during(rows), start, state, effects, wanted
+            )
         )
         state = parts[-1].end
-    begun = at
+    at = n_empty
     while at < n and state.diffuse is not None:
         k = state.diffuse.basis.shape[1]
-        length = max(-(-k // p), int(_LOOK_AGAIN_AFTER * (at - begun)))
+        # It takes at least k / p rows to identify k directions.
+        length = max(math.ceil(k / p), int(_RETRY_SHARE * (at - n_empty)))
         rows = slice(at, at + min(length, system.rows_per_call(p * k, cubic=True)))
         own, own_cells = system.during(rows), cells.during(rows)
-        parts.append(_augmented(own, own_cells, start + at, state, reach, wanted))
-        state, at = collapse(parts[-1].end, reach), rows.stop
+        parts.append(
+            _filter_augmented(own, own_cells, start + at, state, effects, wanted)
+        )
+        state = collapse(parts[-1].end, effects)
+        at = rows.stop
     if at < n:
         rows = slice(at, None)
         parts.append(
-            _plain(system.during(rows), cells.during(rows), start + at, state, wanted)
+            _filter_proper(
+                system.during(rows), cells.during(rows), start + at, state, wanted
+            )
         )
     return _joined(parts)._replace(end=state)
 
 
-def _gap(
-    system: System, cells: Cells, start: int, state: State, reach: Reach, wanted: Wanted
+def _filter_gap(
+    system: System,
+    cells: Cells,
+    start: int,
+    state: State,
+    effects: StateEffects,
+    wanted: Wanted,
 ) -> Filtered:
+    """Move a wholly flat diffuse start through rows that have no observation."""
     assert state.diffuse is not None
-    (n, p, n_series), k = cells.values.shape, state.diffuse.basis.shape[1]
+    n, p, n_series = cells.values.shape
+    k = state.diffuse.basis.shape[1]
     trace = _trace(cells, n_series + k, wanted._replace(means=True), errors=False)
     end, _ = cross_gap(system, cells, start, state, trace)
-    means, flats = trace.means[..., :n_series], trace.means[..., n_series:]
+    means, diffuse_basis = trace.means[..., :n_series], trace.means[..., n_series:]
     moments = Moments(means if wanted.means else means[:0])
     if wanted.spread:
-        covs = trace.covs if len(trace.covs) else trace.variances
+        roots = np.zeros(diffuse_basis.shape)
         moments = Moments(
-            means, covs, np.zeros(flats.shape), without_rounding(flats, reach)
+            means, trace.spread, roots, without_rounding(diffuse_basis, effects)
         )
     if not wanted.likelihood:
         return Filtered(moments, _NO_DENSITIES, _NO_INNOVATIONS, end)
@@ -176,14 +203,20 @@ def _gap(
     return Filtered(moments, np.zeros((n, n_series)), innovations, end)
 
 
-def _augmented(
-    system: System, cells: Cells, start: int, state: State, reach: Reach, wanted: Wanted
+def _filter_augmented(
+    system: System,
+    cells: Cells,
+    start: int,
+    state: State,
+    effects: StateEffects,
+    wanted: Wanted,
 ) -> Filtered:
+    """Run the augmented filter, and add its errors to the regression for ``delta``."""
     diffuse = state.diffuse
     assert diffuse is not None
     n, p, n_series = cells.values.shape
     n_lanes = n_series + diffuse.basis.shape[1]
-    # Each row keeps its lanes and, for a spread, two readings of them.
+    # Each row keeps its lanes and, for a spread, a root and a diffuse basis as large.
     n_matrices = n * (3 if wanted.spread else 1) + _WORKING_MATRICES
     check_memory(
         8.0 * n_matrices * len(state.cov) * n_lanes,
@@ -195,16 +228,17 @@ def _augmented(
     log_density, innovations = _NO_DENSITIES, _NO_INNOVATIONS
     if wanted.likelihood == "total":
         before = solve(diffuse.evidence, False).log_likelihood
-    if wanted.means or wanted.likelihood == "rows":
-        by_rows = wanted.likelihood == "rows"
-        moments, *read = regress_and_read(state, cells, trace, reach, start, by_rows)
+    by_rows = wanted.likelihood == "rows"
+    moments = _NO_MOMENTS
+    if wanted.means or by_rows:
+        estimates = regress_by_row(state, cells, trace, effects, start, by_rows)
+        if wanted.means:
+            basis = without_rounding(estimates.diffuse_basis, effects)
+            moments = Moments(estimates.means, trace.spread, estimates.roots, basis)
         if by_rows:
-            log_density, innovations = read
-        if not wanted.means:
-            moments = _NO_MOMENTS
+            log_density, innovations = estimates.log_density, estimates.innovations
     else:
-        regress(state, cells, trace, reach, start)
-        moments = _NO_MOMENTS
+        regress(state, cells, trace, effects, start)
     if wanted.likelihood == "total":
         log_density, innovations = np.zeros((n, n_series)), np.empty((n, p, n_series))
         log_density[-1] = solve(diffuse.evidence, False).log_likelihood - before
@@ -226,6 +260,7 @@ def _trace(cells: Cells, n_lanes: int, wanted: Wanted, errors: bool) -> Trace:
 
 
 def _joined(parts: list[Filtered]) -> Filtered:
+    """Return the outputs of consecutive runs of rows as one."""
     if len(parts) == 1:
         return parts[0]
     moments, log_densities, innovations, ends = zip(*parts, strict=True)

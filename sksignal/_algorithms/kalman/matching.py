@@ -7,7 +7,7 @@ the state follows by regression on the signal, with ``g = P z' / v``::
     x = x + g (m* - m)        P = P + g g' (v* - v)
 
 See Minka (2001), "A family of algorithms for approximate Bayesian inference". Matching
-discards the posterior's skewness. That is followed on the side, to tell when it matters.
+discards the posterior's skewness. That is tracked separately, to warn when it matters.
 """
 
 import math
@@ -28,30 +28,35 @@ from sksignal.families._protocol import noise_scale_of, traits, typical_state
 
 #: The nodes of the quadrature, in standard deviations: four to each, and far into the tails.
 _NODES = np.linspace(-7, 7, 57)
-#: The nodes are too narrow if an end has this share of the largest weight.
+#: The grid of nodes is too narrow if either end has this share of the largest weight.
 _WEIGHT_AT_END = 1e-6
-#: They narrow at most this many times at once, so that they still span the old spacing...
+#: It narrows by at most this factor at once, so that it still spans the old spacing.
 _MOST_NARROWING = 8
-#: ... and are fine enough if they would narrow less than this many times.
+#: It is fine enough if it would narrow by less than this factor.
 _LEAST_NARROWING = 3
 #: Enough doublings and narrowings to cross the range of any link.
 _MOST_GRIDS = 100
-#: An angle's nodes are the midpoints of equal parts of a turn, or of this many deviations
-#: each way. Its posterior is wider than two Gaussians would give, where they conflict.
+#: An angle's nodes are the midpoints of equal parts of an interval, here (-1, 1).
 _ANGLE_NODES = (np.arange(128) + 0.5) / 64 - 1
+#: The interval is a whole turn, or this many deviations each way if that is less. Where
+#: the prediction and the row conflict, the posterior is wider than two Gaussians' would be.
 _ANGLE_REACH = 24.0
-#: A flat signal has no moments to match, and after a count of zero not even a mode. It is
-#: given this deviation: inside a link, and in units of a location family's scale.
-_WIDE_LINKED, _WIDE_LOCATED = 3.0, 30.0
+#: A diffuse signal has no moments to match, and after a count of zero not even a mode. So
+#: it gets a wide Gaussian law, with this deviation if it is inside a link such as exp().
+_WIDE_LINKED = 3.0
+#: A diffuse location gets this deviation, in units of its family's scale.
+_WIDE_LOCATED = 30.0
 #: An angle with this deviation is uniform once it is wrapped, to within 1e-7.
 _WIDE_ANGLE = 6.0
-#: The skewness of this many rows is followed; the least is dropped first.
+#: The skewness that at most this many rows left is tracked. The smallest is dropped
+#: first.
 _MOST_SKEWS = 64
 #: No law with a concave log density is more skewed than the exponential, at this value.
 _MOST_SKEWNESS = 2.0
 
 _BLANK = np.full((1, 1, 1), np.nan)
-_END, _END_AND_DENSITY = Wanted(means=False), Wanted(means=False, likelihood="total")
+_END = Wanted(means=False)
+_END_AND_DENSITY = Wanted(means=False, likelihood="total")
 
 
 class Matched(NamedTuple):
@@ -85,7 +90,7 @@ class Update(NamedTuple):
     error : float
         The bias of the signal's new mean, in its standard deviations.
     density_error : float
-        That of the log density.
+        The size of the bias of the log density.
     """
 
     matched: Matched
@@ -107,7 +112,8 @@ def predict(system: System, matched: Matched, row: int) -> Matched:
     """Move the state to ``row``, whose matrices ``system`` holds."""
     if row == 0:
         return matched
-    state, ((T,), (c,), (Q,)) = matched.state, system.transition
+    state = matched.state
+    T, c, Q = (stack[0] for stack in system.transition)
     if state.diffuse is None:
         cov = T @ state.cov @ T.T + Q
         state = State(T @ state.mean + c[:, None], (cov + cov.T) / 2)
@@ -118,21 +124,24 @@ def predict(system: System, matched: Matched, row: int) -> Matched:
 
 def update(system: System, matched: Matched, family: Family, y: float) -> Update:
     """Condition on ``y``. The observation of ``system`` gives the signal, without noise."""
-    state, z = matched.state, system.observation.matrix[0, 0]
+    state = matched.state
+    z = system.observation.matrix[0, 0]
     if state.diffuse is None:
         mean, variance = float(z @ state.mean[:, 0]), float(z @ state.cov @ z)
     else:
         signal = mapped(moments_of(state), system.observation)
         mean, variance = signal.means.item(), standard_deviations(signal).item() ** 2
         if variance > _wide_variance(family):
-            return _update_flat(system, matched, family, y, mean)
+            return _update_diffuse(system, matched, family, y, mean)
     if variance <= 0:
         return Update(matched, float(family.log_density(y, mean)))
 
     found = _tilted(family, y, mean, variance)
-    gain, kept = _gain(state, z), found.variance / variance
+    gain = _gain(state, z)
+    kept = found.variance / variance
     if state.diffuse is not None and kept < 1:
-        # A vast root keeps its digits only if it shrinks by a Gaussian observation.
+        # Subtracting from a huge covariance would lose its digits, so observe the
+        # Gaussian pseudo-observation that has the same effect.
         noise = found.variance / (1 - kept)
         value = mean + (found.mean - mean) / (1 - kept)
         state, _ = _observe(system, state, value, noise)
@@ -142,7 +151,7 @@ def update(system: System, matched: Matched, family: Family, y: float) -> Update
             cov=state.cov + np.outer(gain, gain) * (found.variance - variance),
         )
 
-    # To first order in the prediction's third cumulant, by Edgeworth's expansion.
+    # The biases, to first order in the prediction's third cumulant (Edgeworth).
     limit = _MOST_SKEWNESS * variance**1.5
     third_cumulant = min(max(((z @ matched.skews) ** 3).sum(), -limit), limit)
     slope, curvature = (found.mean - mean) / variance, (1 - kept) / variance
@@ -151,22 +160,22 @@ def update(system: System, matched: Matched, family: Family, y: float) -> Update
     return Update(
         Matched(state, _next_skews(matched.skews, z, gain, kept, found), bias),
         found.log_density,
-        abs(z @ bias) / math.sqrt(found.variance),
-        abs(third_cumulant * slope * (slope**2 - 3 * curvature) / 6),
+        error=abs(z @ bias) / math.sqrt(found.variance),
+        density_error=abs(third_cumulant * slope * (slope**2 - 3 * curvature) / 6),
     )
 
 
-def _update_flat(
+def _update_diffuse(
     system: System, matched: Matched, family: Family, y: float, mean: float
 ) -> Update:
-    """Stand in for ``y`` by a Gaussian observation of a signal that is still diffuse."""
-    z, wide = system.observation.matrix[0, 0], _wide_variance(family)
+    """Update a signal that is still diffuse, by a Gaussian pseudo-observation for ``y``."""
+    z = system.observation.matrix[0, 0]
+    wide = _wide_variance(family)
     centre = typical_state(family, np.array([[y]]))
-    # The wide law's own height, by which the integral over a flat signal is divided.
+    # Dividing by the wide law's height turns its integral into that under a flat law.
     log_height = -(LOG_2PI + math.log(wide)) / 2
-    if traits(
-        family
-    ).support.circular:  # Then the signal is flat over the nearest turn.
+    if traits(family).support.circular:
+        # A diffuse angle is flat over the nearest turn.
         centre = mean + float(wrap(np.array(centre - mean)))
         log_height = -math.log(TURN)
     found = _tilted(family, y, centre, wide)
@@ -179,6 +188,7 @@ def _update_flat(
 
 
 def _wide_variance(family: Family) -> float:
+    """Return the variance of the Gaussian law that replaces a diffuse signal's."""
     if traits(family).support.circular:
         return _WIDE_ANGLE**2
     if traits(family).is_location:
@@ -191,7 +201,8 @@ def _observe(
 ) -> tuple[State, float]:
     """Condition on ``value ~ N(signal, noise)``, and give its log density too."""
     observation = system.observation._replace(cov=np.full((1, 1, 1), noise))
-    noisy, values = System(system.transition, observation), np.full((1, 1, 1), value)
+    noisy = System(system.transition, observation)
+    values = np.full((1, 1, 1), value)
     found = kalman_filter(noisy, state, values, 0, _END_AND_DENSITY)
     return found.end, found.log_density.item()
 
@@ -221,9 +232,10 @@ def _next_skews(
 
 
 def _tilted(family: Family, y: float, mean: float, variance: float) -> _Tilted:
-    """Integrate ``p(y | signal) N(signal; mean, variance)`` on nodes that close in on it.
+    """Return the posterior ``p(y | signal) N(signal; mean, variance)``, by quadrature.
 
-    The log density is NaN if they cannot.
+    The grid is moved, widened and narrowed until it fits the posterior. If it never
+    does, the log density is NaN.
     """
     if traits(family).support.circular:
         return _tilted_angle(family, y, mean, variance)
@@ -259,7 +271,8 @@ def _tilted_angle(family: Family, y: float, mean: float, variance: float) -> _Ti
         return family.log_density(y, nodes) + prior.logpdf(nodes)
 
     # The mode lies on the short way from the mean to the observation.
-    centre, reach = mean + float(wrap(np.array(y - mean))) / 2, TURN / 4
+    centre = mean + float(wrap(np.array(y - mean))) / 2
+    reach = TURN / 4
     width = deviation * noise / math.hypot(deviation, noise)
     steps = _NODES / _NODES[-1]
     while reach > width:

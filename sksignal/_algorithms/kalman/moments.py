@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sksignal._algorithms.kalman.diffuse import FLAT_WITHIN
+from sksignal._algorithms.kalman.diffuse import BASIS_TOLERANCE
 from sksignal._algorithms.kalman.regression import solve
 from sksignal._algorithms.kalman.state import Moments, State
 from sksignal._utils.linalg import covariance_root
@@ -11,8 +11,8 @@ from sksignal.distributions._protocol import Affine
 
 
 def mapped(moments: Moments, law: Affine) -> Moments:
-    """Return the moments of ``law``'s variable, row by row."""
-    means, covs, roots, flats = moments
+    """Return the moments of ``matrix @ x + offset + N(0, cov)``, from those of ``x``."""
+    means, covs, roots, diffuse_basis = moments
     if len(law.matrix) == 1 and means.shape[2] == 1:
         means = (means[..., 0] @ law.matrix[0].T + law.offset)[..., None]
     else:
@@ -21,27 +21,35 @@ def mapped(moments: Moments, law: Affine) -> Moments:
         covs = law.matrix @ covs @ law.matrix.swapaxes(1, 2) + law.cov
     if len(roots):
         roots = law.matrix[: len(roots)] @ roots
-    if len(flats):
-        matrix = law.matrix[: len(flats)]
-        # Two seasons may each be flat along a wave that cancels in their sum.
-        sizes, flats = np.abs(matrix) @ np.abs(flats), matrix @ flats
-        flats[np.abs(flats) <= FLAT_WITHIN * sizes] = 0.0
-    return Moments(means, covs, roots, flats)
+    if len(diffuse_basis):
+        diffuse_basis = _clean_product(law.matrix[: len(diffuse_basis)], diffuse_basis)
+    return Moments(means, covs, roots, diffuse_basis)
+
+
+def _clean_product(left: Array, right: Array) -> Array:
+    """Return ``left @ right``, with exact zeros where its terms cancel.
+
+    Two seasons, say, may each be diffuse along a wave that cancels in their sum.
+    """
+    product = left @ right
+    product[np.abs(product) <= BASIS_TOLERANCE * (np.abs(left) @ np.abs(right))] = 0.0
+    return product
 
 
 def moments_of(state: State) -> Moments:
     """Return the law of a state, as that of a single row."""
     if state.diffuse is None:
         return Moments(state.mean[None], state.cov[None])
-    basis, solution = state.diffuse.basis, solve(state.diffuse.evidence, True)
-    flats, sizes = basis @ solution.null, np.abs(basis) @ np.abs(solution.null)
-    flats[np.abs(flats) <= FLAT_WITHIN * sizes] = 0.0
-    mean, root = state.mean + basis @ solution.mean, basis @ solution.root
-    return Moments(mean[None], state.cov[None], root[None], flats[None])
+    basis = state.diffuse.basis
+    solution = solve(state.diffuse.evidence, True)
+    mean = state.mean + basis @ solution.mean
+    root = basis @ solution.root
+    diffuse_basis = _clean_product(basis, solution.null)
+    return Moments(mean[None], state.cov[None], root[None], diffuse_basis[None])
 
 
 def draw_state(state: State, rng: np.random.Generator, n_draws: int) -> Array:
-    """Draw a state, shape (n_draws, m). It keeps its mean along what is not identified."""
+    """Draw states, shape (n_draws, m). Along diffuse directions they keep the mean."""
     means, covs, roots, _ = moments_of(state)
     root = np.hstack([covariance_root(covs[0]), *roots])
     return means[0, :, 0] + rng.standard_normal((n_draws, root.shape[1])) @ root.T
@@ -50,10 +58,11 @@ def draw_state(state: State, rng: np.random.Generator, n_draws: int) -> Array:
 def predicted(
     moments: Moments, transition: Affine, before: State, first: bool
 ) -> Moments:
-    """Return each row's state as predicted from the row before.
+    """Return the moments of each row's state, predicted from those of the row before.
 
-    ``before`` is the state of the row before them or, if they are the ``first``, the
-    initial law of the first.
+    ``before`` is the state that precedes the rows. If they are the ``first`` of the
+    series, it is instead the initial law, which is the first row's prediction as it
+    stands.
     """
     n, _, n_series = moments.means.shape
     lead = moments_of(before)
@@ -69,28 +78,28 @@ def predicted(
 
 
 def standard_deviations(moments: Moments) -> Array:
-    """Return them, of shape (n, dim), and infinity along what is not identified."""
-    _, covs, roots, flats = moments
+    """Return the standard deviations (n, dim), which are infinite where diffuse."""
+    _, covs, roots, diffuse_basis = moments
     variances = np.maximum(
         covs.diagonal(axis1=1, axis2=2) if covs.ndim == 3 else covs, 0
     )
     if len(roots):
         variances[: len(roots)] += np.einsum("nik,nik->ni", roots, roots)
     std = np.sqrt(variances, out=variances)
-    if len(flats):
-        std[: len(flats)][flats.any(axis=2)] = np.inf
+    if len(diffuse_basis):
+        std[: len(diffuse_basis)][diffuse_basis.any(axis=2)] = np.inf
     return std
 
 
 def covariances(moments: Moments) -> Array:
-    """Return them, of shape (n, dim, dim), and infinity along what is not identified."""
-    _, covs, roots, flats = moments
+    """Return the covariances (n, dim, dim), which are infinite where diffuse."""
+    _, covs, roots, diffuse_basis = moments
     covs = covs.copy()
     if len(roots):
         covs[: len(roots)] += roots @ roots.swapaxes(1, 2)
-    if len(flats):
-        shared = flats @ flats.swapaxes(1, 2)
+    if len(diffuse_basis):
+        shared = diffuse_basis @ diffuse_basis.swapaxes(1, 2)
         sizes = np.sqrt(shared.diagonal(axis1=1, axis2=2))
-        is_flat = np.abs(shared) > FLAT_WITHIN * sizes[:, None] * sizes[..., None]
-        covs[: len(flats)][is_flat] = np.copysign(np.inf, shared[is_flat])
+        is_flat = np.abs(shared) > BASIS_TOLERANCE * sizes[:, None] * sizes[..., None]
+        covs[: len(diffuse_basis)][is_flat] = np.copysign(np.inf, shared[is_flat])
     return covs

@@ -43,7 +43,7 @@ from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine
 from sksignal.families._protocol import law_at
 
-#: Antithetic draws, which leave a mean an error of about 1% of its deviation.
+#: This many antithetic draws leave a mean with an error of about 1% of its deviation.
 _N_DRAWS = 2000
 #: Summaries of fewer effective draws than this are not to be trusted.
 _LEAST_EFFECTIVE_DRAWS = 10
@@ -58,7 +58,7 @@ Carry = Matched | State | None
 
 @dataclass
 class ApproximateEngine(Engine):
-    """Keeps a Gaussian state, with the exact mean and variance after each row."""
+    """The assumed density filter, which matches a Gaussian state to each posterior."""
 
     process: Process
     seed: int
@@ -85,9 +85,12 @@ class ApproximateEngine(Engine):
     def run(self, carry: Carry, rows: Rows, request: Request) -> Result:
         matched = start = self._start(carry)
         system = signal_system(self.process, rows)
-        by_row, log_density, warning = [], np.zeros(len(rows)), None
+        by_row = []
+        log_density = np.zeros(len(rows))
+        warning = None
         for i, y in enumerate(rows.values[:, 0]):
-            now, row = system.during(slice(i, i + 1)), rows.start + i
+            now = system.during(slice(i, i + 1))
+            row = rows.start + i
             matched = predict(now, matched, row)
             if not np.isnan(y):
                 with np.errstate(all="ignore"):
@@ -117,6 +120,7 @@ class ApproximateEngine(Engine):
         return simulate_ahead(self.process, x, rows, rng)
 
     def _summarised(self, moments: Moments, rows: Rows, request: Request) -> Result:
+        """Return what is requested of the Gaussian law of each row's state."""
         if (readout := self._readout(rows, request)) is not None:
             moments = mapped(moments, readout)
         mean, std = moments.means[..., 0], standard_deviations(moments)
@@ -147,7 +151,7 @@ class ApproximateEngine(Engine):
         return summaries.result()
 
 
-class _Weighted(NamedTuple):
+class _WeightedPaths(NamedTuple):
     """Paths (n_draws, n, m) drawn around the mode, with their normalised weights."""
 
     approximation: Approximation
@@ -161,15 +165,16 @@ class _Weighted(NamedTuple):
 
 
 class ApproximateSmoothingEngine(ApproximateEngine):
-    """Draws around the mode of the whole path, and weights the draws."""
+    """The smoother that draws paths around their mode, and gives them importance weights."""
 
-    def _weighted(
+    def _draw_weighted(
         self,
         carry: Carry,
         rows: Rows,
         rng: np.random.Generator | None = None,
         n_draws: int = _N_DRAWS,
-    ) -> _Weighted:
+    ) -> _WeightedPaths:
+        """Find the mode of the path, and draw weighted paths around it."""
         unit, guess = first_guess(self.process, rows)
         density = SignalDensity(self.process, rows, unit)
         with np.errstate(all="ignore"):
@@ -180,12 +185,15 @@ class ApproximateSmoothingEngine(ApproximateEngine):
             logs = found.log_weights(paths)
         weights = np.exp(logs - logs.max())
         weights /= weights.sum()
-        return _Weighted(found, paths, weights, found.log_likelihood(logs))
+        return _WeightedPaths(found, paths, weights, found.log_likelihood(logs))
 
     def _likelier_mode(
         self, found: Approximation, carry: Carry, rows: Rows
     ) -> Approximation:
-        """Compare a mode with that near the filter's path, which may count turns better."""
+        """Return the likelier of ``found`` and the mode nearest to the filter's path.
+
+        Angles give many modes, and the filter may count their whole turns better.
+        """
         filtered = ApproximateEngine.run(self, carry, rows, Request()).mean
         guess = found.density.of(filtered[None])[0]
         other = at_mode(found.density, found.start, guess)
@@ -197,12 +205,14 @@ class ApproximateSmoothingEngine(ApproximateEngine):
     def run(self, carry: Carry, rows: Rows, request: Request) -> Result:
         if not rows.observed.any():
             return super().run(carry, rows, request)
-        weighted = self._weighted(carry, rows)
-        draws, moments = weighted.paths, weighted.approximation.smoothed.moments
+        weighted = self._draw_weighted(carry, rows)
+        draws = weighted.paths
+        moments = weighted.approximation.smoothed.moments
         if (readout := self._readout(rows, request)) is not None:
             draws = (readout.matrix @ draws[..., None])[..., 0] + readout.offset
             moments = mapped(moments, readout)
-        unknown, separated = _is_flat(moments), weighted.approximation.separated
+        unknown = _is_diffuse(moments)
+        separated = weighted.approximation.separated
         if request.of == "observations":
             unknown[separated] = False  # Whatever its signal, such a row is certain.
         result = self._of_draws(draws, weighted.weights, unknown, rows, request)
@@ -215,8 +225,10 @@ class ApproximateSmoothingEngine(ApproximateEngine):
             result.warning = _separation_warning(separated, rows)
         return result
 
-    def _log_densities(self, carry: Carry, rows: Rows, weighted: _Weighted) -> Array:
-        """Return the filter's, corrected to the total that the weights give.
+    def _log_densities(
+        self, carry: Carry, rows: Rows, weighted: _WeightedPaths
+    ) -> Array:
+        """Return the filter's log densities, corrected to the total that the weights give.
 
         The least likely row takes the correction, since the filter errs in the tails.
         """
@@ -230,8 +242,8 @@ class ApproximateSmoothingEngine(ApproximateEngine):
 
     def advance(self, carry: Carry, rows: Rows) -> Carry:
         if rows.observed.any():
-            weighted = self._weighted(carry, rows)
-            # Only the filter's state remembers the zeros that the stand-in leaves out.
+            weighted = self._draw_weighted(carry, rows)
+            # Only the filter's state remembers the zeros that the approximation omits.
             if not weighted.approximation.separated.any():
                 end = weighted.approximation.end()
                 mean = weighted.weights @ weighted.paths[:, -1]
@@ -246,7 +258,7 @@ class ApproximateSmoothingEngine(ApproximateEngine):
         self, carry: Carry, rows: Rows, rng: np.random.Generator, n_draws: int
     ) -> Array:
         """Draw paths given all of ``rows``, shape (n_draws, n, n_states)."""
-        weighted = self._weighted(carry, rows, rng, max(2 * n_draws, _N_DRAWS))
+        weighted = self._draw_weighted(carry, rows, rng, max(2 * n_draws, _N_DRAWS))
         found, paths, weights, _ = weighted
         if found.separated.any():
             raise _separation_warning(found.separated, rows)
@@ -256,10 +268,11 @@ class ApproximateSmoothingEngine(ApproximateEngine):
         return paths[rng.choice(len(paths), n_draws, p=weights)]
 
 
-def _is_flat(moments: Moments) -> Array:
+def _is_diffuse(moments: Moments) -> Array:
+    """Flag the entries (n, dim) that the data do not identify."""
     flags = np.zeros(moments.means.shape[:2], dtype=bool)
-    if len(moments.flats):
-        flags[: len(moments.flats)] = moments.flats.any(axis=2)
+    if len(moments.diffuse_basis):
+        flags[: len(moments.diffuse_basis)] = moments.diffuse_basis.any(axis=2)
     return flags
 
 
@@ -281,7 +294,7 @@ def _separation_warning(separated: Array, rows: Rows) -> RowError:
     )
 
 
-def _collapse_warning(weighted: _Weighted, rows: Rows) -> RowError | None:
+def _collapse_warning(weighted: _WeightedPaths, rows: Rows) -> RowError | None:
     if weighted.n_effective >= _LEAST_EFFECTIVE_DRAWS:
         return None
     return RowError(

@@ -1,8 +1,8 @@
 """The filtered means of many short series of a small model, each with gaps of its own.
 
-Such series cannot share a covariance, and one by one their time would go to Python. Here
-they share their diffuse first rows, whose gaps have few patterns, and are then laid end
-to end, so that what is left for each is one call of the small kernel.
+Such series cannot share a covariance, and filtering them one by one would spend most of
+the time in Python. Their diffuse first rows have few patterns of gaps, so those are
+filtered in groups. The rest of each series then takes one call of the small kernel.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ import numpy as np
 
 from sksignal._algorithms.kalman.cells import as_cells
 from sksignal._algorithms.kalman.filtering import Wanted, kalman_filter
-from sksignal._algorithms.kalman.recursion import Trace
+from sksignal._algorithms.kalman.recursion import NO_TRACE, Trace
 from sksignal._algorithms.kalman.small import run_small, suits_small_kernel
 from sksignal._algorithms.kalman.state import State
 from sksignal._algorithms.kalman.system import System
@@ -35,7 +35,7 @@ def filter_each(
     if max(lengths) > system.rows_per_call(1):
         return None
     cells = as_cells(system, np.vstack([rows.values for _, rows in series])[..., None])
-    if not suits_small_kernel(cells, Trace()):
+    if not suits_small_kernel(cells, NO_TRACE):
         return None
     trace = Trace.allocate(cells, 1)
     bounds = list(pairwise([0, *np.cumsum(lengths).tolist()]))
@@ -55,7 +55,10 @@ def filter_each(
 def _past_diffuse_rows(
     system: System, series: Sequence[tuple[State, Rows]], means: list[Array]
 ) -> list[tuple[State, int]]:
-    """Fill in ``means`` while the state is diffuse; return it then, and the rows done."""
+    """Filter each series until its state is no longer diffuse, and fill in its ``means``.
+
+    Return each series' state at that point, with the number of rows that were filtered.
+    """
     starts = [(state, 0) for state, _ in series]
     waiting = [i for i, (state, _) in enumerate(series) if state.diffuse is not None]
     n_rows = _FIRST_ROWS
@@ -70,7 +73,8 @@ def _past_diffuse_rows(
             state, rows = series[members[0]]
             values = np.stack([series[i][1].values[:n_rows] for i in members], axis=2)
             filtered = kalman_filter(system, state, values, rows.start, Wanted())
-            end, n_done = filtered.end, len(values)
+            end = filtered.end
+            n_done = len(values)
             for lane, i in enumerate(members):
                 means[i][:n_done] = filtered.moments.means[..., lane]
                 starts[i] = State(end.mean[:, lane : lane + 1], end.cov), n_done

@@ -8,12 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import uintp
 
-from sksignal._utils.jit import (
-    inlined,
-    inner_allocating_jit,
-    inner_jit,
-    jit,
-)
+from sksignal._utils.jit import inlined, inner_allocating_jit, inner_jit, jit
 from sksignal._utils.typing import Array
 from sksignal._utils.vectors import add_scaled, copy_range, stay_scalar
 
@@ -34,9 +29,9 @@ class Sparsity(NamedTuple):
         Runs of rows that only copy a state, as lags and constants do: the first row,
         the first state copied, and the length.
     mixing : ndarray
-        The other rows.
+        The other rows of ``T``, which need multiplications.
     noisy : ndarray of shape (n_entries, 2)
-        The entries of ``Q``, on and below its diagonal.
+        The positions of the nonzero entries of ``Q``, on and below its diagonal.
     is_dense : bool
         Whether ``T`` is better multiplied whole.
     """
@@ -50,12 +45,15 @@ class Sparsity(NamedTuple):
 
 
 def sparsity_of(T: Array, Q: Array) -> Sparsity:
-    """Return the pattern of matrices that have a leading axis of time."""
-    return Sparsity(*_pattern(T, Q))
+    """Return the sparsity of ``T`` and ``Q``, which have a leading axis of time."""
+    return Sparsity(*_find_sparsity(T, Q))
 
 
 @jit
-def _pattern(T: Array, Q: Array) -> tuple[Array, Array, Array, Array, Array, bool]:
+def _find_sparsity(
+    T: Array, Q: Array
+) -> tuple[Array, Array, Array, Array, Array, bool]:
+    """Return the fields of ``Sparsity``."""
     m = T.shape[1]
     starts, columns = np.zeros(m + 1, np.intp), np.empty(m * m, np.intp)
     shifts, mixing = np.empty((m, 3), np.intp), np.empty(m, np.intp)
@@ -76,7 +74,9 @@ def _pattern(T: Array, Q: Array) -> tuple[Array, Array, Array, Array, Array, boo
             mixing[n_mixing] = i
             n_mixing += 1
             continue
-        source, last = columns[n_entries - 1], n_shifts - 1
+        # Row i copies one state. It extends the last run if it follows on from it.
+        source = columns[n_entries - 1]
+        last = n_shifts - 1
         if (
             n_shifts
             and i - shifts[last, 0] == source - shifts[last, 1] == shifts[last, 2]
@@ -98,6 +98,7 @@ def _pattern(T: Array, Q: Array) -> tuple[Array, Array, Array, Array, Array, boo
 
 @inner_jit
 def _ever_differs(matrices: Array, i: int, j: int, value: float) -> bool:
+    """Tell whether the entry ``(i, j)`` differs from ``value`` at any time."""
     for t in range(len(matrices)):  # noqa: SIM110
         if matrices[t, i, j] != value:
             return True
@@ -112,6 +113,7 @@ def blas_product(A: Array, B: Array, out: Array) -> None:
 
 @inner_allocating_jit
 def _blas_sandwich(T: Array, P: Array, out: Array, work: Array) -> None:
+    """Set ``out`` to ``T P T'``."""
     np.dot(T, P, work)
     np.dot(work, T.T, out)
 
@@ -135,7 +137,7 @@ def predict_means(
     starts, columns = sparsity.starts, sparsity.columns
     m, n_lanes = X.shape
     if n_lanes == 1:
-        for i in range(m):
+        for i in range(m):  # Here n_series is 0 or 1.
             out[i, 0] = c[i] * n_series + _row_times(T, i, sparsity, X)
         return
     for i in range(m):
@@ -149,7 +151,7 @@ def predict_means(
 def predict_cov(
     T: Array, Q: Array, sparsity: Sparsity, P: Array, out: Array, work: Array
 ) -> None:
-    """Set ``out`` to ``T P T' + Q``, exactly symmetric. ``work`` is like ``P``."""
+    """Set ``out`` to ``T P T' + Q``, exactly symmetric. ``work`` (m, m) is scratch."""
     if sparsity.is_dense:
         _blas_sandwich(T, P, out, work)
         for i in range(uintp(len(P))):
@@ -169,6 +171,7 @@ def predict_cov(
 def _sparse_sandwich(
     T: Array, sparsity: Sparsity, P: Array, out: Array, row: Array
 ) -> None:
+    """Set ``out`` to ``T P T'`` for a sparse ``T``. ``row`` (m,) is scratch."""
     starts, columns, shifts, mixing = sparsity[:4]
     m = len(P)
     # Between two rows that copy states, the covariance is copied too.

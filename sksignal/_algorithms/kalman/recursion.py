@@ -17,12 +17,14 @@ from sksignal._utils.vectors import copy_into, stay_scalar
 #: The covariance has converged when a row changes it by no more than rounding does.
 CONVERGED = 2e-14
 #: A cell with no variance may miss its prediction by this share, for rounding.
-EXACT_WITHIN = 1e-6
-#: Lanes that decay below this are set to zero, since denormal numbers are very slow...
+EXACT_TOLERANCE = 1e-6
+#: Diffuse lanes that decay below this are set to zero, since arithmetic on denormal
+#: numbers is very slow.
 _NEGLIGIBLE = 1e-150
-#: ... which is looked for once in this many rows.
+#: The lanes are searched for such entries once in this many rows.
 _ROWS_BETWEEN_FLUSHES = 16
 
+#: The statuses by which a kernel reports a failure. Success is 0.
 IMPOSSIBLE, OVERFLOW = 1, 2
 _REASONS = {
     IMPOSSIBLE: "the observation is impossible: the model leaves it no variance, and "
@@ -32,13 +34,13 @@ _REASONS = {
 
 
 class Trace(NamedTuple):
-    """What the loop writes down at each row. An empty array is left alone.
+    """What the filter records at each row. An array that is empty is not filled.
 
     Attributes
     ----------
     means : ndarray of shape (n, m, n_lanes)
     variances, covs : ndarray of shape (n, m) and (n, m, m)
-        All three are filtered.
+        The filtered means, variances and covariances.
     errors : ndarray of shape (n, p, n_lanes)
         Each cell's prediction error ``v``, given the cells before it; 0 if missing.
     error_variances : ndarray of shape (n, p)
@@ -66,22 +68,29 @@ class Trace(NamedTuple):
         gains: bool = False,
     ) -> "Trace":
         """Return the arrays for a pass over ``cells`` that keeps what is asked for."""
-        (n, p, _), m, unused = cells.values.shape, cells.loadings.shape[2], _UNUSED
+        n, p, _ = cells.values.shape
+        m = cells.loadings.shape[2]
         return cls(
-            np.empty((n, m, n_lanes)) if means else unused.means,
-            np.empty((n, m)) if variances else unused.variances,
-            np.empty((n, m, m)) if covs else unused.covs,
-            np.zeros((n, p, n_lanes)) if errors else unused.errors,
-            np.full((n, p), np.nan) if errors else unused.error_variances,
-            np.zeros((n, p, m)) if gains else unused.gains,
+            np.empty((n, m, n_lanes)) if means else NO_TRACE.means,
+            np.empty((n, m)) if variances else NO_TRACE.variances,
+            np.empty((n, m, m)) if covs else NO_TRACE.covs,
+            np.zeros((n, p, n_lanes)) if errors else NO_TRACE.errors,
+            np.full((n, p), np.nan) if errors else NO_TRACE.error_variances,
+            np.zeros((n, p, m)) if gains else NO_TRACE.gains,
         )
+
+    @property
+    def spread(self) -> Array:
+        """The covariances if they were kept, and otherwise the variances."""
+        return self.covs if len(self.covs) else self.variances
 
     def during(self, rows: slice) -> "Trace":
         """Return views of the arrays at some of the rows."""
         return Trace(*(array[rows] for array in self))
 
 
-_UNUSED = Trace()
+#: The trace of a pass that records nothing.
+NO_TRACE = Trace()
 
 
 def check_status(status: int, row: int) -> None:
@@ -93,10 +102,11 @@ def check_status(status: int, row: int) -> None:
 def run_rows(
     system: System, cells: Cells, start: int, X: Array, P: Array, trace: Trace
 ) -> None:
-    """Filter ``cells`` from row ``start`` on, changing ``X`` (m, n_lanes) and ``P``.
+    """Filter ``cells``, updating the means ``X`` (m, n_lanes) and covariance ``P`` in place.
 
-    The first lanes are the series. Any others observe zeros and take no offsets. The
-    state is predicted first, unless the rows begin the series.
+    The first row is at position ``start``, and the state is predicted into it unless
+    that is 0. The first lanes are the series. Any others belong to a diffuse start:
+    they observe zeros and take no offsets.
     """
     status, row = _allocate_and_run(
         *system.transition, *system.sparsity, *cells, start == 0, X, P, *trace
@@ -105,11 +115,15 @@ def run_rows(
 
 
 @fast_jit
-def _allocate_and_run(*flat: Any) -> tuple[int, int]:
+def _allocate_and_run(*arguments: Any) -> tuple[int, int]:
     # Numba takes plain arrays from Python several times faster than named tuples.
-    transition, sparsity, cells = flat[:3], Sparsity(*flat[3:9]), Cells(*flat[9:14])
-    first, X, P = flat[14:17]
-    (m, n_lanes), p = X.shape, cells.values.shape[1]
+    transition = arguments[:3]
+    sparsity = Sparsity(*arguments[3:9])
+    cells = Cells(*arguments[9:14])
+    first, X, P = arguments[14:17]
+    trace = Trace(*arguments[17:])
+    m, n_lanes = X.shape
+    p = cells.values.shape[1]
     scratch = (
         np.empty((3, m, m)),
         np.empty((m, n_lanes)),
@@ -118,7 +132,7 @@ def _allocate_and_run(*flat: Any) -> tuple[int, int]:
         np.full(p, np.nan),
         np.empty(n_lanes),
     )
-    return _run(transition, sparsity, cells, first, X, P, Trace(*flat[17:]), scratch)
+    return _run(transition, sparsity, cells, first, X, P, trace, scratch)
 
 
 @inner_jit
@@ -132,20 +146,30 @@ def _run(
     trace: Trace,
     scratch: tuple[Array, ...],
 ) -> tuple[int, int]:
-    (T, c, Q), (y, Z, h, d, form) = transition, cells
+    """Run the loop, and return its status with the number of rows that it finished.
+
+    Once ``P`` repeats itself the filter is in its steady state, and reuses the gains
+    for as long as the rows have the same matrices and gaps. Comparing whole covariances
+    is costly, so it is done only after the error variances ``f`` have settled.
+    """
+    T, c, Q = transition
+    y, Z, h, d, pattern = cells
     squares, spare_X, work, K, f, error = scratch
-    (n, p, n_series), n_lanes = y.shape, final_X.shape[1]
-    X, P, spare_P, last_P = final_X, final_P, squares[0], squares[1]
-    is_constant = len(T) == len(Q) == 1 and (len(form) > 0 or len(Z) == len(h) == 1)
-    # Once P repeats itself, so do the gains, for as long as the gaps do.
-    is_steady = is_watched = False
+    n, p, n_series = y.shape
+    n_lanes = final_X.shape[1]
+    X, P = final_X, final_P
+    spare_P, last_P = squares[0], squares[1]
+    is_constant = len(T) == len(Q) == 1 and (len(pattern) > 0 or len(Z) == len(h) == 1)
+    is_steady = had_settled = False
     for t in range(n):
-        now = form[t] if len(form) else t
+        now = pattern[t] if len(pattern) else t
         now_Z, now_h = Z[min(now, len(Z) - 1)], h[min(now, len(h) - 1)]
-        is_alike = is_constant and t > 0 and (not len(form) or now == form[t - 1])
+        is_like_last = is_constant and t > 0
+        if is_like_last and len(pattern):
+            is_like_last = now == pattern[t - 1]
         for j in range(p):
-            is_alike &= math.isnan(y[t, j, 0]) == math.isnan(f[j])
-        is_steady &= is_alike
+            is_like_last &= math.isnan(y[t, j, 0]) == math.isnan(f[j])
+        is_steady &= is_like_last
 
         if t or not first:
             now_T = T[min(t, len(T) - 1)]
@@ -156,17 +180,18 @@ def _run(
                     now_T, Q[min(t, len(Q) - 1)], sparsity, P, spare_P, squares[2]
                 )
                 P, spare_P = spare_P, P
-        repeats = is_watched and is_alike and not is_steady and _agree(P, last_P)
-        if is_watched and not is_steady:
+        repeats = had_settled and is_like_last and not is_steady and _agree(P, last_P)
+        if had_settled and not is_steady:
             copy_into(P, last_P)
 
-        has_settled = is_alike
+        has_settled = is_like_last
         for j in range(p):
             if math.isnan(y[t, j, 0]):
                 f[j] = np.nan
                 continue
             if not is_steady:
-                before, f[j] = f[j], update_cov(P, now_Z[j], now_h[j], K[j], work)
+                before = f[j]
+                f[j] = update_cov(P, now_Z[j], now_h[j], K[j], work)
                 has_settled &= abs(f[j] - before) <= CONVERGED * before
             offset = d[min(t, len(d) - 1), j]
             for lane in range(n_lanes):
@@ -175,7 +200,7 @@ def _run(
             if (
                 f[j] == 0.0
                 and n_lanes == n_series
-                and _misses(y[t, j], now_Z[j], X, error)
+                and _contradicts(y[t, j], now_Z[j], X, error)
             ):
                 return IMPOSSIBLE, t
             if len(trace.errors):
@@ -183,13 +208,14 @@ def _run(
                 trace.error_variances[t, j] = f[j]
             if len(trace.gains):
                 copy_into(K[j], trace.gains[t, j])
-        if has_settled and not is_watched:
-            last_P[0, 0] = np.nan  # It is not yet the last row's.
-        is_steady, is_watched = is_steady or repeats, has_settled
+        if has_settled and not had_settled:
+            last_P[0, 0] = np.nan  # It is out of date, and must agree with no P.
+        is_steady = is_steady or repeats
+        had_settled = has_settled
 
         if n_lanes > n_series and t % _ROWS_BETWEEN_FLUSHES == 0:
-            _flush(X, n_series)
-        if not _write_down(t, X, P, trace):
+            _flush_to_zero(X, n_series)
+        if not _record(t, X, P, trace):
             return OVERFLOW, t
     copy_into(X, final_X)
     copy_into(P, final_P)
@@ -208,19 +234,20 @@ def _agree(P: Array, other: Array) -> bool:
 
 
 @inner_jit
-def _misses(y: Array, z: Array, X: Array, errors: Array) -> bool:
+def _contradicts(y: Array, z: Array, X: Array, errors: Array) -> bool:
     """Tell whether a cell that has no variance differs from its prediction."""
     for lane in range(len(errors)):
         size = abs(y[lane])
         for i in range(len(z)):
             size += abs(z[i] * X[i, lane])
-        if abs(errors[lane]) > EXACT_WITHIN * size:
+        if abs(errors[lane]) > EXACT_TOLERANCE * size:
             return True
     return False
 
 
 @inner_jit
-def _flush(X: Array, n_series: int) -> None:
+def _flush_to_zero(X: Array, n_series: int) -> None:
+    """Set the negligible entries of the diffuse lanes to zero."""
     for i in range(X.shape[0]):
         for lane in range(n_series, X.shape[1]):
             if abs(X[i, lane]) < _NEGLIGIBLE:
@@ -228,8 +255,8 @@ def _flush(X: Array, n_series: int) -> None:
 
 
 @inner_jit
-def _write_down(t: int, X: Array, P: Array, trace: Trace) -> bool:
-    """Note row ``t``'s state in the trace, and tell whether it is finite."""
+def _record(t: int, X: Array, P: Array, trace: Trace) -> bool:
+    """Record row ``t``'s state in the trace, and tell whether it is finite."""
     total = 0.0
     for i in range(len(P)):
         stay_scalar()

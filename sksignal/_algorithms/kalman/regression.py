@@ -6,7 +6,7 @@ variance ``f``. So each cell is one row of a regression of ``v`` on ``e``, and o
 
 The rows are rotated into a triangle and nothing is ever thrown away, so the triangle is
 exact for data that differ from these by rounding alone. Which directions are identified
-is decided afresh whenever the estimate is read, and an early doubt leaves no trace.
+is decided afresh at each solution, so a wrong decision at one row harms no later row.
 """
 
 import math
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksignal._algorithms.kalman.recursion import EXACT_WITHIN, IMPOSSIBLE
+from sksignal._algorithms.kalman.recursion import EXACT_TOLERANCE, IMPOSSIBLE
 from sksignal._utils.jit import fast_jit, inner_allocating_jit, inner_jit
 from sksignal._utils.linalg import LOG_2PI
 from sksignal._utils.typing import Array
@@ -31,10 +31,12 @@ class Evidence(NamedTuple):
     floors : ndarray of shape (k,)
         The squared size of the rounding errors in each column of ``R``.
     frame : ndarray of shape (k, k)
-        Orthonormal rows, but for a row of zeros for each constraint.
+        Orthonormal rows that span the free directions, and a zero row for each constraint.
     shift : ndarray of shape (k, n_series)
+        The part of ``delta`` that the constraints fix.
     totals : ndarray of shape (2, n_series)
-        The log density but for its sum of squares and ``det R``, and that sum.
+        The log density without its terms in the residuals and in ``det R``, and then
+        the residual sum of squares.
     n_constraints : ndarray of shape (1,)
     """
 
@@ -82,7 +84,7 @@ class Solution(NamedTuple):
     root, null : ndarray of shape (k, rank) and (k, k - rank)
         Empty unless asked for. ``null`` has a zero column for each constraint.
     n_identified : int
-        The rank, and the constraints.
+        The rank plus the number of constraints.
     log_likelihood, squares : ndarray of shape (n_series,)
         The diffuse log-likelihood of the cells so far, and its sum of squares.
     """
@@ -97,12 +99,18 @@ class Solution(NamedTuple):
 
 @inner_allocating_jit
 def add_cell(
-    evidence: Evidence, errors: Array, f: float, noise: Array, size: float, row: Array
+    evidence: Evidence,
+    errors: Array,
+    f: float,
+    rounding: Array,
+    size: float,
+    row: Array,
 ) -> int:
-    """Take in one cell. Return ``IMPOSSIBLE`` if it contradicts the past, else 0.
+    """Add one cell to ``evidence``. Return ``IMPOSSIBLE`` if it contradicts it, else 0.
 
-    ``errors`` holds the series' ``v`` and then ``-e``. ``noise`` (k,) bounds the rounding
-    errors in ``e``, ``size`` is that of the terms in ``v``, and ``row`` is scratch.
+    ``errors`` holds the series' ``v`` and then ``-e``. ``rounding`` (k,) bounds the
+    rounding errors in ``e``, and ``size`` bounds the terms that ``v`` is the sum of.
+    ``row`` is scratch.
     """
     triangle, floors, frame, shift, totals, n_constraints = evidence
     k, n_series = shift.shape
@@ -110,30 +118,33 @@ def add_cell(
         row[i] = -errors[n_series + i]
     copy_into(errors, row[k:])
     if n_constraints[0]:
-        e, bounds = row[:k].copy(), noise.copy()
+        # Restate the row, and its bounds, in the free coordinates u.
+        e, bounds = row[:k].copy(), rounding.copy()
         for i in range(k):
             add_scaled(-e[i], shift[i], row[k:])
             size += abs(e[i] * shift[i, 0])
-            row[i], noise[i] = dot(frame[i], e), 0.0
+            row[i] = dot(frame[i], e)
+            rounding[i] = 0.0
             for j in range(k):
-                noise[i] += abs(frame[i, j]) * bounds[j]
+                rounding[i] += abs(frame[i, j]) * bounds[j]
     is_informative = False
     for i in range(k):
-        is_informative |= abs(row[i]) > noise[i]
+        is_informative |= abs(row[i]) > rounding[i]
     if f == 0.0:
         if is_informative:
-            _constrain(evidence, row, noise)
+            _constrain(evidence, row, rounding)
             return 0
         for series in range(n_series):
-            if abs(row[k + series]) > EXACT_WITHIN * size:
+            if abs(row[k + series]) > EXACT_TOLERANCE * size:
                 return IMPOSSIBLE
         return 0
-    weight, constant = 1.0 / math.sqrt(f), 0.5 * (LOG_2PI + math.log(f))
+    weight = 1.0 / math.sqrt(f)
+    constant = 0.5 * (LOG_2PI + math.log(f))
     for i in range(len(row)):
         row[i] *= weight
     if is_informative:
         for i in range(k):
-            floors[i] += (noise[i] * weight) ** 2
+            floors[i] += (rounding[i] * weight) ** 2
         _rotate_in(triangle, row, 0)
     for series in range(n_series):
         totals[0, series] -= constant
@@ -143,6 +154,7 @@ def add_cell(
 
 @inner_jit
 def _rotate(a: Array, b: Array, cosine: float, sine: float) -> None:
+    """Apply a Givens rotation to the vectors ``a`` and ``b``, in place."""
     for i in range(len(a)):
         a[i], b[i] = cosine * a[i] + sine * b[i], cosine * b[i] - sine * a[i]
 
@@ -158,13 +170,15 @@ def _rotate_in(triangle: Array, row: Array, first: int) -> None:
 
 
 @inner_allocating_jit
-def _constrain(evidence: Evidence, row: Array, noise: Array) -> None:
-    """Turn the coordinates so that the constraint fixes one of them, and drop that."""
+def _constrain(evidence: Evidence, row: Array, rounding: Array) -> None:
+    """Impose the exact equation in ``row``, which fixes one coordinate of ``u``."""
     triangle, floors, frame, shift, totals, n_constraints = evidence
     k, n_series = shift.shape
-    columns, pivot = triangle.T.copy(), -1
+    columns = triangle.T.copy()
+    # Rotate until the constraint involves only the coordinate ``pivot``.
+    pivot = -1
     for i in range(k):
-        if abs(row[i]) <= noise[i]:
+        if abs(row[i]) <= rounding[i]:
             continue
         if pivot < 0:
             pivot = i
@@ -178,6 +192,7 @@ def _constrain(evidence: Evidence, row: Array, noise: Array) -> None:
             cosine**2 * floors[i] + sine**2 * floors[pivot],
         )
         row[pivot] = length
+    # Solve for that coordinate, and substitute it.
     for series in range(n_series):
         value = row[k + series] / row[pivot]
         add_scaled(-value, columns[pivot], columns[k + series])
@@ -186,6 +201,7 @@ def _constrain(evidence: Evidence, row: Array, noise: Array) -> None:
         totals[0, series] -= 0.5 * LOG_2PI + math.log(abs(row[pivot]))
     frame[pivot], columns[pivot], floors[pivot] = 0.0, 0.0, 0.0
     n_constraints[0] += 1
+    # The rotations have spoilt the triangular form, so build it again.
     triangle[:] = 0.0
     for i in range(k):
         for j in range(len(row)):
@@ -209,7 +225,9 @@ def solve(evidence: Evidence, with_spread: bool) -> Solution:
     rank = len(L)
     scales = _reflect(L, R2)
 
-    n_lanes = n_series + k * with_spread
+    # Back substitution gives the means and, from the identity, the root and null space.
+    n_spread = k if with_spread else 0
+    n_lanes = n_series + n_spread
     U = np.zeros((k, n_lanes))
     log_determinant = 0.0
     for i in range(rank - 1, -1, -1):
@@ -221,10 +239,11 @@ def solve(evidence: Evidence, with_spread: bool) -> Solution:
         for lane in range(n_lanes):
             U[i, lane] /= L[i, i]
         log_determinant += math.log(abs(L[i, i]))
-    for i in range(rank, k * with_spread):
+    for i in range(rank, n_spread):
         U[i, n_series + i] = 1.0
     _apply_reflections(R2, scales, U)
 
+    # delta = shift + frame' u
     delta = np.zeros((k, n_lanes))
     for i in range(k):
         copy_into(evidence.shift[i], delta[i, :n_series])
@@ -251,11 +270,13 @@ def _separate(evidence: Evidence, squares: Array) -> tuple[Array, Array, Array, 
     """Return ``R1``, ``R2``, ``r`` and the order of the columns, the identified first.
 
     A column is identified if its pivot stands above its rounding errors. The row of one
-    that is not may still bear on later columns, and is folded into theirs.
+    that is not may still bear on later columns, and is folded into theirs. Its
+    residuals are added to ``squares``.
     """
     k, n_series = evidence.shift.shape
     R, row = evidence.triangle.copy(), np.empty(k + n_series)
-    order, rank, n_flat = np.empty(k, np.intp), 0, 0
+    order = np.empty(k, np.intp)
+    rank = n_flat = 0
     for i in range(k):
         if R[i, i] ** 2 > evidence.floors[i]:
             order[rank] = i
@@ -310,7 +331,9 @@ def _reflect(L: Array, R2: Array) -> Array:
 
 @inner_allocating_jit
 def _apply_reflections(R2: Array, scales: Array, U: Array) -> None:
-    rank, along = len(scales), np.empty(U.shape[1])
+    """Set ``U`` to ``V U``, for the reflections that ``_reflect`` left in ``R2``."""
+    rank = len(scales)
+    along = np.empty(U.shape[1])
     for i in range(rank):
         if scales[i] == 0.0:
             continue

@@ -23,10 +23,7 @@ from sksignal._algorithms.kalman.backward_pass import (
 )
 from sksignal._algorithms.kalman.cells import Cells, decorrelated
 from sksignal._algorithms.kalman.forward_pass import forward_pass
-from sksignal._algorithms.kalman.predict import (
-    Sparsity,
-    pull_back,
-)
+from sksignal._algorithms.kalman.predict import Sparsity, pull_back
 from sksignal._algorithms.kalman.state import State
 from sksignal._algorithms.kalman.system import System
 from sksignal._core.system import Start
@@ -44,8 +41,9 @@ class Varying(NamedTuple):
     transition_matrix, transition_cov : ndarray of shape (n_entries, 2)
         The entries of ``T`` and of ``Q``, as ``np.argwhere`` gives them.
     observation_matrix : bool
+        Whether the gradient in ``Z`` is needed.
     observation_correlations : bool
-        Whether the entries of ``H`` off its diagonal are.
+        Whether the gradient in the entries of ``H`` off its diagonal is needed.
     """
 
     transition_matrix: Array
@@ -71,12 +69,13 @@ class Score(NamedTuple):
 
 def score(system: System, start: Start, values: Array, varying: Varying) -> Score:
     """Return the log-likelihood of a whole series (n, p), and its gradient."""
-    cells, mixes = decorrelated(system, values[..., None])
+    cells, transforms = decorrelated(system, values[..., None])
     with_states = varying.observation_matrix or len(varying.transition_matrix) > 0
     state = State.initial(start).for_series(1)
     passed = forward_pass(system, cells, 0, state, covs=with_states, spread=True)
     X, _, P, errors, f, K = passed.trace
-    (n, m, n_lanes), p = X.shape, values.shape[1]
+    n, m, n_lanes = X.shape
+    p = values.shape[1]
 
     transition = Affine(*map(np.zeros_like, system.transition))
     by_cell = (
@@ -85,7 +84,7 @@ def score(system: System, start: Start, values: Array, varying: Varying) -> Scor
         np.zeros((len(cells.noise), p, p)),
     )
     r, N = np.zeros((m, n_lanes)), np.zeros((m, m))
-    with_cross = varying.observation_correlations or mixes is not None
+    with_cross = varying.observation_correlations or transforms is not None
     wanted = (
         np.ascontiguousarray(varying.transition_matrix, np.intp),
         np.ascontiguousarray(varying.transition_cov, np.intp),
@@ -111,19 +110,24 @@ def score(system: System, start: Start, values: Array, varying: Varying) -> Scor
             (*transition, *by_cell),
             scratch,
         )
-    observation = _in_the_columns(system, cells, mixes, *by_cell)
+    observation = _in_the_columns(system, cells, transforms, *by_cell)
     log_likelihood = float(passed.log_likelihood[0])
     return Score(log_likelihood, transition, observation, r[:, 0], (r @ r.T - N) / 2)
 
 
 def _in_the_columns(
-    system: System, cells: Cells, mixes: Array | None, dZ: Array, dd: Array, dH: Array
+    system: System,
+    cells: Cells,
+    transforms: Array | None,
+    dZ: Array,
+    dd: Array,
+    dH: Array,
 ) -> Affine:
-    """Carry the gradient in the cells ``M (y - d)`` over to the observation's law."""
-    if mixes is not None:
-        transposed = mixes.swapaxes(1, 2)
-        dZ, dH = transposed @ dZ, transposed @ dH @ mixes
-        dd = np.einsum("nij,ni->nj", mixes[cells.form], dd)
+    """Turn the gradient for the cells ``M (y - d)`` into that in ``Z``, ``d`` and ``H``."""
+    if transforms is not None:
+        transposed = transforms.swapaxes(1, 2)
+        dZ, dH = transposed @ dZ, transposed @ dH @ transforms
+        dd = np.einsum("nij,ni->nj", transforms[cells.pattern], dd)
     return Affine(
         *(
             gradient.sum(axis=0, keepdims=True) if len(array) == 1 else gradient
@@ -144,11 +148,17 @@ def _score_rows(
     gradients: tuple[Array, Array, Array, Array, Array, Array],
     scratch: tuple[Array, Array, Array, Array],
 ) -> None:
-    (X, P, errors, f, K), (r, N) = passed, carried
+    """Add the rows in ``range(*rows)`` to the ``gradients``, from last to first.
+
+    ``passed`` and the ``carried`` pair ``(r, N)`` are as in ``smooth_rows``. The
+    gradients in the observation's matrices are those of the decorrelated cells.
+    """
+    X, P, errors, f, K = passed
+    r, N = carried
     T_entries, Q_entries, with_loadings, with_cross = wanted
     dT, dc, dQ, dZ, dd, dH = gradients
     m, p = len(r), f.shape[1]
-    Z, form = cells.loadings, cells.form
+    Z, pattern = cells.loadings, cells.pattern
     lanes, u, squares, vectors = scratch
     x, pulled = lanes[0], lanes[1]
     NT, cell_P = squares[0], squares[1]
@@ -156,7 +166,7 @@ def _score_rows(
     # Row j is the covariance of r with u[j], a later cell of the same row.
     links = vectors[1:]
     for t in range(rows[1] - 1, rows[0] - 1, -1):
-        now = form[t] if len(form) else t
+        now = pattern[t] if len(pattern) else t
         now_Z, now_dZ = Z[min(now, len(Z) - 1)], dZ[min(now, len(Z) - 1)]
         now_dH = dH[min(now, len(dH) - 1)]
         if with_loadings:
@@ -170,12 +180,16 @@ def _score_rows(
             D = undo_cell_cov(z, gain, f[t, j], N, NK)
             dd[t, j] = u[j, 0]
             now_dH[j, j] += 0.5 * (dot(u[j], u[j]) - D)
-            for i in range(m * with_loadings):
-                now_dZ[j, i] += dot(u[j], x[i]) - gain[i] + dot(cell_P[i], NK)
-                add_scaled(f[t, j] * gain[i], gain, cell_P[i])
-            for i in range(m * with_cross):
+            if with_loadings:
+                for i in range(m):
+                    now_dZ[j, i] += dot(u[j], x[i]) - gain[i] + dot(cell_P[i], NK)
+                    # Undo the cell's update of P, for the cell before it.
+                    add_scaled(f[t, j] * gain[i], gain, cell_P[i])
+            if not with_cross:
+                continue
+            for i in range(m):
                 links[j, i] = D * z[i] - NK[i]
-            for later in range(j + 1, p * with_cross):
+            for later in range(j + 1, p):
                 if f[t, later] > 0.0:
                     D = -dot(gain, links[later])
                     add_scaled(D, z, links[later])
@@ -202,6 +216,7 @@ def _score_rows(
 
 @inner_jit
 def _smoothed(X: Array, P: Array, r: Array, out: Array) -> None:
+    """Set ``out`` to the smoothed means ``X + P r``."""
     multiply(P, r, out)
     for i in range(len(X)):
         add_scaled(1.0, X[i], out[i])

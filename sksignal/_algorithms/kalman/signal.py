@@ -1,4 +1,4 @@
-"""The density of the observations given their signal, and a Gaussian stand-in for it."""
+"""The density of the observations given their signal, and its Gaussian approximation."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -27,17 +27,18 @@ from sksignal.families._protocol import (
     unwrap_angles,
 )
 
-#: In units of the noise: short against the density's width, long against rounding.
+#: The step of a numerical derivative, in units of the noise. It is short against the
+#: density's width, and long against rounding.
 _DERIVATIVE_STEP = 3e-3
-#: Where the density is flat or convex, its slope still needs some curvature. It gets
-#: enough to keep Newton's step within this many units.
+#: Where the log density is flat or convex, a Gaussian still needs some curvature to
+#: match its slope. It gets enough to keep Newton's step within this many units.
 _LONGEST_STEP = 1e3
 #: The unit of a signal inside a link such as exp(), over which a density bends little.
 _LINKED_UNIT = 0.3
 
 
-class StandIn(NamedTuple):
-    """Made-up observations ``values ~ N(root @ signal, I)``, which are NaN in a gap.
+class PseudoObservations(NamedTuple):
+    """Gaussian pseudo-observations ``values ~ N(root @ signal, I)``, NaN in a gap.
 
     Attributes
     ----------
@@ -53,7 +54,7 @@ class StandIn(NamedTuple):
         return np.einsum("nij,...nj->...ni", self.root, signals)
 
     def log_density(self, signals: Array) -> Array:
-        """Return each row's, of shape (n_draws, n)."""
+        """Return each row's log density (n_draws, n) at the ``signals`` (n_draws, n, k)."""
         errors = self.values - self.scaled(signals)
         return -0.5 * np.nansum(errors**2 + LOG_2PI, axis=2)
 
@@ -95,10 +96,11 @@ class SignalDensity:
         return np.einsum("dnm,nkm->dnk", x, np.broadcast_to(self.loadings, shape))
 
     def log_density(self, signals: Array) -> Array:
-        """Return each row's, of shape (n_draws, n)."""
+        """Return each row's log density (n_draws, n) at the ``signals`` (n_draws, n, k)."""
         process, rows = self.process, self.rows
         n_draws, n, k = signals.shape
-        all_signals, y = signals.reshape(-1, k), np.tile(rows.values, (n_draws, 1))
+        all_signals = signals.reshape(-1, k)
+        y = np.tile(rows.values, (n_draws, 1))
         if self.declared:
             law = law_at(self.declared.family, all_signals)
             return law.logpdf(y).reshape(n_draws, n)
@@ -113,14 +115,21 @@ class SignalDensity:
             result[:, i] = law.logpdf(rows.values[i])
         return result
 
-    def stand_in(self, signal: Array) -> StandIn:
-        """Return the Gaussian density with this one's slope and curvature at ``signal``."""
+    def linearised(self, signal: Array) -> PseudoObservations:
+        """Return the Gaussian density with this one's slope and curvature at ``signal``.
+
+        With the gradient ``g`` and the Hessian ``-C`` of each row's log density::
+
+            root = sqrt(C)        values = root @ signal + inverse(root) @ g
+
+        The eigenvalues of ``C`` are first made positive; see ``_LONGEST_STEP``.
+        """
         h = _DERIVATIVE_STEP
         gradient, hessian = gradient_and_hessian(
             self.log_density, signal, h * np.diag(self.unit)
         )
         if self.family is not None and traits(self.family).curvature_jumps:
-            # Taken over a whole unit it is smooth, and so is the likelihood.
+            # Over a whole unit the curvature is smooth, and so is the likelihood.
             wide = np.diag(self.unit)
             hessian = h**2 * gradient_and_hessian(self.log_density, signal, wide)[1]
         if not np.isfinite(hessian).all():
@@ -135,17 +144,17 @@ class SignalDensity:
         pull = np.einsum("nij,nj->ni", axes, slopes / np.where(sizes > 0, sizes, 1))
         values = np.einsum("nij,nj->ni", root, signal) + pull
         values[~self.rows.observed] = np.nan
-        return StandIn(root, values)
+        return PseudoObservations(root, values)
 
-    def averaged_stand_in(self, signal: Array, std: Array) -> StandIn:
-        """Do the same for a kinked density, averaged over ``N(signal, std**2)``."""
+    def linearised_on_average(self, signal: Array, std: Array) -> PseudoObservations:
+        """Match a kinked density's slope and curvature, averaged over N(signal, std**2)."""
         assert self.family is not None
         y = np.where(np.isnan(self.rows.values), signal, self.rows.values)
         slopes, curvatures = averaged_derivatives(self.family, y, signal, std)
         root = np.sqrt(np.hypot(curvatures, slopes / (_LONGEST_STEP * self.unit)))
         values = root * signal + slopes / root
         values[~self.rows.observed] = np.nan
-        return StandIn(root[..., None], values)
+        return PseudoObservations(root[..., None], values)
 
 
 def observing_family(process: Process) -> Family | None:
@@ -169,7 +178,8 @@ def signal_system(process: Process, rows: Rows) -> System:
 
 def first_guess(process: Process, rows: Rows) -> tuple[Array, Array]:
     """Return a signal's unit (k,), and where to start looking for its mode (n, k)."""
-    family, y = observing_family(process), rows.values
+    family = observing_family(process)
+    y = rows.values
     if process.signal is None:
         centre, unit, _ = noise_scale(process, rows)
         guess = np.tile(centre + process.initial()[0].mean, (len(rows), 1))

@@ -4,21 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksignal._algorithms.base import unidentified_draw
 from sksignal._algorithms.kalman.backward_pass import smooth_rows
-from sksignal._algorithms.kalman.cells import as_cells, collapsed
+from sksignal._algorithms.kalman.cells import fewest_cells
 from sksignal._algorithms.kalman.forward_pass import forward_pass
 from sksignal._algorithms.kalman.predict import Sparsity, predict_means
 from sksignal._algorithms.kalman.state import Moments, State
 from sksignal._algorithms.kalman.system import System
-from sksignal._utils.errors import RowError
 from sksignal._utils.jit import fast_jit
 from sksignal._utils.linalg import covariance_root
 from sksignal._utils.typing import Array
 from sksignal._utils.vectors import add_scaled
 from sksignal.distributions._protocol import Affine
 
-#: Means alone need no covariances smoothed, unless some may cancel. That takes a
-#: prediction whose variance is over this many times the least of its column.
+#: If only means are wanted, the covariances are still smoothed where they may cancel.
+#: That can happen if an error variance is over this many times the least in its column.
 _VAST_PREDICTION = 1e4
 
 
@@ -34,7 +34,7 @@ def kalman_smoother(
 ) -> Smoothed:
     """Smooth series (n, p, n_series) that share their gaps, all from one ``state``.
 
-    Without ``spread``, the moments hold only the means and the flat directions.
+    Without ``spread``, the moments hold only the means and the diffuse directions.
     """
     return _smooth(system, state.for_series(values.shape[2]), values, start, spread)
 
@@ -42,42 +42,41 @@ def kalman_smoother(
 def _smooth(
     system: System, state: State, values: Array, start: int, spread: bool
 ) -> Smoothed:
+    """Smooth from a ``state`` that has a lane for each series. It is changed in place."""
     n, _, n_series = values.shape
-    few = collapsed(system, values)
-    cells = as_cells(system, values) if few is None else few[0]
+    cells, log_rest = fewest_cells(system, values)
     passed = forward_pass(system, cells, start, state, covs=True, spread=spread)
     X, _, P, errors, f, K = passed.trace
     m, n_lanes = X.shape[1:]
     with_covs = spread or _may_cancel(f)
-    r, N = np.zeros((m, n_lanes)), np.zeros((m * with_covs, m))
+    r = np.zeros((m, n_lanes))
+    N = np.zeros((m if with_covs else 0, m))
+    transition = tuple(system.transition)
     length = system.rows_per_call(n_lanes, cubic=with_covs)
     for stop in range(n, 0, -length):
         rows = max(stop - length, 0), stop
-        arrays = X, P, errors, f, K
         smooth_rows(
-            tuple(system.transition), system.sparsity, cells, arrays, rows, r, N
+            transition, system.sparsity, cells, (X, P, errors, f, K), rows, r, N
         )
     means, roots = X[..., :n_series], X[..., n_series:]
-    moments = Moments(means, flats=passed.flats)
+    moments = Moments(means, diffuse_basis=passed.diffuse_basis)
     if spread:
         moments = moments._replace(covs=P, roots=roots)
-    rest = 0.0 if few is None else few[1].sum(axis=0)
+    rest = 0.0 if log_rest is None else log_rest.sum(axis=0)
     return Smoothed(moments, passed.log_likelihood + rest)
 
 
 def _may_cancel(error_variances: Array) -> bool:
+    """Tell whether the smoothed covariances may lose their digits at some row."""
     f = np.where(error_variances > 0, error_variances, np.nan)
     return bool((np.fmax.reduce(f) > _VAST_PREDICTION * np.fmin.reduce(f)).any())
 
 
 def require_identified(moments: Moments, start: int) -> None:
     """Refuse to draw a state that is still diffuse; the first row is at ``start``."""
-    if (unknown := moments.flats.any(axis=(1, 2))).any():
-        raise RowError(
-            start + int(unknown.argmax()),
-            "the data do not identify a diffuse state, so it cannot be drawn. Give it a "
-            "proper initial law, or more rows.",
-        )
+    unknown = moments.diffuse_basis.any(axis=(1, 2))
+    if unknown.any():
+        raise unidentified_draw(start + int(unknown.argmax()))
 
 
 def draw_deviations(
@@ -96,11 +95,11 @@ def draw_deviations(
     """
     centred = System(*map(_centred, (system.transition, system.observation)))
     centred.sparsity = system.sparsity
-    x, y = simulate(centred, state.cov, len(values), start, rng, n_draws)
+    x, y = _simulate(centred, state.cov, len(values), start, rng, n_draws)
     y[np.isnan(values)] = np.nan
     lanes = state._replace(mean=np.zeros_like(state.mean)).for_series(n_draws)
     if lanes.diffuse is not None:
-        # The true delta is zero, and what was seen of it before is its noise.
+        # The simulated delta is zero, so earlier rows' evidence of it is pure noise.
         evidence = lanes.diffuse.evidence
         k = len(evidence.floors)
         evidence.shift[:] = 0.0
@@ -114,7 +113,7 @@ def _centred(law: Affine) -> Affine:
     return law._replace(offset=np.zeros_like(law.offset[:1]))
 
 
-def simulate(
+def _simulate(
     system: System,
     cov: Array,
     n: int,
@@ -126,7 +125,8 @@ def simulate(
 
     ``cov`` is that of the state before the first row or, if ``start`` is 0, at it.
     """
-    (T, _, Q), (Z, _, H) = system.transition, system.observation
+    T, _, Q = system.transition
+    Z, _, H = system.observation
     _, p, m = Z.shape
     x = covariance_root(Q) @ rng.standard_normal((n, m, n_draws))
     first = covariance_root(cov) @ rng.standard_normal((m, n_draws))

@@ -8,8 +8,9 @@ from sksignal._algorithms.kalman.regression import Evidence
 from sksignal._core.system import Start
 from sksignal._utils.typing import Array
 
-#: The relative error that rounding may leave in the lanes of a diffuse start. Slow waves
-#: and regressors far from zero are told apart only just above it.
+#: The relative error that rounding may leave in the basis of a diffuse start. It cannot
+#: be much larger, or slow seasonal waves and regressors far from zero would seem
+#: collinear.
 ROUNDING = 1e-11
 
 
@@ -20,11 +21,12 @@ class Diffuse(NamedTuple):
     ----------
     basis : ndarray of shape (m, k)
     evidence : Evidence
-        What has been observed of ``delta``.
+        The regression that holds what has been observed of ``delta``.
     tolerance : float
         The relative error of the basis, which grows with the rows.
     log_volume : float
-        What changes of the basis owe the log-likelihood, at the next observation.
+        The log determinant of the changes of basis made in a leading gap. It is added
+        to the log-likelihood at the next observation.
     """
 
     basis: Array
@@ -39,7 +41,14 @@ class Diffuse(NamedTuple):
 
 
 class State(NamedTuple):
-    """``N(mean, cov)`` plus a diffuse part, if any. ``mean`` has a lane for each series."""
+    """The law of the state at one row: ``N(mean, cov)`` plus a diffuse part, if any.
+
+    Attributes
+    ----------
+    mean : ndarray of shape (m, n_series)
+    cov : ndarray of shape (m, m)
+    diffuse : Diffuse or None
+    """
 
     mean: Array
     cov: Array
@@ -49,15 +58,16 @@ class State(NamedTuple):
     def initial(cls, start: Start) -> "State":
         """Return the state at the first row, before it is observed."""
         mean = np.array(start.mean, dtype=float)[:, None]
-        if not (k := int(start.diffuse.sum())):
+        k = int(start.diffuse.sum())
+        if k == 0:
             return cls(mean, start.cov)
         basis = np.zeros((len(mean), k))
         basis[np.flatnonzero(start.diffuse), np.arange(k)] = 1.0
         return cls(mean, start.cov, Diffuse(basis, Evidence.none(k)))
 
     def for_series(self, n_series: int) -> "State":
-        """Return one series' state for each of several, in arrays that may be changed."""
-        mean, diffuse = self.mean.repeat(n_series, axis=1), self.diffuse
+        """Return a copy of one series' state, repeated for ``n_series`` series."""
+        diffuse = self.diffuse
         if diffuse is not None:
             evidence = diffuse.evidence
             if n_series == 1:
@@ -65,7 +75,7 @@ class State(NamedTuple):
             else:
                 evidence = evidence.for_series(n_series)
             diffuse = diffuse._replace(evidence=evidence)
-        return State(mean, self.cov.copy(), diffuse)
+        return State(self.mean.repeat(n_series, axis=1), self.cov.copy(), diffuse)
 
 
 _NO_MATRICES = np.empty((0, 0, 0))
@@ -74,36 +84,41 @@ _NO_MATRICES = np.empty((0, 0, 0))
 class Moments(NamedTuple):
     """The law of a vector at each row.
 
-    Its covariance is ``covs + roots @ roots'``, and it is flat along ``flats``. Those two
-    cover only the leading rows that are diffuse. A vast root keeps its digits where its
-    square would not.
+    Its covariance is ``covs + roots @ roots'``, and its law is flat along the columns
+    of ``diffuse_basis``. The roots hold the uncertainty of a diffuse start. They are
+    kept apart because they can be so large that adding their square would round
+    ``covs`` away.
 
     Attributes
     ----------
     means : ndarray of shape (n, dim, n_series)
     covs : ndarray of shape (n, dim, dim), or (n, dim) for the variances alone
-        Empty, with the two others, if no spread was asked for.
-    roots, flats : ndarray of shape (n_diffuse_rows, dim, any)
+        Empty, as are the next two, if no spread was asked for.
+    roots, diffuse_basis : ndarray of shape (n_diffuse_rows, dim, any)
+        These cover only the leading rows, at which the state is diffuse.
     """
 
     means: Array
     covs: Array = _NO_MATRICES
     roots: Array = _NO_MATRICES
-    flats: Array = _NO_MATRICES
+    diffuse_basis: Array = _NO_MATRICES
 
     @classmethod
     def joined(cls, parts: list["Moments"]) -> "Moments":
         """Return the moments of consecutive runs of rows as one."""
         if len(parts) == 1:
             return parts[0]
-        means, covs, roots, flats = zip(*parts, strict=True)
+        means, covs, roots, diffuse_basis = zip(*parts, strict=True)
         return cls(
-            concatenated(means), concatenated(covs), _stack(roots), _stack(flats)
+            concatenated(means),
+            concatenated(covs),
+            _stack(roots),
+            _stack(diffuse_basis),
         )
 
 
 def concatenated(parts: tuple[Array, ...]) -> Array:
-    """Concatenate arrays that may be empty, and then of any shape."""
+    """Concatenate arrays, skipping the empty ones, whose shapes need not match."""
     filled = [part for part in parts if len(part)]
     return np.concatenate(filled) if filled else parts[0]
 
@@ -114,8 +129,9 @@ def _stack(parts: tuple[Array, ...]) -> Array:
     if not filled:
         return _NO_MATRICES
     width = max(part.shape[2] for part in filled)
-    whole, at = np.zeros((sum(map(len, filled)), filled[0].shape[1], width)), 0
+    stacked = np.zeros((sum(map(len, filled)), filled[0].shape[1], width))
+    at = 0
     for part in filled:
-        whole[at : at + len(part), :, : part.shape[2]] = part
+        stacked[at : at + len(part), :, : part.shape[2]] = part
         at += len(part)
-    return whole
+    return stacked

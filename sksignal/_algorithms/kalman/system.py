@@ -10,18 +10,27 @@ from sksignal._algorithms.kalman.predict import Sparsity, sparsity_of
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
 from sksignal._core.system import matrices
+from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine
 
 #: A kernel returns to Python after about this many operations, a small part of a
 #: second, so that Ctrl-C can interrupt it.
 _OPERATIONS_PER_CALL = 1e8
-#: At this ratio of variances, dropping a covariance and decorrelating by it both err by 1e-5.
+#: A noise whose variance is under this share of another's counts as uncorrelated with
+#: it. At this ratio, dropping their covariance and decorrelating by it both err by
+#: 1e-5.
 _NEGLIGIBLE_NOISE = 1e-11
+#: The fixed cost of a row, in operations, however small the model is.
+_OPERATIONS_PER_ROW = 100
 
 
 @dataclass
 class System:
-    """The two laws. Each array has a leading axis of length one, or one per row."""
+    """The transition's ``(T, c, Q)`` and the observation's ``(Z, d, H)``.
+
+    Each array has a leading axis of time, whose length is one if it is the same at all
+    rows.
+    """
 
     transition: Affine
     observation: Affine
@@ -49,13 +58,14 @@ class System:
         return bool(np.count_nonzero(H) > np.count_nonzero(variances))
 
     @cached_property
-    def noise_cov(self) -> np.ndarray:
+    def noise_cov(self) -> Array:
         """``H``, without the covariances of a noise that is negligible beside another.
 
         Decorrelating by such a noise would magnify the rounding errors of ``P``. Each is
         measured against the state noise in its cell, so that units do not matter.
         """
-        (Z, _, H), Q = self.observation, self.transition.cov
+        Z, _, H = self.observation
+        Q = self.transition.cov
         state_noise = ((Z @ Q) * Z).sum(axis=2).max(axis=0)
         h = self.noise_variances
         shares = h / np.where(h + state_noise > 0, h + state_noise, 1.0)
@@ -63,7 +73,7 @@ class System:
         return np.where(is_negligible | is_negligible.swapaxes(1, 2), 0.0, H)
 
     @cached_property
-    def noise_variances(self) -> np.ndarray:
+    def noise_variances(self) -> Array:
         """The diagonal of ``H``, of shape (1 or n, p)."""
         return self.observation.cov.diagonal(axis1=1, axis2=2).copy()
 
@@ -80,11 +90,12 @@ class System:
         return part
 
     def rows_per_call(self, n_lanes: int, cubic: bool = False) -> int:
-        """Return how many rows a kernel may take at once.
+        """Return how many rows a kernel may take before it returns to Python.
 
-        ``cubic`` says that it multiplies whole matrices even where ``T`` is sparse.
+        ``cubic`` says that the kernel multiplies whole matrices even where ``T`` is
+        sparse.
         """
         _, p, m = self.observation.matrix.shape
         n_entries = m * m if cubic else len(self.sparsity.columns)
-        operations = (n_entries + p * m) * (m + n_lanes) + p * p + 100
+        operations = (n_entries + p * m) * (m + n_lanes) + p * p + _OPERATIONS_PER_ROW
         return int(_OPERATIONS_PER_CALL // operations) + 1

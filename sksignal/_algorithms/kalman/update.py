@@ -13,11 +13,13 @@ from sksignal._utils.jit import inner_jit
 from sksignal._utils.typing import Array
 from sksignal._utils.vectors import add_scaled, dot
 
-#: Below this ratio of noise to total variance, the short update of P loses digits.
+#: A cell is *sharp* if its noise is under this share of its variance ``f``. The short
+#: update of P would lose digits there, so Joseph's form is used.
 SHARP = 1e-3
 #: A variance this much smaller than the terms that it is the sum of is rounding error.
 _ROUNDING = 1e-13
-#: The same for what a cell without noise leaves of a state's variance.
+#: If a cell without noise leaves under this share of a state's variance, what it leaves
+#: is rounding error.
 _REMAINDER = 1e-14
 
 
@@ -25,9 +27,10 @@ _REMAINDER = 1e-14
 def update_cov(P: Array, z: Array, h: float, K: Array, work: Array) -> float:
     """Update ``P``, leave the gain in ``K``, and return ``f``.
 
-    ``f`` is 0 where the past determines the cell. ``work`` has two rows like ``K``.
+    ``f`` is 0 where the past determines the cell. ``work`` (2, m) is scratch.
     """
-    m, Pz = len(P), work[0]
+    m = len(P)
+    Pz = work[0]
     Pz[:] = 0.0
     size = 0.0
     for i in range(m):
@@ -64,6 +67,7 @@ def _joseph(P: Array, z: Array, h: float, Pz: Array, K: Array, before: Array) ->
     for i in range(m):
         for j in range(i + 1):
             P[i, j] = P[j, i] = 0.5 * (P[i, j] + P[j, i]) + h * K[i] * K[j]
+    # A state that is now known exactly has no covariance with any other.
     for i in range(m):
         if P[i, i] <= (_REMAINDER * before[i] if h == 0.0 else 0.0):
             for j in range(m):
@@ -72,7 +76,10 @@ def _joseph(P: Array, z: Array, h: float, Pz: Array, K: Array, before: Array) ->
 
 @inner_jit
 def update_means(X: Array, z: Array, K: Array, errors: Array) -> None:
-    """Update the lanes ``X``. ``errors`` holds each lane's ``y``, and gets ``y - z x``."""
+    """Update the means ``X`` (m, n_lanes) in place, by the gain ``K``.
+
+    ``errors`` holds each lane's ``y`` on entry, and its error ``y - z x`` on return.
+    """
     m, n_lanes = X.shape
     if n_lanes == 1:
         error = errors[0]

@@ -27,7 +27,8 @@ class AdditiveObservation(NamedTuple):
         Each particle's ``h(x)``.
     noise_cov : ndarray of shape (d, d)
     states : ndarray of shape (n, n_states)
-        The particles. Their angles and the row's are on turns that make them numbers.
+        The particles. Whole turns are added to their angles and to the row's, so that
+        these can be treated as ordinary numbers.
     """
 
     y: Array
@@ -50,21 +51,23 @@ def additive_observation(
     if len(expected) != len(x):
         expected = np.repeat(expected, len(x), axis=0)
     if len(process.circular("states")) or len(process.circular("observations")):
-        x, expected, y = _off_the_circle(process, x, expected, y, law.cov)
-    if len(y) == 1 or (seen := ~np.isnan(y)).all():
+        x, expected, y = _unwrapped(process, x, expected, y, law.cov)
+    if len(y) == 1 or not np.isnan(y).any():
         return AdditiveObservation(y, expected, law.cov, x)
+    seen = ~np.isnan(y)
     return AdditiveObservation(
         y[seen], expected[:, seen], law.cov[np.ix_(seen, seen)], x
     )
 
 
-def _off_the_circle(
+def _unwrapped(
     process: Process, x: Array, expected: Array, y: Array, noise_cov: Array
 ) -> tuple[Array, Array, Array]:
-    """Cut each circle opposite a point between the prediction and the row.
+    """Return ``x``, ``expected`` and ``y`` with their angles unwrapped.
 
-    A Gaussian update is linear in the particles, so what it keeps must not span a cut.
-    One set of weights places all the cuts, or a state and its reading would be cut at
+    Each circle is cut opposite a point between the prediction and the row. A Gaussian
+    update is linear in the particles, so those that matter must not span the cut. One set
+    of weights places all the cuts, or a state and its observation would be cut at
     different particles, and lose their correlation.
     """
     circular = process.circular("observations")
@@ -103,6 +106,7 @@ def has_additive_noise(process: Process) -> bool:
 
 
 def _additive_law(process: Process, x: Array, step: Step) -> Gaussian | None:
+    """Return the observation's law if it is Gaussian with one noise for all states."""
     given = process.observation(x, step)
     is_circular = len(process.circular("observations"))
     law = as_gaussian(with_gaussian_angles(given) if is_circular else given)

@@ -29,8 +29,8 @@ Transition = Callable[[Array, int], Law]
 class Filtered(NamedTuple):
     """What a backward pass needs of a row's ``Particles``.
 
-    They are ``tied`` to their children if those read observations that they drew. A
-    path then keeps its own parent, since no other has drawn the same.
+    ``tied`` says that the next row's laws read missing cells which these particles drew.
+    A path then keeps its own parent, since no other particle drew the same cells.
     """
 
     x: Array
@@ -75,7 +75,8 @@ class Smoothed(NamedTuple):
     ) -> "Smoothed":
         """Return the ``filtered`` particles at ``indices``, under new weights."""
         x = filtered.x.take(indices, axis=0)
-        return cls(i, x, weights, later, filtered.past_of(indices), filtered.x, indices)
+        past = filtered.past_of(indices)
+        return cls(i, x, weights, later, past, candidates=filtered.x, indices=indices)
 
 
 def trace_ancestors(history: Sequence[Filtered], last: int) -> Iterator[Smoothed]:
@@ -121,33 +122,36 @@ def sample_backward(
         later = row.x
         indices = history[i + 1].parents_of(indices)
         if method == "mcmc" and not filtered.tied:
-            offers = _offers(filtered.weights, shuffle, rng)
-            offered = transition(filtered.x.take(offers, axis=0), i).logpdf(later)
-            held = transition(filtered.x.take(indices, axis=0), i).logpdf(later)
-            indices = np.where(_accepts(offered, held, n_paths, rng), offers, indices)
+            proposals = _propose(filtered.weights, shuffle, rng)
+            proposed = transition(filtered.x.take(proposals, axis=0), i).logpdf(later)
+            current = transition(filtered.x.take(indices, axis=0), i).logpdf(later)
+            is_accepted = _accepts(proposed, current, n_paths, rng)
+            indices = np.where(is_accepted, proposals, indices)
         elif method == "exact" and not filtered.tied:
             indices = _draw_exactly(filtered, transition(filtered.x, i), later, rng)
         row = Smoothed.of(i, filtered, indices, weights, later)
         yield row
 
 
-def _offers(weights: Array, shuffle: Array, rng: np.random.Generator) -> Array:
+def _propose(weights: Array, shuffle: Array, rng: np.random.Generator) -> Array:
     """Propose a parent for each path, in proportion to the filter's weights."""
     n_paths = len(shuffle)
-    offers = resample("systematic", weights, rng, n_paths)
-    # Turning one shuffled order at random is as fair as shuffling anew, and cheaper.
-    return offers.take(np.roll(shuffle, rng.integers(n_paths)))
+    proposals = resample("systematic", weights, rng, n_paths)
+    # Rotating one shuffled order at random is as fair as shuffling anew, and cheaper.
+    return proposals.take(np.roll(shuffle, rng.integers(n_paths)))
 
 
-def _accepts(offered: Array, held: Array, n: int, rng: np.random.Generator) -> Array:
-    """Accept each offer with probability min(1, f(x' | offered) / f(x' | held)).
+def _accepts(
+    proposed: Array, current: Array, n: int, rng: np.random.Generator
+) -> Array:
+    """Accept each proposal with probability min(1, f(x' | proposed) / f(x' | current)).
 
-    The arguments are the logarithms; the weights cancel against the proposal's. Bunch
-    and Godsill (2013), "Improved particle approximations to the joint smoothing
-    distribution using Markov chain Monte Carlo".
+    The arguments are the logarithms of those densities. The filter's weights cancel
+    against the proposal's. Bunch and Godsill (2013), "Improved particle approximations
+    to the joint smoothing distribution using Markov chain Monte Carlo".
     """
     # Minus the log of a uniform draw is an exponential one.
-    return rng.standard_exponential(n) > held - offered
+    return rng.standard_exponential(n) > current - proposed
 
 
 def _draw_exactly(
@@ -214,8 +218,11 @@ def _log_backward_kernel(
     """Return the map from states x' to log B(j | x'), up to a constant for each x'."""
     log_weights = np.log(filtered.weights)
     gaussian = as_gaussian(law)
-    is_shared = gaussian is not None and gaussian.scale is None
-    if gaussian is None or not is_shared or not gaussian.cov.diagonal().all():
+    if (
+        gaussian is None
+        or gaussian.scale is not None
+        or not gaussian.cov.diagonal().all()
+    ):
         return lambda later: np.array([log_weights + law.logpdf(x) for x in later])
     # Whitened, -|x' - m|**2 / 2 is x'.m - |m|**2 / 2 and a constant: one product of
     # matrices. Measuring from ``centre`` keeps a large level from cancelling.

@@ -33,7 +33,8 @@ _LEAST_LINE_NODES = 256
 #: It gains nodes with the particles, so that the bias of binning vanishes.
 _PARTICLES_PER_NODE = 8
 #: A plane costs the square of its nodes, so few particles get the coarser one.
-_COARSE_PLANE_NODES, _FINE_PLANE_NODES = 64, 128
+_COARSE_PLANE_NODES = 64
+_FINE_PLANE_NODES = 128
 _MOST_PARTICLES_ON_COARSE_PLANE = 1024
 #: Beyond two states, each coordinate of each draw needs a grid of its own.
 _SEQUENTIAL_NODES = 64
@@ -55,10 +56,14 @@ _SEQUENTIAL_MARGIN = 5.0
 _SEQUENTIAL_RIDGE = 0.01
 #: Added to each node of a plane, so that every row has a conditional law.
 _LEAST_PLANE_MASS = 1e-14
+
 # Gaussian factors are floored where they are negligible, since underflow is slow and
 # could leave a draw with no component at all.
+#: The least exponent of the kernel's characteristic function.
 _LEAST_EXPONENT = -100.0
+#: A node counts as at most this many of the kernel's deviations from another.
 _FARTHEST_NODE = 12.0
+#: A component's squared distance from a draw counts as at most this.
 _LARGEST_SQUARED_DISTANCE = 60.0
 
 
@@ -116,6 +121,7 @@ def _axis(means: Array, variance: float, n_nodes: int) -> tuple[float, float]:
 
 @lru_cache(maxsize=8)
 def _frequencies(n_nodes: int) -> Array:
+    """Return the angular frequencies of the FFT, in radians per node."""
     return 2 * np.pi * fft.fftfreq(n_nodes)
 
 

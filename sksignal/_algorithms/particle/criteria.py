@@ -12,7 +12,7 @@ from sksignal._utils.typing import Array
 from sksignal.distributions import Law, Normal
 
 # The quadrature is fine enough to give the b of the paper's Table 2, as a test checks.
-#: These many draws only locate the prior.
+#: This many draws only locate the prior.
 _N_DRAWS = 10_000
 #: The nodes go this many standard deviations past the draws and the observation.
 _PRIOR_MARGIN = 3

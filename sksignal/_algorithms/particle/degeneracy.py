@@ -11,20 +11,24 @@ from sksignal._utils.errors import RowError
 
 #: The variance of fewer distinct draws than this errs by about half.
 _FEW = 10.0
-#: They must also be under this share of the paths, of which a user may ask for few.
+#: To be warned of, they must also be under this share of the paths, since a user may
+#: ask for few paths.
 _SHARE = 0.05
 
 
-def watched(rows: Iterator[Smoothed], record: PassRecord) -> Iterator[Smoothed]:
-    """Yield the ``rows``, and note a warning if one rests on few distinct particles.
+def check_degeneracy(
+    rows: Iterator[Smoothed], record: PassRecord
+) -> Iterator[Smoothed]:
+    """Yield the ``rows``, and record a warning if one rests on few distinct particles.
 
     Paths merge as they go back, so only the rows 0, 1, 2, 4, 8, ... are counted.
     """
     for row in rows:
-        if record.noted is None and row.i & (row.i - 1) == 0:
+        is_counted = row.i.bit_count() <= 1
+        if is_counted and record.first_warning is None:
             size = _distinct_size(row)
             if size < min(_FEW, _SHARE * len(row.x)):
-                record.noted = RowError(
+                record.first_warning = RowError(
                     record.start + row.i,
                     f"the smoothed law rests on about {size:.0f} distinct particles, so "
                     "its mean is noisy and its spread too small, as at rows near or "

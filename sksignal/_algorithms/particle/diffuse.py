@@ -21,8 +21,8 @@ from sksignal.distributions._protocol import (
     with_gaussian_angles,
 )
 
-#: The flat law is stood in for by a Gaussian one around the row, this many times the
-#: noise wide. Wider is flatter, but leaves fewer particles near a state that only
+#: A Gaussian law around the row replaces the flat one, with a deviation of this many
+#: times the noise. Wider is flatter, but leaves fewer particles near a state that only
 #: later rows show.
 WIDTH = 30.0
 #: The width for Gaussian updates of a linear state, which need no particle near the
@@ -31,10 +31,10 @@ GAUSSIAN_WIDTH = 1e5
 #: The proposal is this many times as wide as the Laplace approximation, since
 #: importance weights are stable only if its tails cover the posterior's.
 _PROPOSAL_INFLATION = 2.0
-#: Stands for a curvature that is zero or negative; the spread is then ``WIDTH``.
+#: This replaces a curvature that is zero or negative. The spread is then ``WIDTH``.
 _LEAST_CURVATURE = 1e-300
-#: The width before a leading gap, for each root of its length. It is under ``WIDTH``
-#: because these particles move blindly to the first observation.
+#: The width before a leading gap is this times the square root of the gap's length. It
+#: is under ``WIDTH`` because no data guide these particles to the first observation.
 _GAP_WIDTH = 10.0
 
 
@@ -43,8 +43,8 @@ def start_at(
 ) -> tuple[Particles, float]:
     """Draw the diffuse columns of ``x`` given the first observed ``row``.
 
-    The log density follows the Kalman methods' convention: that under a flat prior,
-    less half of log(2 pi) for each diffuse state.
+    Return the particles and the row's log density. As in the Kalman methods, that is the
+    log density under a flat prior, less half of log(2 pi) for each diffuse state.
     """
     flags = process.diffuse
     y = row.values[0]
@@ -72,12 +72,14 @@ def start_at(
 
 
 def arbitrary_start(process: Process, x: Array, row: Rows) -> RowError | None:
-    """Return the warning that no width suits a diffuse state which ``row`` does not show.
+    """Return a warning if the observation is nonlinear and hides a diffuse state.
 
-    Such a state, a velocity say, must start wide. Under a curved observation with additive
-    noise, too wide breaks a Gaussian update and too narrow misses the state.
+    A state that ``row`` does not show, a velocity say, must start wide. Under a curved
+    observation with additive noise no width is safe: too wide breaks a Gaussian update,
+    and too narrow misses the state.
     """
-    step, flags = row.step(0), process.diffuse
+    step = row.step(0)
+    flags = process.diffuse
     centre, noise = resolution(process, row)
     point = np.where(flags, centre, x.mean(axis=0))
     reach = WIDTH * np.diag(noise)[flags]

@@ -30,6 +30,7 @@ class EnsembleFilter(SequentialFilter):
     inflation : float
         The factor on the members' deviations from their mean, before each update.
     localisation : ndarray of shape (n_states, n_observations) or None
+        The taper on each observation's influence on each state.
     """
 
     inflation: float = 1.0
@@ -56,7 +57,8 @@ class EnsembleFilter(SequentialFilter):
         """
         ensemble = self.predict(previous, step, rng)
         x = ensemble.x if previous is None else self._inflated(ensemble)
-        n, seen = len(x), ~np.isnan(y)
+        n = len(x)
+        seen = ~np.isnan(y)
         observation = additive_observation(self.process, x, y, step)
         y, z, R, x = observation
         if not np.isfinite(z).all():
@@ -68,7 +70,7 @@ class EnsembleFilter(SequentialFilter):
         signal = anomalies.T @ anomalies / (n - 1)
         cross = (x - x.mean(axis=0)).T @ anomalies / (n - 1)
         log_density = MultivariateNormal(z_mean, signal + R).logpdf(y)[0]
-        # Centred, so that a small ensemble's mean gets no noise from them.
+        # The perturbations are centred, so that they add no noise to the ensemble's mean.
         noise = rng.standard_normal(z.shape) @ covariance_root(R).T
         noise -= noise.mean(axis=0)
         if self.localisation is None:
@@ -83,6 +85,7 @@ class EnsembleFilter(SequentialFilter):
         return Update(updated, log_density, (ensemble.effective_size,), warning)
 
     def _inflated(self, ensemble: Particles) -> Array:
+        """Return the members, with their deviations from the mean inflated."""
         if self.inflation == 1:
             return ensemble.x
         circular = self.process.circular("states")

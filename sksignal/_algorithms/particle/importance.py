@@ -67,20 +67,21 @@ class BootstrapFilter(SequentialFilter):
         if previous is None:
             x = self.prior(None, step).sample(rng, n)
             return self.weigh(x, -np.log(n), None, y, step)
+        # The usual case, which is faster without building ``Parents``.
         if not previous.has_zeros and self._is_even_enough(previous):
             x = self.prior(previous.x, step).sample(rng, n)
             return self.weigh(x, previous.log_weights, None, y, step)
         parents = self.select(previous, rng)
-        x = parents.parked(self.prior(parents.x, step).sample(rng, n))
+        x = parents.weightless_replaced(self.prior(parents.x, step).sample(rng, n))
         return self.weigh(x, parents.log_weights, parents.ancestors, y, step)
 
     def run_many(
         self, series: Sequence[Series], request: Request
     ) -> list[Result] | None:
         is_bootstrap = type(self).update is BootstrapFilter.update
-        return (
-            run_stacked(self, series, request) if is_bootstrap and self.lanes else None
-        )
+        if is_bootstrap and self.lanes:
+            return run_stacked(self, series, request)
+        return None
 
     def select(self, particles: Particles, rng: np.random.Generator) -> Parents:
         """Resample if the weights are too uneven, and otherwise keep them."""
@@ -115,7 +116,7 @@ class BootstrapFilter(SequentialFilter):
             updated = np.repeat(updated, len(x))
         particles, log_density = Particles.weighted(x, updated, step.t, ancestors)
         if particles.has_zeros:
-            particles = particles.parked()
+            particles = particles.weightless_replaced()
         return Update(particles, log_density, (particles.effective_size,))
 
 
@@ -146,7 +147,10 @@ class GuidedFilter(BootstrapFilter):
         if dimension(proposal) != self.process.n_states:
             proposal = per_row(proposal, len(parents.x))
         x = proposal.sample(rng, len(parents.x))
-        if x.shape != parents.x.shape or not np.isfinite(x := parents.parked(x)).all():
+        has_shape = x.shape == parents.x.shape
+        if has_shape:
+            x = parents.weightless_replaced(x)
+        if not (has_shape and np.isfinite(x).all()):
             raise RowError(
                 step.t,
                 f"the proposal must draw finite states of shape {parents.x.shape}; it "
@@ -177,15 +181,16 @@ class AuxiliaryFilter(BootstrapFilter):
         """
         if previous is None:
             return super().update(previous, y, step, rng)
-        # Uneven weights are evened first: else a sharp look-ahead would revive
-        # particles whose weight is next to nothing.
+        # Resample uneven weights first, or a sharp look-ahead would revive particles
+        # whose weight is next to nothing.
         evened = self.select(previous, rng)
         look_ahead = self._look_ahead(evened.x, y, step)
         first_stage, log_total = Particles.weighted(
             evened.x, evened.log_weights + look_ahead, step.t
         )
         parents = self.select(first_stage, rng)
-        x = parents.parked(self.prior(parents.x, step).sample(rng, self.n_particles))
+        x = self.prior(parents.x, step).sample(rng, self.n_particles)
+        x = parents.weightless_replaced(x)
         log_weights = parents.log_weights + log_total - parents.inherit(look_ahead)
         ancestors = parents.ancestors
         if evened.ancestors is not None:
@@ -265,12 +270,9 @@ class AdaptedFilter(BootstrapFilter):
     def _linear_observation(self, means: Array, step: Step) -> Affine | None:
         """Return the observation's matrices, if it is linear at the predicted means."""
         # A built-in law has one form at all states, so any one state can show it.
-        x = (
-            self.process.example
-            if is_built_in(self.process.model.observation)
-            else means
-        )
-        return as_affine(self.process.observation(x, step), x)
+        process = self.process
+        x = process.example if is_built_in(process.model.observation) else means
+        return as_affine(process.observation(x, step), x)
 
 
 def _gain_and_density(

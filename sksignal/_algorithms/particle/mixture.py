@@ -51,7 +51,8 @@ class MixtureFilter(SequentialFilter):
         if previous is None:
             return Particles.even(self._draw_matched(None, step, rng))
         x = previous.x
-        # Continuous resampling leaves them sorted, but a row without data does not.
+        # The lattice needs sorted particles. Continuous resampling leaves them sorted,
+        # but a row without data does not.
         if self._uses_lattice and (x[1:] < x[:-1]).any():
             x = np.sort(x, axis=0)
         return previous.moved(self._draw_matched(x, step, rng))

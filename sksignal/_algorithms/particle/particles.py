@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sksignal._algorithms.lost import Suspicion
+from sksignal._algorithms.divergence import Cusum
 from sksignal._algorithms.particle.resampling import resample
 from sksignal._algorithms.particle.weights import normalise
 from sksignal._utils.errors import RowError
 from sksignal._utils.typing import Array
 
-_NO_SUSPICION = Suspicion()
+_NO_EVIDENCE = Cusum()
 
 
 @dataclass(slots=True)
@@ -34,8 +34,9 @@ class Particles:
     past : ndarray of shape (n_lags + 1, n, n_observations) or None
         For a model that reads ``step.past``, each particle's observations up to this
         row, with its own draws of the missing cells. None where none is missing.
-    suspicion : Suspicion
-        That the filter is lost. It is set only on the last particles of a pass.
+    cusum : Cusum
+        The evidence that the filter has lost the state. It is set only on the last
+        particles of a pass.
     """
 
     x: Array
@@ -46,7 +47,7 @@ class Particles:
     has_zeros: bool = False
     diffuse: bool = False
     past: Array | None = None
-    suspicion: Suspicion = _NO_SUSPICION
+    cusum: Cusum = _NO_EVIDENCE
 
     @classmethod
     def even(cls, x: Array, ancestors: Array | None = None) -> "Particles":
@@ -78,7 +79,7 @@ class Particles:
             )
         return cls(x, log_weights, weights, size, ancestors, has_zeros), log_total
 
-    def parked(self) -> "Particles":
+    def weightless_replaced(self) -> "Particles":
         """Put each particle of weight zero where the heaviest is, and keep it at zero.
 
         Left alone until the next resampling, it could stray to states at which the
@@ -87,7 +88,8 @@ class Particles:
         if not self.has_zeros:
             return self
         log_weights = np.where(self.weights > 0, self.log_weights, -np.inf)
-        return replace(self, x=park(self.x, log_weights), log_weights=log_weights)
+        x = replace_weightless(self.x, log_weights)
+        return replace(self, x=x, log_weights=log_weights)
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """Return ``n`` of the particles, drawn by their weights."""
@@ -103,32 +105,34 @@ class Particles:
             has_zeros=self.has_zeros,
             diffuse=self.diffuse,
         )
-        return moved.parked()
+        return moved.weightless_replaced()
 
 
 @dataclass(slots=True)
 class Parents:
-    """The particles to move. After resampling, one log weight stands for all."""
+    """The particles to move. After resampling, they share a single log weight."""
 
     x: Array
     log_weights: Array | float
     ancestors: Array | None
     has_zeros: bool = False
 
-    def parked(self, x: Array) -> Array:
-        """Return their children ``x``, with those of weight zero at the heaviest."""
-        return park(x, np.asarray(self.log_weights)) if self.has_zeros else x
+    def weightless_replaced(self, x: Array) -> Array:
+        """Return their children ``x``, with the heaviest in place of those of weight zero."""
+        if not self.has_zeros:
+            return x
+        return replace_weightless(x, np.asarray(self.log_weights))
 
     def inherit(self, values: Array) -> Array:
         """Reorder ``values``, one for each particle before resampling, to match."""
         return values if self.ancestors is None else values[self.ancestors]
 
 
-def park(x: Array, log_weights: Array) -> Array:
+def replace_weightless(x: Array, log_weights: Array) -> Array:
     """Return ``x`` with the heaviest particle in the place of those of weight zero."""
     return np.where(log_weights[:, None] == -np.inf, x[log_weights.argmax()], x)
 
 
 def pooled_size(labels: Array, weights: Array) -> float:
-    """Return ``1 / sum(w**2)``, once the weights of equal labels are pooled."""
+    """Return the effective sample size, once the weights of equal labels are pooled."""
     return float(1 / (np.bincount(labels, weights) ** 2).sum())

@@ -20,18 +20,18 @@ def reads_a_gap(process: Process, step: Step) -> bool:
 
 
 def own_step(step: Step, past: Array | None) -> Step:
-    """Return the step of the row that particles are at, with their ``past``, if any."""
+    """Return the ``step`` of the particles' own row, reading their ``past`` if any."""
     return step if past is None else step.after(past[:-1])
 
 
-def with_row(
+def extend_past(
     process: Process,
     particles: Particles,
     y: Array,
     step: Step,
     rng: np.random.Generator,
 ) -> Particles:
-    """Give particles at ``step`` its past, then the row ``y`` with its gaps drawn."""
+    """Return the particles with the row ``y`` added to their past, its gaps drawn."""
     if particles.diffuse:
         raise RowError(
             step.t,
@@ -65,9 +65,10 @@ def _completed(law: Law, y: Array, t: int, rng: np.random.Generator) -> Array:
 
 
 def _gaussian_shift(law: Law, errors: Array, t: int) -> Array:
-    """Return what makes joint draws u conditional ones, given the ``errors`` y - u.
+    """Return the shift that conditions joint draws u on the observed cells of y.
 
-    With s the seen cells and S the covariance, it is S[:, s] S[s, s]^-1 (y - u)[s].
+    ``errors`` is y - u. With the observed cells s and the covariance S, the shift is
+    ``S[:, s] inverse(S[s, s]) (y - u)[s]``.
     """
     gaussian = as_gaussian(law)
     if gaussian is None:

@@ -121,11 +121,11 @@ def _whiten_observation(
 def _presmoothed_update(
     x: Array, x_mean: Array, z: Array, u: Array, R: Array, b: float
 ) -> tuple[Array, Array, Array]:
-    """Return the posterior mixture's means, common covariance and log weights (3.5).
+    """Return the posterior mixture's means, common covariance and log weights.
 
     Each centred particle (x, z) becomes a Gaussian with mean b (x, z) and g = 1 - b**2
     times the particles' covariance, which keeps their first two moments. A Kalman
-    update of each then gives::
+    update of each then gives (the paper's 3.5)::
 
         F = R + g (I - R),    K = g cov(x, z) / F
         weight = N(u - b z; 0, F) / n

@@ -1,4 +1,4 @@
-"""What a pass notes of each row, and the warnings that follow from it."""
+"""What a pass records of each row, and the warnings that follow from that."""
 
 from array import array
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from sksignal._algorithms.base import Result
-from sksignal._algorithms.lost import Suspicion, Watch
+from sksignal._algorithms.divergence import Cusum, DivergenceCheck
 from sksignal._algorithms.particle.particles import Particles, pooled_size
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
@@ -17,13 +17,15 @@ from sksignal._utils.typing import Array
 #: The weights have collapsed under this effective sample size, since one or two
 #: particles can show no spread.
 _COLLAPSED_SIZE = 3.0
-#: They must also be under this share, or a very small filter would always be warned of.
+#: The size must also be under this share of the particles, or a very small filter would
+#: always get the warning.
 _COLLAPSED_SHARE = 0.1
 #: At the first observed row the cause is a wide first law, which the user can mend, so
 #: the limits are stricter. The variance of 25 draws errs by about 30%.
 _FEW_AT_START = 25.0
 _SHARE_AT_START = 0.01
-#: The values of a state without noise are counted once in this many rows, as that sorts them.
+#: The distinct values of a state without noise are counted only once in this many rows,
+#: since counting takes a sort.
 _STATIC_CHECK = 32
 
 
@@ -68,15 +70,15 @@ class PassRecord:
         self.rows = rows
         self.start = rows.start
         self.observed = rows.observed.tolist()
-        suspicion = Suspicion() if carry is None else carry.suspicion
-        self.watch = Watch(
-            engine.process, engine.seed, suspicion, engine.remedy_if_lost
+        cusum = Cusum() if carry is None else carry.cusum
+        self._divergence = DivergenceCheck(
+            engine.process, engine.seed, cusum, engine.remedy_if_lost
         )
         self.names = ("effective_sample_size", *engine.diagnostics)
         self._log_densities = array("d")
         self._diagnostics = array("d")
         self.last = carry
-        self.noted: RowError | None = None
+        self.first_warning: RowError | None = None
         self._at_start: RowError | None = None
 
     @property
@@ -85,35 +87,40 @@ class PassRecord:
         return np.array(self._diagnostics).reshape(-1, len(self.names))
 
     def add(self, i: int, update: Update) -> None:
-        """Note the update of the next row, which is the ``i``-th."""
-        previous, self.last = self.last, update.particles
+        """Record the update of the next row, which is the ``i``-th."""
+        t = self.start + i
+        previous = self.last
+        self.last = update.particles
         self._log_densities.append(update.log_density)
         self._diagnostics.extend(update.diagnostics)
         if update.warning is not None:
-            self.noted = self.noted or update.warning
+            self.first_warning = self.first_warning or update.warning
             if previous is None or previous.diffuse:
                 self._at_start = update.warning
-        if (self.start + i) % _STATIC_CHECK == _STATIC_CHECK - 1 and self.noted is None:
-            self.noted = self._lost_values(self.start + i, update.particles)
+        if (t + 1) % _STATIC_CHECK == 0 and self.first_warning is None:
+            self.first_warning = self._impoverishment(t, update.particles)
         if previous is None or previous.diffuse or previous.past is not None:
             return
-        if self.observed[i] and self.watch.is_due(self.start + i, update.log_density):
-            self.watch.look(self.rows, i, previous.draw)
+        if self.observed[i] and self._divergence.is_due(t, update.log_density):
+            self._divergence.test(self.rows, i, previous.draw)
 
     def warning(self) -> RowError | None:
-        """Return the warning that says most: a cause at the start comes before its effects."""
+        """Return the most useful warning. A cause at the start comes before its effects."""
         if self._at_start is not None:
             return self._at_start
         return (
-            self.watch.warning or self._wide_start() or self._collapse() or self.noted
+            self._divergence.warning
+            or self._wide_start()
+            or self._collapse()
+            or self.first_warning
         )
 
-    def _lost_values(self, t: int, particles: Particles) -> RowError | None:
-        """Return the warning that resampling has left a state without noise few values."""
+    def _impoverishment(self, t: int, particles: Particles) -> RowError | None:
+        """Return a warning if resampling has left few values of a state without noise."""
         for j in self.engine.process.noiseless_states:
             values, groups = np.unique(particles.x[:, j], return_inverse=True)
             size = pooled_size(groups, particles.weights)
-            # Whole numbers are few of their own accord.
+            # A state that takes whole numbers may rightly have few values.
             if size < _COLLAPSED_SIZE and (values % 1).any() and not particles.diffuse:
                 return RowError(
                     t,
@@ -129,7 +136,8 @@ class PassRecord:
         if self.start or True not in self.observed:
             return None
         i = self.observed.index(True)
-        n, size = self.engine.n_particles, self.diagnostics[i, 0]
+        n = self.engine.n_particles
+        size = self.diagnostics[i, 0]
         if not size < min(_FEW_AT_START, _SHARE_AT_START * n):
             return None
         return RowError(
@@ -155,9 +163,9 @@ class PassRecord:
         )
 
     def complete(self, result: Result) -> Result:
-        """Return ``result`` with all that was noted."""
+        """Add the likelihood, diagnostics, carry and warning to ``result``, and return it."""
         result.log_density = np.array(self._log_densities)
         result.diagnostics = dict(zip(self.names, self.diagnostics.T, strict=True))
-        result.carry = self.last and replace(self.last, suspicion=self.watch.suspicion)
+        result.carry = self.last and replace(self.last, cusum=self._divergence.cusum)
         result.warning = self.warning()
         return result

@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from sksignal._algorithms.base import Engine, Request, Result, simulate_ahead
+from sksignal._algorithms.base import UNIT_STEP, Engine, Request, Result, simulate_ahead
 from sksignal._algorithms.particle.diffuse import (
     GAUSSIAN_WIDTH,
     WIDTH,
@@ -16,7 +16,7 @@ from sksignal._algorithms.particle.diffuse import (
     start_at,
 )
 from sksignal._algorithms.particle.particles import Particles
-from sksignal._algorithms.particle.past import own_step, reads_a_gap, with_row
+from sksignal._algorithms.particle.past import extend_past, own_step, reads_a_gap
 from sksignal._algorithms.particle.record import PassRecord, Update
 from sksignal._algorithms.particle.resampling import resample
 from sksignal._algorithms.summaries import Summaries
@@ -30,8 +30,9 @@ from sksignal.distributions import Law
 from sksignal.distributions._gaussian import times
 from sksignal.distributions._protocol import Affine, unchecked_normal
 
-#: Particles with pasts of their own are resampled under this share of their number. It
-#: is low because resampling them makes a continuous likelihood jump.
+#: Particles with pasts of their own are resampled when their effective size is under
+#: this share of their number. It is low because resampling them makes a continuous
+#: likelihood jump.
 _RESAMPLED_IN_GAP = 0.2
 
 
@@ -53,9 +54,11 @@ class SequentialFilter(Engine):
     """Carries one set of particles. A subclass says how a row updates it.
 
     Each row has a generator of its own, so that a stream, a continued series and a
-    rerun at other parameters all see the same random numbers. ``lanes`` is False in a
-    filter from a file that was written with NumPy's own normal draws: what its results
-    compute later must agree with what they hold.
+    rerun at other parameters all see the same random numbers.
+
+    ``lanes`` selects the vectorised normal draws of ``LaneGenerator``. It is False in a
+    filter loaded from a file that was written with NumPy's own draws, so that what its
+    results compute later agrees with what they already hold.
     """
 
     process: Process
@@ -67,7 +70,7 @@ class SequentialFilter(Engine):
     diagnostics: ClassVar[dict[str, float]] = {}
     #: What to tell the user when the weights collapse.
     remedy: ClassVar[str] = "Raise n_particles."
-    #: And when the filter has lost the state.
+    #: What to tell the user when the filter has lost the state.
     remedy_if_lost: ClassVar[str] = (
         "On many states with nearly Gaussian noise, use EnsembleKalmanFilter or "
         "UnscentedKalmanFilter. Otherwise raise n_particles, or the model's noise."
@@ -84,7 +87,7 @@ class SequentialFilter(Engine):
 
     def as_carry(self, particles: Particles, rng: np.random.Generator) -> Particles:
         """Return weighted particles in the form that ``update`` takes."""
-        return particles.parked()
+        return particles.weightless_replaced()
 
     def prior(self, x: Array | None, step: Step) -> Law:
         """Return the law of this row's states, given the particles ``x`` before."""
@@ -105,10 +108,12 @@ class SequentialFilter(Engine):
         if not is_built_in(self.process.model.transition):
             return None
         process = self.process
-        row = Rows(np.empty((1, 0)))
-        if is_constant(process, "transition", row) and is_linear(process, "transition"):
-            return Affine(*(stack[0] for stack in matrices(process, "transition", row)))
-        return None
+        if not is_constant(process, "transition", UNIT_STEP):
+            return None
+        if not is_linear(process, "transition"):
+            return None
+        stacks = matrices(process, "transition", UNIT_STEP)
+        return Affine(*(stack[0] for stack in stacks))
 
     def predict(
         self, previous: Particles | None, step: Step, rng: np.random.Generator
@@ -148,15 +153,16 @@ class SequentialFilter(Engine):
             else:
                 update = self.update(particles, y, step, rng)
             if n_lags and np.isnan(y).any():
-                drawn = with_row(self.process, update.particles, y, step, rng)
-                update.particles = drawn
+                update.particles = extend_past(
+                    self.process, update.particles, y, step, rng
+                )
             particles = update.particles
             yield update
 
     def ancestors_in_gap(
         self, particles: Particles, rng: np.random.Generator
     ) -> Array | None:
-        """Resample particles that hold drawn observations; None keeps their weights."""
+        """Return ancestors for particles that hold drawn cells, or None to keep them."""
         n = self.n_particles
         if particles.effective_size >= _RESAMPLED_IN_GAP * n:
             return None
@@ -167,10 +173,11 @@ class SequentialFilter(Engine):
     ) -> Update:
         """Take a bootstrap step, in which each particle's laws read its own past.
 
-        The filter's own update would part the states from the cells drawn with them.
+        The filter's own update would separate the states from the cells drawn with them.
         """
         assert previous.past is not None
-        n, log_density = self.n_particles, 0.0
+        n = self.n_particles
+        log_density = 0.0
         step = step.after(previous.past[1:])
         is_observed = not np.isnan(y).all()
         ancestors = self.ancestors_in_gap(previous, rng) if is_observed else None
@@ -186,8 +193,8 @@ class SequentialFilter(Engine):
             particles, log_density = Particles.weighted(
                 particles.x, particles.log_weights + law.logpdf(y), step.t, ancestors
             )
-            particles = particles.parked()
-        particles = with_row(self.process, particles, y, step, rng)
+            particles = particles.weightless_replaced()
+        particles = extend_past(self.process, particles, y, step, rng)
         return Update(particles, log_density, self._plain_diagnostics(particles))
 
     def _predict_unseen(
@@ -202,11 +209,12 @@ class SequentialFilter(Engine):
         particles = self.predict(previous, step, rng)
         if particles.diffuse:
             return particles
-        return with_row(self.process, particles, blank, step, rng)
+        return extend_past(self.process, particles, blank, step, rng)
 
     def _diffuse_update(
         self, previous: Particles | None, row: Rows, rng: np.random.Generator
     ) -> Update:
+        """Start the diffuse states from the first observed ``row``."""
         x = self.predict(previous, row.step(0), rng).x
         can_start_wide = self.gaussian_update and is_linear(self.process, "transition")
         width = GAUSSIAN_WIDTH if can_start_wide else WIDTH
@@ -216,6 +224,7 @@ class SequentialFilter(Engine):
         return Update(self.as_carry(particles, rng), log_density, diagnostics, warning)
 
     def _plain_diagnostics(self, particles: Particles) -> tuple[float, ...]:
+        """Return the diagnostics of a row that the filter's own update did not take."""
         return (particles.effective_size, *self.diagnostics.values())
 
     def run(self, carry: Particles | None, rows: Rows, request: Request) -> Result:
@@ -223,7 +232,7 @@ class SequentialFilter(Engine):
         record = PassRecord(self, carry, rows)
         horizon = request.horizon
         n_rows = len(rows)
-        is_plain = request.of == "states" and not horizon
+        is_filtered_state = request.of == "states" and not horizon
         generators = self._generators("report") if horizon else None
 
         def report(i: int, particles: Particles | None, first_unseen: int) -> None:
@@ -243,7 +252,7 @@ class SequentialFilter(Engine):
                 report(i, carry, first_unseen=0)
             for i, update in enumerate(self.updates(carry, rows)):
                 record.add(i, update)
-                if is_plain and not update.particles.diffuse:
+                if is_filtered_state and not update.particles.diffuse:
                     summaries.add(i, update.particles.x, update.particles.weights)
                 elif i + horizon < n_rows:
                     report(i + horizon, update.particles, first_unseen=i + 1)

@@ -16,7 +16,7 @@ from sksignal._algorithms.particle.backward import (
     sample_backward,
     trace_ancestors,
 )
-from sksignal._algorithms.particle.degeneracy import watched
+from sksignal._algorithms.particle.degeneracy import check_degeneracy
 from sksignal._algorithms.particle.diffuse import start_before_gap
 from sksignal._algorithms.particle.importance import BootstrapFilter
 from sksignal._algorithms.particle.particles import Particles
@@ -65,7 +65,7 @@ class BackwardSmoother(Engine):
             and not rows.observed.any()
         )
         with np.errstate(all="ignore"):
-            for row in watched(self._smooth(carry, rows, record), record):
+            for row in check_degeneracy(self._smooth(carry, rows, record), record):
                 self.filter.summarise(
                     summaries, rows, row.i, row, request, diffuse=stays_diffuse
                 )
@@ -90,7 +90,7 @@ class BackwardSmoother(Engine):
         with np.errstate(all="ignore"):
             history = self._history(carry, rows, record)
             backward = sample_backward(history, transition, method, n_draws, rng)
-            for row in watched(backward, record):
+            for row in check_degeneracy(backward, record):
                 paths[:, row.i] = row.x
         if warning := record.warning():
             warn(str(warning))
@@ -107,7 +107,7 @@ class BackwardSmoother(Engine):
         smoother = replace(self, method=self._path_method)
         record = PassRecord(self.filter, carry, rows)
         total = np.zeros(())
-        for row in watched(smoother._smooth(carry, rows, record), record):
+        for row in check_degeneracy(smoother._smooth(carry, rows, record), record):
             if row.later is not None and row.i >= skip:
                 values = np.asarray(function(row.x, row.later), dtype=float)
                 if values.shape[:1] != row.weights.shape:
@@ -115,18 +115,19 @@ class BackwardSmoother(Engine):
                         f"function must return one value or array for each of the "
                         f"{len(row.x)} rows of its arguments; got shape {values.shape}."
                     )
-                counts = row.weights > 0
-                total = total + np.tensordot(row.weights[counts], values[counts], 1)
+                kept = row.weights > 0
+                total = total + np.tensordot(row.weights[kept], values[kept], 1)
         if warning := record.warning():
             warn(str(warning))
         return total
 
     @property
     def _path_method(self) -> str:
-        """Reweighting gives no paths; exact backward sampling has the same law."""
+        """The method that draws paths. Exact sampling replaces reweighting, which has none."""
         return "exact" if self.method == "marginal" else self.method
 
     def _transition(self, rows: Rows, x: Array, i: int) -> Law:
+        """Return the law of the next row's state, given particles at the ``i``-th."""
         return self.filter.prior(x, rows.step(i + 1))
 
     def _smooth(
@@ -160,6 +161,7 @@ class BackwardSmoother(Engine):
     def _history(
         self, carry: Particles | None, rows: Rows, record: PassRecord
     ) -> list[Filtered]:
+        """Return the filtered particles of all the rows, if they fit in memory."""
         self._check_memory(
             len(rows), "Set lag= to keep only that many rows, or lower n_particles."
         )
@@ -174,6 +176,7 @@ class BackwardSmoother(Engine):
     def _forward(
         self, carry: Particles | None, rows: Rows, record: PassRecord
     ) -> Iterator[Filtered]:
+        """Yield each row's filtered particles, and add its update to ``record``."""
         process = self.filter.process
         for i, update in enumerate(self._updates(carry, rows)):
             record.add(i, update)
@@ -183,8 +186,8 @@ class BackwardSmoother(Engine):
                 particles.x,
                 particles.weights,
                 particles.ancestors,
-                particles.past,
-                tied,
+                past=particles.past,
+                tied=tied,
             )
 
     def _updates(self, carry: Particles | None, rows: Rows) -> Iterator[Update]:

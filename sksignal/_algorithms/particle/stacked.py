@@ -23,7 +23,7 @@ from sksignal.distributions import Law, MultivariateNormal, Normal
 from sksignal.distributions._base import Elementwise
 from sksignal.distributions._protocol import is_plain
 
-#: The particles of one stack. Its few arrays then stay in a core's own cache.
+#: A stack holds at most this many particles, so that its arrays stay in a core's cache.
 _STACK_SIZE = 16_000
 #: With fewer series than this in a stack, too few calls are saved to pay for the copies.
 _LEAST_SERIES = 4
@@ -62,7 +62,8 @@ def run_stacked(
                 found = _run(engine, [series[k] for k in stack], request)
                 results.update(zip(stack, found, strict=True))
     except ValueError:
-        return None  # If a series is at fault, its own pass will name it.
+        # A law cannot be stacked, or a series is at fault and its own pass will name it.
+        return None
     return [results[k] for k in range(len(series))]
 
 
@@ -80,7 +81,7 @@ def _stacks(series: Sequence[Series], size: int) -> list[list[int]]:
 
 
 def _run(engine: Bootstrap, series: list[Series], request: Request) -> list[Result]:
-    """Pass over one stack. A row that is no ordinary update is taken alone."""
+    """Pass over one stack. A first, diffuse or missing row is updated on its own."""
     records = [PassRecord(engine, carry, rows) for carry, rows in series]
     summaries = [Summaries.of(engine.process, rows, request) for _, rows in series]
     longest = max((rows for _, rows in series), key=len)
@@ -116,13 +117,14 @@ def _update(
     rng: LaneGenerator,
 ) -> Iterator[Update]:
     """Take a bootstrap step in each series, given their rows ``y`` (n_series, 1)."""
-    n, t = engine.n_particles, step.t
+    n = engine.n_particles
+    t = step.t
     parents = []
     rng.at(t)
     for particles in previous:
         parents.append(engine.select(particles, rng))
         if parents[-1].ancestors is not None:
-            rng.at(t)
+            rng.at(t)  # Restart, so that the next series gets the same numbers.
 
     transition = engine.prior(np.concatenate([p.x for p in parents]), step)
     if not (is_plain(transition, Normal) or is_plain(transition, MultivariateNormal)):
@@ -131,11 +133,11 @@ def _update(
     children = x.reshape(len(y), n, 1)
     for k, own in enumerate(parents):
         if own.has_zeros:
-            children[k] = own.parked(children[k])
+            children[k] = own.weightless_replaced(children[k])
 
     observation = engine.process.observation(x, step)
-    is_own = is_built_in(type(observation))
-    if not (is_own and isinstance(observation, Elementwise | MultivariateNormal)):
+    is_known = isinstance(observation, Elementwise | MultivariateNormal)
+    if not (is_known and is_built_in(type(observation))):
         raise ValueError("A user's law may not take a value for each particle.")
     log_densities = observation.logpdf(y.repeat(n, axis=0)).reshape(len(y), n)
     for k, own in enumerate(parents):
@@ -144,4 +146,5 @@ def _update(
         particles, log_density = Particles.weighted(
             children[k].copy(), log_weights, t, own.ancestors
         )
-        yield Update(particles.parked(), log_density, (particles.effective_size,))
+        particles = particles.weightless_replaced()
+        yield Update(particles, log_density, (particles.effective_size,))

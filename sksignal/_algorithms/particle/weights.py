@@ -8,8 +8,8 @@ from sksignal._utils.jit import lean_jit
 from sksignal._utils.lanes import bits_of, exp, from_bits, in_order, use_widest_lanes
 from sksignal._utils.typing import Array
 
-#: A weight this far under the largest, 1e-150 of it, becomes zero. Its square would be
-#: a denormal number, on which arithmetic is slow.
+#: A weight whose log is this far under the largest, so 1e-150 of it, becomes zero. Its
+#: square would be nearly denormal, and arithmetic on such numbers is slow.
 _LEAST_LOG_WEIGHT = -345.0
 
 
@@ -22,6 +22,7 @@ def normalise(log_weights: Array, weights: Array) -> tuple[float, float, bool]:
     """
     use_widest_lanes()
     n = len(log_weights)
+    # Find the largest by comparing integers, which vectorises. NaN differs from itself.
     highest = in_order(bits_of(-np.inf))
     n_undefined = 0
     for i in range(n):

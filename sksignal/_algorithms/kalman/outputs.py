@@ -1,11 +1,11 @@
-"""From the moments of a pass to the result of each series, block by block."""
+"""The outputs of a pass over several series, and how those of blocks are added up."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sksignal._algorithms.base import Request, Result, gaussian_quantiles
-from sksignal._algorithms.kalman.blocks import Apart, Block
+from sksignal._algorithms.kalman.blocks import Block, BlockState
 from sksignal._algorithms.kalman.filtering import Filtered
 from sksignal._algorithms.kalman.moments import covariances, mapped, standard_deviations
 from sksignal._algorithms.kalman.state import Moments
@@ -13,14 +13,16 @@ from sksignal._utils.typing import Array
 from sksignal.distributions._protocol import Affine
 
 
-class Lanes(NamedTuple):
-    """What a pass found for series that share their gaps, and so their spread.
+class Outputs(NamedTuple):
+    """The outputs of a pass over series that share their gaps, and so their spread.
 
     Attributes
     ----------
     means : ndarray of shape (n, dim, n_series)
     std, covariance : ndarray of shape (n, dim) and (n, dim, dim), or None
     log_density, innovations : ndarray of shape (n, n_series) and (n, p, n_series)
+    end : State or BlockState
+        The filtered state at the last row.
     """
 
     means: Array
@@ -44,14 +46,14 @@ class Lanes(NamedTuple):
 
 def summarised(
     moments: Moments, filtered: Filtered, readout: Affine | None, request: Request
-) -> Lanes:
+) -> Outputs:
     """Summarise the states, or their image under ``readout``."""
     if readout is not None:
         moments = mapped(moments, readout)
     std = standard_deviations(moments) if request.spread or request.levels else None
     covariance = covariances(moments) if request.covariance else None
     _, log_density, innovations, end = filtered
-    return Lanes(moments.means, std, covariance, log_density, innovations, end)
+    return Outputs(moments.means, std, covariance, log_density, innovations, end)
 
 
 def readout_of(
@@ -72,13 +74,13 @@ def readout_of(
 
 
 def from_blocks(
-    parts: list[Lanes],
+    parts: list[Outputs],
     places: list[Array],
     blocks: list[Block],
     dim: int,
     request: Request,
-) -> Lanes:
-    """Add up what independent blocks give to their ``places`` among ``dim`` outputs."""
+) -> Outputs:
+    """Add up the blocks' outputs; ``places`` holds their positions among ``dim`` outputs."""
     n, _, n_series = parts[0].means.shape
     means = np.zeros((n, dim, n_series))
     std = None if parts[0].std is None else np.zeros((n, dim))
@@ -94,5 +96,5 @@ def from_blocks(
         columns = np.argsort(np.concatenate([block.columns for block in blocks]))
         innovations = np.hstack([part.innovations for part in parts])[:, columns]
     log_density = np.sum([part.log_density for part in parts], axis=0)
-    end = Apart([block.states for block in blocks], [part.end for part in parts])
-    return Lanes(means, std, covariance, log_density, innovations, end)
+    end = BlockState([block.states for block in blocks], [part.end for part in parts])
+    return Outputs(means, std, covariance, log_density, innovations, end)

@@ -1,4 +1,7 @@
-"""How far each state reaches into each column: the scale that frees tests of units."""
+"""How strongly each state affects each column of the data.
+
+The diffuse start measures its tolerances on this scale, so that they are free of units.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,43 +15,48 @@ from sksignal._utils.jit import fast_jit
 from sksignal._utils.typing import Array
 
 
-class Reach(NamedTuple):
+class StateEffects(NamedTuple):
     """The effects of the states on the cells, now or within ``m`` rows.
 
     Attributes
     ----------
-    effects : ndarray of shape (p, m)
-        The largest size of ``Z T^t``, for ``t`` below ``m``.
-    state_noise, noise : ndarray of shape (p,)
-        The variance that one row's state noise can add to each cell, and that together
-        with the cell's own noise.
+    sizes : ndarray of shape (p, m)
+        The largest absolute value of each entry of ``Z T^t``, over ``t`` below ``m``.
+    state_noise : ndarray of shape (p,)
+        The variance that one row's state noise can add to each cell.
+    noise : ndarray of shape (p,)
+        That variance plus the cell's own noise.
     weights : ndarray of shape (m,)
         Each state's largest effect in units of that noise; 0 if it is never observed.
     """
 
-    effects: Array
+    sizes: Array
     state_noise: Array
     noise: Array
     weights: Array
 
 
-def reach_of(system: System, cells: Cells) -> Reach:
-    """Return the reach of the states over the rows of ``cells``."""
+def state_effects(system: System, cells: Cells) -> StateEffects:
+    """Return the effects of the states on ``cells``."""
     T, _, Q = system.transition
-    return Reach(*_reach(T, Q, system.sparsity, cells.loadings, cells.noise))
+    return StateEffects(
+        *_state_effects(T, Q, system.sparsity, cells.loadings, cells.noise)
+    )
 
 
 @fast_jit
-def _reach(
+def _state_effects(
     T: Array, Q: Array, sparsity: Sparsity, Z: Array, h: Array
 ) -> tuple[Array, ...]:
     _, p, m = Z.shape
-    ahead, spare, effects = np.zeros((m, p)), np.empty((m, p)), np.zeros((p, m))
-    for form in range(len(Z)):
+    effects = np.zeros((p, m))
+    # This holds (Z T^t)', starting from the largest loadings of any row.
+    ahead, spare = np.zeros((m, p)), np.empty((m, p))
+    for pattern in range(len(Z)):
         for j in range(p):
             for i in range(m):
-                if abs(Z[form, j, i]) > abs(ahead[i, j]):
-                    ahead[i, j] = Z[form, j, i]
+                if abs(Z[pattern, j, i]) > abs(ahead[i, j]):
+                    ahead[i, j] = Z[pattern, j, i]
     for t in range(m):
         for j in range(p):
             for i in range(m):
@@ -60,6 +68,7 @@ def _reach(
         for i in range(m):
             state_noise[j] += effects[j, i] ** 2 * Q[-1, i, i]
         noise[j] = state_noise[j] + h[-1, j]
+        unit = math.sqrt(noise[j]) or 1.0
         for i in range(m):
-            weights[i] = max(weights[i], effects[j, i] / (math.sqrt(noise[j]) or 1.0))
+            weights[i] = max(weights[i], effects[j, i] / unit)
     return effects, state_noise, noise, weights
