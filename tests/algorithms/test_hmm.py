@@ -239,6 +239,25 @@ def test_the_predictive_law_is_a_mixture(see, law, error):
         assert ((p * law.cdf(q - 1e-9)).sum(axis=1) < level + error).all()
 
 
+def test_a_subclass_that_moves_its_draws_does_not_report_its_parents_mean():
+    class Shifted(d.Normal):
+        def sample(self, rng, n):
+            return super().sample(rng, n) + 5
+
+        def logpdf(self, y):
+            return super().logpdf(y - 5)
+
+    def predicted(see):
+        fitted = HiddenMarkovFilter(horizon=1).fit(three(see))
+        return fitted.infer([5.0, 6.0, 7.5], of="observations").mean
+
+    assert_allclose(
+        predicted(lambda x, step: Shifted(x, 0.7)),
+        predicted(lambda x, step: d.Normal(x + 5, 0.7)),
+        atol=0.01,
+    )
+
+
 def test_angles_and_heavy_tails():
     bearings = three(lambda x, step: d.VonMises(np.pi - 0.2 + 0.4 * x, 50.0))
     ahead = HiddenMarkovFilter(horizon=1).fit(bearings).infer([3.0], of="observations")

@@ -23,7 +23,14 @@ from sksignal._algorithms.particle.particles import Particles
 from sksignal._algorithms.summaries import Summaries
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows
-from sksignal.distributions import Constant, Independent, Mixture, Normal, Poisson
+from sksignal.distributions import (
+    Constant,
+    Independent,
+    Mixture,
+    Normal,
+    Poisson,
+    Uniform,
+)
 from sksignal.models import LocalLevel, StochasticVolatility
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -233,3 +240,24 @@ def test_a_stack_leaves_a_fault_to_the_series_own_pass():
     series[3, 2] = 1e200
     with pytest.raises(ValueError, match=r"row 2 of series 3.*impossible"):
         ParticleFilter(n_particles=100).fit(Tame()).transform(series)
+
+
+def test_a_smoothed_sum_warns_of_the_users_arithmetic_but_not_of_zero_weights():
+    class Bounded(StateSpaceModel):
+        def initial(self):
+            return Normal(0.0, 1.0)
+
+        def transition(self, x, step):
+            return Normal(0.9 * x, 0.5)
+
+        def observation(self, x, step):
+            return Uniform(x - 1, x + 1)
+
+    smoother = ParticleSmoother(
+        Bounded(), n_particles=200, method="exact", random_state=0
+    )
+    smoother.fit(Y)
+    n_pairs = smoother.smoothed_sum(Y, lambda x, later: np.ones(len(x)))
+    assert n_pairs == pytest.approx(len(Y) - 1)
+    with pytest.warns(RuntimeWarning, match="divide by zero"):
+        smoother.smoothed_sum(Y, lambda x, later: np.abs(x) / 0)

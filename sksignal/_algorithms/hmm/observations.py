@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from sksignal._algorithms.base import Request, Result
 from sksignal._algorithms.hmm.tables import Tables, missing_past, refusing_missing_past
-from sksignal._algorithms.summaries import Summaries
+from sksignal._algorithms.summaries import Summaries, has_stale_mean
 from sksignal._core.process import Process
 from sksignal._core.rows import Rows, Step
 from sksignal._utils.errors import RowError
@@ -58,8 +58,9 @@ class _Components:
     def means(self) -> Array:
         """Return the means, of shape (n_values, n_observations)."""
         shape = len(self._states), self._process.n_observations
-        with suppress(ValueError):
-            return np.broadcast_to(self._law.mean, shape)
+        if not has_stale_mean(self._law):
+            with suppress(ValueError):
+                return np.broadcast_to(self._law.mean, shape)
         return self.draws.mean(axis=1)
 
     def covariances(self) -> Array:

@@ -107,16 +107,12 @@ class BackwardSmoother(Engine):
         smoother = replace(self, method=self._path_method)
         record = PassRecord(self.filter, carry, rows)
         total = np.zeros(())
-        for row in check_degeneracy(smoother._smooth(carry, rows, record), record):
-            if row.later is not None and row.i >= skip:
-                values = np.asarray(function(row.x, row.later), dtype=float)
-                if values.shape[:1] != row.weights.shape:
-                    raise ValueError(
-                        f"function must return one value or array for each of the "
-                        f"{len(row.x)} rows of its arguments; got shape {values.shape}."
-                    )
-                kept = row.weights > 0
-                total = total + np.tensordot(row.weights[kept], values[kept], 1)
+        # The passes expect zero weights, but the user's function may warn as usual.
+        function = np.errstate(**np.geterr())(function)
+        with np.errstate(all="ignore"):
+            for row in check_degeneracy(smoother._smooth(carry, rows, record), record):
+                if row.later is not None and row.i >= skip:
+                    total = total + _expectation(function, row)
         if warning := record.warning():
             warn(str(warning))
         return total
@@ -209,3 +205,15 @@ class BackwardSmoother(Engine):
             if i == gap:
                 update.log_density += log_volume
             yield update
+
+
+def _expectation(function: Callable[..., Any], row: Smoothed) -> Array:
+    """Return the weighted mean of ``function(x[t], x[t + 1])`` over a row's paths."""
+    values = np.asarray(function(row.x, row.later), dtype=float)
+    if values.shape[:1] != row.weights.shape:
+        raise ValueError(
+            f"function must return one value or array for each of the {len(row.x)} "
+            f"rows of its arguments; got shape {values.shape}."
+        )
+    kept = row.weights > 0
+    return np.tensordot(row.weights[kept], values[kept], 1)
