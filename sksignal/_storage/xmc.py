@@ -12,6 +12,9 @@ method "xmc"
     others None. ``xmc_recurrent`` describes the second.
 method "xmc_paths"
     A ``filter`` of method "xmc", its ``sampler``, ``n_draws``, ``importance``, ``seed``.
+counts
+    Of "xmc": flags of the "states" and the "observations" whose quantiles are rounded.
+    Where it is None or absent, none are.
 findings, limits
     Of "xmc" and "xmc_paths": the fields of ``Findings`` and ``StateLimits``. Where they
     are None or absent, nothing is checked.
@@ -85,6 +88,7 @@ def describe(engine: XMCEngine | PathEngine) -> Record:
         "high": engine.high,
         "extrapolates": engine.extrapolates,
         "findings": engine.findings and _describe_findings(engine.findings),
+        "counts": engine.counts,
         "training": _describe_training(engine.data),
         "chain": None,
         "recurrent": None,
@@ -148,6 +152,7 @@ def _rebuild_filter(
         high=record["high"],
         extrapolates=record["extrapolates"],
         findings=_rebuild_findings(record.get("findings")),
+        counts=record.get("counts"),
     )
 
 

@@ -75,6 +75,9 @@ class XMCEngine(Engine):
         Whether the learner is linear, or corrects a linear filter.
     findings : Findings or None
         The outcome of the checks at the end of the fit. The recurrent learner has none.
+    counts : dict or None
+        For "states" and "observations", flags of the columns whose quantiles are
+        rounded. The recurrent learner has none, since it rounds its own.
     """
 
     inner: ChainEngine | RecurrentEngine | WindowedEngine
@@ -83,6 +86,7 @@ class XMCEngine(Engine):
     high: Array
     extrapolates: bool
     findings: Findings | None = None
+    counts: dict[str, Array] | None = None
 
     draws_past: ClassVar[bool] = True
 
@@ -96,12 +100,13 @@ class XMCEngine(Engine):
             observations = data.paths().observations
         low, high = _plausible_range(observations)
         _ = data.count_spacing  # Cached now, so that a likelihood need not simulate.
+        counts = None if isinstance(inner, RecurrentEngine) else _find_counts(data)
         data.source.release()
         follows_level = (
             isinstance(inner, RecurrentEngine) and inner.encoder.holds_at_any_level
         )
         extrapolates = choice.winner.is_linear or follows_level
-        return cls(inner, loss, low, high, extrapolates, findings)
+        return cls(inner, loss, low, high, extrapolates, findings, counts)
 
     @property
     def data(self) -> TrainingSet:
@@ -113,20 +118,8 @@ class XMCEngine(Engine):
         """An engine with the same learner and carry, whose targets are the components."""
         if isinstance(self.inner, RecurrentEngine):
             return replace(self, inner=self.inner.of_components())
-        return replace(self, inner=self.inner.with_data(self.data.of_components()))
-
-    @cached_property
-    def _counts(self) -> dict[str, Array]:
-        """Flags of the columns that hold counts, for "states" and "observations"."""
-        data = self.data
-        paths = unseen_paths(data, data.n_steps, _N_COUNT_PATHS)
-        return {
-            of: is_whole(data.standardiser.scale_of(of).undo(np.concatenate(z)))
-            for of, z in [
-                ("states", paths.targets),
-                ("observations", paths.observations),
-            ]
-        }
+        inner = self.inner.with_data(self.data.of_components())
+        return replace(self, inner=inner, counts=None)
 
     def run(self, carry: Any, rows: Rows, request: Request) -> Result:
         if request.of == "components":
@@ -281,8 +274,8 @@ class XMCEngine(Engine):
         of a censored value.
         """
         tolerance = _ROUNDING * self.data.standardiser.scale_of(of).unit
-        if not isinstance(self.inner, RecurrentEngine):  # It rounds its own.
-            tolerance = np.where(self._counts[of], 0.5, tolerance)
+        if self.counts is not None:
+            tolerance = np.where(self.counts[of], 0.5, tolerance)
         whole = quantiles.round() + 0.0  # Adding zero turns -0.0 into 0.0.
         return np.where(
             np.abs(quantiles - whole) <= tolerance[:, None], whole, quantiles
@@ -368,6 +361,16 @@ class XMCEngine(Engine):
         result.std[i, j] = np.inf
         if result.covariance is not None:
             result.covariance[i, j, j] = np.inf
+
+
+def _find_counts(data: TrainingSet) -> dict[str, Array]:
+    """Flag the targets and the observed columns that only ever hold whole numbers."""
+    paths = unseen_paths(data, data.n_steps, _N_COUNT_PATHS)
+    columns = {"states": paths.targets, "observations": paths.observations}
+    return {
+        of: is_whole(data.standardiser.scale_of(of).undo(np.concatenate(z)))
+        for of, z in columns.items()
+    }
 
 
 def _plausible_range(y: Array) -> tuple[Array, Array]:
