@@ -31,6 +31,7 @@ def ragged(n_columns):
     return parts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_series_with_their_own_gaps(name, monkeypatch):
     calls, run_small = [], panels.run_small

@@ -144,6 +144,7 @@ def test_extreme_rows_cannot_overflow(family, rate):
     assert np.abs(error / (1 + rate * fitted.family_.curvature(y, x))).max() < 1e-9
 
 
+@pytest.mark.slow
 @every_family
 @pytest.mark.parametrize("kind", [ImplicitScoreFilter, ExplicitScoreFilter])
 @settings(max_examples=8)
@@ -338,6 +339,7 @@ def test_a_user_s_family_needs_only_a_log_density():
         assert "curvature_range" in own.stability_.reason
 
 
+@pytest.mark.slow
 def test_a_model_sets_the_family_and_the_rate():
     model = LatentAR(families.TVolatility(6.0), 0.0, 0.97, 0.3, df=6)
     paths, fitted = model.simulate(300, 10, 0), ImplicitScoreFilter().fit(model)

@@ -95,6 +95,7 @@ def test_unseen_rows_add_their_expected_term():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["explicit", "implicit"])
 def test_parameters_are_recovered(kind):
     y = plain.simulate(kind, np.zeros(6000), np.random.default_rng(1))

@@ -84,6 +84,7 @@ def test_draws_of_a_vector_do_not_show_the_cells():
     assert_allclose(draws.mean(axis=0), fitted.transform(Y), atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_transition_without_a_density():
     model = IntegratedRandomWalk(0.3, 1.0, 0, 3)
     fitted = smoother(n_paths=50_000, n_draws=10_000).fit(model)
@@ -173,6 +174,7 @@ def test_low_memory_gives_the_same_draws_and_keeps_nothing():
     assert not lean._runner.engine.sampler.earlier.fitted.snapshot()
 
 
+@pytest.mark.slow
 def test_a_user_s_density_and_its_tuning():
     class Nearest(Density):
         def __init__(self, size=1):

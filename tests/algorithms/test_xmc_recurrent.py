@@ -164,6 +164,7 @@ def test_inputs_steps_and_gaps_against_the_kalman_filter(xmc):
     assert abs(ours.log_likelihood - exact.log_likelihood) / len(X) < 0.08
 
 
+@pytest.mark.slow
 def test_forecasts_against_the_kalman_filter(xmc):
     X = driven(60, 2)[1]
     ours, exact = (
@@ -177,6 +178,7 @@ def test_forecasts_against_the_kalman_filter(xmc):
     assert np.abs(draws.std(axis=0) / std - 1).mean() < 0.15
 
 
+@pytest.mark.slow
 def test_a_stream_a_copy_and_a_batch_agree_and_train_nothing(xmc, monkeypatch):
     monkeypatch.delattr(Training, "batches")
     X = driven(12, 3)[1]
@@ -188,6 +190,7 @@ def test_a_stream_a_copy_and_a_batch_agree_and_train_nothing(xmc, monkeypatch):
     assert_allclose(streamed, xmc.transform(X), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_inputs_and_steps_outside_the_trained_range_warn(xmc):
     X = driven(12, 3)[1]
     with pytest.warns(UserWarning, match="input 0 is 30, outside the range"):
@@ -235,6 +238,7 @@ def test_results_do_not_depend_on_units_or_workers():
     assert_allclose(scaled.transform(X * [2**20, 2**20, 1]) / 2**20, usual, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_counts_get_probabilities_and_a_horizon_hides_rows():
     xmc = fit(model=Counts(), n_paths=1000, horizon=2, n_steps=10)
     masses = np.exp([xmc.score([count]) for count in range(12)])
@@ -250,6 +254,7 @@ def test_counts_get_probabilities_and_a_horizon_hides_rows():
     assert_allclose(low, low.round().clip(0), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_level_is_followed_far_beyond_the_simulated_paths():
     model = Structural(Level(1.0), sigma_obs=2.0)
     xmc, kalman = fit(model=model, n_paths=300), KalmanFilter().fit(model)
@@ -319,6 +324,7 @@ def test_the_regression_smoother_against_the_kalman_smoother():
     assert excess(fit(XMCRegressionSmoother).transform(X), exact, states) < 0.04
 
 
+@pytest.mark.slow
 def test_a_lag_hides_later_rows():
     y = Counts().simulate(20, 1, 1).observations[0]
     smoother = fit(XMCRegressionSmoother, Counts(), n_paths=200, n_steps=20, lag=3)
@@ -339,6 +345,7 @@ def test_drawn_paths_against_the_kalman_smoother():
     assert_allclose(*moves, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_what_the_network_cannot_resolve_warns():
     with pytest.warns(UserWarning, match="times a linear estimate's"):
         fit(model=zoo.SmoothTrend(), n_paths=200, n_steps=10)
@@ -347,10 +354,12 @@ def test_what_the_network_cannot_resolve_warns():
         fit(model=model, n_paths=100, n_steps=10)
 
 
+@pytest.mark.slow
 def test_the_comparison_holds_the_coverage(xmc):
     assert 0.75 < xmc.comparison_.loc["recurrent", "coverage"] < 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*failed its validation")
 def test_a_real_state_that_starts_at_whole_numbers_is_not_taken_for_a_count():
     class WholeStart(StateSpaceModel):

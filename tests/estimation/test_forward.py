@@ -45,6 +45,7 @@ class ByItsLaws(MarkovSwitching):
         return super().observation(x, step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "level"), [(1, 0), (1e-8, 0), (1e8, 0), (1, 1e4)])
 def test_the_federal_funds_rate_in_any_units(unit, level):
     """The figures are those of Stata's manual, as statsmodels' tests hold them."""
@@ -94,6 +95,7 @@ def test_empty_rows_at_the_end_leave_the_exact_route_open():
     assert_allclose(padded.parameters, estimate(MarkovSwitching(order=1), y).parameters)
 
 
+@pytest.mark.slow
 def test_hamilton_s_model_of_output():
     smoother = sk.HiddenMarkovSmoother(MarkovSwitching(order=4)).fit(rgnp)
     found, model = smoother.estimation_, smoother.model_

@@ -201,6 +201,7 @@ def test_counts_from_a_model_without_laws():
     assert result.log_likelihood == pytest.approx(exact - y.sum(), abs=2)
 
 
+@pytest.mark.slow
 def test_a_maximum_at_the_edge_is_loud(monkeypatch):
     y = np.random.default_rng(0).poisson(3.0, (50, 1)).astype(float)
     too_high = Region(np.array([0.0]), np.array([[0.3]]))

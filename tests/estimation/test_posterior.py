@@ -166,6 +166,7 @@ def test_a_learned_likelihood_gives_nearly_the_exact_posterior():
     assert found["std"] == pytest.approx(exact["std"], rel=0.2)
 
 
+@pytest.mark.slow
 def test_states_include_the_uncertainty_of_the_parameters(posterior, quadrature):
     _, weights, means, stds = quadrature
     found = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(posterior)).infer(Y)))
@@ -303,6 +304,7 @@ def test_estimation_ignores_priors_and_clones_keep_them():
     assert model != LocalLevel(Free(1.0, prior=Gamma(3.0, 0.5)), 1.0)
 
 
+@pytest.mark.slow
 def test_the_plot_shows_each_chain(posterior):
     pyplot = pytest.importorskip("matplotlib.pyplot")
     axes = posterior.plot()

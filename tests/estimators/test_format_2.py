@@ -156,6 +156,7 @@ def test_a_file_names_nothing_of_the_inside(everything):
     assert [name for name in contents(everything)[0] if name.startswith(inside)] == []
 
 
+@pytest.mark.slow
 def test_what_is_stored_changes_only_on_purpose(everything):
     found = sorted(set.union(*contents(everything)))
     assert found == LAYOUT.read_text().split(), (

@@ -61,13 +61,9 @@ def estimate_once(model, series, *rest):
     return deepcopy(ESTIMATES[key])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    "estimator",
-    # The checks mostly try the base class, so the quick tests take one estimator.
-    [ESTIMATORS[0], *(pytest.param(e, marks=pytest.mark.slow) for e in ESTIMATORS[1:])],
-    ids=lambda e: type(e).__name__,
-)
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda e: type(e).__name__)
 def test_common_checks(estimator, monkeypatch):
     if not isinstance(estimator, KalmanFilter):
         monkeypatch.setattr(

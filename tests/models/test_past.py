@@ -312,6 +312,7 @@ def test_methods_that_cannot_honour_the_past_refuse():
             call()
 
 
+@pytest.mark.slow
 def test_least_squares_on_a_linear_past():
     y, options = series(Echo()), {"learner": "linear", "random_state": 0}
     options |= {"n_paths": 20_000, "n_steps": 20}

@@ -138,6 +138,7 @@ def test_rows_are_drawn_in_the_order_of_time():
     assert_array_equal(line(ax, "observed").get_ydata(), NILE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["$ sales % of $ total", "_hidden", r"$\nothing$ <b>"])
 def test_names_stay_text(name):
     X = pd.DataFrame({name: NILE, "b": NILE / 2}).rename_axis(name)
