@@ -10,14 +10,13 @@ import numpy as np
 from sksignal._algorithms.base import Engine, Request, Result, Subject
 from sksignal._algorithms.xmc.chain.engine import ChainEngine
 from sksignal._algorithms.xmc.checks.findings import Findings
-from sksignal._algorithms.xmc.checks.passes import unseen_paths
 from sksignal._algorithms.xmc.recurrent.engine import RecurrentEngine
 from sksignal._algorithms.xmc.regularisation.choice import Choice
 from sksignal._algorithms.xmc.settings import DEFAULT_PATHS
 from sksignal._algorithms.xmc.simulation.inputs import STEP_TOLERANCE
 from sksignal._algorithms.xmc.simulation.scaling import Scale
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
-from sksignal._algorithms.xmc.simulation.traits import is_whole
+from sksignal._algorithms.xmc.simulation.traits import count_spacing
 from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
 from sksignal._core.components import component_map
 from sksignal._core.diffuse import StandIn
@@ -53,8 +52,6 @@ _LEAST_RESOLVED = 1e-7
 _WIDE_START = 0.5
 #: The spread of the initial law is estimated from this many draws.
 _N_FIRST_STATES = 200
-#: A column holds counts if this many simulated paths show only whole numbers in it.
-_N_COUNT_PATHS = 100
 #: How far float32 standardisation may have moved a value, as a share of its unit.
 _ROUNDING = 1e-6
 
@@ -365,12 +362,8 @@ class XMCEngine(Engine):
 
 def _find_counts(data: TrainingSet) -> dict[str, Array]:
     """Flag the targets and the observed columns that only ever hold whole numbers."""
-    paths = unseen_paths(data, data.n_steps, _N_COUNT_PATHS)
-    columns = {"states": paths.targets, "observations": paths.observations}
-    return {
-        of: is_whole(data.standardiser.scale_of(of).undo(np.concatenate(z)))
-        for of, z in columns.items()
-    }
+    of_targets = count_spacing(data.paths().targets, data.standardiser.targets)
+    return {"states": of_targets > 0, "observations": data.count_spacing > 0}
 
 
 def _plausible_range(y: Array) -> tuple[Array, Array]:
