@@ -77,7 +77,7 @@ class KalmanFilter(Filter):
         set only by ``fit`` on a series.
     n_features_in_ : int
         The number of columns of ``X``, inputs included.
-    feature_names_in_ : ndarray of str, of shape (n_features_in_,)
+    feature_names_in_ : ndarray of str
         Their names. It is set only where the model or the fitted series gives them.
 
     See Also
