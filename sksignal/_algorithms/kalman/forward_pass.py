@@ -92,7 +92,7 @@ def _from_diffuse(
         rows = slice(n_empty)
         own, own_cells = system.during(rows), cells.during(rows)
         state, segments = cross_gap(own, own_cells, start, state, trace.during(rows))
-    elif state.diffuse.is_unobserved:
+    elif state.diffuse is not None and state.diffuse.is_unobserved:
         state = _padded(state, effects)
     assert state.diffuse is not None
     evidence = state.diffuse.evidence
