@@ -16,7 +16,7 @@ from sksignal._algorithms.xmc.settings import DEFAULT_PATHS
 from sksignal._algorithms.xmc.simulation.inputs import STEP_TOLERANCE
 from sksignal._algorithms.xmc.simulation.scaling import Scale
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
-from sksignal._algorithms.xmc.simulation.traits import count_spacing
+from sksignal._algorithms.xmc.simulation.traits import FLOAT32_ROUNDING, count_spacing
 from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
 from sksignal._core.components import component_map
 from sksignal._core.diffuse import StandIn
@@ -52,8 +52,6 @@ _LEAST_RESOLVED = 1e-7
 _WIDE_START = 0.5
 #: The spread of the initial law is estimated from this many draws.
 _N_FIRST_STATES = 200
-#: How far float32 standardisation may have moved a value, as a share of its unit.
-_ROUNDING = 1e-6
 
 
 @dataclass
@@ -239,11 +237,12 @@ class XMCEngine(Engine):
         result.mean = centre + unit * result.mean
         if result.quantiles is not None:
             quantiles = centre[:, None] + unit[:, None] * result.quantiles
-            result.quantiles = self._onto_whole_numbers(quantiles, request.of)
             if request.point:
                 point = _median_or_mode(quantiles)[..., None]
                 result.mean = self._onto_whole_numbers(point, request.of)[..., 0]
                 result.quantiles = None
+            else:
+                result.quantiles = self._onto_whole_numbers(quantiles, request.of)
         if result.std is not None:
             if request.of == "states" and rows.start == 0 and len(rows):
                 self._warn_if_start_is_wide(result.std, unit, rows)
@@ -270,7 +269,7 @@ class XMCEngine(Engine):
         A lower bound a hair above zero would leave out every true zero, of a count or
         of a censored value.
         """
-        tolerance = _ROUNDING * self.data.standardiser.scale_of(of).unit
+        tolerance = FLOAT32_ROUNDING * self.data.standardiser.scale_of(of).unit
         if self.counts is not None:
             tolerance = np.where(self.counts[of], 0.5, tolerance)
         whole = quantiles.round() + 0.0  # Adding zero turns -0.0 into 0.0.

@@ -26,6 +26,8 @@ _TINY = 1e-300
 _COUNT_PATHS = 2000
 #: How far from a whole number float32 standardisation may have moved a count.
 _COUNT_TOLERANCE = 1e-3
+#: How far float32 standardisation may have moved a value, as a share of its unit.
+FLOAT32_ROUNDING = 1e-6
 
 #: The start is compared with the end at these quantiles, over this many paths.
 _START_LEVELS = (0.1, 0.5, 0.9)

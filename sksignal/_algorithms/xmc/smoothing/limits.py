@@ -6,13 +6,11 @@ import numpy as np
 
 from sksignal._algorithms.xmc.checks.passes import unseen_paths
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
-from sksignal._algorithms.xmc.simulation.traits import is_whole
+from sksignal._algorithms.xmc.simulation.traits import FLOAT32_ROUNDING, is_whole
 from sksignal._utils.typing import Array
 
 #: The limits are read from about this many rows of paths.
 _ROWS = 200_000
-#: How far float32 standardisation may have moved a value, as a share of its unit.
-_ROUNDING = 1e-6
 #: An extreme is a bound if this share of the values lie on it, and at least this many.
 _ATOM_SHARE = 1e-3
 _MIN_ATOM = 10
@@ -54,7 +52,7 @@ class StateLimits(NamedTuple):
         x = scale.undo(z).reshape(-1, data.n_states)
         whole = is_whole(x)
         x = np.where(whole, x.round(), x)
-        rounding = _ROUNDING * scale.unit
+        rounding = FLOAT32_ROUNDING * scale.unit
         moves = np.diff(z, axis=0)
         has_moves = len(moves) > 0
         return cls(
