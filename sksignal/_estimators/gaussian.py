@@ -76,8 +76,8 @@ class ExtendedKalmanFilter(Filter):
         level per column.
     max_steps : int, default=50
         The largest number of times that one observation is linearised. More than one is
-        used only if the first linearisation is poor at the updated state. With 1 this is
-        the textbook filter, which then warns of such a row.
+        used for counts, and wherever the first linearisation is poor at the updated
+        state. With 1 this is the textbook filter, which then warns of a poor one.
     horizon, output, carry_state, n_jobs
         As in :class:`KalmanFilter`.
 

@@ -29,7 +29,7 @@ from sksignal.models import (
     Trend,
 )
 from tests import zoo
-from tests.oracles import random_linear_model
+from tests.oracles import Grid, random_linear_model
 
 FILTERS = [sk.ExtendedKalmanFilter, sk.UnscentedKalmanFilter]
 filters = pytest.mark.parametrize("kind", FILTERS)
@@ -242,6 +242,51 @@ def test_a_large_surprise_does_not_overshoot(kind, std, seen, y):
     assert found.std.values.item() == pytest.approx(std, rel=0.1)
     with pytest.warns(UserWarning, match="Raise max_steps"):
         kind(max_steps=1).fit(model).transform([y])
+
+
+@pytest.mark.parametrize("y", [4, 8, 20, 35, 40, 50])
+def test_a_count_gets_the_weight_that_its_size_deserves(y):
+    model = Laws(d.Normal(np.log(20), 0.3), walk, lambda x: d.Poisson(np.exp(x)))
+    mean, std = on_a_grid(model.first, model.seen, y)
+    found = sk.UnscentedKalmanFilter().fit(model).infer([y])
+    assert found.mean.values.item() == pytest.approx(mean, abs=0.1 * std)
+    assert found.std.values.item() == pytest.approx(std, rel=0.03)
+
+
+@methods
+@pytest.mark.parametrize("mean", [0.5, 2.0, 4.0])
+def test_a_series_of_counts_follows_the_grid_at_every_row(kind, mean):
+    model = LatentAR("poisson", mean=mean, persistence=0.6, sigma=0.5)
+    y = model.simulate(80, random_state=0).observations
+    grid = Grid.autoregressive(
+        mean, 0.6, 0.5, lambda y, x: stats.poisson.pmf(y, np.exp(x))
+    )
+    is_smoother = kind is sk.UnscentedKalmanSmoother
+    probabilities = (grid.smooth(y) if is_smoother else grid.filter(y)[0])[0]
+    exact = probabilities @ grid.nodes
+    std = np.sqrt(probabilities @ grid.nodes**2 - exact**2)
+    found = kind().fit(model).infer(y[0])
+    assert np.abs((found.mean.values[:, 0] - exact) / std).max() < 0.25
+    assert_allclose(found.std.values[:, 0], std, rtol=0.1)
+
+
+@filters
+def test_an_exact_cell_beside_a_count_is_kept(kind):
+    def seen(x):
+        return d.Independent(d.Poisson(np.exp(x[:, :1])), d.Constant(x[:, 1:]))
+
+    model = Laws(d.Normal([2.0, 0.0], 0.3), walk, seen)
+    found = kind().fit(model).infer([[9, 0.4]])
+    assert found.mean.values[0, 1] == pytest.approx(0.4)
+    assert found.std.values[0, 1] == pytest.approx(0.0, abs=1e-9)
+
+
+def test_a_small_count_under_a_wide_prediction_does_not_overshoot():
+    model = Laws(d.Normal(-2.0, 5.0), walk, lambda x: d.Poisson(np.exp(x)))
+    mean, std = on_a_grid(model.first, model.seen, 1)
+    found = sk.ExtendedKalmanFilter().fit(model).infer([1])
+    # The extended filter gives the mode, which this skewed law has 0.4 deviations out.
+    assert found.mean.values.item() == pytest.approx(mean, abs=0.5 * std)
 
 
 @filters

@@ -4,10 +4,17 @@ The law is first linearised around the prediction. If the update leaves the regi
 that holds, the mode of the filtered law is found by damped Gauss-Newton steps, and the law
 is linearised there (Bell and Cathey, 1993, "The iterated Kalman filter update as a
 Gauss-Newton method").
+
+A count's variance moves with its mean, so even a mild surprise changes the weight that it
+deserves. Its line is therefore always fitted again, over the filtered law
+(García-Fernández, Svensson, Morelande and Särkkä, 2015, "Posterior linearization filter:
+principles and implementation using sigma points").
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,6 +50,14 @@ _LEAST_SHARE = 1e-4
 _FEW_ITERATIONS = 20
 #: How many deviations out a second mode is looked for.
 _SECOND_MODE_REACH = 2.0
+#: How often the line of a count is fitted again. Under the usual links these are Newton
+#: steps, and two suffice unless the prediction is very wide. A fixed number keeps the
+#: likelihood smooth in the parameters.
+_COUNT_REFITS = 2
+#: The refits have not settled if the last moves a state by more deviations than this.
+_SETTLED_WITHIN = 0.5
+#: Two lines are the same if their slopes differ by less than this share.
+_SAME_SLOPE = 1e-7
 #: The damping is cut by the first factor when the search turns back, since it might
 #: oscillate for ever, and otherwise grows by the second.
 DAMPING_CUT = 0.5
@@ -85,7 +100,13 @@ class Observer:
         y = self._nearest_turn(y, linear.mean)
         first = update(belief, linear, y)
         if self._holds(linear, prior, first.belief, y, step):
-            return first
+            if not self._sees_a_count(y):
+                return first
+            refitted = self._refitted(linear, belief, first.belief, y, step)
+            if refitted is not None:
+                # The density and the innovations stay those of the prediction, since a
+                # line that was fitted with the help of y does not predict y.
+                return first._replace(belief=refitted)
         if self._is_multimodal(prior, y, step):
             self.warn(step.t, _MULTIMODAL)
             return first
@@ -123,6 +144,46 @@ class Observer:
             return False
         misses = np.abs(self._nearest_turn(mean, expected) - expected)
         return bool((misses <= _HOLDS_WITHIN * _deviations(linear))[~np.isnan(y)].all())
+
+    def _sees_a_count(self, y: Array) -> bool:
+        """Tell whether some observed cell of the row is a count."""
+        return any(not math.isnan(y[j]) for j in self._count_columns)
+
+    @cached_property
+    def _count_columns(self) -> list[int]:
+        supports = self.law.process.supports
+        return [j for j, support in enumerate(supports) if support.integer]
+
+    def _refitted(
+        self,
+        first: Linearisation,
+        belief: Belief,
+        filtered: Belief,
+        y: Array,
+        step: Step,
+    ) -> Belief | None:
+        """Update ``belief`` by lines fitted over the filtered law, or None if they jump.
+
+        ``filtered`` is the update by the ``first`` line. It stands where the law's mean is
+        itself a line, since it is then the best linear estimate.
+        """
+        m = self.law.process.n_states
+        prior = belief.head(m)
+        has_settled = True
+        for _ in range(min(_COUNT_REFITS, self.max_steps - 1)):
+            region = filtered.head(m)
+            if _has_collapsed(region, prior):
+                break
+            try:
+                linear = self.law.linearise_over(region, prior, step, self.rule)
+            except OutsideDomain:
+                break
+            if _have_one_slope(linear, first):
+                break
+            filtered = update(belief, linear, self._nearest_turn(y, linear.mean)).belief
+            move = np.abs(filtered.mean[:m] - region.mean)
+            has_settled = bool((move <= _SETTLED_WITHIN * filtered.std()[:m]).all())
+        return filtered if has_settled else None
 
     def _is_multimodal(self, prior: Belief, y: Array, step: Step) -> bool:
         """Tell whether, along some axis, the law's mean turns back within the prior."""
@@ -230,6 +291,18 @@ class Observer:
             if kernels.largest_errors(y, mean, noise)[1] <= _HOLDS_WITHIN:
                 tangent = tangent._replace(mean=mean, noise=noise)
         return update(belief, tangent.under(prior), y)
+
+
+def _has_collapsed(filtered: Belief, prior: Belief) -> bool:
+    """Tell whether the row fixed some direction, along which no slope can be fitted."""
+    before, after = np.abs(prior.root.diagonal()), np.abs(filtered.root.diagonal())
+    return bool((after < _LEAST_SHARE * before).any())
+
+
+def _have_one_slope(one: Linearisation, other: Linearisation) -> bool:
+    """Tell whether two lines under the same belief are parallel, but for rounding."""
+    sizes = np.abs(other.slope).max(axis=1, keepdims=True)
+    return bool((np.abs(one.slope - other.slope) <= _SAME_SLOPE * sizes).all())
 
 
 def _deviations(linear: Linearisation) -> Array:
