@@ -19,6 +19,10 @@ templates_path = ["_templates"]
 html_theme = "pydata_sphinx_theme"
 html_title = "sksignal"
 html_theme_options = {"header_links_before_dropdown": 6}
+html_static_path = ["_static"]
+html_css_files = ["gallery.css"]
+# These two names would share one file on a disk that ignores case.
+autosummary_filename_map = {"sksignal.Bootstrap": "sksignal.Bootstrap-class"}
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 sphinx_gallery_conf = {

@@ -1,9 +1,11 @@
 """
-Every filter on one nonlinear model
-===================================
+Seven methods on one nonlinear model
+====================================
 
-The model is written once and each method takes what it needs from it. The observations
-hide the state's sign, which defeats the ensemble filter's linear update.
+The model is written once, and each method takes what it needs from it. In this growth
+model we observe the square of the state, which hides its sign. The ensemble filter's
+update is linear in the observation, so it cannot weigh the two signs and has the largest
+error. The smoothers do best, because later rows reveal the sign.
 """
 
 import matplotlib.pyplot as plt

@@ -2,7 +2,12 @@
 Paths with several modes
 ========================
 
-Where the data leave two stories open, a mean and a band tell neither. Drawn paths do.
+The growth model observes the square of its state, so the data sometimes fit a path near
+zero about as well as a negative one. The mean then lies between the two, where the state
+hardly ever is, and an interval hides the gap. Drawn paths show both possibilities.
+
+The top panel shows the draws. Below it are the law of the most uncertain row, and its
+joint law with the row before.
 """
 
 import matplotlib.pyplot as plt

@@ -23,7 +23,7 @@ exact, learned = kalman.infer(flow), xmc.infer(flow)
 gap = np.sqrt(((exact.mean - learned.mean) ** 2).to_numpy().mean())
 print(
     f"\nXMC ({xmc.learner_}, window {xmc.window_}) is within RMS {gap:.2f} of the Kalman "
-    f"filter, whose own standard deviation is {exact.std['level'].iloc[-1]:.1f}."
+    f"filter,\nwhose own standard deviation is {exact.std['level'].iloc[-1]:.1f}."
 )
 
 figure, ax = plt.subplots(figsize=(9, 4), layout="constrained")

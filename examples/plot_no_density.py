@@ -2,9 +2,10 @@
 A model with no density
 =======================
 
-Returns with stable noise can be simulated but have no density, so no particle filter
-applies. ``XMCSmoother`` needs only the simulations, and its draws give any function of
-the path, such as the volatility.
+Returns with stable noise are easy to simulate, but their density has no closed form, so
+a particle filter cannot weigh its particles. ``XMCSmoother`` needs only the simulations.
+It draws whole paths of the log variance, and any function of a path, such as the
+volatility, follows from them. The series is simulated, so the true volatility is known.
 """
 
 import matplotlib.pyplot as plt

@@ -2,9 +2,15 @@
 Robust and implicit score-driven filters
 ========================================
 
-A Student's t family shrugs off outliers. And after a large count, the implicit update
-moves toward the observation without passing it, where the explicit one overshoots.
+On the left, a smooth level is observed with outliers. The Gaussian family follows each of
+them, while Student's t family gives a far observation little weight.
+
+On the right is the change in a log rate after one count. The dotted line is the change
+that would make the rate equal the count. The implicit update never passes it, whereas
+the explicit update grows in proportion to the count, and overshoots.
 """
+
+import textwrap
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -30,7 +36,7 @@ for kind in (ImplicitScoreFilter, ExplicitScoreFilter):
         counts
     )
     tracker.plot_impact(counts, ax=impact)
-    print(f"{kind.__name__}: {tracker.stability_.reason}")
+    print(textwrap.fill(f"{kind.__name__}: {tracker.stability_.reason}", 80))
 impact.plot(counts, np.log(counts), "k:", label="all the way to the count")
 impact.set_xticks([1, 5, 10, 15, 20])
 impact.legend()

@@ -2,9 +2,10 @@
 Where the bootstrap filter fails
 ================================
 
-When observations are much sharper than the state's noise, few particles land near
-them and the bootstrap filter's likelihood falls apart. Pre-smoothing repairs that from
-the same draws.
+When the observations are much less noisy than the state, few particles land near them,
+and the bootstrap filter's estimate of the likelihood becomes useless. The pre-smoothed
+filter first spreads each particle into a Gaussian, which the observation then updates
+exactly. The model is a local level, so the Kalman filter gives the true likelihood.
 """
 
 import warnings

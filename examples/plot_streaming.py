@@ -2,8 +2,9 @@
 Filtering as rows arrive
 ========================
 
-A stream continues where the fitted series ended. Its innovations, the one-step errors
-over their standard deviations, serve as anomaly scores.
+A stream takes one row at a time, and continues where the fitted series ended. Here it
+watches a thermometer. Its innovations are the one-step errors divided by their standard
+deviations, so a large one marks a reading that the model did not expect.
 """
 
 import matplotlib.pyplot as plt

@@ -2,8 +2,10 @@
 Tuning on simulated paths
 =========================
 
-The rows of ``Paths`` are whole paths with their true states, so scikit-learn's searches
-split and score them as they are. A longer window sees more, and needs more paths.
+Each row of ``Paths`` is a whole simulated path with its true states, so scikit-learn's
+searches can split and score them as they are. Here we tune XMC's window, the number of
+past rows on which it regresses. A longer window holds more information, but has more
+coefficients to learn, so it pays only if there are enough paths.
 """
 
 import matplotlib.pyplot as plt
