@@ -41,6 +41,11 @@ _ONE_SIDED_STEP = 1e-4
 _TWO_SIDED_STEP = 2e-3
 #: Below this curvature that error matters, and a two-sided difference is taken.
 _SLIGHT_CURVATURE = 2e-2
+#: A move of this many standard errors changes a gradient's rounding, and little else.
+_NUDGE = 1e-9
+#: The error that rounding may put into a curvature. It is exceeded under a density whose
+#: large terms cancel, such as that of counts in the thousands.
+_TOLERATED_NOISE = 2e-3
 #: A move of this share of a value, or of its standard error if that is larger, changes
 #: the curvature by under 1%. After a longer Newton step, the curvature is computed
 #: again.
@@ -171,13 +176,19 @@ def examine_by_hessian(
 
 
 def examine_by_gradients(
-    f: LogLikelihood, candidate: Candidate, on_bound: Array, *, tolerance: float
+    f: LogLikelihood,
+    candidate: Candidate,
+    on_bound: Array,
+    *,
+    step: float,
+    tolerance: float,
 ) -> Maximum:
     """Do what ``examine_by_hessian`` does, by one-sided differences of the gradient.
 
     Directions of slight curvature, where the error of those differences matters, are
     differenced again from both sides. Newton steps are taken first, since a flat ridge
-    that bends appears curved from anywhere but its crest.
+    that bends appears curved from anywhere but its crest. If rounding would swamp such
+    short differences, ``examine_by_hessian`` takes over, with its longer ``step``.
     """
     point, value = candidate.point, candidate.value
     basis = _free_basis(candidate, on_bound)
@@ -185,6 +196,13 @@ def examine_by_gradients(
 
     def slopes_at(point: Array) -> Array:
         return f.with_gradient(point, scales)[1] @ basis
+
+    nudge = _NUDGE * basis.sum(axis=1)
+    nudged = [slopes_at(point + sign * nudge) for sign in (1, -1, 0)]
+    if (np.ptp(nudged, axis=0) > _TOLERATED_NOISE * _ONE_SIDED_STEP).any():
+        return examine_by_hessian(
+            f, candidate, on_bound, step=step, tolerance=tolerance, newton_step=True
+        )
 
     for _ in range(_MOST_NEWTON_STEPS):
         slopes = slopes_at(point)
@@ -195,8 +213,8 @@ def examine_by_gradients(
             return _without_curvature(candidate, on_bound)
         information = (information + information.T) / 2
 
-        step, gain = _newton(slopes, information)
-        move = basis @ step
+        newton, gain = _newton(slopes, information)
+        move = basis @ newton
         if f(point + move) < value - _ROUNDING * (1 + abs(value)):
             break
         point = point + move

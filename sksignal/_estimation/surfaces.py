@@ -146,7 +146,11 @@ class Smooth(Surface):
     ) -> Maximum:
         if f.has_gradient:
             return examine_by_gradients(
-                f, candidate, on_bound, tolerance=self.gain_tolerance
+                f,
+                candidate,
+                on_bound,
+                step=self.hessian_step,
+                tolerance=self.gain_tolerance,
             )
         return examine_by_hessian(
             f,

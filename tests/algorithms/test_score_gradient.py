@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from scipy.stats import nbinom
+from statsmodels.tools.numdiff import approx_hess3
 
 from sksignal import ExplicitScoreFilter, Free, ImplicitScoreFilter, families
 from sksignal._algorithms.score.filters import Recursion
@@ -95,3 +97,25 @@ def test_standard_errors_equal_those_from_values_alone(truth, name, monkeypatch)
     assert by_gradients.standard_errors.to_numpy() == pytest.approx(
         by_values.standard_errors.to_numpy(), rel=0.02
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("level", [5e3, 2e6])
+def test_standard_errors_stand_a_density_whose_large_terms_cancel(level, seed):
+    truth = LatentAR(families.NegativeBinomial(25.0), np.log(level), 0.95, 0.05)
+    y = truth.simulate(600, random_state=seed).observations[0, :, 0]
+    found = ExplicitScoreFilter(family="negative_binomial").fit(y).estimation_
+
+    def cost(z):
+        rate, persistence, mean, shape = found.parameters + z * found.standard_errors
+        predicted = [mean]
+        for count in y[:-1]:
+            expected = np.exp(predicted[-1])
+            score = shape * (count - expected) / (shape + expected)
+            predicted.append(mean + persistence * (predicted[-1] + rate * score - mean))
+        return -nbinom.logpmf(y, shape, shape / (shape + np.exp(predicted))).sum()
+
+    # In units of the reported errors, the true ones should be 1.
+    hessian = approx_hess3(np.zeros(4), cost, epsilon=0.02)
+    assert np.sqrt(np.linalg.inv(hessian).diagonal()) == pytest.approx(1, abs=0.02)
