@@ -16,12 +16,11 @@ from sksignal._estimation.maximum import Maximum
 from sksignal._estimation.objective import MODEL_FAILURES, Objective
 from sksignal._estimation.problem import Problem
 from sksignal._estimation.result import Estimation
+from sksignal._estimation.secant import Residuals, SecantFit, is_noisy, secant_search
 from sksignal._estimation.statistics import DefaultStatistics
 from sksignal._utils.errors import warn
 from sksignal._utils.random import derive_seed
 from sksignal._utils.typing import Array
-
-Residuals = Callable[[Array], Array]
 
 
 class _Stage(NamedTuple):
@@ -62,6 +61,8 @@ _UNBOUNDED_DIFFERENCE = 16.0
 _UNBOUNDED_REACH = 10.0
 #: A difference is long enough once doubling it doubles the change, to within this share.
 _NONLINEARITY = 0.3
+#: Over this share of the scales, smooth residuals are straight.
+_SHORT_STEP = 0.1
 #: Gauss-Newton needs few steps, and the next stage goes on where one stops short.
 _MAX_STEPS = 30
 #: The search ends at a step below this share of the distance travelled, which is within
@@ -101,10 +102,15 @@ def by_moments(problem: Problem) -> Estimation:
             scales = curvature_scales(objective, point, bounded)
             scales = np.where(bounded, np.minimum(scales, _BOUNDED_SCALE), scales)
         fit = _gauss_newton(residuals, point, scales, bounded, stage.tolerance)
+        noise = moments.n_data_sets**-0.5
+        if is_noisy(residuals, fit.point, _SHORT_STEP * scales, noise):
+            secant = secant_search(residuals, fit.point, scales, bounded, noise)
+            scales = secant.scales
+            fit = _from_secant(secant, bounded)
         point = fit.point
     if problem.options.statistics is not None:
         _warn_of_unused_statistics(weights.used)
-    found = _examine(objective, fit, weights.cov, bounded, moments.n_data_sets)
+    found = _examine(objective, fit, weights.cov, bounded, moments)
     _warn_if_rejected(fit, weights, moments.n_data_sets)
     return problem.result(found, "moments", note=_overidentification_test(fit))
 
@@ -132,6 +138,7 @@ class _Moments:
         self.n_data_sets = options.n_simulations or int(
             np.clip(affordable, _FEWEST_DATA_SETS, _MOST_DATA_SETS)
         )
+        self.n_data_sets_for_weights = max(self.n_data_sets, _DATA_SETS_FOR_WEIGHTS)
         self.statistics: Callable[[Array], Array]
         if options.statistics is None:
             self.statistics = DefaultStatistics(pool(problem.series).values)
@@ -170,7 +177,7 @@ class _Moments:
 
     def weights(self, point: Array, shrinkage: float) -> _Weights:
         """Return the weights that standardise the statistics, and decorrelate them."""
-        table = self.simulate(point, _DATA_SETS_FOR_WEIGHTS, "weights")
+        table = self.simulate(point, self.n_data_sets_for_weights, "weights")
         std = table.std(axis=0)
         used = std > _CONSTANT * np.abs(table).max(axis=0)
         if not used.any():
@@ -212,7 +219,8 @@ class _Fit(NamedTuple):
     """The end of a search.
 
     ``reach`` (k,) is the size of the first trust region in each coordinate, and the
-    unit in which the ``jacobian`` (n_statistics, k) is taken.
+    unit in which the ``jacobian`` (n_statistics, k) is taken. Noise in that Jacobian
+    multiplies the Monte Carlo variance by ``noise_factor``.
     """
 
     point: Array
@@ -220,6 +228,7 @@ class _Fit(NamedTuple):
     jacobian: Array
     reach: Array
     converged: bool
+    noise_factor: float = 1.0
 
     @property
     def distance(self) -> float:
@@ -252,6 +261,19 @@ def _gauss_newton(
     return _Fit(point, found.fun, found.jac, reach, converged=found.status > 0)
 
 
+def _from_secant(found: SecantFit, bounded: Array) -> _Fit:
+    """Restate the end of a secant search in the units of a trust region."""
+    reach = np.where(bounded, _BOUNDED_REACH, _UNBOUNDED_REACH * found.scales)
+    return _Fit(
+        found.point,
+        found.residuals,
+        found.jacobian * reach,
+        reach,
+        found.converged,
+        found.noise_factor,
+    )
+
+
 def _steps_across_jumps(
     residuals: Residuals, point: Array, shortest: Array, longest: Array
 ) -> Array:
@@ -278,15 +300,16 @@ def _examine(
     fit: _Fit,
     residual_cov: Array,
     bounded: Array,
-    n_data_sets: int,
+    moments: _Moments,
 ) -> Maximum:
     """Check the bounds and the identification, and take the covariance of the estimate.
 
     With the Jacobian ``J`` of the residuals and their covariance ``V`` in one data set::
 
-        cov = (1 + 1/S) G V G',    G = (J'J)^-1 J'
+        cov = (1 + 1/S + distance/N) G V G',    G = (J'J)^-1 J'
 
-    The part in ``1/S`` is the Monte Carlo error.
+    Here ``S`` data sets give the statistics' mean, and ``N`` give the weights. Their two
+    terms are the Monte Carlo error. A noisy Jacobian enlarges the first.
     """
     information = fit.jacobian.T @ fit.jacobian
     inverse, identified = invert_information(information, _RANK_TOLERANCE**2)
@@ -298,14 +321,17 @@ def _examine(
     inside = fit.jacobian * ~on_bound
     sensitivity = fit.reach[:, None] * np.linalg.pinv(inside, _RANK_TOLERANCE)
     cov = sensitivity @ residual_cov @ sensitivity.T
+    share = fit.noise_factor / moments.n_data_sets
+    share += fit.distance / moments.n_data_sets_for_weights
+    monte_carlo_cov = share * cov
     return Maximum(
         fit.point,
         value=np.nan,
-        cov=cov * (1 + 1 / n_data_sets),
+        cov=cov + monte_carlo_cov,
         converged=fit.converged,
         on_bound=on_bound,
         unidentified=~identified & ~on_bound,
-        monte_carlo_cov=cov / n_data_sets,
+        monte_carlo_cov=monte_carlo_cov,
     )
 
 

@@ -1,5 +1,6 @@
 """The mixture of a smoother's laws under several values of the parameters."""
 
+from dataclasses import replace
 from typing import Any, get_args
 
 import numpy as np
@@ -11,6 +12,7 @@ from sksignal._estimators.gaussian import UnscentedKalmanSmoother
 from sksignal._estimators.hmm import HiddenMarkovSmoother
 from sksignal._estimators.kalman import KalmanSmoother
 from sksignal._estimators.particle import ParticleSmoother
+from sksignal._estimators.source import Prepared, Source
 from sksignal._series.posterior import Posterior
 from sksignal._series.queries import TABULATED_LEVELS, TabulatedSummaries
 from sksignal._utils.angles import nearest, wrapped
@@ -25,6 +27,9 @@ from sksignal.models import StateSpaceModel
 _N_LEVELS = 40
 #: A particle smoother's errors average out over the models, so each needs few particles.
 _N_PARTICLES = 2000
+#: Each model brings a particle of its own to every row, so with this many the mixture
+#: cannot rest on too few.
+_MANY_MODELS = 10
 #: Covariances are kept for up to this many entries, over all the rows.
 _MOST_COVARIANCES = 1_000_000
 #: The memory allowed for each pooled quantile: three floats, as it is shifted and sorted.
@@ -38,7 +43,18 @@ _SMOOTHERS = {
 }
 
 
-def _smoother(model: StateSpaceModel, method: str, seed: int) -> SignalEstimator:
+class _PooledSmoother(ParticleSmoother):
+    """A particle smoother whose result is one of many in a mixture."""
+
+    def _prepare(self, source: Source) -> Prepared:
+        prepared = super()._prepare(source)
+        engine: Any = prepared.engine
+        return prepared._replace(engine=replace(engine, is_pooled=True))
+
+
+def _smoother(
+    model: StateSpaceModel, method: str, seed: int, n_models: int
+) -> SignalEstimator:
     """Return a fitted smoother for a model whose likelihood came from ``method``."""
     if method in _SMOOTHERS:
         return _SMOOTHERS[method]().fit(model)
@@ -48,14 +64,12 @@ def _smoother(model: StateSpaceModel, method: str, seed: int) -> SignalEstimator
             f"{process.name} has no observation density, so each draw would need a "
             "training of its own. For a few rows of draws, give the model those values, "
             "as by model.set_params(**row), and call "
-            "XMCRegressionSmoother().fit(model).transform(X). The results' spread shows "
+            "XMCRegressionSmoother(model).fit_transform(X). The results' spread shows "
             "what the parameters' uncertainty adds."
         )
     backward = "mcmc" if process.has_density("transition") else "ancestors"
-    smoother = ParticleSmoother(
-        n_particles=_N_PARTICLES, method=backward, random_state=seed
-    )
-    return smoother.fit(model)
+    kind = _PooledSmoother if n_models >= _MANY_MODELS else ParticleSmoother
+    return kind(n_particles=_N_PARTICLES, method=backward, random_state=seed).fit(model)
 
 
 def average_over_models(
@@ -66,7 +80,8 @@ def average_over_models(
     offsets = (make_rng(seed, "levels").permutation(len(models)) + 0.5) / len(models)
     by_model = []
     for i, model in enumerate(models):
-        runner = _smoother(model, method, derive_seed(seed, "smoother", i))._fitted()
+        own_seed = derive_seed(seed, "smoother", i)
+        runner = _smoother(model, method, own_seed, len(models))._fitted()
         panel, passes = runner.enter(X)
         names = runner.names_of(of, panel)
         n_cells = len(panel.index) * len(names)

@@ -249,9 +249,9 @@ def test_without_a_density_infer_names_a_remedy_that_works(posterior):
         hidden.infer(y)
     row = draws.iloc[0]
     model.set_params(**row)
-    found = (
-        XMCRegressionSmoother(learner="linear", random_state=0).fit(model).transform(y)
-    )
+    found = XMCRegressionSmoother(
+        model, learner="linear", random_state=0
+    ).fit_transform(y)
     linear = LinearGaussian([[row.item()]], [[1]], [[1]], [[0.49]], [0], [[1]])
     assert_allclose(found, KalmanSmoother().fit(linear).transform(y), atol=0.1)
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize
-from scipy.stats import norm, poisson
+from scipy.stats import binom, norm, poisson
 from statsmodels.tools.numdiff import approx_hess3
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
@@ -15,13 +15,15 @@ from sksignal import (
     KalmanFilter,
     KalmanSmoother,
     ParticleFilter,
+    ParticleSmoother,
     StateSpaceModel,
     bootstrap,
     check_residuals,
     estimate,
 )
+from sksignal._estimators.averaging import average_over_models
 from sksignal.datasets import load_nile
-from sksignal.distributions import LinearNormal, Normal, Poisson, Simulator
+from sksignal.distributions import Binomial, LinearNormal, Normal, Poisson, Simulator
 from sksignal.models import (
     LatentAR,
     LinearGaussian,
@@ -161,6 +163,65 @@ class Opaque(StateSpaceModel):
 
     def observation(self, x, step):
         return Simulator(lambda rng, n: x + self.noise * rng.standard_cauchy((n, 1)))
+
+
+class Queue(StateSpaceModel):
+    """Each customer stays with some probability, others arrive, and 70% are counted."""
+
+    def __init__(self, arrivals, stay):
+        self.arrivals, self.stay = arrivals, stay
+
+    def initial(self):
+        return Poisson(6.0)
+
+    def transition(self, x, step):
+        return Simulator(
+            lambda rng, n: (
+                rng.binomial(x.astype(int), self.stay)
+                + rng.poisson(self.arrivals, (n, 1))
+            )
+        )
+
+    def observation(self, x, step):
+        return Binomial(x, 0.7)
+
+
+def queue_cost(y, theta):
+    """Return minus the exact log-likelihood, by the forward recursion on 40 lengths."""
+    k = np.arange(40)
+    move = binom.pmf(k, k[:, None], theta[1]) @ poisson.pmf(k - k[:, None], theta[0])
+    p, total = poisson.pmf(k, 6.0), 0.0
+    for weights in binom.pmf(y, k, 0.7):
+        total += np.log(p @ weights)
+        p = (p * weights / (p @ weights)) @ move
+    return -total
+
+
+@pytest.mark.slow
+def test_simulated_moments_of_counts_do_not_take_noise_for_a_slope():
+    y = Queue(2.0, 0.7).simulate(200, 1, 0).observations[0]
+    exact, errors, _ = maximum_of(partial(queue_cost, y), [2.0, 0.7])
+    model = Queue(Free(4.0, low=0), Free(0.5, 0, 1))
+    one, other = (estimate(model, y, "moments", random_state=seed) for seed in (0, 1))
+    for result in (one, other):
+        assert result.converged
+        assert (result.standard_errors / errors).between(0.8, 2).all()
+        assert distance(result, exact, result.standard_errors) < 2
+    assert distance(one, other.parameters, np.sqrt(2) * one.monte_carlo_errors) < 3
+
+
+@pytest.mark.slow
+def test_a_mixture_of_many_ancestor_smoothers_is_not_warned_of():
+    y = Queue(2.0, 0.7).simulate(300, 1, 0).observations[0]
+    models = [Queue(2.0, 0.7)] * 20
+    with pytest.warns(UserWarning, match="distinct particles"):
+        average_over_models(models[:2], "particle", y, "states", seed=0)
+    mixed = average_over_models(models, "particle", y, "states", seed=0)
+    # Later rows say nothing more of the first ones, and a short series keeps its paths.
+    exact = ParticleSmoother(n_particles=100_000, method="ancestors", random_state=0)
+    exact = exact.fit(models[0]).infer(y[:30])
+    assert (np.abs(mixed.mean[:10] - exact.mean[:10]) < 0.5 * exact.std[:10]).all(None)
+    assert_allclose(mixed.std[:10], exact.std[:10], rtol=0.3)
 
 
 @pytest.mark.slow

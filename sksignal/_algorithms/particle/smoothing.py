@@ -35,11 +35,16 @@ METHODS = ("mcmc", "exact", "marginal", "ancestors")
 
 @dataclass
 class BackwardSmoother(Engine):
-    """Runs ``filter`` forward, then backward by ``method`` or over a fixed ``lag``."""
+    """Runs ``filter`` forward, then backward by ``method`` or over a fixed ``lag``.
+
+    ``is_pooled`` says that the result will be mixed with those of many other runs, so
+    that a row may rest on few particles in each.
+    """
 
     filter: BootstrapFilter
     method: str
     lag: int | None
+    is_pooled: bool = False
 
     def advance(self, carry: Particles | None, rows: Rows) -> Particles:
         return self.filter.advance(carry, rows)
@@ -65,7 +70,10 @@ class BackwardSmoother(Engine):
             and not rows.observed.any()
         )
         with np.errstate(all="ignore"):
-            for row in check_degeneracy(self._smooth(carry, rows, record), record):
+            smoothed = self._smooth(carry, rows, record)
+            if not self.is_pooled:
+                smoothed = check_degeneracy(smoothed, record)
+            for row in smoothed:
                 self.filter.summarise(
                     summaries, rows, row.i, row, request, diffuse=stays_diffuse
                 )
