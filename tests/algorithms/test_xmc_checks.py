@@ -45,6 +45,7 @@ def fit(model, kind=XMCFilter, **options):
 
 @pytest.mark.filterwarnings("ignore:The error still falls")
 @pytest.mark.parametrize("learner", ["linear", "chain"])
+@pytest.mark.filterwarnings("ignore:The chain's cells are too coarse")
 def test_an_epidemic_has_no_steady_state(learner):
     fitted = pickle.loads(pickle.dumps(fit(Epidemic(), learner=learner)))
     assert fitted.steady_state_ is None
@@ -123,6 +124,7 @@ def test_a_likelihood_that_fails_its_validation_warns():
 
 
 @pytest.mark.filterwarnings("ignore:.*failed its validation")
+@pytest.mark.filterwarnings("ignore:The chain's cells are too coarse")
 def test_a_reference_filter_that_loses_every_particle_does_not_overflow():
     class Sharp(StochasticVolatility):
         def observation(self, x, step):
@@ -134,6 +136,7 @@ def test_a_reference_filter_that_loses_every_particle_does_not_overflow():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chain's cells are too coarse")
 def test_a_likelihood_below_a_particle_filter_s_warns():
     """The cells blur an epidemic's course, though less than an autoregression does."""
     y = Epidemic().simulate(12, 40, random_state=1).observations
@@ -162,6 +165,7 @@ def test_a_row_beyond_the_validated_likelihood_warns(learner):
 @pytest.mark.filterwarnings("ignore:At position .* distorted")
 @pytest.mark.parametrize("learner", ["chain", "network"])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chain's cells are too coarse")
 def test_drawn_epidemics_can_happen(learner):
     fitted = fit(Epidemic(), XMCSmoother, learner=learner, n_steps=12, n_paths=1000)
     draws = pickle.loads(pickle.dumps(fitted)).sample(OUTBREAK[:12], n_draws=300)

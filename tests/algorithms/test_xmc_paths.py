@@ -66,6 +66,7 @@ def test_draws_within_intervals_follow_a_sloping_density():
     assert kstest(x[:, 0], lambda x: (x**2 - 0.04) / 0.6).pvalue > 0.001
 
 
+@pytest.mark.filterwarnings("ignore:The chain's cells are too coarse")
 def test_draws_of_a_vector_do_not_show_the_cells():
     """The cells are as wide as the posterior, yet its density has a single peak."""
     model = LinearGaussian(
@@ -248,6 +249,7 @@ def test_the_likelihood_is_near_the_exact_one(family, learner):
         ({"learner": "boosting"}, ONE, "learner must be one of"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The chain's cells are too coarse")
 def test_refusals(params, model, message):
     with pytest.raises(ValueError, match=message):
         smoother(**params).fit(model)

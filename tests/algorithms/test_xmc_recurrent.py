@@ -193,7 +193,7 @@ def test_a_stream_a_copy_and_a_batch_agree_and_train_nothing(xmc, monkeypatch):
 @pytest.mark.slow
 def test_inputs_and_steps_outside_the_trained_range_warn(xmc):
     X = driven(12, 3)[1]
-    with pytest.warns(UserWarning, match="input 0 is 30, outside the range"):
+    with pytest.warns(UserWarning, match="input 'u' is 30, outside the range"):
         xmc.transform(X.assign(u=30.0))
     with pytest.warns(UserWarning, match="the time step is"):
         xmc.transform(X.set_axis(10 * X.index))

@@ -177,6 +177,7 @@ def test_draws_before_any_row(estimator):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("learner", ["chain", Network(hidden=(16,), epochs=5)], ids=str)
+@pytest.mark.filterwarnings("ignore:The chain's cells are too coarse")
 def test_covariances_of_nonlinear_learners(learner):
     fitted = sk.XMCFilter(learner=learner, n_paths=5000, n_steps=12, random_state=0)
     y = np.vstack([Y[[0, 4]]] * 4)

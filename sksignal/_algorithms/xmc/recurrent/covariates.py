@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from sksignal._algorithms.xmc.simulation.inputs import Inputs
+from sksignal._core.process import Process
+from sksignal._core.protocol import declared_names
 from sksignal._core.rows import Rows
 from sksignal._utils.errors import RowError
 from sksignal._utils.typing import Array
@@ -16,7 +18,10 @@ from sksignal.learners._scaling import squash
 _MARGIN = 0.25
 #: A time step must also be at least this share of the shortest trained one, since the
 #: noise scales with its square root.
-_SHORTEST_STEP = 0.25
+_LEAST_SHARE = 0.25
+#: So must an input that is always well above zero, such as an exposure, whose effect
+#: is often that of its logarithm. "Well above" is by this share of its range.
+_CLEAR_OF_ZERO = 0.1
 #: A time's description includes the correlations of the states with the observations,
 #: if there are at most this many pairs of them.
 _MAX_PAIRS = 24
@@ -65,11 +70,12 @@ class Covariates:
     @cached_property
     def _trusted_range(self) -> tuple[Array, Array]:
         """The limits beyond which an input or a time step is warned of."""
-        margin = _MARGIN * (self.high - self.low)
-        lowest = self.low - margin
-        if self.has_steps:
-            lowest[-1] = max(lowest[-1], _SHORTEST_STEP * self.low[-1])
-        return lowest, self.high + margin
+        width = self.high - self.low
+        is_positive = self.low > _CLEAR_OF_ZERO * width
+        is_positive[-1] |= self.has_steps
+        floor = np.where(is_positive, _LEAST_SHARE * self.low, -np.inf)
+        margin = _MARGIN * width
+        return np.maximum(self.low - margin, floor), self.high + margin
 
     def _given(self, rows: Rows) -> Array:
         """Return the inputs and the time steps of ``rows``, in the data's units."""
@@ -97,8 +103,11 @@ class Covariates:
             )
         return np.hstack([result, self.times[rows.start : rows.stop]])
 
-    def warning(self, rows: Rows) -> RowError | None:
-        """Return a warning for the first input or step well outside the trained range."""
+    def warning(self, rows: Rows, process: Process | None) -> RowError | None:
+        """Return a warning for the first input or step well outside the trained range.
+
+        The ``process`` gives the inputs their names.
+        """
         if not len(self.centre):
             return None
         values = self._given(rows)
@@ -108,7 +117,10 @@ class Covariates:
             return None
         i, j = np.argwhere(outside)[0]
         is_step = self.has_steps and j == len(self.centre) - 1
-        name = "the time step" if is_step else f"input {j}"
+        name = "the time step"
+        if not is_step:
+            names = declared_names(process.model, "exog_names") if process else ()
+            name = f"the input {names[j]!r}" if names else f"input {j}"
         return RowError(
             rows.start + int(i),
             f"{name} is {values[i, j]:g}, outside "

@@ -283,4 +283,4 @@ class RecurrentEngine(Engine):
                     f"steady_state=False and n_steps={rows.stop} or more, or use a "
                     "particle method.",
                 )
-        return self.covariates.warning(rows)
+        return self.covariates.warning(rows, self.data.process)

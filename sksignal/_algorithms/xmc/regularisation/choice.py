@@ -34,6 +34,9 @@ _LINEAR_DISCOUNT = 0.997
 #: to the final fit than a trial in the comparison of learners, since the best settings
 #: depend on the number of rows.
 _TUNING_ROWS_PER_PATH = 3
+#: The chain's cells are coarse if they hold more than this share of a state's filtered
+#: variance. The blur adds up over the rows, so the spread can then be 20% too wide.
+_COARSE_CELLS = 0.1
 
 
 class Choice(NamedTuple):
@@ -76,6 +79,7 @@ def regularise(validation: Validation, settings: Settings) -> Choice:
         chain = ChainEngine.fit(
             validation.data, settings.lead, settings.seed, validation.workers
         )
+        _warn_of_coarse_cells(chain, validation)
         candidates = [Candidate("chain", None, None, np.nan)]
     elif isinstance(learner, Learner):
         size = size or learned_window(validation, learner)
@@ -181,6 +185,23 @@ def _tuned(winner: Candidate, validation: Validation, settings: Settings) -> Can
         size = settings.window or learned_window(validation, winner.learner)
     learner, size = tune(loss, winner.learner, size, validation.max_window, settings)
     return winner._replace(learner=learner, window=size)
+
+
+def _warn_of_coarse_cells(chain: ChainEngine, validation: Validation) -> None:
+    """Warn if the data fix some state more finely than the chain's cells do."""
+    scale = validation.data.standardiser
+    # A target may vary within a cell by its nature, and an angle does so across the cut.
+    if scale.target is not None or scale.targets.crosses_cut.any():
+        return
+    counted = chain.chain()
+    within_cells = counted.transitions.occupancy[-1] @ counted.targets.variance
+    filtered = validation.estimates(chain)[1].mean(axis=(0, 1))
+    if (is_coarse := within_cells > _COARSE_CELLS * filtered).any():
+        warn(
+            f"The chain's cells are too coarse for state {is_coarse.argmax()}, which the "
+            "data fix more finely. Its spread will be too wide, and its drawn paths too "
+            "rough. Set learner='auto'."
+        )
 
 
 def _warn_of_what_is_ignored(learner: str, settings: Settings) -> None:

@@ -96,6 +96,11 @@ class Validation:
 
     def engine_loss(self, engine: Engine) -> tuple[float, float]:
         """Return a fitted engine's loss, and the loss that its own variances predict."""
+        means, variances = self.estimates(engine)
+        return self._loss(means), float(np.mean(variances[..., self._targets]))
+
+    def estimates(self, engine: Engine) -> tuple[Array, Array]:
+        """Return an engine's means and variances, each (n_times, n_paths, n_targets)."""
         request = Request(horizon=max(-self.lead, 0), spread=True)
         times = np.array(self.times)
         means, stds = [], []
@@ -104,8 +109,7 @@ class Validation:
             assert result.std is not None
             means.append(result.mean)
             stds.append(result.std)
-        variances = np.stack(stds, axis=1)[..., self._targets] ** 2
-        return self._loss(np.stack(means, axis=1)), float(np.mean(variances))
+        return np.stack(means, axis=1), np.stack(stds, axis=1) ** 2
 
     def linear_loss(self, size: int) -> float:
         """Return the loss of least squares on a window."""

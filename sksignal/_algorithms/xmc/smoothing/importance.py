@@ -50,8 +50,8 @@ def collapse_warning(weights: Array, rows: Rows) -> RowError | None:
     return RowError(
         rows.stop - 1,
         f"the importance weights of whole paths have collapsed to an effective "
-        f"sample size of {size:.1f} out of {n}, as they do on long series. Raise "
-        "n_draws or n_paths, or set importance=False.",
+        f"sample size of {size:.1f} out of {n}, as they do on long series. Set "
+        "importance=False, or use ParticleSmoother. On a short series, raise n_draws.",
     )
 
 
