@@ -34,6 +34,16 @@ sphinx_gallery_conf = {
     "abort_on_example_error": True,
     "download_all_examples": False,
 }
+RESULTS = {
+    "Bootstrap",
+    "Estimation",
+    "Forecast",
+    "ParameterDraws",
+    "Posterior",
+    "Residuals",
+    "Stability",
+    "Stream",
+}
 
 
 def skip_routing(app, what, name, obj, skip, options):
@@ -42,6 +52,14 @@ def skip_routing(app, what, name, obj, skip, options):
     return skip or inherited or name.endswith(("_request", "_routing"))
 
 
+def hide_constructor(app, what, name, obj, options, signature, annotation):
+    """Show no arguments for a result, which users receive and never construct."""
+    if what == "class" and name.rpartition(".")[2] in RESULTS:
+        return "", None
+    return None
+
+
 def setup(app):
-    """Register the filter above."""
+    """Register the two hooks above."""
+    app.connect("autodoc-process-signature", hide_constructor)
     app.connect("autodoc-skip-member", skip_routing)

@@ -209,4 +209,5 @@ def plot_joint(
         xlim=x[[0, -1]],
         ylim=y[[0, -1]],
     )
+    ax.locator_params(axis="x", nbins=5)  # The labels of small units are long.
     return ax

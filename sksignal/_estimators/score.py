@@ -197,7 +197,8 @@ class ExplicitScoreFilter(ScoreFilter):
         update = prediction + learning_rate * score / I**scaling
 
     The filter can diverge where the family's curvature is unbounded, and then says at which
-    row. :class:`ImplicitScoreFilter` cannot diverge in that way.
+    row. :class:`ImplicitScoreFilter` cannot diverge in that way, and only it takes
+    ``bounds``.
 
     Parameters
     ----------

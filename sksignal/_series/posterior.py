@@ -235,7 +235,7 @@ class Posterior(Stored):
         Components are shown as a decomposition: the data with the sum of the components,
         then each component, then the remainder. A forecast is drawn after the last rows of
         the data. Rows that are not yet identified are left out, and a score-driven filter's
-        states have no band.
+        states have no band. It draws one series: for a panel, call ``infer`` on that series.
 
         Parameters
         ----------
