@@ -76,8 +76,8 @@ def run_route(problem: Problem, method: str, routes: dict[str, Route]) -> Estima
     route = routes[method]
     if not route.applies(process):
         raise ValueError(
-            f"method={method!r} needs {route.needs}, so it does not apply to "
-            f"{process.name}. Use method='auto'."
+            f"method={method!r} needs {route.needs}, which {process.name} does not "
+            "declare. Use method='auto'."
         )
     if not route.draws_past:
         refuse_missing_past(problem, method)
