@@ -118,6 +118,7 @@ def test_a_gaussian_filter_warns_of_an_unknown_heading():
         sk.UnscentedKalmanFilter().fit(Unknown()).transform([1.0])
 
 
+@pytest.mark.filterwarnings("ignore:.*too far from Gaussian")
 def test_uniform_clutter_is_the_same_however_it_is_written():
     def cluttered(clutter):
         class Cluttered(Heading):

@@ -199,6 +199,7 @@ def test_range_and_bearing_agree_with_filterpy():
         assert_allclose(found.covariance, covs, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*too far from Gaussian")
 @methods
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_units_of_a_nonlinear_model(kind, unit):
@@ -284,7 +285,8 @@ def test_an_exact_cell_beside_a_count_is_kept(kind):
 def test_a_small_count_under_a_wide_prediction_does_not_overshoot():
     model = Laws(d.Normal(-2.0, 5.0), walk, lambda x: d.Poisson(np.exp(x)))
     mean, std = on_a_grid(model.first, model.seen, 1)
-    found = sk.ExtendedKalmanFilter().fit(model).infer([1])
+    with pytest.warns(UserWarning, match="too far from Gaussian"):
+        found = sk.ExtendedKalmanFilter().fit(model).infer([1])
     # The extended filter gives the mode, which this skewed law has 0.4 deviations out.
     assert found.mean.values.item() == pytest.approx(mean, abs=0.5 * std)
 

@@ -7,6 +7,9 @@ import numpy as np
 from sksignal._algorithms.gaussian import kernels
 from sksignal._utils.typing import Array
 
+#: A deviation that falls below this share of its former size is taken for zero.
+_COLLAPSED = 1e-4
+
 
 class Belief(NamedTuple):
     """The law of ``mean + root @ u + diffuse_basis @ delta``.
@@ -134,3 +137,9 @@ def update(belief: Belief, linear: Linearisation, y: Array) -> Update:
     if basis.size:
         basis = basis[len(y) :, n_fixed:].copy()
     return Update(Belief(mean, root, basis), log_density, innovations)
+
+
+def has_collapsed(filtered: Belief, prior: Belief) -> bool:
+    """Tell whether an update fixed some direction, along which no slope can be measured."""
+    before, after = np.abs(prior.root.diagonal()), np.abs(filtered.root.diagonal())
+    return bool((after < _COLLAPSED * before).any())

@@ -1,6 +1,7 @@
 """The extended and unscented filters: one pass, under either rule of linearisation."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from sksignal._algorithms.gaussian.belief import (
 )
 from sksignal._algorithms.gaussian.linearise import DERIVATIVES, Lineariser, Rule
 from sksignal._algorithms.gaussian.observe import UNIDENTIFIED, Observer
+from sksignal._algorithms.gaussian.shape import has_shape_to_check, update_error
 from sksignal._algorithms.gaussian.suitability import first_belief
 from sksignal._core.components import component_map
 from sksignal._core.process import Process
@@ -42,6 +44,13 @@ _WIDEST_ANGLE = 1.2
 _WIDE_ANGLE = (
     "the angle in state {} is so uncertain that no Gaussian stands for it, and the filter "
     "may settle on a wrong direction. Give it a narrower first law, or use ParticleFilter."
+)
+#: An update may miss Bayes' rule by this many deviations. An 80% band then covers 74%.
+_TOLERATED_ERROR = 0.5
+_MISSHAPEN = (
+    "the observation's law is too far from Gaussian for its mean and variance to stand for "
+    "it, as under skewed noise or at an outlier. Its density puts a state {:.1f} standard "
+    "deviations from the estimate. Use ParticleFilter or ParticleSmoother."
 )
 
 
@@ -81,6 +90,11 @@ class GaussianFilter(Engine):
         self.initial = first_belief(process)
         self.transition = Lineariser(process, "transition")
         self.observation = Lineariser(process, "observation")
+
+    @cached_property
+    def checks_shape(self) -> bool:
+        """Whether updates are compared with the observation's density."""
+        return has_shape_to_check(self.process)
 
     def run(self, carry: Carry | None, rows: Rows, request: Request) -> Result:
         forward = Pass(self, carry, rows)
@@ -194,7 +208,8 @@ def _mapped(state: Belief, matrix: Array, offset: Array) -> Belief:
 class Pass:
     """The steps of one pass, with its likelihood, its warnings and its last filtered law.
 
-    ``monitored`` says whether to check for divergence and for very uncertain angles.
+    ``monitored`` says whether to check for divergence, for very uncertain angles and for
+    an observation that is far from Gaussian.
     """
 
     def __init__(
@@ -218,6 +233,8 @@ class Pass:
         )
         self._monitored = monitored
         self._warning: RowError | None = None
+        #: The warning of the first update that the observation's density contradicts.
+        self.shape_warning: RowError | None = None
         #: Whether the transition had to be linearised at some row.
         self.has_linearised = False
         self.log_density = np.zeros(len(rows))
@@ -279,6 +296,8 @@ class Pass:
         self._innovations[i] = updated.innovations
         if self._monitored:
             self._monitor(i, updated)
+            if self._engine.checks_shape and self.shape_warning is None:
+                self._check_shape(i, belief, updated.belief)
         return updated.belief
 
     def _monitor(self, i: int, updated: Update) -> None:
@@ -291,6 +310,15 @@ class Pass:
         if can_test and self._divergence.is_due(t, updated.log_density):
             self._divergence.test(self._rows, i, self.belief.draw)
 
+    def _check_shape(self, i: int, predicted: Belief, filtered: Belief) -> None:
+        """Compare the update by the ``i``-th row with Bayes' rule."""
+        states = predicted.head(self._m), filtered.head(self._m)
+        step = self._rows.step(i)
+        error = update_error(self._engine.process, *states, self._values[i], step)
+        if error > _TOLERATED_ERROR:
+            t = self._rows.start + i
+            self.shape_warning = RowError(t, _MISSHAPEN.format(error))
+
     @property
     def warning(self) -> RowError | None:
         """The warning of a lost filter or, failing that, the first one from an update."""
@@ -301,5 +329,5 @@ class Pass:
         result.log_density = self.log_density
         result.diagnostics = {"innovation": self._innovations}
         result.carry = Carry(self.belief, self._divergence.cusum)
-        result.warning = self.warning
+        result.warning = self.warning or self.shape_warning
         return result

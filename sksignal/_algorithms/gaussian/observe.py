@@ -19,7 +19,13 @@ from functools import cached_property
 import numpy as np
 
 from sksignal._algorithms.gaussian import kernels
-from sksignal._algorithms.gaussian.belief import Belief, Linearisation, Update, update
+from sksignal._algorithms.gaussian.belief import (
+    Belief,
+    Linearisation,
+    Update,
+    has_collapsed,
+    update,
+)
 from sksignal._algorithms.gaussian.linearise import (
     Lineariser,
     OutsideDomain,
@@ -172,7 +178,7 @@ class Observer:
         has_settled = True
         for _ in range(min(_COUNT_REFITS, self.max_steps - 1)):
             region = filtered.head(m)
-            if _has_collapsed(region, prior):
+            if has_collapsed(region, prior):
                 break
             try:
                 linear = self.law.linearise_over(region, prior, step, self.rule)
@@ -291,12 +297,6 @@ class Observer:
             if kernels.largest_errors(y, mean, noise)[1] <= _HOLDS_WITHIN:
                 tangent = tangent._replace(mean=mean, noise=noise)
         return update(belief, tangent.under(prior), y)
-
-
-def _has_collapsed(filtered: Belief, prior: Belief) -> bool:
-    """Tell whether the row fixed some direction, along which no slope can be fitted."""
-    before, after = np.abs(prior.root.diagonal()), np.abs(filtered.root.diagonal())
-    return bool((after < _LEAST_SHARE * before).any())
 
 
 def _have_one_slope(one: Linearisation, other: Linearisation) -> bool:

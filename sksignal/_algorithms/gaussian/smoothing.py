@@ -113,7 +113,7 @@ class GaussianSmoother(GaussianFilter):
         with np.errstate(all="ignore"):
             smoothed, warning = self._iterate(forward, carry, rows)
             result = forward.complete(self.summarise(smoothed.laws[1:], rows, request))
-        result.warning = warning
+        result.warning = warning or forward.shape_warning
         return result
 
     def advance(self, carry: Carry | None, rows: Rows) -> Carry:
@@ -126,12 +126,13 @@ class GaussianSmoother(GaussianFilter):
         self, carry: Carry | None, rows: Rows, rng: np.random.Generator, n_draws: int
     ) -> Array:
         """Draw paths given all of ``rows``, shape (n_draws, n, n_states)."""
+        forward = Pass(self, carry, rows)
         with np.errstate(all="ignore"):
-            smoothed, warning = self._iterate(Pass(self, carry, rows), carry, rows)
+            smoothed, warning = self._iterate(forward, carry, rows)
         unknown = [law.is_diffuse for law in smoothed.laws[1:]]
         if any(unknown):
             raise unidentified_draw(rows.start + unknown.index(True))
-        if warning is not None:
+        if warning := warning or forward.shape_warning:
             warn(str(warning))
         draws = np.empty((n_draws, len(rows), self.process.n_states))
         w = _coordinates(smoothed.last).draw(rng, n_draws)
