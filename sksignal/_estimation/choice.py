@@ -94,17 +94,23 @@ def _can_check(problem: Problem) -> bool:
 
 
 def _run_requested(problem: Problem, route: Route) -> Estimation:
-    """Run a route that the user chose, and warn if its estimate is not the maximum."""
+    """Run a route that the user chose, and warn if its estimate or likelihood is off."""
     estimation = route.run(problem)
     if not (route.needs_check(problem.process) and _can_check(problem)):
         return estimation
     verdict = check_estimate(
         problem, problem.maxima[-1], estimation.method, by_ensemble=False
     )
-    if not verdict.misplaced:
-        return estimation
     remedy = "Call estimate with method='auto', and use the model that it returns."
-    return _warn_and_reject(estimation, verdict.misplaced, remedy)
+    if verdict.misplaced:
+        return _warn_and_reject(estimation, verdict.misplaced, remedy)
+    if verdict.inexact:
+        warn(
+            f"The log-likelihood of {estimation.method!r} is not the model's: "
+            f"{verdict.inexact}. The standard errors and the information criteria rest "
+            f"on it, and may be off. {remedy}"
+        )
+    return estimation
 
 
 def _run_best(problem: Problem, routes: dict[str, Route]) -> Estimation:

@@ -25,7 +25,8 @@ from sksignal.distributions import (
     Simulator,
     WrappedNormal,
 )
-from sksignal.models import LinearGaussian, LocalLevel
+from sksignal.models import LatentAR, LinearGaussian, LocalLevel
+from tests.oracles import Grid
 
 
 class Hidden(StateSpaceModel):
@@ -226,3 +227,25 @@ def test_fit_takes_the_filter_s_own_likelihood_unless_one_is_exact(estimator, me
     assert fitted.estimation_.log_likelihood == pytest.approx(own, abs=1e-6)
     estimator.set_params(model=Hidden(Free(0.5), dim=1, declared=True))
     assert estimator.fit(X).estimation_.method == "kalman"
+
+
+@pytest.mark.slow
+def test_a_named_route_warns_of_a_wrong_likelihood_and_auto_mends_it():
+    dynamics = {"persistence": 0.9, "sigma": 0.25}
+    y = LatentAR("poisson", mean=-0.5, **dynamics).simulate(200, random_state=0)
+    y = y.observations
+    model = LatentAR("poisson", **dynamics)
+    with pytest.warns(UserWarning, match="not the model's.*standard errors.*'auto'"):
+        assert estimate(model, y[0], method="unscented", random_state=0).converged
+
+    found = estimate(model, y[0], random_state=0)
+    step = 0.1
+    below, at, above = (
+        Grid.autoregressive(mean, 0.9, 0.25, lambda y, x: poisson.pmf(y, np.exp(x)))
+        .filter(y)[1]
+        .sum()
+        for mean in found.model.mean + step * np.arange(-1, 2)
+    )
+    assert found.log_likelihood == pytest.approx(at, abs=0.2)
+    exact_error = step / np.sqrt(2 * at - below - above)
+    assert found.standard_errors["mean"] == pytest.approx(exact_error, rel=0.05)
