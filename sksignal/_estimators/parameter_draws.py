@@ -197,15 +197,20 @@ class ParameterDraws:
         -------
         InferenceData or DataTree
             Whichever the installed ArviZ uses. Its ``posterior`` has a variable for each
-            column of ``draws``.
+            column of ``draws``. ArviZ keeps the names ``chain`` and ``draw`` for its axes,
+            so a parameter of either name gets a trailing underscore.
         """
         try:
             import arviz
         except ImportError:
             raise ImportError("to_arviz needs ArviZ: pip install arviz.") from None
+        posterior = {
+            f"{name}_" if name in ("chain", "draw") else name: draws
+            for name, draws in self._by_chain().items()
+        }
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=self._by_chain())
-        return arviz.from_dict({"posterior": self._by_chain()})
+            return arviz.from_dict(posterior=posterior)
+        return arviz.from_dict({"posterior": posterior})
 
     def _heading(self) -> str:
         return (

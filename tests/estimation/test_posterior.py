@@ -228,7 +228,7 @@ def test_chains_and_starts_run_on_dask_with_the_same_numbers():
 
     for run in (draw, fit):
         alone = run()
-        local = {"processes": False, "n_workers": 2, "dashboard_address": None}
+        local = {"processes": False, "n_workers": 2, "dashboard_address": "127.0.0.1:0"}
         with distributed.Client(**local) as client:
             with joblib.parallel_config(backend="dask"):
                 assert_array_equal(run(), alone)
@@ -323,6 +323,13 @@ def test_arviz_finds_the_same_diagnostics(posterior):
         ours["r_hat"], abs=1e-3
     )
     assert float(arviz.ess(data)["sigma_obs"]) == pytest.approx(ours["ess"], rel=0.03)
+
+
+def test_arviz_keeps_a_parameter_that_is_named_as_its_axis(posterior):
+    pytest.importorskip("arviz")
+    draws = posterior.draws.rename(columns={"sigma_obs": "draw"})
+    kept = replace(posterior, draws=draws).to_arviz().posterior["draw_"]
+    assert_array_equal(kept.values.ravel(), draws["draw"])
 
 
 @pytest.mark.parametrize(
