@@ -60,7 +60,7 @@ def test_a_configured_n_jobs_alone_keeps_the_preference(prefer):
 
 def test_dask_runs_the_tasks():
     distributed = pytest.importorskip("distributed")
-    local = {"processes": False, "n_workers": 2, "dashboard_address": None}
+    local = {"processes": False, "n_workers": 2, "dashboard_address": "127.0.0.1:0"}
     with distributed.Client(**local), joblib.parallel_config(backend="dask"):
         assert where_tasks_run(Workers(-1)) == "threads"
         assert where_tasks_run(Workers(prefer="processes")) == "threads"
