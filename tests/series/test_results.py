@@ -196,8 +196,13 @@ def test_covariances_of_nonlinear_learners(learner):
 @pytest.mark.parametrize("learner", ["chain", "linear"])
 def test_xmc_draws_counts_as_a_particle_filter_does(learner):
     model, y = LatentAR("poisson", 1.0, 0.9, 0.2), [3, 5, 4, 7, 6, 5]
-    fitted = sk.XMCFilter(learner=learner, n_paths=5000, n_steps=20, random_state=0)
-    draws = fitted.fit(model).forecast(y, 5).sample(10_000, 0)
+
+    def draw(seed):
+        xmc = sk.XMCFilter(learner=learner, n_paths=5000, n_steps=20, random_state=seed)
+        return xmc.fit(model).forecast(y, 5).sample(10_000, 0)
+
+    # The mean of one network's totals errs by 5%, so several fits are pooled.
+    draws = np.concatenate([draw(seed) for seed in range(10)])
     assert_array_equal(draws, draws.round().clip(0))
     particles = sk.ParticleFilter(n_particles=10_000, random_state=0).fit(model)
     totals = particles.forecast(y, 5).sample(10_000, 0).sum(axis=1)

@@ -22,6 +22,9 @@ _N_POINTS = 7
 #: A network is fitted for each set of missing cells that a row may have. To save time,
 #: each gets this share of the usual number of rows.
 _ROWS_SHARE = 0.5
+#: It gets at least this many, if the paths hold them. Joint draws pass through the network
+#: at each row, so its errors add up.
+_MIN_ROWS = 50_000
 
 
 @dataclass
@@ -120,5 +123,5 @@ class PredictiveDensity:
 
         network = seeded(MixtureNetwork(), design.seed_for(group))
         n_rows = design.n_rows(group, _ROWS_SHARE * rows_per_path(network))
-        ((X, y, X_val, y_val),) = design.tables(group, n_rows)
+        ((X, y, X_val, y_val),) = design.tables(group, max(n_rows, _MIN_ROWS))
         return network.fit(X, dequantised(y), X_val, dequantised(y_val))
