@@ -139,7 +139,8 @@ def test_xmc_paths_on_leverage_against_a_grid():
 def test_xmc_paths_draw_a_missing_past():
     y = series(Echo(), gaps=GAPS)
     exact = KalmanSmoother().fit(EchoInTheState()).infer(y)
-    options = {"learner": "recurrent", "n_paths": 40_000, "n_steps": 20}
+    # Paths of 50 rows get the full training, which these tolerances need.
+    options = {"learner": "recurrent", "n_steps": 50}
     fitted = XMCSmoother(n_draws=5000, random_state=0, **options).fit(Echo())
     found = pickle.loads(pickle.dumps(fitted)).infer(y)
     assert_allclose(found.mean.iloc[:, 0], exact.mean.iloc[:, 0], atol=0.1)
