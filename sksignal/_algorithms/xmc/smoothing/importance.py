@@ -23,7 +23,11 @@ _MANY_DRAWS_ONE_IN = 200
 def importance_weights(
     process: Process, paths: Array, log_proposal: Array, rows: Rows
 ) -> Array:
-    """Return the normalised weights of ``paths`` (n_draws, n, n_states)."""
+    """Return the normalised weights of ``paths`` (n_draws, n, n_states).
+
+    An impossible path gets no weight. Its states are overwritten by possible ones, since
+    the model's laws need not be defined at them.
+    """
     with np.errstate(all="ignore"):
         log_weights = _log_joint(process, paths, rows) - log_proposal
     log_weights = np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf)
@@ -68,5 +72,9 @@ def _log_joint(process: Process, paths: Array, rows: Rows) -> Array:
         if i:
             transition = process.transition(paths[:, i - 1], rows.step(i))
             total += transition.logpdf(paths[:, i])
+        is_possible = total > -np.inf
+        if not is_possible.any():
+            break
+        paths[~is_possible, i] = paths[is_possible.argmax(), i]
         total += process.observation(paths[:, i], rows.step(i)).logpdf(y)
     return total

@@ -14,6 +14,9 @@ _ROWS = 200_000
 #: An extreme is a bound if this share of the values lie on it, and at least this many.
 _ATOM_SHARE = 1e-3
 _MIN_ATOM = 10
+#: A positive state is kept above this share of its least simulated value, so that the
+#: logarithm of a draw is never absurd.
+_SHARE_OF_LEAST = 0.1
 #: Draws are distorted if keeping them within the limits moves their mean by this many
 #: of their deviations, and this many units of the state.
 _DISTORTION = 1.0
@@ -29,7 +32,7 @@ class StateLimits(NamedTuple):
     ----------
     low, high : ndarray
         The bounds, in the data's units. A bound is an extreme that many states lie on, or
-        else zero for a state that keeps its sign, or else infinite.
+        else near zero for a state that keeps its sign, or else infinite.
     whole, never_rises, never_falls : boolean ndarray
         Which states are whole numbers, and which move in one direction only.
     """
@@ -56,8 +59,8 @@ class StateLimits(NamedTuple):
         moves = np.diff(z, axis=0)
         has_moves = len(moves) > 0
         return cls(
-            low=_lower_bound(x, rounding),
-            high=-_lower_bound(-x, rounding),
+            low=_lower_bound(x, whole, rounding),
+            high=-_lower_bound(-x, whole, rounding),
             whole=whole,
             never_rises=np.logical_and(has_moves, (moves <= 0).all(axis=(0, 1))),
             never_falls=np.logical_and(has_moves, (moves >= 0).all(axis=(0, 1))),
@@ -82,9 +85,11 @@ class StateLimits(NamedTuple):
         return bool(len(drawn) >= _MIN_DRAWS and (shift > allowed).any())
 
 
-def _lower_bound(x: Array, rounding: Array) -> Array:
+def _lower_bound(x: Array, whole: Array, rounding: Array) -> Array:
     """Return the lower bound of each column of ``x``, as ``StateLimits`` defines it."""
     least = x.min(axis=0)
     is_atom = (x == least).sum(axis=0) >= max(_ATOM_SHARE * len(x), _MIN_ATOM)
     least = np.where(np.abs(least) < rounding, 0.0, least)
-    return np.where(is_atom, least, np.where(least >= 0, np.finfo(float).tiny, -np.inf))
+    near_zero = np.maximum(_SHARE_OF_LEAST * least, np.finfo(float).tiny)
+    near_zero = np.where(whole, 0.0, near_zero)
+    return np.where(is_atom, least, np.where(least >= 0, near_zero, -np.inf))
