@@ -62,7 +62,8 @@ class XMCFilter(XMCEstimator, Filter):
     horizon : int, default=0
         Row ``t`` uses the rows up to ``t - horizon``, so 1 gives one-step predictions.
     loss : {"mean", "median", "mode"}, default="mean"
-        Which summary of the state's law ``transform`` estimates.
+        Which summary of the state's law ``transform`` estimates. A mode needs the chain
+        or the recurrent learner, unless the model is linear and Gaussian.
     quantiles : float or sequence of float, optional
         The levels of the quantiles that ``infer`` computes in its first pass.
     target : callable, or states by name or position, optional

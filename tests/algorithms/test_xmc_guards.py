@@ -2,13 +2,23 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import norm
 
-from sksignal import KalmanFilter, KalmanSmoother, Paths, XMCFilter
+from sksignal import (
+    KalmanFilter,
+    KalmanSmoother,
+    ParticleSmoother,
+    Paths,
+    StateSpaceModel,
+    XMCFilter,
+    XMCSmoother,
+)
 from sksignal._algorithms.xmc.recurrent.covariates import Covariates
 from sksignal._algorithms.xmc.simulation.inputs import Inputs
 from sksignal._core.rows import Rows
+from sksignal.distributions import LogNormal, Normal, Poisson
 from sksignal.models import LinearGaussian, LocalLevel
-from tests.oracles import model_b
+from tests.oracles import Grid, model_b
 
 SMALL = {"n_paths": 3000, "n_steps": 25, "random_state": 0}
 
@@ -71,3 +81,79 @@ def test_simulate_may_call_its_parent():
 
     fitted = XMCFilter(learner="linear", **SMALL).fit(Shifted(1.0, 1.0, 0.0, 1.0))
     assert_allclose(fitted.transform([11, 12, 14]).ravel(), [0.5, 1.4, 3], atol=0.15)
+
+
+class Seen(StateSpaceModel):
+    """An autoregression whose laws do not say whether they are linear."""
+
+    def __init__(self, through=np.abs):
+        self.through = through
+
+    def initial(self):
+        return Normal(0.0, 1.0)
+
+    def transition(self, x, step):
+        return Normal(0.8 * x, 0.6)
+
+    def observation(self, x, step):
+        return Normal(self.through(x), 0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_least_squares_do_not_win_a_tie_where_the_spread_varies(seed):
+    # The sign is never seen, so every learner's mean is 0.
+    y = np.array([2.0, 2.0, 0.5, 1.0])
+    grid = Grid.autoregressive(0.0, 0.8, 0.6, lambda y, x: norm.pdf(y, np.abs(x), 0.3))
+    law = grid.filter(y[None, :, None])[0][0]
+    fitted = XMCFilter(loss="mode", n_paths=5000, n_steps=25, random_state=seed)
+    fitted.fit(Seen())
+    assert_allclose(fitted.infer(y).std.iloc[:, 0], (law @ grid.nodes**2) ** 0.5, 0.1)
+    peaks = np.abs(grid.nodes[law.argmax(axis=1)])
+    assert_allclose(np.abs(fitted.transform(y)[:, 0]), peaks, atol=0.2)
+
+
+@pytest.mark.slow
+def test_least_squares_still_win_where_they_are_exact():
+    assert XMCFilter(**SMALL).fit(Seen(np.positive)).learner_ == "linear"
+
+
+def test_a_windowed_learner_s_mode_is_warned_of():
+    XMCFilter(learner="linear", loss="mode", **SMALL).fit(model_b())
+    with pytest.warns(UserWarning, match="rough shape.*learner='chain'"):
+        XMCFilter(learner="linear", loss="mode", **SMALL).fit(Seen())
+
+
+def test_the_comparison_shows_the_tuned_window(monkeypatch):
+    monkeypatch.setattr(
+        "sksignal._algorithms.xmc.regularisation.choice.tune", lambda *_: (None, 17)
+    )
+    fitted = XMCFilter(tune=1, **SMALL).fit(model_b())
+    assert fitted.comparison_["window"].tolist() == [fitted.window_] == [17]
+
+
+class Rate(StateSpaceModel):
+    def initial(self):
+        return LogNormal(0.0, 0.8)
+
+    def transition(self, x, step):
+        return LogNormal(0.8 * np.log(x), 0.5)
+
+    def observation(self, x, step):
+        return Poisson(x)
+
+
+def test_importance_weights_pass_over_draws_outside_the_laws_domain():
+    y = [1, 0, 2, 1]
+    exact = ParticleSmoother(n_particles=50_000, random_state=0).fit(Rate()).infer(y)
+    smoother = XMCSmoother(learner="linear", importance=True, n_draws=50_000, **SMALL)
+    smoother.fit(Rate())
+    for of in ("states", "observations"):
+        assert_allclose(smoother.infer(y, of).mean, exact.mean, rtol=0.05)
+    assert smoother.sample(y, 1000).min() > 0
+
+
+def test_a_positive_state_s_draws_have_plausible_logarithms():
+    draws = XMCSmoother(learner="linear", **SMALL).fit(Rate()).sample([0, 0, 1], 1000)
+    # The logarithm's stationary deviation is 0.83.
+    assert np.log(draws).min() > -10 * 0.83

@@ -5,8 +5,13 @@ from sksignal._algorithms.xmc.prediction import XMCEngine
 from sksignal._algorithms.xmc.regularisation.choice import Choice, regularise
 from sksignal._algorithms.xmc.regularisation.validation import Validation
 from sksignal._algorithms.xmc.settings import Settings
-from sksignal._algorithms.xmc.simulation.sizing import Problem, simulate
+from sksignal._algorithms.xmc.simulation.sizing import (
+    Problem,
+    is_linear_gaussian,
+    simulate,
+)
 from sksignal._algorithms.xmc.windowed.engine import WindowedEngine
+from sksignal._utils.errors import warn
 from sksignal._utils.workers import Workers
 
 
@@ -42,6 +47,9 @@ def extremum_monte_carlo(
     # 2b. Regularise: at t*, choose the learner, W and the settings by validation loss.
     choice = regularise(validation, settings)
 
+    if loss == "mode":
+        _warn_of_rough_mode(choice)
+
     # 2c. Regress at all times. The chain and the recurrent learner were fitted in 2b.
     if isinstance(choice.engine, WindowedEngine):
         choice.engine.prepare()
@@ -51,3 +59,14 @@ def extremum_monte_carlo(
 
     # 3. Predict, by evaluating f_t at the data's own C_t.
     return XMCEngine.of(choice, loss, findings), choice
+
+
+def _warn_of_rough_mode(choice: Choice) -> None:
+    """Warn if the mode is to be read from the errors of a regression for the mean."""
+    engine = choice.engine
+    if isinstance(engine, WindowedEngine) and not is_linear_gaussian(engine.data):
+        warn(
+            f"The learner {choice.winner.name!r} gives only the rough shape of a law, so "
+            "loss='mode' may miss the peak by half a standard deviation or more. Set "
+            "learner='chain' for one or two states, and otherwise 'recurrent'."
+        )

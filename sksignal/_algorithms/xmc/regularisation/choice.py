@@ -28,8 +28,6 @@ from sksignal._utils.errors import warn
 from sksignal._utils.typing import Array
 from sksignal.learners import Learner
 
-#: Least squares extrapolate and cost least, so their loss is discounted to win a tie.
-_LINEAR_DISCOUNT = 0.997
 #: A trial in the search over settings has this many rows for each path. That is nearer
 #: to the final fit than a trial in the comparison of learners, since the best settings
 #: depend on the number of rows.
@@ -98,7 +96,7 @@ def regularise(validation: Validation, settings: Settings) -> Choice:
     eligible = [
         one for one in candidates if not (follows_level and one.name == "chain")
     ]
-    winner = min(eligible, key=_discounted_loss)
+    winner = min(eligible, key=lambda one: one.ranked_loss)
     if recurrent is not None and winner.name == "recurrent":
         return _recurrent_choice(recurrent, winner, candidates, settings)
     if chain is not None and winner.name == "chain":
@@ -117,6 +115,8 @@ def _windowed_choice(
     """Tune a windowed learner if that is asked for, and find its steady state."""
     if can_tune(winner.learner, settings):
         winner = _tuned(winner, validation, settings)
+        if len(candidates) == 1:  # Its loss is measured once it is trained.
+            candidates = [winner._replace(loss=np.nan)]
     assert winner.window is not None
     window = Window(winner.window, settings.lead)
     if not validation.data.time_invariant:
@@ -164,10 +164,6 @@ def _recurrent_choice(
         observations=trained.observations,
         coverage=trained.report.coverage,
     )
-
-
-def _discounted_loss(candidate: Candidate) -> float:
-    return candidate.loss * (_LINEAR_DISCOUNT if candidate.is_linear else 1)
 
 
 def _tuned(winner: Candidate, validation: Validation, settings: Settings) -> Candidate:

@@ -19,6 +19,11 @@ from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
 from sksignal.learners import Boosting, Network
 from sksignal.learners._protocol import rows_per_path
 
+#: Least squares extrapolate and cost least, so their loss is discounted to win a tie.
+_LINEAR_DISCOUNT = 0.997
+#: But they give every row the same spread. Where the true one varies, a learner that
+#: follows it is worth a mean that is a little less precise.
+_FIXED_SPREAD_PENALTY = 1.05
 #: The chain is not tried beyond these. Its cells grow coarse with more states, and the
 #: errors of its emission tables add up over the columns.
 _MAX_CHAIN_STATES = 4
@@ -54,12 +59,20 @@ class Candidate(NamedTuple):
         None for the learners that have no window.
     loss : float
         NaN if it has not been measured yet.
+    handicap : float
+        The factor on the loss when the candidates are ranked.
     """
 
     name: str
     learner: Any
     window: int | None
     loss: float
+    handicap: float = 1.0
+
+    @property
+    def ranked_loss(self) -> float:
+        """The loss by which it is compared with the others."""
+        return self.loss * self.handicap
 
     @property
     def is_linear(self) -> bool:
@@ -98,7 +111,11 @@ def compare_learners(validation: Validation, settings: Settings) -> Comparison:
         n_paths = min(data.n_paths, _LINEAR_PATHS)
         validation = validation.on(data.resized(data.n_steps, n_paths))
 
-    linear = linear_candidate(validation, settings.window or linear_window(validation))
+    size = settings.window or linear_window(validation)
+    spread_varies = validation.linear_spread_varies(size)
+    linear = linear_candidate(validation, size)._replace(
+        handicap=_FIXED_SPREAD_PENALTY if spread_varies else _LINEAR_DISCOUNT
+    )
     candidates = [linear]
     chain = None
     if tries_chain:
@@ -108,7 +125,8 @@ def compare_learners(validation: Validation, settings: Settings) -> Comparison:
             return Comparison(candidates[1:], chain)
         # A nonstationary state will leave the chain's cells, however fine they are.
         may_stop = not (tries_recurrent and data.traits.nonstationary)
-        if may_stop and loss < linear.loss and _is_nearly_exact(chain, loss, expected):
+        leads = loss < linear.ranked_loss
+        if may_stop and leads and _is_nearly_exact(chain, loss, expected):
             return Comparison(candidates, chain)
 
     if not tries_recurrent:

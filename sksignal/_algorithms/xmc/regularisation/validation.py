@@ -38,6 +38,12 @@ _MAX_WINDOW_SHARE = 0.75
 #: Each target may cost a regression. With more than this many, only a few are judged.
 _MAX_JUDGED_TARGETS = 8
 _N_SAMPLED_TARGETS = 3
+#: At this correlation of the errors' sizes with a cell, the spread varies by about a tenth.
+_LEAST_CORRELATION = 0.15
+#: A correlation must also exceed this many of its standard errors, as many are tried.
+_CHANCE_LIMIT = 6.0
+#: Standardised values that vary by less than this hold only the rounding of float32.
+_ROUNDING = 1e-5
 
 
 @dataclass
@@ -113,11 +119,33 @@ class Validation:
 
     def linear_loss(self, size: int) -> float:
         """Return the loss of least squares on a window."""
+        return self._loss(self._linear_estimates(size)[0])
+
+    def linear_spread_varies(self, size: int) -> bool:
+        """Tell whether the window foretells the size of the errors of least squares.
+
+        It does if the absolute errors are correlated with some cell, or with its size.
+        """
+        estimates, values = self._linear_estimates(size)
+        sizes = _standardised(np.abs(self._errors(estimates)))
+        n_rows = sizes.shape[0] * sizes.shape[1]
+        largest = 0.0
+        # One row of the window at a time, since a wide model's windows are large.
+        for cells in map(_standardised, values.transpose(2, 1, 0, 3)):
+            for features in (cells, _standardised(np.abs(cells))):
+                products = np.tensordot(sizes, features, axes=((0, 1), (0, 1)))
+                largest = max(largest, np.abs(products).max() / n_rows)
+        return bool(largest > max(_LEAST_CORRELATION, _CHANCE_LIMIT / np.sqrt(n_rows)))
+
+    def _linear_estimates(self, size: int) -> tuple[Array, Array]:
+        """Return the estimates of least squares, and the windows that they read.
+
+        The shapes are (n_times, n_paths, n_targets) and (n_paths, n_times, size, p).
+        """
         window = Window(size, self.lead)
         linear = LinearRegressions(self.data, window, "states", self._pooled(window))
         patterns, values = self._windows(window)
-        estimates = linear.predict(patterns, values, Request()).mean
-        return self._loss(estimates.swapaxes(0, 1))
+        return linear.predict(patterns, values, Request()).mean.swapaxes(0, 1), values
 
     def learned_loss(self, learner: Learner, size: int, n_rows: int) -> float:
         """Return a learner's loss when it is trained on about ``n_rows`` rows."""
@@ -166,10 +194,13 @@ class Validation:
 
     def _loss(self, estimates: Array) -> float:
         """Return the mean squared error of ``estimates`` (n_times, n_paths, n_targets)."""
+        return float(np.mean(self._errors(estimates) ** 2))
+
+    def _errors(self, estimates: Array) -> Array:
+        """Return the errors of ``estimates`` in the targets that are judged."""
         truth = self.data.paths().targets[self.times, self._paths]
         truth = self.data.standardiser.targets.nearest(truth, estimates)
-        errors = estimates[..., self._targets] - truth[..., self._targets]
-        return float(np.mean(errors**2))
+        return estimates[..., self._targets] - truth[..., self._targets]
 
     def _windows(self, window: Window) -> tuple[WindowPatterns, Array]:
         """Return the judged rows' patterns, and values (n_paths, n_times, size, p)."""
@@ -185,3 +216,10 @@ class Validation:
     def _pooled(self, window: Window) -> int | None:
         """Return the row from which a trial pools: the first with a full window."""
         return window.back if self.data.time_invariant else None
+
+
+def _standardised(values: Array) -> Array:
+    """Standardise ``values`` (n_times, n_paths, k) over the paths; a missing cell is 0."""
+    centred = np.nan_to_num(values - values.mean(axis=1, keepdims=True))
+    std = centred.std(axis=1, keepdims=True)
+    return centred / np.where(std > _ROUNDING, std, np.inf)
