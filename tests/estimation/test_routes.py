@@ -220,7 +220,9 @@ def test_a_mixture_of_many_ancestor_smoothers_is_not_warned_of():
     # Later rows say nothing more of the first ones, and a short series keeps its paths.
     exact = ParticleSmoother(n_particles=100_000, method="ancestors", random_state=0)
     exact = exact.fit(models[0]).infer(y[:30])
-    assert (np.abs(mixed.mean[:10] - exact.mean[:10]) < 0.5 * exact.std[:10]).all(None)
+    assert (np.abs(mixed.mean[:10] - exact.mean[:10]) < 0.5 * exact.std[:10]).all(
+        axis=None
+    )
     assert_allclose(mixed.std[:10], exact.std[:10], rtol=0.3)
 
 
