@@ -128,7 +128,7 @@ class Design:
         """Return the seed of one regression."""
         return derive_seed(self.seed, "learner", block, *group.seed_keys)
 
-    def n_rows(self, group: Group, per_path: float) -> int:
+    def n_rows(self, group: Group, per_path: float, at_least: int = 0) -> int:
         """Return how many training rows a group gets, at about ``per_path`` a path."""
         n_paths = len(self.data.paths().training)
         if group.kind == Kind.GAPS:
@@ -145,8 +145,8 @@ class Design:
         )
         if group.kind == Kind.EDGE:
             n_rows /= _EDGE_DIVISOR
-        # Every path is used at least once, if memory allows.
-        return int(max(n_rows, min(n_paths, fitting_in_memory)))
+        # If memory allows, there are ``at_least`` rows, and every path is used.
+        return int(max(n_rows, min(max(n_paths, at_least), fitting_in_memory)))
 
     def tables(self, group: Group, n_rows: int) -> Iterator[Table]:
         """Yield each block's table, with up to ``n_rows`` training rows."""

@@ -122,6 +122,6 @@ class PredictiveDensity:
             return y[:, cells] + spacing * (rng.random((len(y), len(spacing))) - 0.5)
 
         network = seeded(MixtureNetwork(), design.seed_for(group))
-        n_rows = design.n_rows(group, _ROWS_SHARE * rows_per_path(network))
-        ((X, y, X_val, y_val),) = design.tables(group, max(n_rows, _MIN_ROWS))
+        n_rows = design.n_rows(group, _ROWS_SHARE * rows_per_path(network), _MIN_ROWS)
+        ((X, y, X_val, y_val),) = design.tables(group, n_rows)
         return network.fit(X, dequantised(y), X_val, dequantised(y_val))
