@@ -233,7 +233,8 @@ class Pass:
         )
         self._monitored = monitored
         self._warning: RowError | None = None
-        #: The warning of the first update that the observation's density contradicts.
+        #: The warning of the first update that the observation's density contradicts. It
+        #: is kept apart, since any other warning stops the smoother's iteration.
         self.shape_warning: RowError | None = None
         #: Whether the transition had to be linearised at some row.
         self.has_linearised = False

@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from sksignal._algorithms.base import Engine, Request
 from sksignal._algorithms.xmc.simulation.training_set import TrainingSet
+from sksignal._algorithms.xmc.simulation.traits import FLOAT32_ROUNDING
 from sksignal._algorithms.xmc.windowed.design import Design
 from sksignal._algorithms.xmc.windowed.groups import Group, Kind
 from sksignal._algorithms.xmc.windowed.learned import fit_mean
@@ -42,8 +43,8 @@ _N_SAMPLED_TARGETS = 3
 _LEAST_CORRELATION = 0.15
 #: A correlation must also exceed this many of its standard errors, as many are tried.
 _CHANCE_LIMIT = 6.0
-#: Standardised values that vary by less than this hold only the rounding of float32.
-_ROUNDING = 1e-5
+#: Values that vary by less than this hold only rounding, which a regression adds up.
+_ROUNDING = 10 * FLOAT32_ROUNDING
 
 
 @dataclass
